@@ -1,0 +1,1 @@
+"""calmonitor.yaml: its settings, and how it is read."""

@@ -1,0 +1,1 @@
+"""Reading what users bring: inboxes, tables and labels. Their files are never written to."""

@@ -1,0 +1,1 @@
+"""Calibrate, run, review and retrain, as plain functions."""

@@ -1,0 +1,1 @@
+"""Prefect tasks and per-monitor flows over the monitoring functions."""

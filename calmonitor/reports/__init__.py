@@ -1,0 +1,1 @@
+"""The chart picture and the HTML report."""

@@ -1,0 +1,1 @@
+"""A registered model and images in, logits out."""

@@ -1,0 +1,1 @@
+"""Recalibration, limits, charts, diagnosis and run lengths. Arrays in, values out; no I/O."""

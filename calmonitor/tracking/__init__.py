@@ -1,0 +1,1 @@
+"""MLflow: the model registry, stored recalibrations and published charts."""
