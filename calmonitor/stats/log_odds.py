@@ -1,0 +1,138 @@
+"""Scores, the scale that all the statistics work on, and the ways into and out of it.
+
+A binary monitor's scores are log odds of the event, shape (n,). A multiclass monitor's are normalised log
+probabilities, shape (n, K). Both are always finite.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import expit, log_expit, log_softmax, logit, logsumexp
+
+from calmonitor.errors import InputError
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+# What an exact 0 stands for. Its mirror image lies just beyond the last float64 below 1.
+PROBABILITY_CLIP = 1e-16
+LOG_ODDS_CLIP = -math.log(PROBABILITY_CLIP)
+# No probability changes beyond this, and sums of squares can't overflow within it.
+LARGEST_SCORE = 1e9
+
+_NOT_PROBABILITIES = "Probabilities lie between 0 and 1; pass log_odds=True if these are log odds or logits."
+
+
+def from_probabilities(p: ArrayLike) -> tuple[Floats, int]:
+    """Scores for probabilities of shape (n,) or (n, K), and how many rows held an exact 0 or 1 and were clipped."""
+    p = np.asarray(p, dtype=np.float64)
+    if p.ndim == 2:
+        impossible = p == 0
+        scores = log_softmax(np.log(np.where(impossible, PROBABILITY_CLIP, p)), axis=1)
+        return scores, int(impossible.any(axis=1).sum())
+    return _finite(logit(p)), int(np.count_nonzero((p == 0) | (p == 1)))
+
+
+def to_probabilities(scores: Floats) -> Floats:
+    return np.exp(scores) if scores.ndim == 2 else expit(scores)
+
+
+def event_log_odds(logits: Floats, event_indices: Sequence[int]) -> Floats:
+    """Log odds, shape (n,), that the class is one of `event_indices`, from logits or log probabilities (n, K)."""
+    logits = np.asarray(logits, dtype=np.float64)
+    in_event = np.zeros(logits.shape[1], dtype=bool)
+    in_event[list(event_indices)] = True
+    if in_event.all() or not in_event.any():
+        raise InputError("The event must hold at least one class and leave at least one out.")
+    return logsumexp(logits[:, in_event], axis=1) - logsumexp(logits[:, ~in_event], axis=1)
+
+
+def top_log_odds(scores: Floats) -> Floats:
+    """Log odds, shape (n,), of each row's most probable class, from multiclass scores."""
+    top = np.arange(len(scores)), scores.argmax(axis=1)
+    others = scores.copy()
+    others[top] = -np.inf
+    return scores[top] - logsumexp(others, axis=1)
+
+
+def as_binary(scores: Floats, outcomes: Integers) -> tuple[Floats, Integers]:
+    """Binary rows as they are; multiclass rows as the top prediction's log odds and whether it came true."""
+    if scores.ndim == 1:
+        return scores, outcomes
+    return top_log_odds(scores), (scores.argmax(axis=1) == outcomes).astype(np.int64)
+
+
+def log_loss_terms(scores: Floats, outcomes: Integers) -> Floats:
+    """Minus the log of the probability that each row gave to what happened."""
+    if scores.ndim == 2:
+        return -scores[np.arange(len(scores)), outcomes]
+    return -log_expit(np.where(outcomes == 1, scores, -scores))
+
+
+def brier_terms(scores: Floats, outcomes: Integers) -> Floats:
+    """Each row's squared error: of the event's probability (0 to 1), or summed over all classes (0 to 2)."""
+    errors = to_probabilities(scores)
+    if scores.ndim == 1:
+        return (errors - outcomes) ** 2
+    errors[np.arange(len(scores)), outcomes] -= 1
+    return np.einsum("ik,ik->i", errors, errors)
+
+
+def checked_scores(p: ArrayLike, *, log_odds: bool = False) -> Floats:
+    """A public call's `p`, one number or a sequence, as binary scores of shape (n,)."""
+    values = _vector(p, "p")
+    _require(~np.isnan(values), values, "p", "Drop the rows that have no prediction.")
+    if log_odds:
+        return _finite(values)
+    _require((values >= 0) & (values <= 1), values, "p", _NOT_PROBABILITIES)
+    return from_probabilities(values)[0]
+
+
+def checked_rows(p: ArrayLike, y: ArrayLike, *, log_odds: bool = False) -> tuple[Floats, Integers]:
+    """A public call's `p` and `y` as binary scores and outcomes, both of shape (n,)."""
+    scores, outcomes = checked_scores(p, log_odds=log_odds), _vector(y, "y")
+    if len(scores) != len(outcomes):
+        raise InputError(f"p has {len(scores):,} entries and y has {len(outcomes):,}. Give one outcome per prediction.")
+    _require((outcomes == 0) | (outcomes == 1), outcomes, "y", "An outcome is 1 if the event happened and 0 if not.")
+    return scores, outcomes.astype(np.int64)
+
+
+def checked_class_scores(p: ArrayLike, *, log_odds: bool = False) -> Floats:
+    """A public call's class probabilities or logits, one row or several, as multiclass scores of shape (n, K)."""
+    values = np.atleast_2d(_numbers(p, "p"))
+    if values.ndim != 2:
+        raise InputError(f"p has shape {values.shape}. Give a row per prediction and a column per class.")
+    if log_odds:
+        _require(np.isfinite(values), values, "p", "Logits must be finite.")
+        return log_softmax(values, axis=1)
+    _require((values >= 0) & (values <= 1), values, "p", _NOT_PROBABILITIES)
+    totals = values.sum(axis=1)
+    _require(np.abs(totals - 1) <= 0.05, totals, "The sum of p", "A row's probabilities must add up to 1.")
+    return from_probabilities(values)[0]
+
+
+def _finite(log_odds: Floats) -> Floats:
+    finite = np.nan_to_num(log_odds, nan=np.nan, posinf=LOG_ODDS_CLIP, neginf=-LOG_ODDS_CLIP)
+    return np.clip(finite, -LARGEST_SCORE, LARGEST_SCORE)
+
+
+def _numbers(values: ArrayLike, name: str) -> Floats:
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers: {error}") from None
+
+
+def _vector(values: ArrayLike, name: str) -> Floats:
+    vector = np.atleast_1d(_numbers(values, name))
+    if vector.ndim != 1:
+        raise InputError(f"{name} has shape {vector.shape}. Give one number per prediction: the event's column.")
+    return vector
+
+
+def _require(valid: NDArray[np.bool_], values: Floats, name: str, cure: str) -> None:
+    if not valid.all():
+        first = np.unravel_index(np.argmin(valid), valid.shape)
+        raise InputError(f"{name}[{', '.join(map(str, first))}] is {float(values[first])}. {cure}")

@@ -1,0 +1,106 @@
+"""Maximum likelihood by damped Newton steps, and logistic regression on top of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import cho_factor, cho_solve
+
+from calmonitor.errors import InputError
+from calmonitor.stats.log_odds import Floats
+
+MAX_STEPS = 200
+MAX_HALVINGS = 200  # A start where the likelihood is nearly linear gives a first step that is far too long.
+
+
+@dataclass(frozen=True)
+class Point:
+    """Parameters, with the log likelihood there, its gradient and its information (minus the Hessian)."""
+
+    parameters: Floats
+    log_likelihood: float
+    gradient: Floats
+    information: Floats
+
+    @property
+    def covariance(self) -> Floats:
+        inverse = _solve(self.information, np.eye(len(self.parameters)))
+        return (inverse + inverse.T) / 2
+
+    def penalised(self, precision: Floats, centre: Floats | float = 0.0) -> "Point":
+        """The same point under independent normal priors on the parameters."""
+        away = self.parameters - centre
+        return Point(
+            self.parameters,
+            self.log_likelihood - float(precision @ away**2) / 2,
+            self.gradient - precision * away,
+            self.information + np.diag(precision),
+        )
+
+
+def maximise(evaluate: Callable[[Floats], Point], start: Floats, *, tolerance: float = 1e-12) -> Point:
+    """Climb a concave log likelihood until a full step would gain less than `tolerance`.
+
+    A step is halved until it doesn't lose, as a full one can overshoot without bound.
+    """
+    point = evaluate(start)
+    for _ in range(MAX_STEPS):
+        step = _solve(point.information, point.gradient)
+        if step @ point.gradient / 2 < tolerance:
+            return point
+        rounding = 1e-13 * (1 + abs(point.log_likelihood))
+        for _ in range(MAX_HALVINGS):
+            trial = evaluate(point.parameters + step)
+            if trial.log_likelihood >= point.log_likelihood - rounding:
+                break
+            step = step / 2
+        else:
+            break
+        if np.array_equal(trial.parameters, point.parameters):
+            return trial
+        point = trial
+    raise InputError("The fit did not converge. Look for a few absurdly large scores, or give more rows.")
+
+
+def fit_logistic(
+    features: Floats,
+    events: ArrayLike,
+    counts: ArrayLike = 1.0,
+    *,
+    offset: Floats | float = 0.0,
+    precision: ArrayLike = 0.0,
+    start: Floats | None = None,
+) -> Point:
+    """Fit log odds = offset + features @ parameters, where row i saw events[i] events in counts[i] trials.
+
+    `features` has shape (n, d). `precision` (one number, or d) is that of a normal prior around 0 on each parameter;
+    any positive value keeps the fit finite on separated or one-class data. The result includes that prior.
+    """
+    columns = np.ascontiguousarray(features.T)
+    happened = np.asarray(events, dtype=np.float64)
+    trials = np.asarray(counts, dtype=np.float64)
+    missed = trials - happened
+    prior = np.broadcast_to(np.asarray(precision, dtype=np.float64), len(columns))
+
+    def evaluate(parameters: Floats) -> Point:
+        log_odds = offset + parameters @ columns
+        # All terms come from the rarer outcome's odds, which neither overflow nor round to 1.
+        odds = np.exp(-np.abs(log_odds))
+        rarer = odds / (1 + odds)
+        likely = log_odds > 0
+        surprises = np.where(likely, missed, happened)
+        log_likelihood = -np.sum(trials * np.log1p(odds) + surprises * np.abs(log_odds))
+        residuals = np.where(likely, -1.0, 1.0) * (surprises - trials * rarer)
+        information = (columns * (trials * rarer * (1 - rarer))) @ columns.T
+        return Point(parameters, float(log_likelihood), columns @ residuals, information).penalised(prior)
+
+    return maximise(evaluate, np.zeros(len(columns)) if start is None else start)
+
+
+def _solve(information: Floats, right: Floats) -> Floats:
+    """Solve with the diagonal scaled to 1 and slightly raised, so that a flat direction still gives a finite answer."""
+    scale = 1 / np.sqrt(np.maximum(np.diag(information), 1e-40))
+    scaled = information * np.outer(scale, scale)
+    np.fill_diagonal(scaled, 1 + 1e-12)
+    return (scale * cho_solve(cho_factor(scaled), (scale * right.T).T).T).T
