@@ -1,0 +1,108 @@
+"""Kernels for a distribution held as masses on evenly spaced cells.
+
+Adding a random weight to it is a convolution with *taps*: whole-cell offsets in rising order, each with a chance.
+Buffers hold zeros for `PAD` cells on either side of the masses, so that the loops need no edge cases. Indices are
+unsigned where speed matters, which spares Numba its test for negative ones and lets the loops be vectorised.
+"""
+
+import math
+
+import numpy as np
+from numpy import uint64
+
+from calmonitor.stats.compiled import compiled, compiled_sum
+from calmonitor.stats.log_odds import Floats, Integers
+
+REACH = 2048  # The furthest that a tap moves mass, in cells.
+PAD = 2 * REACH + 8
+_FEW_OUTCOMES = 8
+
+
+@compiled
+def new_taps() -> tuple[Integers, Floats, Floats]:
+    """Room for offsets and chances, and the zeroed scratch space of `make_taps`."""
+    return np.empty(PAD, np.int64), np.empty(PAD), np.zeros(PAD)
+
+
+@compiled
+def make_taps(weights: Floats, chances: Floats, row: int, origin: float, cell: float, scale: float, taps: tuple) -> int:
+    """Turn one row's weights, less `origin`, into taps whose chances are multiplied by `scale`. Returns how many.
+
+    A weight between two cells is split over both so that its mean is kept. One beyond `REACH` stops there.
+    """
+    offsets, shares, scratch = taps
+    count, lowest, highest = 0, REACH, -REACH
+    few = weights.shape[1] <= _FEW_OUTCOMES
+    for outcome in range(weights.shape[1]):
+        chance = chances[row, outcome] * scale
+        if chance == 0:
+            continue
+        position = min(max((weights[row, outcome] - origin) / cell, -REACH), REACH)
+        below = math.floor(position)
+        for offset, share in ((below, chance * (below + 1 - position)), (below + 1, chance * (position - below))):
+            if share == 0:
+                continue
+            if few:
+                place = count
+                while place > 0 and offsets[place - 1] > offset:
+                    offsets[place], shares[place] = offsets[place - 1], shares[place - 1]
+                    place -= 1
+                offsets[place], shares[place] = offset, share
+                count += 1
+            else:
+                scratch[REACH + offset] += share
+                lowest, highest = min(lowest, offset), max(highest, offset)
+    for offset in range(lowest, highest + 1):
+        if scratch[REACH + offset] > 0:
+            offsets[count], shares[count] = offset, scratch[REACH + offset]
+            scratch[REACH + offset] = 0
+            count += 1
+    for spare in range(count, count + 3):  # `convolve` takes taps in fours.
+        offsets[spare], shares[spare] = offsets[count - 1], 0
+    return count
+
+
+@compiled
+def convolve(source: Floats, low: int, high: int, target: Floats, shift: int, taps: tuple, count: int) -> None:
+    """Move source[low:high] by each tap and by `shift`, overwriting just the cells of `target` that it can reach."""
+    offsets, shares, _ = taps
+    for tap in range(0, count, 4):
+        start, length = low + offsets[tap], high - low + offsets[tap + 3] - offsets[tap]
+        to = uint64(start + shift)
+        a, b = uint64(start - offsets[tap]), uint64(start - offsets[tap + 1])
+        c, d = uint64(start - offsets[tap + 2]), uint64(start - offsets[tap + 3])
+        p, q, r, s = shares[tap], shares[tap + 1], shares[tap + 2], shares[tap + 3]
+        if tap == 0:
+            for i in range(uint64(length)):
+                target[to + i] = (p * source[a + i] + q * source[b + i]) + (r * source[c + i] + s * source[d + i])
+            clear(target, start + shift + length, high + offsets[count - 1] + shift)
+        else:
+            for i in range(uint64(length)):
+                target[to + i] += (p * source[a + i] + q * source[b + i]) + (r * source[c + i] + s * source[d + i])
+
+
+@compiled
+def clear(masses: Floats, start: int, stop: int) -> None:
+    for i in range(uint64(max(stop - start, 0))):
+        masses[uint64(start) + i] = 0
+
+
+@compiled_sum
+def total(masses: Floats, start: int, stop: int) -> float:
+    mass = 0.0
+    for i in range(uint64(max(stop - start, 0))):
+        mass += masses[uint64(start) + i]
+    return mass
+
+
+@compiled
+def find_tail(masses: Floats, start: int, stop: int, budget: float) -> tuple[int, float]:
+    """Where the longest tail of masses[start + 1 : stop] that holds at most `budget` begins, and its mass."""
+    tail = 0.0
+    for stride in (128, 16, 1):
+        while stop - stride > start:
+            more = tail + total(masses, stop - stride, stop)
+            if more > budget:
+                break
+            tail, stop = more, stop - stride
+    return stop, tail

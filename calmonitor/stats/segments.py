@@ -1,0 +1,54 @@
+"""Which rows and time points belong to which segment's charts."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from calmonitor.stats.log_odds import Integers
+
+# Values that first appear once the cap is reached are charted together under this name.
+OVERFLOW = "(other)"
+
+
+class Stream(NamedTuple):
+    """Some rows, in order, and the sizes of their time points. `segment` is None for the whole stream."""
+
+    segment: str | None
+    rows: Integers | slice
+    sizes: Integers
+    last_rows: Integers
+
+
+@dataclass
+class Segments:
+    cap: int
+    values: list[str] = field(default_factory=list)  # In order of first appearance.
+    overflow_rows: int = 0
+
+    def number(self, segments: Sequence[str | None]) -> Integers:
+        """Each row's index into `values`; `cap` for the overflow, and −1 for a row with no value."""
+        known: dict[str | None, int] = {None: -1, OVERFLOW: self.cap} | {v: i for i, v in enumerate(self.values)}
+        for value in dict.fromkeys(segments):
+            if value is not None and value not in known:
+                known[value] = len(self.values)
+                if len(self.values) < self.cap:
+                    self.values.append(value)
+        numbers = np.fromiter(map(known.__getitem__, segments), np.int64, len(segments))
+        self.overflow_rows += int(np.count_nonzero(numbers == self.cap))
+        return numbers
+
+    def streams(self, sizes: Integers, numbers: Integers | None) -> Iterator[Stream]:
+        """The whole stream, then each segment in it. A segment's time point is its part of the whole stream's."""
+        yield Stream(None, slice(None), sizes, np.cumsum(sizes) - 1)
+        if numbers is None:
+            return
+        time_points = np.repeat(np.arange(len(sizes)), sizes)
+        order = np.argsort(numbers, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+            number = numbers[rows[0]]
+            if number >= 0:
+                last = np.flatnonzero(np.diff(time_points[rows], append=-1))
+                name = OVERFLOW if number == self.cap else self.values[number]
+                yield Stream(name, rows, np.diff(last, prepend=-1), rows[last])
