@@ -29,6 +29,8 @@ class Preprocess(Section):
     resize: PositiveInt | tuple[PositiveInt, PositiveInt] | None = None
     """The shorter side (or height and width) to resize to, before `size` is cropped from the centre."""
     interpolation: Literal["nearest", "bilinear", "bicubic", "lanczos"] = "bilinear"
+    crop_rounding: Literal["nearest", "down"] = "nearest"
+    """Where the crop starts when its margins are odd: torchvision rounds to nearest, Hugging Face down."""
     channels: int | None = None
     """1 or 3. Left out, the model's signature decides, then the length of `mean`, then 3."""
     scale: Positive = 1 / 255
@@ -55,7 +57,7 @@ class Preprocess(Section):
     def _check_transform(self, transform: str) -> None:
         if not re.fullmatch(r"[\w.]+:[\w.]+", transform):
             raise ValueError("`transform` must look like module:function")
-        for name in ("size", "resize", "interpolation", "scale", "mean", "std"):
+        for name in ("size", "resize", "interpolation", "crop_rounding", "scale", "mean", "std"):
             if getattr(self, name) != type(self).model_fields[name].default:
                 raise ValueError(f"`transform` replaces the whole recipe, so remove `{name}`")
 

@@ -1,0 +1,24 @@
+"""Why one image got no score."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ImageFailure:
+    """`may_be_incomplete` says that a file still being written or moved would fail in this way."""
+
+    reason: str
+    may_be_incomplete: bool = False
+
+
+class UnusableImageError(Exception):
+    """Carries an ImageFailure out of the code that reads one image."""
+
+    def __init__(self, reason: str, may_be_incomplete: bool = False) -> None:
+        super().__init__(reason)
+        self.failure = ImageFailure(reason, may_be_incomplete)
+
+
+def describe(error: BaseException) -> str:
+    """Another library's exception, on one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:400]}".rstrip(".: ")
