@@ -105,8 +105,8 @@ def checked_class_scores(p: ArrayLike, *, log_odds: bool = False) -> Floats:
     if values.ndim != 2:
         raise InputError(f"p has shape {values.shape}. Give a row per prediction and a column per class.")
     if log_odds:
-        _require(np.isfinite(values), values, "p", "Logits must be finite.")
-        return log_softmax(values, axis=1)
+        _require(np.isfinite(values.max(axis=1)), values.max(axis=1), "The largest of p", "It must be finite.")
+        return np.nan_to_num(log_softmax(values, axis=1), neginf=-LOG_ODDS_CLIP)
     _require((values >= 0) & (values <= 1), values, "p", _NOT_PROBABILITIES)
     totals = values.sum(axis=1)
     _require(np.abs(totals - 1) <= 0.05, totals, "The sum of p", "A row's probabilities must add up to 1.")

@@ -37,18 +37,20 @@ class MulticlassFit(CalibrationTest):
     lrt: float
     degrees_of_freedom: float
     rows: int
-    sample: BinnedSample  # The top predictions fitted on, by recalibrated log odds.
+    sample: BinnedSample  # The rows fitted on, by recalibrated log odds of the top class (of two: the second).
 
     @classmethod
     def fit(cls, scores: Floats, outcomes: Integers) -> "MulticlassFit":
         require_two_outcomes(outcomes)
         estimate = fit_softmax(scores, outcomes)
         recalibrated = log_softmax(estimate.gamma * scores + estimate.shifts, axis=1)
+        two = scores.shape[1] == 2
+        binary = (recalibrated[:, 1] - recalibrated[:, 0], outcomes) if two else as_binary(recalibrated, outcomes)
         return cls(
             **estimate._asdict(),
             class_counts=np.bincount(outcomes, minlength=scores.shape[1]),
             rows=len(scores),
-            sample=BinnedSample.of(*as_binary(recalibrated, outcomes)),
+            sample=BinnedSample.of(*binary),
         )
 
     @property
