@@ -9,7 +9,7 @@ import torch
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.errors import InputError, UnavailableError
 from calmonitor.scoring.devices import choose_device, default_batch_size, is_out_of_memory, release_memory, to_device
-from calmonitor.scoring.failures import describe
+from calmonitor.scoring.failures import briefly
 from calmonitor.scoring.model import load_model
 from calmonitor.scoring.outputs import pick_scores, to_logits
 from calmonitor.scoring.preprocessing import make_preprocessor
@@ -60,12 +60,12 @@ class Classifier:
             if is_out_of_memory(error):
                 raise
             if self.device.type != "cpu" and isinstance(error, torch.AcceleratorError):
-                raise UnavailableError(f"{self.device} failed: {describe(error)}. Run again.") from error
+                raise UnavailableError(f"{self.device} failed: {briefly(error)}. Run again.") from error
             raise ModelRaisedError(self._refusal(batch, error)) from error
         return pick_scores(output, self.settings.output_key, len(batch), self.n_classes)[: len(images)]
 
     def _refusal(self, batch: torch.Tensor, error: Exception) -> str:
-        message = f"The model fails on images of shape {tuple(batch.shape[1:])} ({describe(error)})."
+        message = f"The model fails on images of shape {tuple(batch.shape[1:])} ({briefly(error)})."
         logged = self.input.image_shape
         if all(logged):
             message += f" It was logged for shape {logged}, and a pt2 model takes no other."

@@ -8,7 +8,7 @@ import io
 import numpy as np
 from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
 
-from calmonitor.scoring.failures import UnusableImageError, describe
+from calmonitor.scoring.failures import UnusableImageError, briefly
 from calmonitor.scoring.formats import PILLOW_FORMATS
 
 _END_OF_JPEG = b"\xff\xd9"
@@ -38,7 +38,7 @@ def decode(data: bytes, *, mode: str, max_megapixels: float, exif_rotation: bool
         raise UnusableImageError(reason, may_be_incomplete=True) from error
     except Exception as error:
         # Damaged files make Pillow raise OSError, SyntaxError, ValueError, struct.error and more.
-        raise UnusableImageError(f"truncated or damaged ({describe(error)})", may_be_incomplete=True) from error
+        raise UnusableImageError(f"truncated or damaged ({briefly(error)})", may_be_incomplete=True) from error
 
 
 def check_pixels(pixels: float, max_megapixels: float, when: str = "") -> None:

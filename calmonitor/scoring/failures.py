@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from calmonitor.errors import describe
+
 
 @dataclass(frozen=True)
 class ImageFailure:
@@ -19,6 +21,6 @@ class UnusableImageError(Exception):
         self.failure = ImageFailure(reason, may_be_incomplete)
 
 
-def describe(error: BaseException) -> str:
-    """Another library's exception, on one line."""
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:400]}".rstrip(".: ")
+def briefly(error: BaseException) -> str:
+    """Another library's exception as a phrase. PyTorch's can run to pages."""
+    return " ".join(describe(error).split())[:400].rstrip(".: ")

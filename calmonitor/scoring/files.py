@@ -7,11 +7,10 @@ import stat
 
 import fsspec
 
-from calmonitor.errors import InputError, UnavailableError
-from calmonitor.scoring.failures import UnusableImageError, describe
+from calmonitor.errors import InputError, UnavailableError, redact
+from calmonitor.scoring.failures import UnusableImageError, briefly
 
 _URL = re.compile(r"[A-Za-z][\w+.-]+://")
-_CREDENTIALS = re.compile(r"(?<=://)[^/\s]*@")
 _FAULTS_OF_ONE_FILE = {errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG}
 # Without O_NONBLOCK, opening a named pipe would wait for ever.
 _OPEN_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
@@ -53,7 +52,7 @@ def _read_url(url: str, max_megabytes: float) -> bytes:
     try:
         store, path = fsspec.url_to_fs(url)
     except (ImportError, ValueError) as error:
-        raise InputError(_without_credentials(f"Can't open {url}: {describe(error)}.")) from None
+        raise InputError(redact(f"Can't open {url}: {briefly(error)}.")) from None
     except Exception as error:
         raise _unavailable(url, error) from None
     try:
@@ -72,9 +71,5 @@ def _check_size(size: int, max_megabytes: float) -> None:
 
 
 def _unavailable(path: str, error: Exception) -> UnavailableError:
-    message = f"Can't fetch {path}: {describe(error)}. Check that its store can be reached and read, then run again."
-    return UnavailableError(_without_credentials(message))
-
-
-def _without_credentials(message: str) -> str:
-    return _CREDENTIALS.sub("", message)
+    message = f"Can't fetch {path}: {briefly(error)}. Check that its store can be reached and read, then run again."
+    return UnavailableError(redact(message))

@@ -15,7 +15,7 @@ from mlflow.models import Model
 from calmonitor.errors import InputError, UnavailableError
 from calmonitor.scoring.conversion import move
 from calmonitor.scoring.devices import is_out_of_memory
-from calmonitor.scoring.failures import describe
+from calmonitor.scoring.failures import briefly
 from calmonitor.scoring.user_code import make_importable
 
 _HUGGING_FACE_OUTPUTS = "transformers.modeling_outputs"
@@ -108,4 +108,4 @@ def _loading_error(model_dir: Path, device: torch.device, error: Exception) -> E
         cure = "Install what its requirements.txt lists, or put its module beside calmonitor.yaml."
     else:
         cure = f"Check that it is whole, and log it again from the CPU with PyTorch {torch.__version__}."
-    return InputError(f"Can't load the model in {model_dir}: {describe(error)}. {cure}")
+    return InputError(f"Can't load the model in {model_dir}: {briefly(error)}. {cure}")

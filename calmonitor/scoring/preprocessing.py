@@ -14,7 +14,7 @@ from calmonitor.config.scoring import ScoringSettings
 from calmonitor.errors import InputError
 from calmonitor.scoring.decoding import check_pixels
 from calmonitor.scoring.devices import to_device
-from calmonitor.scoring.failures import UnusableImageError, describe
+from calmonitor.scoring.failures import UnusableImageError, briefly
 from calmonitor.scoring.model import ModelInput
 from calmonitor.scoring.user_code import import_named
 
@@ -128,7 +128,7 @@ class UserTransform:
             with self._lock:
                 result = self._function(image)
         except Exception as error:
-            raise UnusableImageError(f"the transform raised {describe(error)}") from error
+            raise UnusableImageError(f"the transform raised {briefly(error)}") from error
         if not isinstance(result, torch.Tensor | np.ndarray):
             raise UnusableImageError(f"the transform returned a {type(result).__name__}")
         if result.ndim == 0 or (result.ndim == 4 and len(result) != 1):

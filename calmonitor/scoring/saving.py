@@ -11,7 +11,7 @@ from mlflow.types import Schema, TensorSpec
 
 from calmonitor.errors import InputError
 from calmonitor.scoring.conversion import move
-from calmonitor.scoring.failures import describe
+from calmonitor.scoring.failures import briefly
 from calmonitor.scoring.model import exported_input, weights_dtype
 
 
@@ -46,7 +46,7 @@ def log_model(module: torch.nn.Module, example: np.ndarray, *, registered_name: 
         raise
     except Exception as error:
         raise InputError(
-            f"torch.export can't save the model ({describe(error)}). "
+            f"torch.export can't save the model ({briefly(error)}). "
             "Remove branches that depend on its input's values, or register it from your own trainer."
         ) from error
     return str(info.registered_model_version)
