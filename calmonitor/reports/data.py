@@ -1,0 +1,82 @@
+"""What a picture or a report is made from. Callers fill these in; nothing here reads state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from calmonitor.stats.diagnosis import Diagnosis
+from calmonitor.stats.hint import Hint
+from calmonitor.stats.reliability import Reliability
+
+State = Literal["signal", "in_control", "no_data", "silent", "closed"]
+
+
+@dataclass(frozen=True)
+class ChartSeries:
+    """One chart's history. `steps` ascend, and may have been thinned already."""
+
+    name: str
+    meaning: str
+    steps: ArrayLike
+    statistic: ArrayLike
+    limit: ArrayLike
+    signal_steps: Sequence[int] = ()
+    """The steps at which a signal was raised: one for each review, not every step above the limit."""
+
+
+@dataclass(frozen=True)
+class Example:
+    """One of the predictions that weigh most."""
+
+    id: str
+    label: str
+    probability: float
+    """The probability that the model gave to `predicted`."""
+    weight: float
+    jpeg: bytes | None = None
+    predicted: str = "the event"
+
+
+@dataclass(frozen=True)
+class Change:
+    """The diagnosis's change point and its range, in the caller's steps and words."""
+
+    step: int
+    step_range: tuple[int, int]
+    when_range: tuple[str, str] | None = None
+    """The ends of the range as a person would name them, such as two times. Steps are named otherwise."""
+
+
+@dataclass(frozen=True)
+class Action:
+    """A command that the reader can run next. The one whose `decision` is recommended comes first."""
+
+    purpose: str
+    command: str
+    decision: str | None = None
+
+
+@dataclass(frozen=True)
+class ReportData:
+    """An epoch, a review or a checked table. Parts left out are left out of the report."""
+
+    title: str
+    state: State
+    verdict: str
+    """One sentence, such as `wording.headline` gives."""
+    facts: Sequence[tuple[str, str]] = ()
+    charts: Sequence[ChartSeries] = ()
+    restarts: Sequence[int] = ()
+    diagnosis: Diagnosis | None = None
+    change: Change | None = None
+    reliability: Reliability | None = None
+    """Of everything charted. Shown when there is no diagnosis, which has its own from before and since."""
+    multiclass: bool = False
+    examples: Sequence[Example] = ()
+    warnings: Sequence[str] = ()
+    hint: Hint | None = None
+    actions: Sequence[Action] = ()
+    chart_png: bytes | None = None
+    """`charts` as `picture.chart_png` already drew them, to save drawing them again."""

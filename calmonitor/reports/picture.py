@@ -1,0 +1,207 @@
+"""The charts against their limits, and the reliability diagram, as PNG."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLocator, PercentFormatter
+
+from calmonitor.reports.canvas import BLUE, FONT, GREY, INK, VERMILION, add_panel, drawing, png_bytes, write
+from calmonitor.reports.data import ChartSeries
+from calmonitor.reports.standing import by_urgency
+from calmonitor.stats.reliability import Reliability
+
+MOST_PANELS = 6
+_WIDTH, _HEADER, _ROW, _FOOTER = 9.0, 0.62, 1.85, 0.2
+_BUCKETS = 700
+_MOST_MARKS = 50
+# Up to this multiple of the limit the axis is linear, and beyond it logarithmic.
+_LINEAR_REACH = 1.5
+
+_STATISTIC = {"color": INK, "linewidth": 1.0}
+_LIMIT = {"color": BLUE, "linewidth": 1.7, "linestyle": (0, (1, 1.3))}
+_CHANGE = {"color": VERMILION, "linewidth": 1.0, "linestyle": (0, (5, 2.5))}
+_RESTART = {"color": GREY, "linewidth": 0.8, "linestyle": "-."}
+_SIGNAL = {"color": VERMILION, "marker": "o", "markersize": 8, "mfc": "none", "mew": 1.8, "linestyle": "none"}
+
+
+def chart_png(
+    charts: Sequence[ChartSeries], *, title: str, change_step: int | None = None, restarts: Sequence[int] = ()
+) -> bytes:
+    """A panel for each chart or, of many, for those that signalled or are nearest their limit."""
+    urgent = [standing.chart for standing in by_urgency(charts)]
+    shown = urgent[:MOST_PANELS]
+    signalled = bool(shown) and len(shown[0].signal_steps) > 0
+    if not signalled and len(urgent) <= MOST_PANELS:
+        # A quiet monitor's panels keep their places from pass to pass.
+        shown = [chart for chart in charts if np.size(chart.steps)]
+    close_up = _close_up(shown[0], change_step) if signalled else None
+    views: list[tuple[ChartSeries, tuple[int, int] | None]] = [(chart, None) for chart in shown]
+    if close_up:
+        views.insert(1, (shown[0], close_up))
+    # An odd panel out would leave a hole, so the last one spans the picture.
+    rows = max(1, (len(views) + 1) // 2)
+    height = _HEADER + rows * _ROW + _FOOTER
+    with drawing(_WIDTH, height) as figure:
+        write(figure, 0.12, 0.17, title, room=_WIDTH - 0.3, size=11, weight="bold")
+        if not views:
+            write(figure, _WIDTH / 2, height / 2, "Nothing has been charted yet.", room=4, color=GREY, ha="center")
+            return png_bytes(figure)
+        first = min(np.asarray(chart.steps)[0] for chart in shown)
+        last = max(np.asarray(chart.steps)[-1] for chart in shown)
+        for place, (chart, window) in enumerate(views):
+            left, top = 0.55 + place % 2 * _WIDTH / 2, _HEADER + place // 2 * _ROW
+            width = (_WIDTH if place == len(views) - 1 and place % 2 == 0 else _WIDTH / 2) - 0.8
+            _name_panel(figure, chart, left, top, width, close_up=window is not None)
+            panel = add_panel(figure, left, top + 0.4, width, _ROW - 0.7)
+            _draw_chart(panel, chart, window or (first, last), change_step, restarts)
+        _add_legend(figure, signalled=signalled, change=change_step is not None, restart=len(restarts) > 0)
+        write(figure, _WIDTH / 2, height - 0.15, "Step", room=1, size=8, color=GREY, ha="center")
+        if len(urgent) > len(shown):
+            note = f"{len(shown)} of {len(urgent)} charts: the first to signal, or the nearest to their limit"
+            write(figure, _WIDTH - 0.25, 0.44, note, room=4.4, size=8, color=GREY, ha="right")
+        return png_bytes(figure)
+
+
+def reliability_png(tables: Sequence[tuple[str, Reliability]], *, multiclass: bool = False) -> bytes:
+    """A panel for each named table: how often predictions came true, with 95% intervals."""
+    side, pitch = 2.3, 3.1
+    with drawing(pitch * len(tables), side + 0.95) as figure:
+        for place, (name, table) in enumerate(tables):
+            left = 0.65 + place * pitch
+            write(figure, left, 0.13, name, room=side, weight="bold")
+            write(figure, left, 0.3, f"{table.total:,} predictions", room=side, size=8, color=GREY)
+            panel = add_panel(figure, left, 0.45, side, side)
+            _draw_reliability(panel, table, _reliability_reach([table for _, table in tables]))
+            across = "Probability of the top prediction" if multiclass else "Predicted"
+            write(figure, left + side / 2, side + 0.82, across, room=3, size=8, color=GREY, ha="center")
+            write(figure, left - 0.55, 0.45 + side / 2, "Came true", room=side, size=8, color=GREY, rotation=90)
+        return png_bytes(figure)
+
+
+def thinned(steps: np.ndarray, values: np.ndarray, buckets: int = _BUCKETS) -> tuple[np.ndarray, np.ndarray]:
+    """The ends, and the lowest and highest point in each of `buckets` equal spans of steps."""
+    if len(steps) <= 2 * buckets:
+        return steps, values
+    starts = np.unique(np.searchsorted(steps, np.linspace(steps[0], steps[-1], buckets, endpoint=False)))
+    keep = {0, len(steps) - 1}
+    for start, stop in zip(starts, [*starts[1:], len(steps)], strict=True):
+        keep.update((start + values[start:stop].argmin(), start + values[start:stop].argmax()))
+    kept = sorted(keep)
+    return steps[kept], values[kept]
+
+
+def _close_up(chart: ChartSeries, change_step: int | None) -> tuple[int, int] | None:
+    """The steps around the latest signal, if the climb to it is too short to see in the whole series."""
+    steps, signal = np.asarray(chart.steps), max(chart.signal_steps)
+    at_rest = steps[(np.asarray(chart.statistic) <= 0) & (steps < signal)]
+    start = at_rest[-1] if len(at_rest) else steps[0]
+    if change_step is not None and change_step <= signal:
+        start = min(start, change_step)
+    climb = max(signal - start, 20)
+    first, last = max(steps[0], start - 1.5 * climb), min(steps[-1], signal + climb)
+    worthwhile = last - first < 0.25 * (steps[-1] - steps[0]) and np.sum((steps >= first) & (steps <= last)) >= 8
+    return (int(first), int(last)) if worthwhile else None
+
+
+def _name_panel(figure: Figure, chart: ChartSeries, left: float, top: float, width: float, *, close_up: bool) -> None:
+    room = width
+    if len(chart.signal_steps) and not close_up:
+        room -= 1.5
+        mark = f"SIGNAL at {max(chart.signal_steps):,}"
+        write(figure, left + width, top + 0.12, mark, room=2, size=8, color=VERMILION, weight="bold", ha="right")
+    write(figure, left, top + 0.12, chart.name, room=room, weight="bold")
+    below = "close-up of the signal" if close_up else chart.meaning and f"signals if {chart.meaning}"
+    write(figure, left, top + 0.28, below, room=width + 0.2, size=8, color=GREY)
+
+
+def _draw_chart(
+    panel: Axes, chart: ChartSeries, window: tuple[int, int], change_step: int | None, restarts: Sequence[int]
+) -> None:
+    first, last = window
+    steps = np.asarray(chart.steps)
+    inside = slice(np.searchsorted(steps, first), np.searchsorted(steps, last, side="right"))
+    steps, statistic, limit = steps[inside], np.asarray(chart.statistic)[inside], np.asarray(chart.limit)[inside]
+    single = {"marker": "."} if len(steps) == 1 else {}
+    panel.plot(*thinned(steps, statistic), **_STATISTIC, **single)
+    # A line that doubles back in every pixel would fill in its own dots, so the limit gets fewer points.
+    sparse = np.unique(np.linspace(0, len(steps) - 1, 150).astype(int))
+    panel.plot(steps[sparse], limit[sparse], **_LIMIT, **single)
+    for step in [step for step in restarts if first <= step <= last][-_MOST_MARKS:]:
+        panel.axvline(step, **_RESTART)
+    if change_step is not None and first <= change_step <= last:
+        panel.axvline(change_step, **_CHANGE)
+    signals = [step for step in chart.signal_steps if first <= step <= last][-_MOST_MARKS:]
+    panel.plot(signals, np.interp(signals, steps, statistic), clip_on=False, zorder=5, **_SIGNAL)
+
+    margin = max(0.01 * (last - first), 0.5)
+    panel.set_xlim(first - margin, last + margin)
+    panel.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    panel.xaxis.set_major_formatter("{x:,.0f}")
+    _scale_statistic(panel, float(np.max(limit, where=np.isfinite(limit), initial=1)), float(statistic.max()))
+
+
+def _scale_statistic(panel: Axes, limit: float, peak: float) -> None:
+    """A statistic far above its limit is squeezed into a shaded strip at the top, so that the crossing stays clear."""
+    knee = _LINEAR_REACH * limit
+    ticks = MaxNLocator(4, steps=[1, 2, 5, 10])
+    if peak <= 1.5 * knee:
+        top = 1.08 * max(limit, peak)
+        panel.set_ylim(-0.02 * top, top)
+        panel.yaxis.set_major_locator(ticks)
+        return
+    per_log = 0.6 * knee / np.log(peak / knee)
+    forward = lambda y: np.minimum(y, knee) + per_log * np.log(np.maximum(y, knee) / knee)  # noqa: E731
+    inverse = lambda v: np.minimum(v, knee) * np.exp(np.maximum(v - knee, 0) / per_log)  # noqa: E731
+    panel.set_yscale("function", functions=(forward, inverse))
+    top = float(inverse(1.68 * knee))
+    panel.set_ylim(-0.03 * knee, top)
+    panel.axhspan(knee, top, color="#efefef", linewidth=0, zorder=0)
+    panel.text(0.01, 0.97, "log scale", transform=panel.transAxes, size=7, family=FONT, color=GREY, va="top")
+    panel.set_yticks([tick for tick in ticks.tick_values(0, knee) if tick <= knee] + [float(f"{peak:.2g}")])
+    panel.yaxis.set_minor_locator(NullLocator())
+    short = EngFormatter(sep="", usetex=False, useMathText=False)
+    panel.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:,g}" if y < 10_000 else short(y)))
+
+
+def _add_legend(figure: Figure, *, signalled: bool, change: bool, restart: bool) -> None:
+    entries = [
+        ("CUSUM", _STATISTIC, True),
+        ("limit", _LIMIT, True),
+        ("signal", _SIGNAL, signalled),
+        ("change", _CHANGE, change),
+        ("restart", _RESTART, restart),
+    ]
+    across, down = figure.get_size_inches()
+    figure.legend(
+        handles=[Line2D([], [], label=label, **style) for label, style, wanted in entries if wanted],
+        loc="center left",
+        bbox_to_anchor=(0.03 / across, 1 - 0.44 / down),
+        ncols=len(entries),
+        frameon=False,
+        prop={"family": FONT, "size": 8},
+        labelcolor=INK,
+        columnspacing=1.1,
+        handletextpad=0.4,
+    )
+
+
+def _reliability_reach(tables: Sequence[Reliability]) -> float:
+    """Rare events would huddle in a corner of the full square."""
+    highest = max((max(row.predicted, row.observed) for table in tables for row in table.rows()), default=1)
+    return next(reach for reach in (0.02, 0.05, 0.1, 0.2, 0.5, 1) if highest <= 0.9 * reach or reach == 1)
+
+
+def _draw_reliability(panel: Axes, table: Reliability, reach: float) -> None:
+    rows = table.rows()
+    predicted, observed = [row.predicted for row in rows], [row.observed for row in rows]
+    panel.plot([0, reach], [0, reach], **_LIMIT)
+    panel.vlines(predicted, [row.interval[0] for row in rows], [row.interval[1] for row in rows], color="#a8a8a8", lw=1)
+    areas = [6 + 50 * np.sqrt(row.count / table.total) for row in rows]
+    panel.scatter(predicted, observed, areas, color=INK, linewidths=0, zorder=3)
+    panel.set(xlim=(-0.04 * reach, 1.04 * reach), ylim=(-0.04 * reach, 1.04 * reach))
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set_ticks(np.linspace(0, reach, 3))
+        axis.set_major_formatter(PercentFormatter(1, decimals=1 if reach == 0.05 else 0))

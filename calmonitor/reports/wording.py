@@ -1,0 +1,135 @@
+"""A diagnosis in plain sentences, for the terminal, Markdown, notifications and the report. Nothing is escaped here."""
+
+from datetime import UTC, datetime, timedelta
+
+from calmonitor.stats.class_evidence import ClassEvidence
+from calmonitor.stats.column_evidence import ColumnEvidence
+from calmonitor.stats.curve_fit import describe_estimate
+from calmonitor.stats.diagnosis import Diagnosis
+from calmonitor.stats.hint import Hint
+
+_MOST_NAMED = 3
+_FEWEST_ROWS_FOR_A_SHARE = 20
+
+
+def format_moment(epoch_seconds: float) -> str:
+    """Such as "14:20 UTC on 3 March 2026". Midnight exactly is taken for a date with no time of day."""
+    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=epoch_seconds)
+    date = f"{moment.day} {moment:%B %Y}"
+    return date if epoch_seconds % 86_400 == 0 else f"{moment:%H:%M} UTC on {date}"
+
+
+def percent(share: float) -> str:
+    """With as many decimals as it takes, up to two, not to turn a rare thing into an impossible one."""
+    from_end = min(share, 1 - share)
+    if 0 < from_end < 0.00005:
+        return "0%" if share < 0.5 else "100%"
+    return f"{share:.{0 if from_end <= 0 or from_end >= 0.03 else 1 if from_end >= 0.001 else 2}%}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def headline(meaning: str, diagnosis: Diagnosis, since: str) -> str:
+    """What broke and since when, from a chart's meaning and the change point as a time or a step."""
+    band = diagnosis.band
+    kind = "top predictions" if diagnosis.multiclass else "predictions"
+    if band.class_name is not None:
+        kind = f"predictions of {band.class_name}"
+    enough = band.rows >= _FEWEST_ROWS_FOR_A_SHARE
+    came_true = percent(band.came_true / band.rows) if enough else f"{band.came_true} in {band.rows}"
+    when = "from the start" if diagnosis.change_index == 0 else f"since about {since}"
+    return (
+        f"{meaning[:1].upper()}{meaning[1:]} {when}: of {kind} near {percent(band.predicted)}, {came_true} came true."
+    )
+
+
+def advice(diagnosis: Diagnosis) -> str:
+    decision = diagnosis.recommendation
+    return f"Recommended: {decision}." if diagnosis.firm else f"Too early to be sure; probably {decision}."
+
+
+def reason(diagnosis: Diagnosis) -> str:
+    if diagnosis.firm:
+        return diagnosis.reason
+    rows = counted(diagnosis.rows_since, "labelled prediction")
+    return f"{diagnosis.reason} This rests on only {rows} since the change: more labels may change it."
+
+
+def findings(diagnosis: Diagnosis) -> list[str]:
+    """All that follows the headline: the recommendation, where the fault lies, then δ and γ with their caveat."""
+    return [f"{advice(diagnosis)} {reason(diagnosis)}", *whereabouts(diagnosis), fit_sentence(diagnosis)]
+
+
+def whereabouts(diagnosis: Diagnosis) -> list[str]:
+    """What to look into: signs of bad labels, the classes at fault, and the values that carry the evidence."""
+    sentences = []
+    since = diagnosis.discrimination[0].since
+    if diagnosis.one_outcome and diagnosis.rows_since > 1:
+        sentences.append(
+            f"All {diagnosis.rows_since:,} labels since the change are the same. Check whether labels come sorted, "
+            "or sooner for one outcome: that alone makes a healthy model signal."
+        )
+    elif since and since.high < 0.5:
+        sentences.append("The ranking is now worse than chance. Check whether labels or classes have been swapped.")
+    if diagnosis.multiclass:
+        sentences.append(_classes_sentence(diagnosis))
+    return sentences + [sentence for column in diagnosis.columns if (sentence := _column_sentence(column))]
+
+
+def fit_sentence(diagnosis: Diagnosis) -> str:
+    rows = counted(diagnosis.rows_since, "prediction")
+    if diagnosis.fit is None:
+        why = "only one outcome occurs" if diagnosis.one_outcome else "the outcomes are separated perfectly"
+        return f"δ and γ can't be fitted on the {rows} since the change: {why}."
+    estimates = (("δ", diagnosis.fit.delta), ("γ", diagnosis.fit.gamma))
+    figures = " and ".join(f"{name} = {describe_estimate(each[0], each[1:])}" for name, each in estimates if each)
+    return (
+        f"On the {rows} since the change, {figures or 'only shifts can be fitted'}; calibrated is 1. The signal "
+        "selected these data, so the change is probably smaller than it looks and the intervals too narrow."
+    )
+
+
+def hint_sentence(hint: Hint) -> str:
+    if hint.distance is None or hint.chance_distance is None:
+        return "There is no reference set to compare the scores with."
+    finding = "are distributed differently from" if hint.moved else "show no notable shift from"
+    return (
+        f"The scores of the latest {counted(hint.rows, 'prediction')} {finding} the reference set's: "
+        f"distance {hint.distance:.2f} on a scale of 0 to 1, where chance gives up to {hint.chance_distance:.2f}."
+    )
+
+
+def _classes_sentence(diagnosis: Diagnosis) -> str:
+    named = [found for found in diagnosis.classes if found.at_fault][:_MOST_NAMED]
+    if not named:
+        return "No single class stands out."
+    others = diagnosis.classes_at_fault - len(named)
+    more = f"; and {others:,} more" if others else ""
+    return f"Classes at fault: {'; '.join(_class_phrase(found) for found in named)}{more}."
+
+
+def _class_phrase(found: ClassEvidence) -> str:
+    if found.count_off:
+        detail = f"occurred {counted(found.occurred, 'time')}, {found.expected:,.0f} expected"
+    else:
+        detail = (
+            f"predicted {counted(found.called, 'time')}, {found.right:,} right, {found.expected_right:,.0f} expected"
+        )
+    return f"{found.name} ({detail}{f', often taken for {found.mistaken_for}' if found.mistaken_for else ''})"
+
+
+def _column_sentence(column: ColumnEvidence) -> str | None:
+    named = [value for value in column.values if value.new or value.stands_out][:_MOST_NAMED]
+    if not named:
+        return None
+    names = [f"{value.value or 'missing'}{' (new)' if value.new else ''}" for value in named]
+    listed = names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+    evidence, rows = sum(value.share_of_evidence for value in named), sum(value.share_of_rows for value in named)
+    unnamed = column.new_values - sum(value.new for value in named)
+    return (
+        f"By {column.name}, {listed} {'carries' if len(named) == 1 else 'carry'} {evidence:.0%} of the evidence, "
+        f"in {percent(round(rows, 9))} of the predictions since the change."
+        + (f" It has {counted(unnamed, 'other new value')}." if unnamed else "")
+    )

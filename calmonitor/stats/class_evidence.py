@@ -1,0 +1,83 @@
+"""Which classes of a multiclass model are at fault."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import xlog1py
+
+_CLASSES_KEPT = 10
+_FALSE_FLAGS = 0.05
+
+
+@dataclass(frozen=True)
+class ClassEvidence:
+    """One class since the change: how often it occurred, and how often it was right when it was the top prediction."""
+
+    index: int
+    name: str
+    occurred: int
+    expected: float
+    called: int
+    right: int
+    expected_right: float
+    count_off: bool
+    calls_off: bool
+    mistaken_for: str | None
+    """The wrong top prediction that its rows got most often beyond what the probabilities allow."""
+    mistaken_for_index: int | None
+
+    @property
+    def at_fault(self) -> bool:
+        return self.count_off or self.calls_off
+
+
+def class_evidence(scores: np.ndarray, outcomes: np.ndarray, names: Sequence[str]) -> tuple[list[ClassEvidence], int]:
+    """The classes that depart most from their probabilities, worst first, and how many in all are at fault.
+
+    Counts alone would miss two classes that are mistaken for each other equally often, hence the second test.
+    """
+    n_classes = scores.shape[1]
+    probabilities = np.exp(scores)
+    top = scores.argmax(axis=1)
+    confidence = probabilities[np.arange(len(top)), top]
+
+    occurred = np.bincount(outcomes, minlength=n_classes)
+    expected = probabilities.sum(axis=0)
+    count_surprise = _surprise(occurred - expected, expected - np.einsum("ij,ij->j", probabilities, probabilities))
+    called = np.bincount(top, minlength=n_classes)
+    right = np.bincount(top[top == outcomes], minlength=n_classes)
+    expected_right = np.bincount(top, confidence, n_classes)
+    call_surprise = _surprise(right - expected_right, np.bincount(top, confidence * (1 - confidence), n_classes))
+
+    threshold = np.log(4 * n_classes / _FALSE_FLAGS)  # two tests, two sides
+    surprise = np.maximum(count_surprise, call_surprise)
+    found = []
+    for index in np.argsort(-surprise, kind="stable")[:_CLASSES_KEPT]:
+        excess = np.bincount(top, (outcomes == index) - probabilities[:, index], n_classes)
+        variance = np.bincount(top, probabilities[:, index] * (1 - probabilities[:, index]), n_classes)
+        excess[index] = 0
+        other = int(excess.argmax())
+        confused = excess[other] > 0 and _surprise(excess, variance)[other] > threshold
+        found.append(
+            ClassEvidence(
+                index=int(index),
+                name=names[index],
+                occurred=int(occurred[index]),
+                expected=float(expected[index]),
+                called=int(called[index]),
+                right=int(right[index]),
+                expected_right=float(expected_right[index]),
+                count_off=bool(count_surprise[index] > threshold),
+                calls_off=bool(call_surprise[index] > threshold),
+                mistaken_for=names[other] if confused else None,
+                mistaken_for_index=other if confused else None,
+            )
+        )
+    return found, int(np.sum(surprise > threshold))
+
+
+def _surprise(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Minus the log of Bennett's bound on a count straying this far. It holds however rare the class is."""
+    variance = np.maximum(variance, 1e-12)
+    return xlog1py(variance + np.abs(excess), np.abs(excess) / variance) - np.abs(excess)

@@ -1,0 +1,117 @@
+"""Which values of the extra columns (subtype, camera, site) carry a signal's evidence, and which are new."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from calmonitor.stats.change_point import ChangePoint
+
+_VALUES_KEPT = 8
+_LONGEST_VALUE = 200
+_FALSE_FLAGS_PER_COLUMN = 0.05
+_FALSE_NOVELTIES_PER_COLUMN = 0.01
+_TILTS = np.geomspace(0.01, 10, 25)
+
+
+@dataclass(frozen=True)
+class ValueEvidence:
+    """One value since the change. `value` is None for the rows that have none."""
+
+    value: str | None
+    rows: int
+    share_of_rows: float
+    share_before: float | None
+    share_of_evidence: float
+    """Its summed chart weights, as a share of the sum over all values whose weights point the signal's way."""
+    stands_out: bool
+    """Its rows weigh more than others with the same outcomes, beyond what chance gives among so many values."""
+    new: bool
+
+
+@dataclass(frozen=True)
+class ColumnEvidence:
+    """The leading values of a column, out of the `distinct` ones seen since the change, `new_values` of them new."""
+
+    name: str
+    distinct: int
+    new_values: int
+    values: tuple[ValueEvidence, ...]
+
+
+@dataclass(frozen=True)
+class Suspects:
+    """Rows that share a new or outstanding value of a column, as a mask over all rows."""
+
+    column: str
+    values: tuple[str | None, ...]
+    new: bool
+    rows: np.ndarray
+
+
+def column_evidence(
+    name: str, column: Sequence[str | None], weights: np.ndarray, outcomes: np.ndarray, change: ChangePoint
+) -> tuple[ColumnEvidence, list[Suspects]]:
+    """A column in which hardly a value repeats, such as an id, gets no values."""
+    codes, uniques = pd.factorize(np.asarray(column, dtype=object), use_na_sentinel=False)
+    since = slice(change.index, None)
+    counts = np.bincount(codes[since], minlength=len(uniques))
+    distinct = int(np.count_nonzero(counts))
+    if len(uniques) > max(_VALUES_KEPT, 0.5 * len(codes)) and distinct > 0.5 * counts.sum():
+        return ColumnEvidence(name, distinct, 0, ()), []
+
+    def text(code: int) -> str | None:
+        return None if pd.isna(uniques[code]) else str(uniques[code])[:_LONGEST_VALUE]
+
+    evidence = np.maximum(np.bincount(codes[since], weights[since], len(uniques)), 0)
+    shares = evidence / (evidence.sum() or 1)
+    stands_out = _stands_out(codes[since], counts, weights[since], outcomes[since]) & (evidence > 0)
+    new = _new(codes, change) & (counts > 0)
+    counts_before = np.bincount(codes[: change.index], minlength=len(uniques))
+    order = np.lexsort((-counts, -evidence, ~(stands_out | new)))[: min(distinct, _VALUES_KEPT)]
+    values = tuple(
+        ValueEvidence(
+            value=text(code),
+            rows=int(counts[code]),
+            share_of_rows=float(counts[code] / counts.sum()),
+            share_before=float(counts_before[code] / change.index) if change.index else None,
+            share_of_evidence=float(shares[code]),
+            stands_out=bool(stands_out[code]),
+            new=bool(new[code]),
+        )
+        for code in order
+    )
+    suspects = [
+        Suspects(name, tuple(text(code) for code in order if flagged[code]), are_new, flagged[codes])
+        for flagged, are_new in ((new, True), (stands_out & ~new, False))
+        if flagged.any()
+    ]
+    return ColumnEvidence(name, distinct, int(new.sum()), values), suspects
+
+
+def _stands_out(codes: np.ndarray, counts: np.ndarray, weights: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """Chernoff's bound on each value's sum, had values been dealt at random: weights are too skewed for a z-test."""
+    # Without this centring, any column that tells the outcome (a subtype) would be blamed for a plain shift.
+    mean_by_outcome = np.bincount(outcomes, weights) / np.maximum(np.bincount(outcomes), 1)
+    residuals = weights - mean_by_outcome[outcomes]
+    spread = residuals.std()
+    if spread < 1e-9:
+        return np.zeros(len(counts), dtype=bool)
+    sums = np.bincount(codes, residuals / spread, len(counts))
+    cumulants = logsumexp(np.outer(_TILTS, residuals / spread), axis=1) - np.log(len(residuals))
+    log_bounds = np.min(np.outer(counts, cumulants) - np.outer(sums, _TILTS), axis=1)
+    return log_bounds < np.log(_FALSE_FLAGS_PER_COLUMN / np.count_nonzero(counts))
+
+
+def _new(codes: np.ndarray, change: ChangePoint) -> np.ndarray:
+    """Values first seen around the change or later, and too often since to have been absent before by chance."""
+    _, first_seen, totals = np.unique(codes, return_index=True, return_counts=True)
+    # A new kind of input may trickle in for a while before it first does harm.
+    onset = max(change.earliest - max(50, 2 * (change.latest - change.earliest)), change.earliest // 2)
+    # Dates and batch numbers bring unseen values all the time, which is no news.
+    if onset == 0 or np.mean(first_seen[codes[onset // 2 : onset]] >= max(1, onset // 2)) > 0.2:
+        return np.zeros(len(totals), dtype=bool)
+    log_chance = totals * np.log1p(-first_seen / len(codes))
+    return (first_seen >= onset) & (log_chance < np.log(_FALSE_NOVELTIES_PER_COLUMN / len(totals)))

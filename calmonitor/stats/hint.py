@@ -1,0 +1,118 @@
+"""An early hint that needs no labels: have the scores moved, and what do they imply if they are still calibrated?
+
+Scores can move while calibration holds (harder images), and calibration can fail while they stay put. So this has no
+false-alarm rate, and nothing may signal on it.
+"""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, kolmogi
+
+from calmonitor.errors import InputError
+from calmonitor.stats.formats import check_format
+from calmonitor.stats.log_odds import brier_terms
+from calmonitor.stats.questions import main_log_odds, predicted_outcomes
+
+_FORMAT = 1
+_QUANTILES = np.linspace(0, 1, 201)
+_CHANCE = 0.01
+_LEAST_NOTABLE_DISTANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Hint:
+    """Distances are None without a reference, and the realised figures without labels."""
+
+    rows: int
+    distance: float | None
+    """The largest gap between the reference's and these rows' cumulative distributions, from 0 to 1."""
+    chance_distance: float | None
+    """What sampling alone exceeds at most about 1 time in 100."""
+    implied_accuracy: float
+    implied_brier: float
+    labelled: int
+    realised_accuracy: float | None
+    realised_brier: float | None
+
+    @property
+    def moved(self) -> bool:
+        """Whether the distance is beyond chance, and large enough to mention."""
+        if self.distance is None or self.chance_distance is None:
+            return False
+        return self.distance > max(self.chance_distance, _LEAST_NOTABLE_DISTANCE)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": _FORMAT, **asdict(self)}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Hint":
+        return cls(**_fields(stored))
+
+
+def score_profile(scores: np.ndarray) -> dict[str, Any]:
+    """A JSON-safe summary of recalibrated reference scores: 201 quantiles and, with several classes, their shares."""
+    values = np.sort(main_log_odds(scores))
+    points = np.unique(np.quantile(values, _QUANTILES, method="nearest"))
+    return {
+        "format": _FORMAT,
+        "rows": len(values),
+        "points": points.tolist(),
+        "shares": _cumulative_shares(values, points).tolist(),
+        "class_shares": _class_shares(scores).tolist() if scores.ndim == 2 else None,
+    }
+
+
+def hint(reference_profile: dict[str, Any] | None, scores: np.ndarray, outcomes: np.ndarray | None = None) -> Hint:
+    """Compare recalibrated scores with the reference. `outcomes` is -1 where the label hasn't come."""
+    if len(scores) == 0:
+        raise InputError("A hint needs at least one prediction.")
+    distance, chance_distance = (None, None) if reference_profile is None else _distance(reference_profile, scores)
+    if scores.ndim == 1:
+        accuracy, brier = expit(np.abs(scores)), expit(scores) * expit(-scores)
+    else:
+        accuracy, brier = np.exp(scores.max(axis=1)), 1 - np.exp(2 * scores).sum(axis=1)
+    if outcomes is None:
+        outcomes = np.full(len(scores), -1)
+    known = outcomes >= 0
+    return Hint(
+        rows=len(scores),
+        distance=distance,
+        chance_distance=chance_distance,
+        implied_accuracy=float(accuracy.mean()),
+        implied_brier=float(brier.mean()),
+        labelled=int(known.sum()),
+        realised_accuracy=float(accuracy_terms(scores[known], outcomes[known]).mean()) if known.any() else None,
+        realised_brier=float(brier_terms(scores[known], outcomes[known]).mean()) if known.any() else None,
+    )
+
+
+def accuracy_terms(scores: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """1 where the likeliest outcome came true, else 0."""
+    return (predicted_outcomes(scores) == outcomes).astype(np.float64)
+
+
+def _distance(stored_profile: dict[str, Any], scores: np.ndarray) -> tuple[float, float]:
+    """Kolmogorov's distance, over the main log odds and over the share of each top prediction."""
+    profile = _fields(stored_profile)
+    shares = _cumulative_shares(np.sort(main_log_odds(scores)), np.array(profile["points"]))
+    distance = np.abs(shares - profile["shares"]).max()
+    if profile["class_shares"] is not None:
+        distance = max(distance, np.abs(_class_shares(scores) - profile["class_shares"]).max())
+    return float(distance), float(min(1, kolmogi(_CHANCE) * np.sqrt(1 / len(scores) + 1 / profile["rows"])))
+
+
+def _cumulative_shares(ascending: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Just below and just above each point, so that tied scores count in full even if rounding has moved them."""
+    margin = 1e-9 * (1 + np.abs(points))
+    return np.searchsorted(ascending, np.concatenate([points - margin, points + margin])) / len(ascending)
+
+
+def _class_shares(scores: np.ndarray) -> np.ndarray:
+    return np.bincount(predicted_outcomes(scores), minlength=scores.shape[1]) / len(scores)
+
+
+def _fields(stored: dict[str, Any]) -> dict[str, Any]:
+    check_format(stored, _FORMAT, "hint")
+    return {key: value for key, value in stored.items() if key != "format"}

@@ -1,0 +1,37 @@
+"""Yes-or-no questions that a model's scores answer, so that one binary method serves any number of classes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calmonitor.stats.log_odds import Floats, Integers, as_binary, event_log_odds, top_log_odds
+
+
+@dataclass(frozen=True)
+class Question:
+    """The log odds that the model gave to "yes" on each row, and 1 where it was yes."""
+
+    log_odds: Floats
+    happened: Integers
+    class_name: str | None = None
+
+    def __getitem__(self, rows: slice) -> "Question":
+        return Question(self.log_odds[rows], self.happened[rows], self.class_name)
+
+
+def main_question(scores: Floats, outcomes: Integers) -> Question:
+    """Did the event happen? With several classes: was the top prediction right?"""
+    return Question(*as_binary(scores, outcomes))
+
+
+def class_question(scores: Floats, outcomes: Integers, index: int, name: str) -> Question:
+    """Was it this class?"""
+    return Question(event_log_odds(scores, [index]), (outcomes == index).astype(np.int64), name)
+
+
+def main_log_odds(scores: Floats) -> Floats:
+    return scores if scores.ndim == 1 else top_log_odds(scores)
+
+
+def predicted_outcomes(scores: Floats) -> Integers:
+    return (scores > 0).astype(np.int64) if scores.ndim == 1 else scores.argmax(axis=1)
