@@ -1,9 +1,74 @@
 """What every section of calmonitor.yaml has in common."""
 
-from pydantic import BaseModel, ConfigDict
+import re
+from datetime import timedelta
+from decimal import Decimal, InvalidOperation
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 
 class Section(BaseModel):
     """A group of settings. Unknown keys are errors, and values never change once read."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+
+
+_GROUPED = re.compile(r"\d{1,3}([,_'\s])\d{3}(\1\d{3})*")
+_POINT_OR_GROUP = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+_LARGEST_COUNT = 10**18
+
+
+def parse_count(value: Any) -> Any:
+    """Read a whole number as people type it: `100000`, `100,000`, `100_000`, `1e5`."""
+    if not isinstance(value, str):
+        return value
+    text = value.strip()
+    if _GROUPED.fullmatch(text):
+        text = re.sub(r"\D", "", text)
+    elif _POINT_OR_GROUP.fullmatch(text):
+        raise ValueError(f"{text} could have a decimal point or a thousands mark: write the digits alone")
+    try:
+        number = Decimal(text)
+    except InvalidOperation:
+        number = Decimal("NaN")
+    if not number.is_finite() or number.copy_abs() > _LARGEST_COUNT or number != number.to_integral_value():
+        raise ValueError("should be a whole number, such as 500, 100,000 or 1e5")
+    return int(number)
+
+
+_UNIT_SPELLINGS = {
+    1: ("s", "sec", "secs", "second", "seconds"),
+    60: ("m", "min", "mins", "minute", "minutes"),
+    3600: ("h", "hr", "hrs", "hour", "hours"),
+    86_400: ("d", "day", "days"),
+    604_800: ("w", "week", "weeks"),
+}
+_UNIT_SECONDS = {spelling: seconds for seconds, spellings in _UNIT_SPELLINGS.items() for spelling in spellings}
+_AMOUNT = re.compile(r"(\d{1,9}(?:\.\d+)?)\s*([a-z]+)\s*")
+
+
+def parse_duration(value: Any) -> timedelta:
+    """Read a length of time such as `30d`, `12 hours` or `1h 30m`. A bare number has no unit, and is refused."""
+    if isinstance(value, timedelta):
+        return value
+    text = str(value).strip().lower()
+    if text == "0":
+        return timedelta(0)
+    amounts = _AMOUNT.findall(text)
+    if not amounts or _AMOUNT.sub("", text) or any(unit not in _UNIT_SECONDS for _, unit in amounts):
+        raise ValueError("should be a length of time with a unit (s, m, h, d or w), such as 90m, 12 hours or 30d")
+    try:
+        return timedelta(seconds=sum(float(number) * _UNIT_SECONDS[unit] for number, unit in amounts))
+    except OverflowError:
+        raise ValueError("is too long a time") from None
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Count = Annotated[int, BeforeValidator(parse_count)]
+Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
+# One name or a list of them.
+Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]

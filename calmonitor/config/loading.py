@@ -1,0 +1,124 @@
+"""Read a YAML file into settings, with errors that name the line and the cure."""
+
+import difflib
+import typing
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from calmonitor.config.yaml_text import Place, read_yaml
+from calmonitor.errors import InputError
+
+Settings = TypeVar("Settings", bound=BaseModel)
+
+_MOST_ERRORS = 10
+_PLAIN_MESSAGES = {
+    "missing": "is required",
+    "model_type": "should be a group of settings, each as `name: value` on an indented line",
+    "dict_type": "should be a group of settings, each as `name: value` on an indented line",
+    "list_type": "should be a list, such as [a, b]",
+    "tuple_type": "should be a list, such as [a, b]",
+    "string_type": "should be one piece of text; put it in quotes if it has brackets, braces or a colon",
+    "bool_parsing": "should be true or false",
+    "float_parsing": "should be a number with a decimal point, such as 0.5 or 1e-5",
+    "int_parsing": "should be a whole number",
+}
+
+
+def load_yaml_settings(path: Path, model: type[Settings]) -> Settings:
+    """Read `path` as `model`. Messages quote keys but no values, since a URL may hold a password."""
+    data, lines = read_yaml(path)
+    try:
+        return model.model_validate(data, context={"folder": path.parent})
+    except ValidationError as error:
+        # A value that fits no member of a union fails once for each. The first failure is enough.
+        by_place: dict[Place, str] = {}
+        for details in error.errors():
+            place = _place_of(details, lines)
+            by_place.setdefault(place, _describe(details, model))
+        found = sorted(((_line_of(place, lines), place, text) for place, text in by_place.items()), key=lambda e: e[0])
+        messages = [
+            f"{path}, line {line}: {_dotted(place)}: {text}" if place else f"{path}: {text}"
+            for line, place, text in found[:_MOST_ERRORS]
+        ]
+        if len(found) > _MOST_ERRORS:
+            messages.append(f"... and {len(found) - _MOST_ERRORS} more")
+        raise InputError("\n".join(messages)) from None
+
+
+def _place_of(details: ErrorDetails, lines: dict[Place, int]) -> Place:
+    """The error's keys, without the names that pydantic adds for members of a union."""
+    place: Place = ()
+    for key in details["loc"]:
+        if (*place, key) in lines:
+            place = (*place, key)
+    return (*place, details["loc"][-1]) if details["type"] == "missing" else place
+
+
+def _line_of(place: Place, lines: dict[Place, int]) -> int:
+    return lines.get(place) or lines.get(place[:-1], 1)
+
+
+def _dotted(place: Place) -> str:
+    return "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in place).removeprefix(".")
+
+
+def _describe(details: ErrorDetails, model: type[BaseModel]) -> str:
+    if details["type"] == "extra_forbidden":
+        return _describe_unknown_key(details["loc"], model)
+    if details["type"] in _PLAIN_MESSAGES:
+        return _PLAIN_MESSAGES[details["type"]]
+    return details["msg"].removeprefix("Value error, ").removeprefix("Input ")
+
+
+def _describe_unknown_key(location: Place, model: type[BaseModel]) -> str:
+    key = str(location[-1])
+    known = _keys_at(model, location[:-1])
+    if close := difflib.get_close_matches(key.lower().replace("-", "_").replace(" ", "_"), known, n=1):
+        return f"unknown setting. Did you mean `{close[0]}`?"
+    if any(key in section.model_fields for section in _all_sections(model, set())):
+        return "this setting belongs in another group: check its indentation"
+    return f"unknown setting. The settings here are {', '.join(known)}"
+
+
+def _keys_at(model: type[BaseModel], location: Place) -> list[str]:
+    annotations: list[Any] = [model]
+    for key in location:
+        # A key that leads nowhere is the name of a union's member.
+        annotations = [inner for annotation in annotations for inner in _step(annotation, key)] or annotations
+    sections = [section for annotation in annotations for section in _sections_in(annotation)]
+    return sorted({field.alias or name for section in sections for name, field in section.model_fields.items()})
+
+
+def _step(annotation: Any, key: str | int) -> Iterator[Any]:
+    """The types that `key` may lead to inside a value of this type."""
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is None:
+        for section in _sections_in(annotation):
+            if key in section.model_fields:
+                yield section.model_fields[str(key)].annotation
+    elif origin is dict:
+        yield arguments[1]
+    elif origin in (list, tuple):
+        yield from arguments if isinstance(key, int) else ()
+    else:
+        for argument in arguments:
+            yield from _step(argument, key)
+
+
+def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _sections_in(argument)
+
+
+def _all_sections(model: type[BaseModel], seen: set[type[BaseModel]]) -> set[type[BaseModel]]:
+    seen.add(model)
+    for field in model.model_fields.values():
+        for section in set(_sections_in(field.annotation)) - seen:
+            _all_sections(section, seen)
+    return seen

@@ -1,0 +1,72 @@
+"""Settings that say how a table is read. Each is needed only where the file itself doesn't tell."""
+
+import codecs
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import field_validator
+
+from calmonitor.config.base import Count, Names, Section
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
+
+
+class TableSettings(Section):
+    """Which columns to read, and how their cells are spelled."""
+
+    id: str | None = None
+    # One column for an event; one per class, named after it, for several classes.
+    prob: Names | None = None
+    # Like `prob`, for columns that hold log odds (or, one per class, logits).
+    log_odds: Names | None = None
+    # One column of outcomes or class names, or a 0/1 column per class.
+    label: Names | None = None
+    time: str | None = None
+    # The other columns to keep, for diagnosis and segments. By default all of them.
+    extras: Names | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    # The zone of times that name none. By default UTC.
+    timezone: str | None = None
+    sheet: str | None = None
+    header_row: Count | None = None
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, value: str | None) -> str | None:
+        if value is None:
+            return None
+        value = _DELIMITER_NAMES.get(value.lower(), value)
+        if len(value) != 1 or not value.isascii() or value in '"\r\n':
+            raise ValueError("should be one character, or tab, comma, semicolon, pipe or space")
+        return value
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        if value is None:
+            return None
+        try:
+            "".encode(value)
+            return codecs.lookup(value).name
+        except LookupError:
+            raise ValueError("should be a text encoding, such as utf-8, cp1252 or shift_jis") from None
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, value: str | None) -> str | None:
+        if value is not None:
+            try:
+                ZoneInfo(value)
+            except (KeyError, ValueError, OSError):
+                raise ValueError("should be a time zone, such as UTC or Europe/Berlin") from None
+        return value
+
+    @field_validator("header_row")
+    @classmethod
+    def _counted_from_one(cls, value: int | None) -> int | None:
+        if value is not None and value < 1:
+            raise ValueError("should be 1 or more")
+        return value

@@ -1,0 +1,113 @@
+"""Every format's cells as Arrow text, so that one set of rules reads them all."""
+
+import datetime
+import json
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from calmonitor.inputs.tables.rows import RowProblem
+
+# How R, pandas, SQL and spreadsheets write "no value", in lower case.
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "–", "—", "?", "."}
+    | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "(blank)"}
+)
+
+Position = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Block:
+    """A run of rows: a text array without nulls for each of `names`, and where to read on from."""
+
+    names: list[str]
+    columns: list[pa.Array]
+    numbers: NDArray[np.int64]
+    position: Position
+    problems: list[RowProblem] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    # Nothing of the file is left after this block.
+    complete: bool = True
+
+
+class Source(Protocol):
+    def continues(self, position: Position) -> bool:
+        """Whether all that was read up to `position` is still there, unchanged."""
+
+    def blocks(self, position: Position | None) -> Iterator[Block]:
+        """At least one block. Several of these iterators may be open at once."""
+
+
+# The cells of one column in the blocks after the current one, each with their row numbers.
+LookAhead = Callable[[], Iterator[tuple[pa.Array, NDArray[np.int64]]]]
+
+
+def cell_text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if value is None:
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
+        return str(int(value))
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace")
+    return json.dumps(value, default=str) if isinstance(value, list | dict) else str(value)
+
+
+def text_array(cells: Sequence[str]) -> pa.Array:
+    try:
+        return pa.array(cells, pa.string())
+    except UnicodeEncodeError:
+        return pa.array([cell.encode("utf-8", "backslashreplace") for cell in cells], pa.string())
+
+
+def as_text(values: pa.Array) -> pa.Array:
+    """Typed values as text. A float's text is the shortest that gives it back, so nothing is lost."""
+    if pa.types.is_dictionary(values.type):
+        values = values.dictionary_decode()
+    if pa.types.is_timestamp(values.type):
+        values = values.cast(pa.timestamp("us", values.type.tz and "UTC"), safe=False)
+    try:
+        text = values.cast(pa.string())
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return text_array([cell_text(value) for value in values.to_pylist()])
+    if pa.types.is_float64(values.type):
+        # pandas turns a column of long ids into floats as soon as one is missing.
+        whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**63))
+        text = pc.if_else(whole, values.cast(pa.int64(), safe=False).cast(pa.string()), text)
+    return text.fill_null("")
+
+
+def columns_of(rows: Sequence[Sequence[str]], width: int) -> list[pa.Array]:
+    """Rows of `width` cells each, as columns."""
+    return [text_array(cells) for cells in zip(*rows, strict=True)] if rows else [text_array([])] * width
+
+
+def trimmed(cells: pa.Array) -> pa.Array:
+    return pc.utf8_trim(cells, " \t\r\n\0\x1a\xa0\u202f\u3000\u200b\u200e\u200f\ufeff")
+
+
+def flags(mask: pa.Array) -> NDArray[np.bool_]:
+    return mask.to_numpy(zero_copy_only=False)
+
+
+def matches(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    return flags(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def is_missing(cells: pa.Array) -> NDArray[np.bool_]:
+    return flags(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING)))
+
+
+def strings(cells: pa.Array) -> list[Any]:
+    return cells.to_numpy(zero_copy_only=False).tolist()

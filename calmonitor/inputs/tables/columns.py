@@ -1,0 +1,229 @@
+"""Which columns of a table hold the id, the prediction, the label and the time."""
+
+import difflib
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from calmonitor.errors import InputError
+from calmonitor.inputs.tables.cells import Block, is_missing, matches, trimmed
+from calmonitor.inputs.tables.labels import class_index
+from calmonitor.inputs.tables.limits import MAX_EXTRAS
+from calmonitor.inputs.tables.names import OBVIOUS_NAMES, column_key, squeezed
+from calmonitor.inputs.tables.request import Request, listed, quoted
+
+_CLASS_AFFIXES = {
+    "prob": ("prob", "proba", "probability", "p", "score", ""),
+    "log_odds": ("logit", "logits", "logodds"),
+}
+_MEANINGS = {"id": "ids", "prob": "predictions", "label": "labels", "time": "times"}
+_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?i:[ap]m)?(?:Z|[+-]\d\d:?\d\d)?"
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Indices into a header. Where a role has a column per class, they are in the order of `classes`."""
+
+    id: list[int]
+    scores: list[int]
+    log_odds: bool
+    label: list[int]
+    # One column, or a date and a time of day.
+    time: list[int]
+    extras: dict[str, int]
+    classes: tuple[str, ...] | None
+
+    def by_role(self) -> dict[str, list[int]]:
+        scores = "log_odds" if self.log_odds else "prob"
+        roles = {"id": self.id, scores: self.scores, "label": self.label, "time": self.time}
+        return {role: indices for role, indices in roles.items() if indices}
+
+
+def find_columns(block: Block, request: Request) -> Columns:
+    return _Finder(block, request).find()
+
+
+class _Finder:
+    def __init__(self, block: Block, request: Request) -> None:
+        self.block, self.names, self.request, self.settings = block, block.names, request, request.settings
+        self.by_key: dict[str, list[int]] = {}
+        for index, name in enumerate(self.names):
+            self.by_key.setdefault(squeezed(name), []).append(index)
+        # A column that a setting names is never taken for something else.
+        self.taken: set[int] = set()
+
+    def find(self) -> Columns:
+        settings, predictions = self.settings, self.request.kind == "predictions"
+        if settings.prob and settings.log_odds:
+            raise self.request.error(
+                f"set {self.request.option('prob')} or {self.request.option('log_odds')}, not both."
+            )
+        log_odds = bool(settings.log_odds)
+        needs_label = self.request.require_labels or not predictions
+        scores = self._named("log_odds" if log_odds else "prob", settings.log_odds or settings.prob, predictions)
+        label = self._named("label", settings.label, needs_label)
+        ids = self._named("id", settings.id and [settings.id], True)
+        time = self._named("time", settings.time and [settings.time], predictions)
+        if predictions and not scores:
+            scores, log_odds = self._obvious_scores()
+        if not settings.label:
+            label = self._obvious("label", required=needs_label)
+        if not settings.id:
+            ids = self._obvious("id", required=not predictions)
+        if not settings.time:
+            time = self._date_and_clock() or self._obvious("time", required=False)
+        scores, label, classes = self._in_class_order(scores if predictions else [], label)
+        return Columns(ids, scores, log_odds, label, time, self._extras(), classes)
+
+    def _named(self, role: str, wanted: Sequence[str] | str | None, required: bool) -> list[int]:
+        found = []
+        for name in wanted or ():
+            indices = self.by_key.get(squeezed(name), [])
+            indices = [index for index in indices if self.names[index] == name.strip()] or indices
+            if len(indices) > 1:
+                raise self.request.error(f"{len(indices)} columns are called {quoted(name)}. Rename all but one.")
+            if not indices:
+                if role in ("id", "time") and name.lower() == "none":
+                    return []
+                free = {column_key(other): other for i, other in enumerate(self.names) if i not in self.taken}
+                close = difflib.get_close_matches(column_key(name), free, n=1, cutoff=0.75)
+                if not required and not (close and role == "label"):
+                    return []
+                cure = f"Did you mean {quoted(free[close[0]])}?" if close else f"Its columns are {listed(self.names)}."
+                raise self.request.error(
+                    f"it has no column {quoted(name)}, which {self.request.option(role)} names. {cure}"
+                )
+            if indices[0] in self.taken:
+                raise self.request.error(f"column {quoted(name)} is named twice. Check {self.request.option(role)}.")
+            found += indices
+            self.taken.update(indices)
+        return found
+
+    def _free(self, keys: Sequence[str] | frozenset[str]) -> list[int]:
+        return sorted({index for key in keys for index in self.by_key.get(key, [])} - self.taken)
+
+    def _obvious(self, role: str, *, required: bool) -> list[int]:
+        tiers = OBVIOUS_NAMES[role]
+        if role == "id" and self.request.kind == "labels":
+            # Labelling tools number their rows as `id`, beside the image that the label is for.
+            tiers = (frozenset().union(*tiers),)
+        found = next(filter(None, map(self._free, tiers)), [])
+        if len(found) > 1 or (required and not found):
+            raise self._unclear(role, found)
+        self.taken.update(found)
+        return found
+
+    def _obvious_scores(self) -> tuple[list[int], bool]:
+        classes, event = self.request.classes or (), self.request.event or ()
+        for role, affixes in _CLASS_AFFIXES.items():
+            for affix in affixes:
+                each = [self._free([affix + squeezed(name), squeezed(name) + affix]) for name in classes]
+                if each and all(len(found) == 1 for found in each) and len({found[0] for found in each}) == len(each):
+                    self.taken.update(found[0] for found in each)
+                    return [found[0] for found in each], role == "log_odds"
+        if self.request.multiclass:
+            raise self.request.error(
+                f"it needs a column of predictions for each class, named after it, but has {listed(self.names)}. "
+                f"List them in {self.request.option('prob')} or {self.request.option('log_odds')}."
+            )
+        keys = {role: set(OBVIOUS_NAMES[role][0]) for role in _CLASS_AFFIXES}
+        if len(event) == 1:
+            for role, affixes in _CLASS_AFFIXES.items():
+                name = squeezed(event[0])
+                keys[role] |= {key for affix in affixes if affix for key in (affix + name, name + affix)}
+        logits = self._free(list(keys["log_odds"]))
+        found = self._free(list(keys["prob"])) + logits or self._free(OBVIOUS_NAMES["prob"][1])
+        if len(found) != 1:
+            raise self._unclear("prob", found)
+        self.taken.update(found)
+        return found, bool(logits)
+
+    def _date_and_clock(self) -> list[int]:
+        date, clock = self._free(["date"]), self._free(["time"])
+        if len(date) != 1 or len(clock) != 1:
+            return []
+        cells = trimmed(self.block.columns[clock[0]][:1000])
+        is_clock = matches(cells, _CLOCK)
+        if is_clock.sum() < (~is_clock & ~is_missing(cells)).sum():
+            return []
+        self.taken.update(date + clock)
+        return date + clock
+
+    def _unclear(self, role: str, found: list[int]) -> InputError:
+        option = self.request.option(role)
+        if role == "prob":
+            option += f" (or {self.request.option('log_odds')})"
+        if found:
+            names = listed([self.names[index] for index in found])
+            return self.request.error(f"any of {names} could hold the {_MEANINGS[role]}. Name one with {option}.")
+        return self.request.error(
+            f"no column clearly holds the {_MEANINGS[role]}. Name it with {option}. Its columns are "
+            f"{listed(self.names)}; if those are not names, add a header row "
+            f"or set {self.request.option('header_row')}."
+        )
+
+    def _in_class_order(
+        self, scores: list[int], label: list[int]
+    ) -> tuple[list[int], list[int], tuple[str, ...] | None]:
+        classes = self.request.classes
+        if len(scores) == 1 and self.request.multiclass:
+            raise self.request.error(f"several classes need a column each in {self.request.option('prob')}.")
+        if len(scores) > 1:
+            classes = classes or _class_names([self.names[index] for index in scores])
+            order = self._order_of(scores, classes, "prob")
+            scores = [scores[place] for place in order]
+            if len(label) == len(order):
+                return scores, [label[place] for place in self._order_of(label, classes, "label", order)], classes
+        if len(label) > 1:
+            classes = classes or _class_names([self.names[index] for index in label])
+            label = [label[place] for place in self._order_of(label, classes, "label")]
+        return scores, label, classes
+
+    def _order_of(
+        self, indices: list[int], classes: Sequence[str], role: str, listed_as: Sequence[int] = ()
+    ) -> list[int]:
+        """For each class, its place among these columns: by name, or as listed if they aren't named after classes."""
+        names = [self.names[index] for index in indices]
+        if len(names) != len(classes):
+            raise self.request.error(
+                f"{self.request.option(role)} names {len(names)} columns, but there are {len(classes)} classes."
+            )
+        for spelled in (names, _class_names(names)):
+            places = {squeezed(name): place for place, name in enumerate(spelled)}
+            order = [places.get(squeezed(name), -1) for name in classes]
+            if sorted(order) == list(range(len(classes))):
+                return order
+        if any(place not in (-1, index) for index, place in enumerate(order)) and not listed_as:
+            strangers = [name for name in _class_names(names) if class_index(name, classes) is None]
+            raise self.request.error(
+                f"columns {listed(strangers)} match no class. The classes are {listed(tuple(classes))}."
+            )
+        return list(listed_as or range(len(classes)))
+
+    def _extras(self) -> dict[str, int]:
+        free = {
+            column_key(name): index
+            for index, name in reversed(list(enumerate(self.names)))
+            if name and index not in self.taken and not name.startswith(("Unnamed: ", "__index_level_"))
+        }
+        if self.settings.extras is None:
+            return dict(sorted(free.items(), key=lambda entry: entry[1])[:MAX_EXTRAS])
+        return {key: free[key] for key in map(column_key, self.settings.extras) if key in free}
+
+
+def _shared_start(names: list[str]) -> str:
+    alike = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    return "".join(letters[0] for letters in alike)
+
+
+def _class_names(names: list[str]) -> tuple[str, ...]:
+    """`prob_cat` and `prob_dog` are about `cat` and `dog`; `cat` and `car` are left as they are."""
+    shared_start = _shared_start(names)
+    shared_end = _shared_start([name[::-1] for name in names])[::-1]
+    start = re.match(r"(?i).*[\W_]|(prob(a|ability)?|logits?|score|class|p(?=\d)|)", names[0][: len(shared_start) + 1])
+    end = re.search(r"[\W_].*|$", shared_end)
+    assert start and end
+    cut = min(start.end(), len(shared_start))
+    short = tuple(name[cut : len(name) - len(end[0])] for name in names)
+    return short if all(short) and len(set(short)) == len(short) else tuple(names)

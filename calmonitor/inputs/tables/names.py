@@ -1,0 +1,72 @@
+"""Column names: which ones are obvious, and which row of a file holds them."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from calmonitor.inputs.tables.request import Request
+
+_FILE_NAMES = "image img file filename filepath path imagepath imagename imagefile imageid imgpath relativepath"
+# For each role, the obvious names and then the likely ones, without spaces or underscores.
+OBVIOUS_NAMES = {
+    role: tuple(frozenset(tier.split()) for tier in tiers)
+    for role, tiers in {
+        "id": ("id predictionid", f"{_FILE_NAMES} uuid requestid recordid sampleid caseid transactionid"),
+        "prob": (
+            "p prob proba probs probability yprob yproba ypredproba predprob predproba predictedprob "
+            "predictedprobability predictionprobability phat",
+            "score yscore pred ypred yhat prediction predicted forecast risk riskscore",
+        ),
+        "log_odds": ("logodds logit logits", ""),
+        "label": (
+            "label labels y ytrue outcome target truth groundtruth truelabel trueclass actual actuallabel",
+            "class classname observed event result category",
+        ),
+        "time": ("time timestamp datetime date ts predictedat predictiontime scoredat", "createdat eventtime day"),
+    }.items()
+}
+_ALL_OBVIOUS = frozenset().union(*(tier for tiers in OBVIOUS_NAMES.values() for tier in tiers))
+_NUMBER_OR_DATE = re.compile(r"[-+\d.,:/% ]*\d[-+\d.,:/% ]*")
+
+
+def column_key(name: str) -> str:
+    """A header without regard to case, spaces or punctuation: `Camera ID ` is `camera_id`."""
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    spaced = "".join(letter if unicodedata.category(letter)[0] in "LNM" else " " for letter in folded)
+    return "_".join(spaced.split()) or folded.strip()
+
+
+def squeezed(name: str) -> str:
+    return column_key(name).replace("_", "")
+
+
+def find_header(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, tuple[int, ...]]:
+    """The index of the row most like a header, and a rank by which to compare sheets or delimiters.
+
+    The rank starts with the number of names in that row that were asked for or are obvious.
+    """
+    settings = request.settings
+    asked = (settings.id, settings.time, *(settings.prob or ()), *(settings.log_odds or ()), *(settings.label or ()))
+    known = _ALL_OBVIOUS | {squeezed(name) for name in asked if name}
+
+    def rank(index: int) -> tuple[int, ...]:
+        cells = {cell for cell in rows[index] if cell.strip()}
+        words = [cell for cell in cells if not _NUMBER_OR_DATE.fullmatch(cell[:100])]
+        found = known.intersection(squeezed(cell[:200]) for cell in cells) - {""}
+        return len(found), len(words), -index
+
+    if settings.header_row is not None:
+        index = settings.header_row - 1
+        return index, rank(index) if index < len(rows) else (0, 0, 0)
+    # Wide tables would make ranking every row slow, and their titles are narrow.
+    candidates = range(next((index + 2 for index, row in enumerate(rows[:-1]) if len(row) > 500), len(rows)))
+    best = max(map(rank, candidates), default=(0, 0, 0))
+    return -best[-1], best
+
+
+def header_names(cells: Sequence[str], request: Request) -> list[str]:
+    names = [cell.strip().strip("\ufeff") for cell in cells]
+    request.check_width(len(names))
+    if not any(names):
+        raise request.unfinished("it is empty, or has no header row of column names.")
+    return names

@@ -1,0 +1,60 @@
+"""Numbers as people write them: 0.87, 0,87, 87%, 1,000, −2.5."""
+
+import itertools
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from calmonitor.inputs.tables.cells import LookAhead, matches
+from calmonitor.inputs.tables.request import Request, quoted
+
+_PLAIN = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
+
+
+def _grouped(mark: str) -> str:
+    return rf"[+\-−]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+"
+
+
+def parse_numbers(cells: pa.Array, decimal: str | None = None) -> NDArray[np.float64]:
+    """NaN for what is not a number. Unless `decimal` makes it a thousands mark, a point or a comma is decimal."""
+    if decimal != ",":
+        try:
+            return cells.cast(pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            pass
+    text = pc.replace_substring(pc.ascii_lower(cells), "−", "-")
+    # Spreadsheets keep a cell as text with a leading apostrophe or as ="...", and write a loss in brackets.
+    text = pc.replace_substring_regex(text, r"""^'|^="(.*)"$""", r"\1")
+    text = pc.replace_substring_regex(text, r"^\(([\d.,]+)\)$", r"-\1")
+    # An exponent, unlike a division, gives the very float that the plain spelling does.
+    text = pc.replace_substring_regex(text, "[ \xa0\u202f]?%$", "e-2")
+    thousands = " \xa0\u202f'’" + {".": ",", ",": ".", None: ""}[decimal]
+    grouped = matches(text, _grouped(thousands) + r"(?:[.,]\d*)?")
+    if grouped.any():
+        text = pc.if_else(grouped, pc.replace_substring_regex(text, f"[{thousands}]", ""), text)
+    text = pc.replace_substring(text, ",", ".")
+    return pc.if_else(matches(text, _PLAIN), text, "nan").cast(pa.float64()).to_numpy()
+
+
+def find_decimal(cells: pa.Array, numbers: NDArray[np.int64], later: LookAhead, request: Request) -> str | None:
+    """The decimal mark of a column in which 1,234 could be a thousand. None if it has both, or needs neither."""
+    doubtful = np.flatnonzero(matches(cells, _grouped(",")))
+    for more, _ in itertools.chain([(cells, numbers)], later() if len(doubtful) else ()):
+        marks = [mark for mark in ".," if _is_decimal_in(more, mark)]
+        if marks:
+            return marks[0] if len(marks) == 1 else None
+    if len(doubtful):
+        raise request.error(
+            f"the comma in {quoted(cells[doubtful[0]].as_py())} could be a decimal or a thousands mark. "
+            f"Set {request.option('decimal')} to ',' or '.'.",
+            numbers[doubtful[0] % len(numbers)],
+        )
+    return None
+
+
+def _is_decimal_in(cells: pa.Array, mark: str) -> bool:
+    other = "," if mark == "." else "."
+    has_mark = matches(cells, rf"[+\-−]?[\d{other}]*[{mark}]\d+(?:[eE][+-]?\d+)?")
+    return bool((has_mark & ~matches(cells, _grouped(mark))).any())

@@ -1,0 +1,92 @@
+"""Read a table of predictions or labels in chunks, from the top or from where an earlier reading stopped."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from calmonitor.config.tables import TableSettings
+from calmonitor.errors import redact
+from calmonitor.inputs.tables.interpreter import Interpreter
+from calmonitor.inputs.tables.request import Request, UnfinishedError
+from calmonitor.inputs.tables.rows import Rows
+from calmonitor.inputs.tables.sources import open_source
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".jsonl", ".ndjson", ".xlsx")
+RESUME_FORMAT = 1
+
+
+def read_table(
+    source: str | Path | pd.DataFrame,
+    *,
+    kind: Literal["predictions", "labels"],
+    settings: TableSettings,
+    classes: Sequence[str] | None,
+    event: Sequence[str] | None,
+    multiclass: bool,
+    resume: dict[str, Any] | None = None,
+    growing: bool = False,
+    require_labels: bool = False,
+    joined_by_id: bool = True,
+    flags: bool = False,
+) -> Iterator[Rows]:
+    """Yield at least one chunk of rows, in file order. Trouble with the whole file raises InputError.
+
+    `resume` is the `.resume` of an earlier chunk. If what was read then has changed, or the settings have, reading
+    starts at the top and the first chunk is marked `rewritten`. With `growing`, what a writer may not have finished
+    is left for later. `require_labels` refuses predictions with no label column. Unless `joined_by_id`, a row needs
+    no id. With `flags`, messages name settings as command-line flags.
+    """
+    source = source if isinstance(source, pd.DataFrame) else str(source)
+    request = Request(
+        name=table_name(source),
+        kind=kind,
+        settings=settings,
+        classes=tuple(classes) if classes else None,
+        event=tuple(event) if event else None,
+        multiclass=multiclass,
+        require_labels=require_labels,
+        joined_by_id=joined_by_id,
+        flags=flags,
+    )
+    if resume and resume["format"] > RESUME_FORMAT:
+        raise request.error("it was last read by a newer calmonitor. Upgrade calmonitor.")
+    stamp = {"format": RESUME_FORMAT, "settings": _settings_digest(request)}
+    with open_source(source, request, growing=growing) as (table, may_grow):
+        try:
+            position, decided = (resume["position"], resume["decided"]) if resume else (None, {})
+            rewritten = bool(
+                resume and position and not (resume["settings"] == stamp["settings"] and table.continues(position))
+            )
+            if rewritten:
+                position, decided = None, {}
+            interpreter = Interpreter(table, request, dict(decided))
+            for block in table.blocks(position):
+                rows = interpreter.interpret(block)
+                resume = stamp | {
+                    "position": block.position,
+                    "decided": dict(interpreter.decided),
+                    "complete": block.complete,
+                }
+                yield dataclasses.replace(rows, resume=resume, rewritten=rewritten)
+                rewritten = False
+        except UnfinishedError:
+            if not may_grow:
+                raise
+            waiting = (resume or stamp | {"position": None, "decided": {}}) | {"complete": False}
+            yield Interpreter.nothing(request, waiting)
+
+
+def table_name(source: str | Path | pd.DataFrame) -> str:
+    return "the DataFrame" if isinstance(source, pd.DataFrame) else redact(str(source))
+
+
+def _settings_digest(request: Request) -> str:
+    """Rows refused under other settings deserve another reading."""
+    settings = request.settings.model_dump(exclude_defaults=True, exclude={"extras"})
+    meaning = [settings, request.classes, request.event, request.multiclass]
+    return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:16]

@@ -1,0 +1,50 @@
+"""What a caller wants from a table, and how to tell them that they can't have it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from calmonitor.config.tables import TableSettings
+from calmonitor.errors import InputError
+from calmonitor.inputs.tables.limits import MAX_COLUMNS
+
+
+class UnfinishedError(InputError):
+    """The file can't be read as it is, but would look like this if it were still being written."""
+
+
+@dataclass(frozen=True)
+class Request:
+    name: str
+    kind: Literal["predictions", "labels"]
+    settings: TableSettings
+    classes: tuple[str, ...] | None
+    event: tuple[str, ...] | None
+    multiclass: bool
+    require_labels: bool
+    joined_by_id: bool
+    flags: bool
+
+    def option(self, setting: str) -> str:
+        """A setting as this user would give it."""
+        return f"--{setting.replace('_', '-')}" if self.flags else f"`{setting}`"
+
+    def error(self, message: str, row: int | None = None) -> InputError:
+        return InputError(f"{self.name}{'' if row is None else f', row {row}'}: {message}")
+
+    def unfinished(self, message: str) -> UnfinishedError:
+        return UnfinishedError(f"{self.name}: {message}")
+
+    def check_width(self, columns: int) -> None:
+        if columns > MAX_COLUMNS:
+            raise self.error(f"it has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Save only those needed.")
+
+
+def quoted(text: str | None) -> str:
+    """A cell or a name for a message: short, and with control characters spelled out."""
+    text = text or ""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(names: list[str] | tuple[str, ...], most: int = 15) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(quoted(name) for name in names[:most]) + more

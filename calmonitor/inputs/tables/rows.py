@@ -1,0 +1,71 @@
+"""What the reader gives: a table's usable rows, and an account of the others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class RowProblem:
+    """A row that is wrong rather than incomplete. The message names the column and the value, not the file."""
+
+    number: int
+    message: str
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A run of a table's rows, in file order. Skipped rows and those with a problem are left out of the arrays."""
+
+    # As a spreadsheet numbers them, header and empty rows included. Parquet and DataFrames count data rows from 1.
+    numbers: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    ids: list[str] | None = None
+    # Log odds, shape (n,), or log probabilities, shape (n, K).
+    scores: NDArray[np.float64] | None = None
+    # An index into the classes, or the outcome where there are none. -1 where no one class is known.
+    labels: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    # 0 or 1, or for a multiclass table the label. -1 where there is none yet.
+    outcomes: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    # UTC epoch seconds if `times_are_dates`, else numbers that only give an order. NaN where the cell is empty.
+    times: NDArray[np.float64] | None = None
+    times_are_dates: bool = False
+    # Keyed by `column_key` of the header.
+    extras: dict[str, list[str | None]] = field(default_factory=dict)
+    skipped: dict[str, int] = field(default_factory=dict)
+    problems: list[RowProblem] = field(default_factory=list)
+    clipped: int = 0
+    # As given, or taken from the names of the prediction columns.
+    classes: tuple[str, ...] | None = None
+    # The headers that were read as each of id, prob, log_odds, label and time.
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    # What was assumed, in plain words.
+    notes: list[str] = field(default_factory=list)
+    resume: dict[str, Any] = field(default_factory=dict)
+    rewritten: bool = False
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+
+class Sieve:
+    """Drops a block's rows, each for the first reason found."""
+
+    def __init__(self, numbers: NDArray[np.int64]) -> None:
+        self.numbers = numbers
+        self.kept = np.ones(len(numbers), dtype=bool)
+        self.skipped: dict[str, int] = {}
+        self.problems: list[RowProblem] = []
+        self.notes: list[str] = []
+
+    def skip(self, rows: NDArray[np.bool_], reason: str) -> None:
+        if count := int(np.count_nonzero(rows & self.kept)):
+            self.skipped[reason] = self.skipped.get(reason, 0) + count
+        self.kept &= ~rows
+
+    def reject(self, rows: NDArray[np.bool_], describe: Callable[[int], str]) -> None:
+        for index in np.flatnonzero(rows & self.kept).tolist():
+            self.problems.append(RowProblem(int(self.numbers[index]), describe(index)))
+        self.kept &= ~rows

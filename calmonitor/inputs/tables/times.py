@@ -1,0 +1,132 @@
+"""A column of times, read in one spelling from top to bottom."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from calmonitor.inputs.tables.cells import LookAhead, is_missing
+from calmonitor.inputs.tables.dates import ORDERS, DateFields, split_dates
+from calmonitor.inputs.tables.numbers import find_decimal, parse_numbers
+from calmonitor.inputs.tables.request import Request, quoted
+from calmonitor.inputs.tables.rows import Sieve
+
+# From 1980 to 2100. In seconds, milliseconds, microseconds and nanoseconds, these spans don't overlap.
+_EPOCH_RANGE = (315_532_800, 4_102_444_800)
+_ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+class TimeReader:
+    """`decided` holds what earlier rows settled, and gains what these settle."""
+
+    def __init__(self, request: Request, decided: dict[str, Any]) -> None:
+        self.request, self.decided = request, decided
+
+    @property
+    def reads_dates(self) -> bool:
+        return self.decided.get("times") != "numbers"
+
+    def read(self, cells: pa.Array, name: str, sieve: Sieve, later: LookAhead) -> NDArray[np.float64]:
+        filled = ~is_missing(cells) & sieve.kept
+        times = np.full(len(cells), np.nan)
+        if not filled.any():
+            return times
+        present, numbers = cells.filter(filled), sieve.numbers[filled]
+        if self.reads_dates:
+            times[filled] = self._read_dates(present, numbers, later)
+        if "times" not in self.decided:
+            counted = np.isfinite(parse_numbers(present))
+            plain = counted.mean() > 0.5 and np.isnan(times[filled][counted]).any()
+            self.decided["times"] = "numbers" if plain else "dates"
+        if self.reads_dates:
+            order = self.request.settings.date_order or self.decided.get("date_order")
+            cure = f"is not a date{f' with the {_ORDER_WORDS[order]}' if order else ''}. 2026-03-31 14:20+01:00 is one"
+        else:
+            decimal = self.request.settings.decimal or self.decided.get("time_decimal")
+            self.decided["time_decimal"] = decimal = decimal or find_decimal(present, numbers, later, self.request)
+            times[filled] = parse_numbers(present, decimal)
+            cure = "is not a number, as the other times are"
+        sieve.reject(
+            filled & ~np.isfinite(times), lambda row: f"{quoted(cells[row].as_py())} in column {quoted(name)} {cure}"
+        )
+        return times
+
+    def _read_dates(self, cells: pa.Array, numbers: NDArray[np.int64], later: LookAhead) -> NDArray[np.float64]:
+        dates = split_dates(cells)
+        order = self.request.settings.date_order or self.decided.get("date_order")
+        if order is None and dates.open_to_order.any():
+            order = self._find_order(cells, numbers, dates, later)
+        wall = dates.wall_seconds(order or "dmy")
+        naive = np.isfinite(wall) & np.isnan(dates.offset)
+        self._check_zones(cells, numbers, naive=naive, local=np.isfinite(wall) & (np.abs(dates.offset) > 0))
+        times = wall - np.nan_to_num(dates.offset)
+        if self.request.settings.timezone and naive.any():
+            whole = np.floor(wall[naive])
+            # In the hour that the clocks repeat, take the first.
+            zoned = pd.DatetimeIndex(whole.astype(np.int64).astype("M8[s]")).tz_localize(
+                self.request.settings.timezone, ambiguous=np.ones(len(whole), bool), nonexistent="shift_forward"
+            )
+            times[naive] += zoned.tz_convert(None).to_numpy().astype("M8[s]").astype(np.int64) - whole
+        if (others := np.isnan(times)).any():
+            times[others] = _epoch_seconds(parse_numbers(cells.filter(others)))
+        return times
+
+    def _find_order(
+        self, cells: pa.Array, numbers: NDArray[np.int64], dates: DateFields, later: LookAhead
+    ) -> str | None:
+        """The one order that fits the whole column. None if it makes no difference to these cells."""
+        option = self.request.option("date_order")
+        # Two-digit years seldom come first, but may where the last field varies more than the first.
+        firsts, _, lasts = (len(np.unique(field)) for field in dates.fields[dates.open_to_order].T)
+        candidates = {"dmy", "mdy", "ymd"} if lasts > firsts else {"dmy", "mdy"}
+        against: dict[str, str] = {}
+        ahead = ((more, rows, split_dates(more)) for more, rows in later())
+        for texts, rows, fields in itertools.chain([(cells, numbers, dates)], ahead):
+            valid = {order: np.isfinite(fields.wall_seconds(order)) for order in candidates}
+            readable = np.logical_or.reduce(list(valid.values()))
+            for order in candidates - against.keys():
+                if len(wrong := np.flatnonzero(readable & ~valid[order])):
+                    against[order] = f"{quoted(texts[wrong[0]].as_py())} in row {rows[wrong[0]]}"
+            if len(candidates) - len(against) <= 1:
+                break
+        left = [order for order in ORDERS if order in candidates - against.keys()]
+        if not left:
+            raise self.request.error(
+                f"its dates are in two spellings: {against['mdy']} can't have the month first, and {against['dmy']} "
+                "can't have the day first. Write them all one way, best as 2026-03-31."
+            )
+        if len(left) == 1:
+            self.decided["date_order"] = left[0]
+            return left[0]
+        readings = np.nan_to_num([dates.wall_seconds(order) for order in left])
+        if len(doubtful := np.flatnonzero((readings != readings[0]).any(axis=0))):
+            choices = " or ".join(f"{order} ({_ORDER_WORDS[order]})" for order in left)
+            raise self.request.error(
+                f"no date in the column shows how to read {quoted(cells[doubtful[0]].as_py())}. "
+                f"Set {option} to {choices}.",
+                numbers[doubtful[0]],
+            )
+        return left[0]
+
+    def _check_zones(self, cells: pa.Array, numbers: NDArray[np.int64], **kinds: NDArray[np.bool_]) -> None:
+        """Beside times in UTC, one with no zone is in UTC too. Beside local times it could be in either."""
+        for kind, rows in kinds.items():
+            if rows.any():
+                first = int(rows.argmax())
+                self.decided.setdefault(f"first_{kind}", f"{quoted(cells[first].as_py())} in row {numbers[first]}")
+        if self.request.settings.timezone is None and {"first_naive", "first_local"} <= self.decided.keys():
+            raise self.request.error(
+                f"{self.decided['first_local']} has a time zone, but {self.decided['first_naive']} has none. "
+                f"Say which it is in with {self.request.option('timezone')}, such as UTC or Europe/Berlin."
+            )
+
+
+def _epoch_seconds(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    seconds = np.full(len(values), np.nan)
+    for per_second in (1, 1e3, 1e6, 1e9):
+        fits = (values >= _EPOCH_RANGE[0] * per_second) & (values < _EPOCH_RANGE[1] * per_second)
+        seconds[fits] = values[fits] / per_second
+    return seconds
