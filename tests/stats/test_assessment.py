@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 from scipy.special import log_softmax
 
+from benchmarks.streams import draw_outcomes
 from calmonitor.stats.assessment import assess
 from calmonitor.stats.log_odds import from_probabilities
 from calmonitor.stats.prelec import PrelecFit
 from calmonitor.stats.recalibration import fit_recalibration
-from tests.stats.forecasts import class_scores, draw_outcomes, share_margin
+from tests.stats.forecasts import class_scores, share_margin
 
 
 def assessed(scores, outcomes, family="llo", **options):

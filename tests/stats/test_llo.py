@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 from sklearn.linear_model import LogisticRegression
 
+from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
 from calmonitor.stats import llo
 from calmonitor.stats.llo import fit_llo
 from calmonitor.stats.newton import fit_logistic
 from calmonitor.stats.recalibration import fit_recalibration, recalibration_from_dict
-from tests.stats.forecasts import draw_outcomes, share_margin
+from tests.stats.forecasts import share_margin
 
 
 @pytest.fixture(scope="module")

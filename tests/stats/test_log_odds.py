@@ -3,9 +3,10 @@ import pytest
 from scipy.special import log_softmax, softmax
 from sklearn.metrics import brier_score_loss, log_loss
 
+from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
 from calmonitor.stats import log_odds
-from tests.stats.forecasts import class_scores, draw_outcomes
+from tests.stats.forecasts import class_scores
 
 
 def test_only_exact_zeros_and_ones_are_clipped_and_counted():

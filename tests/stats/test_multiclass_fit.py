@@ -6,16 +6,17 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
+from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
 from calmonitor.stats.log_odds import from_probabilities, log_loss_terms
 from calmonitor.stats.recalibration import fit_recalibration, recalibration_from_dict
-from tests.stats.forecasts import class_scores, draw_outcomes, share_margin
+from tests.stats.forecasts import class_scores, share_margin
 
 
 def test_two_classes_give_the_llo_fit():
     rng = np.random.default_rng(0)
     scores = class_scores(rng, 800, 2)
-    y, z = draw_outcomes(rng, 0.5 * scores + [0, 0.7]), scores[:, 1] - scores[:, 0]
+    y, z = draw_outcomes(rng, log_softmax(0.5 * scores + [0, 0.7], axis=1)), scores[:, 1] - scores[:, 0]
     both, binary = fit_recalibration(scores, y), fit_recalibration(z, y)
     assert np.diff(both.apply_scores(scores))[:, 0] == pytest.approx(binary.apply_scores(z))
     assert (both.lrt, both.p_value, both.gamma_interval) == (binary.lrt, binary.p_value, binary.gamma_interval)
@@ -24,7 +25,7 @@ def test_two_classes_give_the_llo_fit():
 def test_with_ample_rows_it_is_maximum_likelihood():
     rng = np.random.default_rng(1)
     scores, shifts = class_scores(rng, 6000, 4), np.array([1, 0, -0.3, -0.7])
-    y = draw_outcomes(rng, 0.5 * scores + shifts)
+    y = draw_outcomes(rng, log_softmax(0.5 * scores + shifts, axis=1))
     best = minimize(lambda v: log_loss_terms(log_softmax(v[0] * scores + [0, *v[1:]], axis=1), y).mean(), [1, 0, 0, 0])
     fit = fit_recalibration(scores, y)
     assert fit.gamma == pytest.approx(best.x[0], abs=fit.gamma_error / 5)
@@ -35,7 +36,7 @@ def test_with_ample_rows_it_is_maximum_likelihood():
 def test_no_class_is_a_baseline():
     rng = np.random.default_rng(2)
     scores, order = class_scores(rng, 300, 5), np.array([3, 0, 4, 1, 2])
-    y = draw_outcomes(rng, scores + np.arange(5) / 2)
+    y = draw_outcomes(rng, log_softmax(scores + np.arange(5) / 2, axis=1))
     shuffled = fit_recalibration(scores[:, order], np.argsort(order)[y])
     assert shuffled.shifts == pytest.approx(fit_recalibration(scores, y).shifts[order], abs=1e-6)
 
@@ -43,7 +44,7 @@ def test_no_class_is_a_baseline():
 def test_an_absent_class_keeps_a_modest_shift():
     rng = np.random.default_rng(3)
     scores = log_softmax(class_scores(rng, 400, 6, spread=2) + np.array([0, 0, 0, 0, 0, -7]), axis=1)
-    fit = fit_recalibration(scores, draw_outcomes(rng, scores[:, :5]))
+    fit = fit_recalibration(scores, draw_outcomes(rng, log_softmax(scores[:, :5], axis=1)))
     assert fit.class_counts[5] == 0
     assert -1 < fit.shifts[5] < 0
 

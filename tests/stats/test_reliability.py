@@ -5,8 +5,8 @@ import pytest
 from scipy.special import logit
 from scipy.stats import binomtest
 
+from benchmarks.streams import draw_outcomes
 from calmonitor.stats.reliability import Reliability
-from tests.stats.forecasts import draw_outcomes
 
 
 def test_rows_hold_the_counts_and_an_exact_interval():
