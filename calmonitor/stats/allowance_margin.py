@@ -1,7 +1,7 @@
 """How far to move a chart's null toward its alternative, given how uncertain the recalibration is.
 
 Let the truth lie the fraction u of the way from the forecasts to the alternative, and let a weight have variance v.
-The statistic is then close to a reflected Brownian motion with drift v·(u − ½), whose average run length to a limit h is
+The statistic is then close to a reflected Brownian motion of drift v·(u − ½), whose average run length to a limit h is
 
     L(u, h) = 2·(exp(θh) − θh − 1) / (v·θ²),   θ = 1 − 2u.
 

@@ -108,6 +108,8 @@ class ChartDesign:
             raise InputError(f"draws is {self.draws!r}. Give a whole number of paths to simulate, such as 100000.")
         if not _within(self.max_segments, 0, MOST_SEGMENTS, Integral):
             raise InputError(f"max_segments is {self.max_segments!r}. Give a whole number up to {MOST_SEGMENTS:,}.")
+        if self.max_segments and self.limits == "monte_carlo":
+            raise InputError("monte_carlo limits keep too many paths to run on segments. Choose other limits.")
         if not self.specs:
             raise InputError(f"There are no charts. Leave the list out, or choose from {', '.join(STANDARD_CHARTS)}.")
         _require_distinct([spec.name for spec in self.specs], "charts")

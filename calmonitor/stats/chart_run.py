@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from calmonitor.stats.compiled import compiled
 from calmonitor.stats.limits import GridLimits
 from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.monte_carlo import MonteCarloLimits
 
 
 class Trace(NamedTuple):
@@ -21,7 +22,7 @@ class Trace(NamedTuple):
 
 @dataclass
 class ChartRun:
-    limits: GridLimits
+    limits: GridLimits | MonteCarloLimits
     statistic: float = 0.0
     spent: float = 0.0  # The sum of the time points' chances of a false alarm, as hazards: −log(1 − chance).
 
@@ -35,8 +36,9 @@ class ChartRun:
         return {**vars(self), "limits": self.limits.to_dict()}
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        return cls(**{**stored, "limits": GridLimits.from_dict(stored["limits"])})
+    def from_dict(cls, stored: dict[str, Any], *, simulated: bool) -> Self:
+        method = MonteCarloLimits if simulated else GridLimits
+        return cls(**{**stored, "limits": method.from_dict(stored["limits"])})
 
 
 @compiled

@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calmonitor.errors import InputError
 from calmonitor.stats.allowance import Allowance
 from calmonitor.stats.alternatives import Forecasts, observed
 from calmonitor.stats.chart_bytes import pack, unpack
@@ -18,6 +17,7 @@ from calmonitor.stats.chart_plan import Chart, View, plan_charts
 from calmonitor.stats.chart_run import ChartRun, Trace
 from calmonitor.stats.limits import GridLimits
 from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.monte_carlo import MonteCarloLimits
 from calmonitor.stats.recalibration import Recalibration
 from calmonitor.stats.segments import OVERFLOW, Segments, Stream
 
@@ -54,7 +54,9 @@ class ChartSet:
         self._views: dict[View, list[Chart]] = defaultdict(list)
         for chart in self._charts.values():
             self._views[chart.view].append(chart)
-        self._runs: dict[tuple[str, str | None], ChartRun] = {}
+        self._runs: dict[tuple[str, str | None], ChartRun] = {
+            (name, None): ChartRun(self._new_limits(name)) for name in self._charts
+        }
         self._segments = Segments(design.max_segments)
         self._rows = self._time_points = 0
         self._allowances: dict[View, Allowance] = {}
@@ -111,8 +113,8 @@ class ChartSet:
         What was learned about the recalibration is kept. The rows that were waiting to be learned from, which led up
         to the signal, are dropped, and learning goes on with the rows that come next.
         """
-        for run in self._runs.values():
-            run.statistic, run.limits = 0.0, GridLimits()
+        for (name, _), run in self._runs.items():
+            run.statistic, run.limits = 0.0, self._new_limits(name)
         for allowance in self._allowances.values():
             allowance.drop_recent()
         self._signalled = False
@@ -162,7 +164,10 @@ class ChartSet:
     def from_bytes(cls, stored: bytes) -> Self:
         state = unpack(stored)
         charts = cls(ChartDesign.from_dict(state["design"]), None)
-        charts._runs = {(chart, segment): ChartRun.from_dict(run) for chart, segment, run in state["runs"]}
+        simulated = charts.design.limits == "monte_carlo"
+        charts._runs = {
+            (chart, segment): ChartRun.from_dict(run, simulated=simulated) for chart, segment, run in state["runs"]
+        }
         charts._segments = Segments(**state["segments"])
         charts._allowances = {
             v: Allowance(**fields) for v, fields in zip(charts._views, state["allowances"], strict=False)
@@ -187,7 +192,9 @@ class ChartSet:
             for chart, weights in zip(charts, all_weights, strict=True):
                 chances = forecasts.moved(weights, self._margins.get(chart.name, 0.0))
                 for stream in streams:
-                    run = self._runs.setdefault((chart.name, stream.segment), ChartRun(GridLimits()))
+                    if (chart.name, stream.segment) not in self._runs:
+                        self._runs[chart.name, stream.segment] = ChartRun(self._new_limits(chart.name))
+                    run = self._runs[chart.name, stream.segment]
                     rows, alphas = stream.rows, self._alphas(chart, stream.sizes)
                     trace = run.advance(weights[rows], chances[rows], happened[rows], stream.sizes, alphas)
                     self._signalled |= bool(trace.signal.any())
@@ -203,6 +210,12 @@ class ChartSet:
             for allowance in self._allowances.values():
                 allowance.end_span()
             self._set_margins()
+
+    def _new_limits(self, chart: str) -> GridLimits | MonteCarloLimits:
+        if self.design.limits != "monte_carlo":
+            return GridLimits()
+        seed = self.design.seed, self.names.index(chart)
+        return MonteCarloLimits.start(seed, self.design.draws, self._alpha(self._charts[chart]))
 
     def _forecasts(self, view: View, scores: Floats) -> Forecasts:
         return Forecasts(self._allowances[view].correct(scores) if self._allowances else scores)

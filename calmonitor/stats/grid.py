@@ -106,3 +106,12 @@ def find_tail(masses: Floats, start: int, stop: int, budget: float) -> tuple[int
                 break
             tail, stop = more, stop - stride
     return stop, tail
+
+
+@compiled
+def likeliest_outcome(chances: Floats, row: int) -> int:
+    best = 0
+    for outcome in range(1, chances.shape[1]):
+        if chances[row, outcome] > chances[row, best]:
+            best = outcome
+    return best

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from calmonitor.stats.compiled import compiled
-from calmonitor.stats.grid import PAD, REACH, clear, convolve, find_tail, make_taps, new_taps, total
+from calmonitor.stats.grid import PAD, REACH, clear, convolve, find_tail, likeliest_outcome, make_taps, new_taps, total
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.time_point import new_sum_buffers, sum_weights
 
@@ -30,6 +30,9 @@ class GridLimits:
 
     masses: Floats = field(default_factory=lambda: np.ones(1))
     cell: float = _FIRST_CELL
+    # The statistic and the chance of the path on which every prediction takes its likeliest outcome. With very sharp
+    # predictions it holds most of the mass for long, and on the grid alone it would be smeared and then worn away.
+    likeliest: Floats = field(default_factory=lambda: np.array([0.0, 1.0]))
 
     def advance(self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats) -> tuple[Floats, Floats]:
         """Each time point's limit, and the chance of a false alarm that it really spends."""
@@ -54,7 +57,7 @@ class GridLimits:
         ):
             raise ValueError("weights, chances, sizes and the entries per time point don't match in shape")
         self.masses, self.cell, spent = _propagate(
-            self.masses, self.cell, weights, chances, sizes, alphas, limits, given
+            self.masses, self.cell, self.likeliest, weights, chances, sizes, alphas, limits, given
         )
         return spent
 
@@ -70,6 +73,7 @@ class GridLimits:
 def _propagate(
     masses: Floats,
     cell: float,
+    likeliest: Floats,
     weights: Floats,
     chances: Floats,
     sizes: Integers,
@@ -87,6 +91,8 @@ def _propagate(
     row = 0
     for t in range(len(sizes)):
         stop = row + sizes[t]
+        _follow_likeliest(likeliest, weights, chances, row, stop)
+        floor = likeliest[0] if likeliest[1] > alphas[t] else 0.0
         sum_cell = 0.0
         values, likelihoods = weights, chances
         if sizes[t] > 1:
@@ -107,24 +113,41 @@ def _propagate(
                 cut, tail = _tail_above(target, end, limits[t] / cell)
             else:
                 cut, tail = find_tail(target, PAD, end, alphas[t])
+                if floor / cell > cut - PAD:
+                    cut, tail = _tail_above(target, end, floor / cell)
             clear(target, cut, end)
-            if cut < PAD + REACH:
+            if cut < PAD + REACH or (given and end < PAD + REACH):
                 break
             stale_top, top, cell = cut, _halve(source, top), 2 * cell
-        if not given:
+        if given:
+            cut = min(cut, end)
+        else:
             limits[t] = (cut - 1 - PAD) * cell + _TIE_MARGIN * (cell + sum_cell)
         spent[t] = min(tail, 1.0)
         if tail > 1 - 1e-9:  # A signal is certain, and no path is left to follow: start again from 0.
             clear(target, PAD, cut)
             target[PAD], cut = 1.0, PAD + 1
+        elif likeliest[1] > alphas[t]:
+            likeliest[1] /= 1 - tail
+        else:
+            likeliest[0], likeliest[1] = 0.0, target[PAD]
         source, target, top, stale_top, row = target, source, cut, top, stop
     return source[PAD:top].copy(), cell, spent
 
 
 @compiled
+def _follow_likeliest(path: Floats, weights: Floats, chances: Floats, start: int, stop: int) -> None:
+    for row in range(start, stop):
+        outcome = likeliest_outcome(chances, row)
+        path[0] += weights[row, outcome]
+        path[1] *= chances[row, outcome]
+    path[0] = max(path[0], 0.0)
+
+
+@compiled
 def _tail_above(masses: Floats, end: int, limit: float) -> tuple[int, float]:
     cut = PAD + math.floor(min(max(limit, 0.0), REACH)) + 1
-    return min(cut, end), total(masses, cut, end)
+    return cut, total(masses, cut, end)
 
 
 @compiled

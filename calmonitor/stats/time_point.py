@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from calmonitor.stats.compiled import compiled
-from calmonitor.stats.grid import PAD, REACH, clear, convolve, find_tail, make_taps
+from calmonitor.stats.grid import PAD, REACH, clear, convolve, find_tail, likeliest_outcome, make_taps
 from calmonitor.stats.log_odds import Floats
 
 _WIDTH = 16 * REACH
@@ -70,11 +70,7 @@ def _plan(weights: Floats, chances: Floats, rare: float) -> tuple[Floats, Floats
     kept, bases = np.zeros((rows, outcomes)), np.empty(rows)
     variance, longest, lost, spacing, likeliest_jump = 0.0, 0.0, 0.0, 0.0, 0.0
     for row in range(rows):
-        base = 0
-        for outcome in range(outcomes):
-            if chances[row, outcome] > chances[row, base]:
-                base = outcome
-        bases[row] = weights[row, base]
+        bases[row] = weights[row, likeliest_outcome(chances, row)]
         mean, square = 0.0, 0.0
         for outcome in range(outcomes):
             chance, jump = chances[row, outcome], weights[row, outcome] - bases[row]
