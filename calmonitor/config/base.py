@@ -65,7 +65,7 @@ def parse_duration(value: Any) -> timedelta:
 
 
 def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+    return [str(value)] if isinstance(value, str | int) else value
 
 
 Count = Annotated[int, BeforeValidator(parse_count)]

@@ -38,7 +38,7 @@ def load_yaml_settings(path: Path, model: type[Settings]) -> Settings:
         by_place: dict[Place, str] = {}
         for details in error.errors():
             place = _place_of(details, lines)
-            by_place.setdefault(place, _describe(details, model))
+            by_place.setdefault(place, describe_invalid(details, model))
         found = sorted(((_line_of(place, lines), place, text) for place, text in by_place.items()), key=lambda e: e[0])
         messages = [
             f"{path}, line {line}: {_dotted(place)}: {text}" if place else f"{path}: {text}"
@@ -66,7 +66,8 @@ def _dotted(place: Place) -> str:
     return "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in place).removeprefix(".")
 
 
-def _describe(details: ErrorDetails, model: type[BaseModel]) -> str:
+def describe_invalid(details: ErrorDetails, model: type[BaseModel]) -> str:
+    """One of pydantic's errors in plain words, to follow the setting's name."""
     if details["type"] == "extra_forbidden":
         return _describe_unknown_key(details["loc"], model)
     if details["type"] in _PLAIN_MESSAGES:

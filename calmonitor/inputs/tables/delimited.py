@@ -86,8 +86,6 @@ class DelimitedSource:
 
     def _take_header(self, cursor: TextCursor) -> tuple[str, list[str]]:
         lines, settings = self._head(cursor), self.request.settings
-        if "\0" in lines.text.rstrip("\0"):
-            raise self.request.error("it is not a table. Save it as CSV, TSV, Parquet, JSON Lines or xlsx.")
         found = []
         for delimiter in settings.delimiter or _DELIMITERS:
             records = list(itertools.islice(_records(lines.body(), delimiter), HEAD_ROWS + (settings.header_row or 0)))

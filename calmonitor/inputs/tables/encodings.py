@@ -40,6 +40,8 @@ def marked_encoding(head: bytes, request: Request) -> tuple[str | None, int]:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be", 0
+    if head.rstrip(b"\0").count(0) and not (request.settings.encoding or "").startswith(("utf-16", "utf-32")):
+        raise request.error("it is not a table. Save it as CSV, TSV, Parquet, JSON Lines or xlsx.")
     given = request.settings.encoding
     return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(given or "", given), 0
 

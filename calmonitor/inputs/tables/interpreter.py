@@ -60,8 +60,11 @@ class Interpreter:
         scores, clipped = None, 0
         if values is not None:
             scores, clipped = to_scores(values[kept], label_reader.event_indices, log_odds=columns.log_odds)
+        before = self.decided.get("usable_rows", 0)
+        self.decided["usable_rows"] = before + int(kept.sum())
         return Rows(
             numbers=block.numbers[kept],
+            before=before,
             ids=strings(cells[columns.id[0]].filter(kept)) if columns.id else None,
             scores=scores,
             labels=labels[kept],

@@ -134,6 +134,12 @@ class LabelReader:
                     f"'NA' in {column} could be a class or a missing label. "
                     f"List the classes in {request.option('classes')}."
                 )
+            others = [text for text in texts if self._read(text)[1] == 0]
+            if self.event and len(set(map(_folded, others))) > 1:
+                sieve.notes.append(
+                    f"These labels were all read as not the event: {listed(sorted(others))}. "
+                    f"With {request.option('classes')}, a misspelt one is refused."
+                )
             return
         if self._has_numbers_for_names:
             return

@@ -15,6 +15,7 @@ from calmonitor.inputs.tables.interpreter import Interpreter
 from calmonitor.inputs.tables.request import Request, UnfinishedError
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.inputs.tables.sources import open_source
+from calmonitor.stats.formats import check_format
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".jsonl", ".ndjson", ".xlsx")
 RESUME_FORMAT = 1
@@ -53,8 +54,8 @@ def read_table(
         joined_by_id=joined_by_id,
         flags=flags,
     )
-    if resume and resume["format"] > RESUME_FORMAT:
-        raise request.error("it was last read by a newer calmonitor. Upgrade calmonitor.")
+    if resume:
+        check_format(resume, RESUME_FORMAT, f"place in {request.name}")
     stamp = {"format": RESUME_FORMAT, "settings": _settings_digest(request)}
     with open_source(source, request, growing=growing) as (table, may_grow):
         try:

@@ -25,8 +25,7 @@ class Request:
     flags: bool
 
     def option(self, setting: str) -> str:
-        """A setting as this user would give it."""
-        return f"--{setting.replace('_', '-')}" if self.flags else f"`{setting}`"
+        return option_name(setting, self.flags)
 
     def error(self, message: str, row: int | None = None) -> InputError:
         return InputError(f"{self.name}{'' if row is None else f', row {row}'}: {message}")
@@ -37,6 +36,11 @@ class Request:
     def check_width(self, columns: int) -> None:
         if columns > MAX_COLUMNS:
             raise self.error(f"it has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Save only those needed.")
+
+
+def option_name(setting: str, flags: bool) -> str:
+    """A setting as this user would give it."""
+    return f"--{setting.replace('_', '-')}" if flags else f"`{setting}`"
 
 
 def quoted(text: str | None) -> str:

@@ -22,6 +22,8 @@ class Rows:
 
     # As a spreadsheet numbers them, header and empty rows included. Parquet and DataFrames count data rows from 1.
     numbers: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    # How many usable rows came before these. Unlike `numbers`, a title or an empty row doesn't change it.
+    before: int = 0
     ids: list[str] | None = None
     # Log odds, shape (n,), or log probabilities, shape (n, K).
     scores: NDArray[np.float64] | None = None

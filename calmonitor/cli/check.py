@@ -1,0 +1,94 @@
+"""`calmonitor check`."""
+
+import csv
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich.table import Column, Table
+from rich.text import Text
+
+from calmonitor.cli.options import AsJson
+from calmonitor.cli.output import IN_CONTROL, SIGNAL, Terminal, out, print_json
+
+if TYPE_CHECKING:
+    from calmonitor.monitoring.checking.result import CheckResult
+
+_COLUMNS, _CHARTS, _SPELLING = "Columns (found by name when obvious)", "Charts", "When the file is ambiguous"
+_NOT_OPTIONS = ("file", "report", "as_json")
+_LISTS = ("prob", "log_odds", "label", "extras", "event", "classes")
+
+
+def _option(panel: str, metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help, rich_help_panel=panel, show_default=False)
+
+
+def check(
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="CSV, TSV, Parquet, JSON Lines or xlsx: a path or a URL.")
+    ],
+    prob: Annotated[
+        str | None, _option(_COLUMNS, "COL", "The event's probability, or a,b,c for several classes.")
+    ] = None,
+    log_odds: Annotated[str | None, _option(_COLUMNS, "COL", "Like --prob, for log odds or logits.")] = None,
+    label: Annotated[str | None, _option(_COLUMNS, "COL", "What happened, or a 0/1 column per class.")] = None,
+    time: Annotated[str | None, _option(_COLUMNS, "COL", "Dates or numbers that give the order, or none.")] = None,
+    id: Annotated[str | None, _option(_COLUMNS, "COL", "Each prediction's id, or none.")] = None,
+    extras: Annotated[str | None, _option(_COLUMNS, "COLS", "The columns in which to look for a cause.")] = None,
+    event: Annotated[
+        str | None, _option(_CHARTS, "NAMES", "The class, or classes, that the probability is of.")
+    ] = None,
+    classes: Annotated[
+        str | None, _option(_CHARTS, "NAMES", "All classes, so that any other label is refused.")
+    ] = None,
+    segment_by: Annotated[str | None, _option(_CHARTS, "COL", "Also chart each value of this column.")] = None,
+    recalibrate_on: Annotated[
+        str | None, _option(_CHARTS, "N", "Recalibrate on the first N rows; chart the rest.")
+    ] = None,
+    false_alarm_every: Annotated[
+        str | None, _option(_CHARTS, "N", "Predictions per false alarm. Default: 20 times the rows, at least 100,000.")
+    ] = None,
+    shuffle: Annotated[
+        bool, typer.Option("--shuffle", help="The order means nothing, as in a test set.", rich_help_panel=_CHARTS)
+    ] = False,
+    date_order: Annotated[str | None, _option(_SPELLING, "dmy|mdy|ymd", "How to read 01/02/2026.")] = None,
+    timezone: Annotated[str | None, _option(_SPELLING, "ZONE", "Of times that name none. Default: UTC.")] = None,
+    decimal: Annotated[str | None, _option(_SPELLING, ".|,", "The decimal mark.")] = None,
+    delimiter: Annotated[str | None, _option(_SPELLING, "CHAR", "One character, or tab or space.")] = None,
+    encoding: Annotated[str | None, _option(_SPELLING, "NAME", "Such as cp1251.")] = None,
+    sheet: Annotated[str | None, _option(_SPELLING, "NAME", "The workbook's sheet.")] = None,
+    header_row: Annotated[str | None, _option(_SPELLING, "N", "The row that holds the column names.")] = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write an HTML report.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Chart one table of predictions and outcomes, with no set-up. Exits with 3 on a signal."""
+    given = locals().copy()
+    options = {name: value for name, value in given.items() if value is not None and name not in _NOT_OPTIONS}
+    # A name that holds a comma goes in double quotes, as in a CSV file.
+    options |= {name: next(csv.reader([options[name]], skipinitialspace=True)) for name in _LISTS if name in options}
+
+    with Terminal().progress("Checking"):
+        from calmonitor.monitoring.check import run_check
+
+        result = run_check(file, options, report, flags=True)
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        _show(result, report)
+    raise typer.Exit(SIGNAL if result.signal else IN_CONTROL)
+
+
+def _show(result: "CheckResult", report: Path | None) -> None:
+    state = ("Signal. ", "bold red") if result.signal else ("In control. ", "bold green")
+    out.print(Text.assemble(state, (result.verdict, "bold")))
+    for warning in result.warnings:
+        Terminal().warn(warning)
+    facts = Table.grid(Column(style="bold", no_wrap=True), Column(overflow="fold"), padding=(0, 2))
+    for name, text in result.facts():
+        facts.add_row(name, Text(text))
+    out.line()
+    out.print(facts, soft_wrap=False)
+    if result.findings:
+        out.print("\n" + "\n".join(result.findings))
+    if report:
+        out.print(f"\nReport: {report}")

@@ -1,0 +1,176 @@
+"""What `check` found, as values, as JSON and in plain words."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from calmonitor.reports import wording
+from calmonitor.stats.curve_fit import CurveFit
+from calmonitor.stats.diagnosis import Diagnosis
+from calmonitor.stats.recalibration import Recalibration
+
+
+@dataclass(frozen=True)
+class Moment:
+    """A charted row: its step, counted from 1 in chart order, its row in the table, and its time."""
+
+    step: int
+    row: int
+    # ISO 8601 in UTC, or the table's own number.
+    time: str | float | None
+    words: str = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"step": self.step, "row": self.row, "time": self.time}
+
+
+@dataclass(frozen=True)
+class Signal(Moment):
+    """The first crossing of a chart's limit, on the whole table or on a segment."""
+
+    chart: str
+    segment: str | None
+    meaning: str
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if name != "words"}
+
+    @property
+    def name(self) -> str:
+        return self.chart if self.segment is None else f"{self.chart}/{self.segment}"
+
+
+@dataclass(frozen=True)
+class ChangePoint(Moment):
+    """The likeliest first row of the trouble, and the ends of its 90% range."""
+
+    earliest: Moment
+    latest: Moment
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"earliest": self.earliest.to_dict(), "latest": self.latest.to_dict()}
+
+
+@dataclass(frozen=True, repr=False)
+class CheckResult:
+    """The answer for one table. `str(result)` gives it in words, and `to_dict()` as `check --json` does."""
+
+    table: str
+    used: int
+    charted: int
+    skipped: dict[str, int]
+    clipped: int
+    columns: dict[str, list[str]]
+    # Of all used rows as they were given. None where no finite fit exists.
+    calibration: Recalibration | None
+    # Fitted on the first rows, if that was asked for.
+    recalibration: Recalibration | None
+    false_alarm_every: int
+    # The first of each chart that signalled, earliest first.
+    signals: list[Signal]
+    change: ChangePoint | None
+    warnings: list[str]
+    _diagnosis: Diagnosis | None
+    _ordered_by: str
+
+    @property
+    def rows(self) -> int:
+        return self.used + sum(self.skipped.values())
+
+    @property
+    def signal(self) -> Signal | None:
+        return self.signals[0] if self.signals else None
+
+    @property
+    def expected_false_alarms(self) -> float:
+        """At most this many, on average, in a calibrated table of this length."""
+        return self.charted / self.false_alarm_every
+
+    @property
+    def verdict(self) -> str:
+        if not (self.signal and self.change and self._diagnosis):
+            return f"No chart crossed its limit in {wording.counted(self.charted, 'prediction')}."
+        where = "" if self.signal.segment is None else f"in segment {self.signal.segment}, "
+        return wording.headline(where + self.signal.meaning, self._diagnosis, self.change.words)
+
+    @property
+    def findings(self) -> list[str]:
+        return wording.findings(self._diagnosis) if self._diagnosis else []
+
+    def facts(self) -> list[tuple[str, str]]:
+        facts = []
+        if self.signal and self.change:
+            facts.append(("First signal", f"{self.signal.name}, at {_located(self.signal)}"))
+            if later := [f"{signal.name} ({signal.words})" for signal in self.signals[1:]]:
+                more = f" and {len(later) - 3:,} more" if len(later) > 3 else ""
+                facts.append(("Later signals", ", ".join(later[:3]) + more))
+            span = f"probably {self.change.earliest.words} to {self.change.latest.words}"
+            facts.append(("Change point", f"{_located(self.change)}; {span}"))
+        if fit := self.calibration:
+            p_value = f"p = {fit.p_value:.2g}" if fit.p_value > 1e-300 else "p < 1e-300"
+            facts.append(("Whole table", f"{fit.describe()}; test of calibration: {p_value}"))
+        if self.recalibration:
+            facts.append(("Recalibrated by", self.recalibration.describe()))
+        columns = "; ".join(f"{role}: {_some(names)}" for role, names in self.columns.items())
+        return [*facts, ("False alarms", self._false_alarms()), ("Rows", self._row_counts()), ("Columns", columns)]
+
+    def _false_alarms(self) -> str:
+        expected = self.expected_false_alarms
+        return (
+            f"one per {self.false_alarm_every:,} predictions: a healthy table this long would raise {expected:.2g} "
+            f"on average, so its chance of any is at most {wording.percent(-math.expm1(-expected))}"
+        )
+
+    def _row_counts(self) -> str:
+        parts = [f"{self.charted:,} of {self.rows:,} charted, {self._ordered_by}"]
+        parts += [f"{count:,} skipped ({reason})" for reason, count in self.skipped.items()]
+        if self.clipped:
+            parts.append(f"{self.clipped:,} with a probability of exactly 0 or 1 clipped")
+        return "; ".join(parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        diagnosis = self._diagnosis
+        return {
+            "state": "signal" if self.signal else "in_control",
+            "verdict": self.verdict,
+            "rows": self.rows,
+            "used": self.used,
+            "charted": self.charted,
+            "skipped": self.skipped,
+            "clipped": self.clipped,
+            "columns": self.columns,
+            "calibration": _figures(self.calibration),
+            "recalibration": self.recalibration and _figures(self.recalibration),
+            "false_alarm_every": self.false_alarm_every,
+            "expected_false_alarms": self.expected_false_alarms,
+            "signal": self.signal and self.signal.to_dict(),
+            "signals": [signal.to_dict() for signal in self.signals],
+            "change": self.change and self.change.to_dict(),
+            "recommendation": diagnosis and {"decision": diagnosis.recommendation, "firm": diagnosis.firm},
+            "findings": self.findings,
+            "warnings": self.warnings,
+        }
+
+    def __repr__(self) -> str:
+        lines = [f"{'Signal' if self.signal else 'In control'}. {self.verdict}"]
+        lines += [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join([*lines, *(f"{name}: {text}" for name, text in self.facts()), *self.findings])
+
+
+def _located(moment: Moment) -> str:
+    place = f"step {moment.step:,}, row {moment.row:,}"
+    return place if moment.time is None else f"{moment.words} ({place})"
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names) if len(names) <= 4 else f"{names[0]} and {len(names) - 1:,} more"
+
+
+def _figures(fit: Recalibration | None) -> dict[str, Any]:
+    """The same keys whatever the fit, with null for what it doesn't have."""
+    figures: dict[str, Any] = dict.fromkeys(("delta", "gamma", "lrt", "p_value", "delta_interval", "gamma_interval"))
+    if fit:
+        figures |= {"gamma": fit.gamma, "lrt": fit.lrt, "p_value": fit.p_value, "gamma_interval": [*fit.gamma_interval]}
+    if isinstance(fit, CurveFit):
+        figures |= {"delta": fit.delta, "delta_interval": [*fit.delta_interval]}
+    return figures

@@ -1,0 +1,213 @@
+"""What `check` is asked, and its table in the order in which it is charted."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pydantic import Field, ValidationError
+
+from calmonitor.config.base import Count, Names
+from calmonitor.config.loading import describe_invalid
+from calmonitor.config.tables import TableSettings
+from calmonitor.errors import InputError
+from calmonitor.inputs.ordering import order_follows_outcome, stable_hash
+from calmonitor.inputs.tables.names import column_key
+from calmonitor.inputs.tables.reader import read_table, table_name
+from calmonitor.inputs.tables.request import listed, option_name, quoted
+from calmonitor.inputs.tables.rows import Rows
+from calmonitor.stats.chart_design import RAREST_FALSE_ALARM
+from calmonitor.stats.log_odds import Floats, Integers
+
+Table = str | Path | pd.DataFrame
+
+# A column with more values than this holds measurements or free text, and can't say where a fault lies.
+_MOST_VALUES = 1000
+
+
+class CheckOptions(TableSettings):
+    event: Names | None = None
+    classes: Names | None = None
+    segment_by: str | None = None
+    recalibrate_on: Count | None = Field(None, ge=2)
+    false_alarm_every: Count | None = Field(None, ge=2, le=int(RAREST_FALSE_ALARM))
+    shuffle: bool = False
+
+    @classmethod
+    def parse(cls, options: dict[str, Any], *, flags: bool) -> Self:
+        try:
+            return cls.model_validate(options)
+        except ValidationError as error:
+            details = error.errors()[0]
+            raise InputError(
+                f"{option_name(str(details['loc'][0]), flags)}: {describe_invalid(details, cls)}"
+            ) from None
+
+    @property
+    def multiclass(self) -> bool:
+        return not self.event and len(self.prob or self.log_odds or self.classes or ()) > 1
+
+
+@dataclass(frozen=True)
+class OrderedTable:
+    """The rows that have a prediction, a label and, if the table has times, a time."""
+
+    name: str
+    numbers: Integers
+    scores: Floats
+    outcomes: Integers
+    ids: pa.ChunkedArray | None
+    times: Floats | None
+    times_are_dates: bool
+    extras: dict[str, pd.Categorical]
+    classes: tuple[str, ...] | None
+    columns: dict[str, list[str]]
+    skipped: dict[str, int]
+    clipped: int
+    warnings: list[str]
+
+    def extra(self, key: str, rows: Integers | slice) -> list[str | None]:
+        values = self.extras[key][rows]
+        # A missing value's code is -1.
+        return np.array([*values.categories, None], dtype=object)[values.codes].tolist()
+
+
+def load_table(table: Table, options: CheckOptions, *, flags: bool) -> OrderedTable:
+    name, segment = table_name(table), options.segment_by and column_key(options.segment_by)
+    settings = options
+    if options.segment_by and options.extras is not None:
+        settings = options.model_copy(update={"extras": (*options.extras, options.segment_by)})
+    gathered = _Gathered(name, segment)
+    for rows in read_table(
+        table,
+        kind="predictions",
+        settings=settings,
+        classes=options.classes,
+        event=options.event,
+        multiclass=options.multiclass,
+        require_labels=True,
+        joined_by_id=False,
+        flags=flags,
+    ):
+        gathered.add(rows)
+    if not sum(map(len, gathered.arrays["numbers"])):
+        reasons = "".join(f"; {reason}: {count:,}" for reason, count in gathered.skipped.items() if count)
+        raise InputError(f"{name}: no row has both a prediction and a label{reasons}.")
+    if segment and segment not in gathered.extras:
+        raise InputError(
+            f"{name}: it has no spare column {quoted(options.segment_by)}, which {option_name('segment_by', flags)} "
+            f"names. The spare ones are {listed(list(gathered.first.extras)) or 'none'}."
+        )
+    ordered = gathered.ordered(shuffle=options.shuffle)
+    if options.event and not ordered.classes and not ordered.outcomes.any():
+        raise InputError(
+            f"{name}: no label is {listed(options.event)}. Check {option_name('event', flags)} or, if the event "
+            f"never happened, list all the classes in {option_name('classes', flags)}."
+        )
+    if order_follows_outcome(ordered.scores, ordered.outcomes):
+        ordered.warnings.append(
+            "The rows come in long runs of one outcome, as if sorted by label. That alone makes a healthy model "
+            f"signal. Name the column of times with {option_name('time', flags)} or, if the order means nothing, "
+            f"use {option_name('shuffle', flags)}."
+        )
+    return ordered
+
+
+class _Gathered:
+    """A table's chunks, in arrays compact enough for millions of rows."""
+
+    first: Rows
+
+    def __init__(self, name: str, segment: str | None) -> None:
+        self.name, self.segment = name, segment
+        self.arrays: dict[str, list[np.ndarray]] = {"numbers": [], "scores": [], "outcomes": [], "times": []}
+        self.ids: list[pa.Array] = []
+        self.extras: dict[str, list[pd.Categorical]] = {}
+        self.skipped: Counter[str] = Counter()
+        self.notes: dict[str, str] = {}
+        self.clipped, self.times_are_dates = 0, False
+
+    def add(self, rows: Rows) -> None:
+        if rows.problems:
+            raise InputError(f"{self.name}, row {rows.problems[0].number}: {rows.problems[0].message}.")
+        if not self.arrays["numbers"]:
+            self.first, self.extras = rows, {key: [] for key in rows.extras}
+        if rows.columns != self.first.columns:
+            raise InputError(
+                f"{self.name}: its later lines have keys that the first ones lack. Give all the same keys."
+            )
+        labelled = rows.outcomes >= 0
+        kept = labelled if rows.times is None else labelled & ~np.isnan(rows.times)
+        self.skipped.update(rows.skipped)
+        self.skipped.update({"missing label": int((~labelled).sum()), "missing time": int((labelled & ~kept).sum())})
+        self.clipped, self.times_are_dates = self.clipped + rows.clipped, rows.times_are_dates
+        self.notes |= {note.partition(":")[0]: note for note in rows.notes}
+        for field, pieces in self.arrays.items():
+            if (values := getattr(rows, field)) is not None:
+                pieces.append(values[kept])
+        if rows.ids is not None:
+            self.ids.append(pa.array(rows.ids, pa.string()).filter(kept))
+        for key in list(self.extras):
+            codes, values = pd.factorize(np.array(rows.extras[key], dtype=object)[kept])
+            self.extras[key].append(pd.Categorical.from_codes(codes, pd.Index(values, dtype=object)))
+            if len(values) > _MOST_VALUES and key != self.segment:
+                del self.extras[key]
+
+    def ordered(self, *, shuffle: bool) -> OrderedTable:
+        arrays = {field: np.concatenate(self.arrays.pop(field)) for field in list(self.arrays) if self.arrays[field]}
+        ids = pa.chunked_array(self.ids) if self.ids else None
+        warnings = list(self.notes.values())
+        repeats = len(ids) - pc.count_distinct(ids).as_py() if ids is not None else 0
+        if repeats:
+            warnings.append(
+                f"Column {quoted(self.first.columns['id'][0])} repeats an earlier id in {repeats:,} of its rows. Each "
+                "was charted as a prediction of its own. Rows that are copies make false alarms more likely."
+            )
+        times = np.zeros(len(arrays["numbers"])) if shuffle else arrays.get("times")
+        order = np.arange(len(arrays["numbers"])) if times is None else _order(times, None if repeats else ids)
+        outcomes = arrays["outcomes"][order]
+        extras = {key: pd.api.types.union_categoricals(pieces)[order] for key, pieces in self.extras.items()}
+        return OrderedTable(
+            name=self.name,
+            numbers=arrays["numbers"][order],
+            scores=arrays["scores"][order],
+            outcomes=outcomes,
+            ids=None if ids is None else ids.take(order),
+            times=arrays["times"][order] if "times" in arrays and not shuffle else None,
+            times_are_dates=self.times_are_dates,
+            extras={
+                key: values for key, values in extras.items() if key == self.segment or _can_explain(values, outcomes)
+            },
+            classes=self.first.classes,
+            columns=self.first.columns,
+            skipped=dict(+self.skipped),
+            clipped=self.clipped,
+            warnings=warnings,
+        )
+
+
+def _order(times: Floats, ids: pa.ChunkedArray | None) -> Integers:
+    """By time, and rows of one time by a hash of their id or else of their place."""
+    _, groups, sizes = np.unique(times, return_inverse=True, return_counts=True)
+    tied = np.flatnonzero(sizes[groups] > 1)
+    # Places count from the oldest end, so that a table with its newest row first gives the same chart.
+    places = len(times) - tied if times[0] > times[-1] else tied + 1
+    ties = np.zeros(len(times), np.int64)
+    for start in range(0, len(tied), 100_000):
+        part = slice(start, start + 100_000)
+        keys = places[part].astype(str).tolist() if ids is None else ids.take(tied[part]).to_numpy().tolist()
+        ties[tied[part]] = stable_hash(keys)
+    return np.lexsort((ties, groups))
+
+
+def _can_explain(values: pd.Categorical, outcomes: Integers) -> bool:
+    """A column that nearly always differs explains nothing. Nor does the outcome under another name."""
+    distinct = len(values.categories)
+    if distinct > min(_MOST_VALUES, len(outcomes) / 2):
+        return False
+    pairs = np.unique(values.codes.astype(np.int64) * (outcomes.max() + 1) + outcomes)
+    return not len(pairs) == distinct == len(np.unique(outcomes))
