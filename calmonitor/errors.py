@@ -1,5 +1,7 @@
 """The errors that calmonitor raises on purpose. Each message names the place and the cure."""
 
+import re
+
 
 class CalmonitorError(Exception):
     """Something went wrong that the message explains in full, so no traceback is needed."""
@@ -11,3 +13,17 @@ class InputError(CalmonitorError, ValueError):
 
 class UnavailableError(CalmonitorError):
     """A store or server can't be reached, or is busy. Trying again later may work."""
+
+
+_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
+_SECRET_PARAMETER = re.compile(r"(?i)\b(password|token|secret|signature|sig)=[^&\s'\"]+")
+
+
+def redact(text: str) -> str:
+    """`text` without the passwords of the URLs in it."""
+    return _SECRET_PARAMETER.sub(r"\1=***", _USER_INFO.sub("***@", text))
+
+
+def describe(error: BaseException) -> str:
+    """An error as text that is safe to print, store or send."""
+    return redact(str(error) if isinstance(error, CalmonitorError) else f"{type(error).__name__}: {error}")

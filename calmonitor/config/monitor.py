@@ -1,0 +1,200 @@
+"""The settings of one monitor."""
+
+import re
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationInfo, field_validator, model_validator
+
+from calmonitor.config.base import Count, Duration, Names, Section
+from calmonitor.config.scoring import ScoringSettings
+from calmonitor.config.tables import TableSettings
+from calmonitor.stats.chart_design import STANDARD_CHARTS, ChartDesign, ChartSpec
+
+_MODEL_URI = re.compile(r"models:/(?P<name>[^/@]+)(?:@(?P<alias>[\w-]+)|/(?P<version>\d+))")
+
+
+class ModelReference(NamedTuple):
+    name: str
+    alias: str | None
+    version: str | None
+
+
+class ChartSettings(Section):
+    """A chart of the user's own: the miscalibration that it is tuned to."""
+
+    name: Annotated[str, Field(pattern=r"^[A-Za-z][\w-]{0,39}$")]
+    delta: PositiveFloat = 1
+    gamma: PositiveFloat = 1
+    family: Literal["llo", "prelec"] = "llo"
+
+
+class SilenceSettings(Section):
+    """How long a monitor may go without input before it says so. 0 switches a check off."""
+
+    batches: Duration = timedelta(days=3)
+    labels: Duration = timedelta(days=7)
+
+
+class RetrainSettings(Section):
+    trainer: Annotated[str, Field(pattern=r"^[\w.]+:[\w.]+$")] | None = None
+    deployment: Annotated[str, Field(pattern=r"^[^/]+/[^/]+$")] | None = None
+    manifests: str | None = None
+    epochs: PositiveInt | None = None
+    learning_rate: PositiveFloat | None = None
+    auto_promote: bool = False
+
+    @model_validator(mode="after")
+    def _one_trainer(self) -> Self:
+        if self.trainer and self.deployment:
+            raise ValueError("give `trainer` or `deployment`, not both")
+        return self
+
+
+class MonitorSettings(ScoringSettings):
+    model: str | None = None
+    classes: tuple[str, ...] | None = None
+    event: Names | None = None
+
+    reference: str | None = None
+    inbox: str | None = None
+    labels: str | None = None
+    table: TableSettings = TableSettings()
+    label_wait: Duration | None = None
+    unlabelled: Literal["skip", "non_event"] = "skip"
+
+    recalibration: Literal["llo", "prelec"] = "llo"
+    false_alarm_every: Count = 100_000
+    charts: tuple[ChartSettings, ...] | None = None
+    limits: Literal["allow_for_error", "plain", "monte_carlo"] = "allow_for_error"
+    seed: Count = 0
+    draws: Count | None = None
+    time_point: Literal["prediction", "batch", "hour", "day"] = "prediction"
+    watch_classes: Names = ()
+    segment_by: str | None = None
+    max_segments: Annotated[Count, Field(gt=0)] = 50
+
+    notify: tuple[SecretStr, ...] = ()
+    silence: SilenceSettings = SilenceSettings()
+    on_signal: Literal["review", "retrain"] = "review"
+    retrain: RetrainSettings = RetrainSettings()
+    keep_for: Duration | None = None
+    dask: str | None = None
+
+    @field_validator("model")
+    @classmethod
+    def _registry_uri(cls, value: str | None) -> str | None:
+        if value is not None and not _MODEL_URI.fullmatch(value):
+            raise ValueError("should be models:/NAME@ALIAS or models:/NAME/VERSION")
+        return value
+
+    @field_validator("classes", mode="before")
+    @classmethod
+    def _classes_from_file(cls, value: Any, info: ValidationInfo) -> Any:
+        return _read_classes((info.context or {}).get("folder", Path()) / value) if isinstance(value, str) else value
+
+    @field_validator("notify", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+    @field_validator("dask", mode="before")
+    @classmethod
+    def _workers_or_address(cls, value: Any) -> Any:
+        if value is not None and not re.fullmatch(r"[1-9]\d*|\w+://.+", str(value)):
+            raise ValueError("should be a number of local worker processes, or a scheduler such as tcp://host:8786")
+        return None if value is None else str(value)
+
+    @field_validator("charts", mode="before")
+    @classmethod
+    def _standard_names(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            value = [value]
+        if not isinstance(value, list):
+            return value
+        return [_standard_chart(entry) if isinstance(entry, str) else entry for entry in value]
+
+    @model_validator(mode="after")
+    def _check_agreement(self) -> Self:
+        self._check_classes()
+        if self.model and not self.inbox:
+            raise ValueError("a monitor with a `model` needs an `inbox`: the folder where batches of images arrive")
+        if self.unlabelled == "non_event" and (self.label_wait is None or self.multiclass):
+            raise ValueError("`unlabelled: non_event` needs `label_wait` and an `event`")
+        if self.on_signal == "retrain" and not self.can_retrain:
+            raise ValueError("with no `model`, `on_signal: retrain` needs `retrain.trainer` or `retrain.deployment`")
+        if self.retrain.auto_promote and not (self.model and self.model_reference.alias):
+            raise ValueError("`retrain.auto_promote` moves an alias, so `model` must be models:/NAME@ALIAS")
+        self.chart_design()
+        return self
+
+    def _check_classes(self) -> None:
+        if self.classes is None:
+            if self.model:
+                raise ValueError("a monitor with a `model` needs `classes`, in the order of the model's outputs")
+            return
+        if len(self.classes) < 2:
+            raise ValueError("`classes` needs two names or more")
+        if len(set(self.classes)) < len(self.classes):
+            repeated = next(name for name in self.classes if self.classes.count(name) > 1)
+            raise ValueError(f"`classes` names {repeated!r} twice. Give each of the model's outputs its own name")
+        for name in self.event or ():
+            if name not in self.classes:
+                raise ValueError(f"`event` names {name!r}, which is not one of `classes`")
+        if self.event is not None and not 0 < len(set(self.event)) < len(self.classes):
+            raise ValueError("`event` must name some of the classes, not all or none. Leave it out to monitor all")
+
+    @property
+    def multiclass(self) -> bool:
+        return self.classes is not None and self.event is None
+
+    @property
+    def can_retrain(self) -> bool:
+        return bool(self.model or self.retrain.trainer or self.retrain.deployment)
+
+    @property
+    def model_reference(self) -> ModelReference:
+        match = _MODEL_URI.fullmatch(self.model or "")
+        assert match, "only a monitor with a model has a model reference"
+        return ModelReference(**match.groupdict())
+
+    def chart_design(self) -> ChartDesign:
+        return ChartDesign(
+            false_alarm_every=self.false_alarm_every,
+            charts=None if self.charts is None else tuple(ChartSpec(**chart.model_dump()) for chart in self.charts),
+            limits=self.limits,
+            seed=self.seed,
+            draws=self.draws,
+            classes=self.classes if self.multiclass else None,
+            watch_classes=self.watch_classes,
+            max_segments=self.max_segments if self.segment_by else 0,
+        )
+
+
+def _standard_chart(name: str) -> dict[str, Any]:
+    if name not in STANDARD_CHARTS:
+        raise ValueError(
+            f"{name!r} is not one of {', '.join(STANDARD_CHARTS)}. "
+            "Write a chart of your own as {name: my_chart, delta: 1.5, gamma: 1}"
+        )
+    chart = STANDARD_CHARTS[name]
+    return {"name": name, "delta": chart.delta, "gamma": chart.gamma, "family": chart.family}
+
+
+def _read_classes(file: Path) -> list[str]:
+    try:
+        raw = file.read_bytes()
+        lines = raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig").splitlines()
+    except OSError:
+        raise ValueError(
+            f"should be a list such as [a, b], or a text file with a class a line. {file} is neither"
+        ) from None
+    except UnicodeDecodeError:
+        raise ValueError(f"{file} is not UTF-8 text. Save it as UTF-8") from None
+    names = [line.strip() for line in lines]
+    while names and not names[-1]:
+        names.pop()
+    if "" in names:
+        raise ValueError(f"{file}, line {names.index('') + 1} is empty. Each line names one of the model's outputs")
+    return names

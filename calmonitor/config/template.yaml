@@ -1,0 +1,26 @@
+# Paths are relative to this file, or URLs such as s3://bucket/inbox. ${NAME} is read from the environment.
+
+# State and MLflow default to SQLite under .calmonitor/ beside this file.
+# MLFLOW_TRACKING_URI and PREFECT_API_URL are honoured.
+# state: postgresql://calmonitor:${STATE_PASSWORD}@localhost/calmonitor
+# mlflow: http://localhost:5000
+
+monitors:
+  vehicles:
+    model: models:/vehicle-cnn@champion   # leave out to monitor tables of predictions
+    classes: [animal, vehicle]            # in the order of the model's outputs; or a text file, a class a line
+    event: vehicle                        # one class or several; leave out to monitor all classes
+    # outputs: logits                     # or one_logit, or probabilities
+    preprocess: {size: [32, 32], mean: [0.5, 0.5, 0.5], std: [0.5, 0.5, 0.5]}
+
+    reference: data/reference             # labelled, and unseen in training
+    inbox: data/inbox                     # a folder for each batch: class folders, or images beside a labels table
+    # labels: data/labels                 # tables of late labels, with columns id and label
+    # label_wait: 30d                     # set this if labels come sooner for one outcome
+
+    false_alarm_every: 100000             # predictions, for the whole monitor; `calmonitor design` shows the trade
+    # segment_by: camera                  # a column of the labels, whose values each get charts too
+
+    # notify: ["${ALERT_URL}"]            # Apprise URLs: Slack, email, PagerDuty, a webhook...
+    # silence: {batches: 3d, labels: 7d}  # say so when input stops for this long
+    # keep_for: 365d                      # drop older predictions; signals, reviews and summaries stay
