@@ -1,0 +1,144 @@
+"""The lock that lets one process at a time change a monitor.
+
+It is a lease in the database, renewed by a thread. It passes on when it lapses, or at once when its holder on this
+host is dead. Each holder gets a higher fence number, and every commit checks it, so a wrong guess about a holder's
+death costs repeated work and never a wrong result.
+"""
+
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+import psutil
+import sqlalchemy as sa
+
+from calmonitor.errors import UnavailableError
+from calmonitor.state.database import Database
+from calmonitor.state.schema import leases, monitors
+
+LEASE_SECONDS = 60.0
+_POLL_SECONDS = 0.2
+# PostgreSQL ends a transaction that idles this long, so a frozen holder can't keep its row lock for ever.
+_IDLE_TRANSACTION_MILLISECONDS = 600_000
+
+
+class BusyError(UnavailableError):
+    """Another process holds the lease."""
+
+
+class Lease:
+    def __init__(self, database: Database, monitor_id: int, purpose: str, fence: int) -> None:
+        self._database = database
+        self._mine = sa.and_(_row(monitor_id, purpose), leases.c.fence == fence)
+
+    @contextmanager
+    def commit(self) -> Iterator[sa.Connection]:
+        """A transaction that is stored only if this is still the latest holder."""
+        with self._database.write() as connection:
+            if connection.dialect.name == "postgresql":
+                connection.exec_driver_sql(
+                    f"SET LOCAL idle_in_transaction_session_timeout = {_IDLE_TRANSACTION_MILLISECONDS}"
+                )
+            # The update also locks the row, so nobody takes over between this check and the commit.
+            if not self._extend(connection, LEASE_SECONDS):
+                raise BusyError("This run stalled, and another took over the monitor. Its unsaved work was dropped.")
+            yield connection
+            self._extend(connection, LEASE_SECONDS)
+
+    def _extend(self, connection: sa.Connection, seconds: float) -> bool:
+        update = leases.update().where(self._mine).values(expires_at=_clock(connection) + seconds)
+        return connection.execute(update).rowcount == 1
+
+    def keep_alive(self, stop: threading.Event) -> None:
+        while not stop.wait(LEASE_SECONDS / 4):
+            with suppress(UnavailableError), self._database.write() as connection:
+                self._extend(connection, LEASE_SECONDS)
+
+    def release(self) -> None:
+        # If the database is away, the lease lapses by itself.
+        with suppress(UnavailableError), self._database.write() as connection:
+            connection.execute(leases.update().where(self._mine).values(expires_at=0, host=None, pid=None))
+
+
+@contextmanager
+def hold(
+    database: Database, monitor_id: int, purpose: str, *, wait: float, on_wait: Callable[[str], None] = lambda _: None
+) -> Iterator[Lease]:
+    """Hold the lease, waiting up to `wait` seconds for it. `on_wait` is told once who has it."""
+    deadline = time.monotonic() + wait
+    told = False
+    while isinstance(taken := _take(database, monitor_id, purpose), str):
+        if time.monotonic() >= deadline:
+            raise BusyError(f"This monitor is in use by {taken}. Try again when that has finished.")
+        if not told:
+            on_wait(taken)
+            told = True
+        time.sleep(_POLL_SECONDS)
+    stop = threading.Event()
+    renewer = threading.Thread(target=taken.keep_alive, args=(stop,), daemon=True, name="calmonitor-lease")
+    renewer.start()
+    try:
+        yield taken
+    finally:
+        stop.set()
+        renewer.join()
+        taken.release()
+
+
+def holder(connection: sa.Connection, monitor_id: int, purpose: str, *, lock: bool = False) -> str | None:
+    """Who holds the lease now, in words, or None."""
+    query = sa.select(leases).where(_row(monitor_id, purpose))
+    lease = connection.execute(query.with_for_update() if lock else query).first()
+    if lease is None or lease.expires_at <= _clock(connection):
+        return None
+    if lease.host == socket.gethostname() and not _is_alive(lease.pid):
+        return None
+    return f"process {lease.pid} on {lease.host}"
+
+
+def _take(database: Database, monitor_id: int, purpose: str) -> Lease | str:
+    with database.read() as connection:
+        if current := holder(connection, monitor_id, purpose):
+            return current
+    with database.write() as connection:
+        row = _row(monitor_id, purpose)
+        if not connection.scalar(sa.select(sa.exists().where(row))):
+            # With no lease row to lock yet, contenders queue on the monitor's.
+            connection.execute(sa.select(monitors.c.id).where(monitors.c.id == monitor_id).with_for_update())
+            if not connection.scalar(sa.select(sa.exists().where(row))):
+                connection.execute(
+                    leases.insert().values(monitor_id=monitor_id, purpose=purpose, fence=0, expires_at=0)
+                )
+        if current := holder(connection, monitor_id, purpose, lock=True):
+            return current
+        claim = leases.update().where(row).returning(leases.c.fence)
+        claim = claim.values(
+            fence=leases.c.fence + 1,
+            host=socket.gethostname(),
+            pid=os.getpid(),
+            expires_at=_clock(connection) + LEASE_SECONDS,
+        )
+        return Lease(database, monitor_id, purpose, connection.execute(claim).scalar_one())
+
+
+def _row(monitor_id: int, purpose: str) -> sa.ColumnElement[bool]:
+    return sa.and_(leases.c.monitor_id == monitor_id, leases.c.purpose == purpose)
+
+
+def _clock(connection: sa.Connection) -> float:
+    """The server's time where there is a server, since its clients' clocks may disagree."""
+    if connection.dialect.name == "postgresql":
+        return float(connection.execute(sa.text("SELECT extract(epoch FROM clock_timestamp())")).scalar_one())
+    return time.time()
+
+
+def _is_alive(pid: int) -> bool:
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+    except psutil.AccessDenied:
+        return True

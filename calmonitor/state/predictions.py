@@ -1,0 +1,168 @@
+"""Predictions: stored when they arrive, and given a step when they are charted."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+from numpy.typing import NDArray
+
+from calmonitor.state import records, sources
+from calmonitor.state.records import Record, execute_many, in_slices
+from calmonitor.state.schema import predictions
+
+LEFT_OUT = 0
+
+_p = predictions.c
+# When the prediction was made, as far as we know.
+MOMENT = sa.func.coalesce(_p.time, _p.arrived_at)
+_READY = (_p.step.is_(None), _p.outcome.is_not(None))
+_UNLABELLED = (_p.step.is_(None), _p.outcome.is_(None))
+_SCORES = (_p.score, _p.class_scores)
+
+
+@dataclass(frozen=True)
+class Arrivals:
+    """New predictions, a column each. `ranks` order those of one batch or of one time."""
+
+    keys: Sequence[str]
+    scores: NDArray[np.float64]
+    ranks: Sequence[int]
+    labels: Sequence[str | None]
+    outcomes: Sequence[int | None]
+    name_hashes: Sequence[int] | None = None
+    times: Sequence[float | None] | None = None
+    times_are_dates: bool = False
+    extras: Sequence[dict[str, str] | None] | None = None
+
+
+def add(connection: sa.Connection, source: Record, epoch_id: int, new: Arrivals, now: float) -> None:
+    times: Sequence[float | None] = new.times or [None] * len(new.keys)
+    binary = new.scores.ndim == 1
+    columns: dict[str, Any] = {
+        "monitor_id": repeat(source.monitor_id),
+        "epoch_id": repeat(epoch_id),
+        "source_id": repeat(source.id),
+        "key": new.keys,
+        "name_hash": new.name_hashes,
+        "score": new.scores.tolist() if binary else None,
+        "class_scores": None if binary else [row.tobytes() for row in new.scores.astype("<f8")],
+        "time": new.times if new.times_are_dates else None,
+        "arrived_at": repeat(now),
+        "sort_time": [now if time is None else time for time in times],
+        "sort_batch": [source.id if time is None else 0 for time in times],
+        "sort_rank": new.ranks,
+        "label": new.labels,
+        "latest_outcome": new.outcomes,
+        "outcome": new.outcomes,
+        "labelled_at": [None if outcome is None else now for outcome in new.outcomes],
+        "extras": new.extras and [json.dumps(extra) if extra else None for extra in new.extras],
+    }
+    given = {name: values for name, values in columns.items() if values is not None}
+    names = ", ".join(f'"{name}"' for name in given)
+    statement = f"INSERT INTO predictions ({names}) VALUES ({', '.join('?' * len(given))})"
+    execute_many(connection, statement, list(zip(*given.values(), strict=False)))
+
+
+def scores_of(rows: Sequence[Record]) -> NDArray[np.float64]:
+    """The scores of rows whose first two columns are `score` and `class_scores`."""
+    if rows and rows[0][0] is None:
+        return np.frombuffer(b"".join(row[1] for row in rows), "<f8").astype(np.float64).reshape(len(rows), -1)
+    return np.array([row[0] for row in rows], dtype=np.float64)
+
+
+def outcomes_of(rows: Sequence[Record]) -> NDArray[np.int64]:
+    """The outcomes of rows whose third column is `outcome`."""
+    return np.array([row[2] for row in rows], dtype=np.int64)
+
+
+def _whole() -> sa.Select[Any]:
+    first = (*_SCORES, _p.outcome)
+    return sa.select(*first, *(column for column in _p if not any(column is c for c in first)), MOMENT.label("moment"))
+
+
+def by_key(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> dict[str, Record]:
+    query = _whole().where(_p.monitor_id == monitor_id, _p.key.in_(sa.bindparam("keys", expanding=True)))
+    return {row.key: row for some in in_slices(keys) for row in connection.execute(query, {"keys": list(some)})}
+
+
+def known_keys(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> set[str]:
+    query = sa.select(_p.key).where(_p.monitor_id == monitor_id, _p.key.in_(sa.bindparam("keys", expanding=True)))
+    return {key for some in in_slices(keys) for key in connection.scalars(query, {"keys": list(some)})}
+
+
+def keys_by_name(
+    connection: sa.Connection, monitor_id: int, hashes: Sequence[int], scope: str
+) -> dict[int, str | None]:
+    """For each file name found under `scope`, the one image that has it, or None if several do."""
+    # Adding 0 keeps SQLite from walking all of the monitor's keys instead of the index of names.
+    query = sa.select(_p.name_hash, sa.func.min(_p.key), sa.func.count()).where(
+        _p.monitor_id + 0 == monitor_id,
+        _p.name_hash.is_not(None),
+        _p.name_hash.in_(sa.bindparam("hashes", expanding=True)),
+        sa.func.substr(_p.key, 1, len(scope)) == scope,
+    )
+    found = (connection.execute(query.group_by(_p.name_hash), {"hashes": list(some)}) for some in in_slices(hashes))
+    return {name_hash: key if images == 1 else None for rows in found for name_hash, key, images in rows}
+
+
+def of_source(connection: sa.Connection, source: Record) -> Iterator[Sequence[Record]]:
+    query = sa.select(*_SCORES, _p.key, _p.time).where(*sources.made_by(source)).order_by(_p.id)
+    yield from connection.execute(query).partitions(10_000)
+
+
+def next_id(connection: sa.Connection) -> int:
+    return (connection.scalar(sa.select(sa.func.max(_p.id))) or 0) + 1
+
+
+def set_labels(connection: sa.Connection, rows: Sequence[dict[str, Any]]) -> None:
+    """Each row has `row_id`, and the same columns to set."""
+    if rows:
+        connection.execute(predictions.update().where(_p.id == sa.bindparam("row_id")), list(rows))
+
+
+def ready(connection: sa.Connection, epoch_id: int, *, made_before: float | None, limit: int) -> list[Record]:
+    """The next labelled predictions for the chart, in order."""
+    query = sa.select(*_SCORES, _p.outcome, _p.id, MOMENT.label("moment"), _p.source_id, _p.extras)
+    query = query.where(_p.epoch_id == epoch_id, *_READY)
+    if made_before is not None:
+        query = query.where(made_before >= MOMENT)
+    return list(connection.execute(query.order_by(_p.sort_time, _p.sort_batch, _p.sort_rank, _p.id).limit(limit)))
+
+
+def set_steps(connection: sa.Connection, ids: Sequence[int], first_step: int) -> None:
+    execute_many(connection, "UPDATE predictions SET step = ? WHERE id = ?", list(enumerate(ids, first_step)))
+
+
+def stop_waiting(connection: sa.Connection, epoch_id: int, *, made_before: float, as_non_events: bool) -> int:
+    """Settle the predictions whose labels have not come in time. Returns how many."""
+    overdue = predictions.update().where(_p.epoch_id == epoch_id, *_UNLABELLED, made_before >= MOMENT)
+    settled = {"outcome": 0, "latest_outcome": 0} if as_non_events else {"step": LEFT_OUT}
+    return connection.execute(overdue.values(settled)).rowcount
+
+
+def charted(connection: sa.Connection, epoch_id: int, first: int, last: int, *, whole: bool = True) -> list[Record]:
+    """Steps `first` to `last`. Without `whole`, only their scores and outcomes."""
+    query = _whole() if whole else sa.select(*_SCORES, _p.outcome)
+    query = query.where(_p.epoch_id == epoch_id, _p.step.between(max(first, 1), last))
+    return list(connection.execute(query.order_by(_p.step)))
+
+
+def latest(connection: sa.Connection, epoch: Record, limit: int) -> list[Record]:
+    """The epoch's last arrivals, labelled or not."""
+    # Adding 0 makes the database walk back along the ids, whatever the size of the epoch.
+    query = _whole().where(_p.epoch_id + 0 == epoch.id).order_by(_p.id.desc()).limit(min(limit, epoch.scored))
+    return list(connection.execute(query))[::-1]
+
+
+def count_unlabelled(connection: sa.Connection, epoch_id: int) -> int:
+    return records.count(connection, predictions, _p.epoch_id == epoch_id, *_UNLABELLED)
+
+
+def unlabelled_since(connection: sa.Connection, epoch_id: int, arrived_at: float, limit: int) -> list[Record]:
+    query = sa.select(*_SCORES, MOMENT.label("moment"))
+    query = query.where(_p.epoch_id == epoch_id, *_UNLABELLED, _p.arrived_at >= arrived_at)
+    return list(connection.execute(query.order_by(_p.arrived_at).limit(limit)))

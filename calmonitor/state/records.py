@@ -1,0 +1,43 @@
+"""Small helpers that the modules for each table share."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import sqlalchemy as sa
+
+# A row of a table in schema.py, with its columns as attributes.
+Record: TypeAlias = Any
+
+# Well under the number of parameters that either database takes in one statement.
+_MOST_PARAMETERS = 2000
+
+Item = TypeVar("Item")
+
+
+def in_slices(items: Sequence[Item]) -> Iterator[Sequence[Item]]:
+    """`items` in pieces small enough for one IN (...)."""
+    for start in range(0, len(items), _MOST_PARAMETERS):
+        yield items[start : start + _MOST_PARAMETERS]
+
+
+def insert(connection: sa.Connection, table: sa.Table, **values: Any) -> Record:
+    return connection.execute(table.insert().values(**values).returning(*table.c)).one()
+
+
+def get(connection: sa.Connection, table: sa.Table, record_id: int) -> Record:
+    return connection.execute(sa.select(table).where(table.c.id == record_id)).first()
+
+
+def update(connection: sa.Connection, table: sa.Table, record_id: int, **values: Any) -> None:
+    connection.execute(table.update().where(table.c.id == record_id).values(**values))
+
+
+def count(connection: sa.Connection, table: sa.Table, *conditions: sa.ColumnElement[bool]) -> int:
+    return connection.execute(sa.select(sa.func.count()).select_from(table).where(*conditions)).scalar_one()
+
+
+def execute_many(connection: sa.Connection, statement: str, rows: Sequence[tuple[Any, ...]]) -> None:
+    """Run SQL with `?` parameters for each row. For a prediction a row, this is several times quicker than Core."""
+    if rows:
+        marker = "%s" if connection.dialect.name == "postgresql" else "?"
+        connection.exec_driver_sql(statement.replace("?", marker), list(rows))

@@ -1,0 +1,55 @@
+"""Removing old detail. Epochs, thinned points, signals, reviews and decisions stay."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import sqlalchemy as sa
+from numpy.typing import NDArray
+
+from calmonitor.state.records import Record, in_slices
+from calmonitor.state.schema import label_changes, predictions, pruned, quarantine, traces, unmatched_labels
+
+_p = predictions.c
+
+
+def oldest(connection: sa.Connection, monitor_id: int, *, after_id: int, limit: int) -> list[Record]:
+    columns = (
+        _p.score,
+        _p.class_scores,
+        _p.outcome,
+        _p.id,
+        _p.epoch_id,
+        _p.source_id,
+        _p.key,
+        _p.time,
+        _p.arrived_at,
+        _p.step,
+    )
+    query = sa.select(*columns).where(_p.monitor_id + 0 == monitor_id, _p.id > after_id)
+    return list(connection.execute(query.order_by(_p.id).limit(limit)))
+
+
+def remove_predictions(
+    connection: sa.Connection, source_id: int, ids: Sequence[int], hashes: NDArray[np.int64]
+) -> None:
+    connection.execute(pruned.insert().values(source_id=source_id, hashes=hashes.astype("<i8").tobytes()))
+    for some in in_slices(ids):
+        connection.execute(predictions.delete().where(_p.id.in_(some)))
+
+
+def pruned_hashes(connection: sa.Connection, source_id: int) -> list[int]:
+    blobs = connection.scalars(sa.select(pruned.c.hashes).where(pruned.c.source_id == source_id))
+    return np.frombuffer(b"".join(blobs), "<i8").tolist()
+
+
+def remove_traces(connection: sa.Connection, epoch: Record) -> None:
+    """Chart values go when the predictions behind them have gone."""
+    first_kept = connection.scalar(sa.select(sa.func.min(_p.step)).where(_p.epoch_id == epoch.id, _p.step > 0))
+    connection.execute(
+        traces.delete().where(traces.c.epoch_id == epoch.id, traces.c.last_step < (first_kept or epoch.charted + 1))
+    )
+
+
+def remove_notes(connection: sa.Connection, monitor_id: int, before: float) -> None:
+    for table, moment in ((quarantine, "at"), (label_changes, "at"), (unmatched_labels, "received_at")):
+        connection.execute(table.delete().where(table.c.monitor_id == monitor_id, table.c[moment] < before))
