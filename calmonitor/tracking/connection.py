@@ -1,0 +1,94 @@
+"""A connection to MLflow that fails quickly, with a message that says what to do."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import sqlalchemy as sa
+
+from calmonitor.errors import CalmonitorError, UnavailableError, describe, redact
+from calmonitor.tracking.environment import CLIENT_DEFAULTS, UI_PORT
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+
+class Tracking:
+    """MLflow is imported on first use, since that takes seconds and `status` has no need of it."""
+
+    def __init__(self, uri: str, artifact_folder: Path) -> None:
+        self.uri = uri
+        self.artifact_folder = artifact_folder
+        self.is_server = uri.startswith(("http://", "https://", "databricks"))
+        self._outage: UnavailableError | None = None
+
+    @contextmanager
+    def talking(self) -> Iterator["MlflowClient"]:
+        """The client. After MLflow has once failed to answer, this object doesn't wait for it again."""
+        if self._outage:
+            raise self._outage
+        try:
+            yield self._client
+        except CalmonitorError:
+            raise
+        except Exception as error:
+            reason = describe(error).splitlines()[0][:400]
+            cure = "Start its server with --allowed-hosts." if "Host header" in reason else "Check that it is running."
+            failure = UnavailableError(f"MLflow at {redact(self.uri)} failed: {reason}. {cure}")
+            if isinstance(error, sa.exc.OperationalError) or "API request to" in reason:
+                self._outage = failure
+            raise failure from None
+
+    @contextmanager
+    def as_default(self) -> Iterator[None]:
+        """Point MLflow's global functions here for a while. Saving and fetching models take no client."""
+        with self.talking():
+            import mlflow
+
+        variables = {name: os.environ.get(name) for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_ID")}
+        before = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None
+        mlflow.set_tracking_uri(self.uri)
+        try:
+            yield
+        finally:
+            mlflow.set_tracking_uri(before)  # type: ignore[arg-type]
+            for name, value in variables.items():
+                os.environ.pop(name, None)
+                if value is not None:
+                    os.environ[name] = value
+
+    @property
+    def ui_address(self) -> str:
+        """The server's address, or that of `calmonitor ui`."""
+        if self.uri.startswith("http"):
+            return redact(self.uri).replace("***@", "").rstrip("/")
+        return f"http://127.0.0.1:{UI_PORT}"
+
+    @cached_property
+    def _client(self) -> "MlflowClient":
+        for name, value in CLIENT_DEFAULTS.items():
+            os.environ.setdefault(name, value)
+        from filelock import FileLock
+        from mlflow import MlflowClient
+
+        logging.getLogger("mlflow.store.db.utils").setLevel(logging.WARNING)
+        if self.uri.startswith("postgresql"):
+            # MLflow would retry a dead database for minutes.
+            sa.create_engine(self.uri, poolclass=sa.NullPool, connect_args={"connect_timeout": 10}).connect().close()
+        if not self.uri.startswith("sqlite:///"):
+            return MlflowClient(self.uri)
+        # Two first uses at once would both try to create MLflow's tables.
+        with FileLock(self.uri.removeprefix("sqlite:///") + ".lock"):
+            client = MlflowClient(self.uri)
+            client.search_registered_models(max_results=1)
+        return client
+
+
+def is_missing(error: Exception) -> bool:
+    """Whether MLflow answered that the thing asked for doesn't exist. For an alias it has no code of its own."""
+    code = getattr(error, "error_code", None)
+    return code == "RESOURCE_DOES_NOT_EXIST" or (code == "INVALID_PARAMETER_VALUE" and "not found" in str(error))

@@ -1,0 +1,121 @@
+"""Registered models: finding a version, keeping a local copy of it, and marking it."""
+
+import hashlib
+import shutil
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from calmonitor.config.monitor import ModelReference
+from calmonitor.errors import InputError, redact
+from calmonitor.tracking.connection import Tracking, is_missing
+
+# A champion, its challenger and a version to go back to.
+_COPIES_KEPT = 3
+
+
+@dataclass(frozen=True)
+class ModelVersion:
+    name: str
+    version: str
+    # A model that is deleted and registered again counts from 1 again. This tells the two apart.
+    created: int
+
+    @property
+    def uri(self) -> str:
+        return f"models:/{self.name}/{self.version}"
+
+    def __str__(self) -> str:
+        return f"version {self.version} of {self.name}"
+
+
+def resolve(tracking: Tracking, reference: ModelReference) -> tuple[ModelVersion, dict[str, str]]:
+    """The version that the alias points to now, and its tags."""
+    with tracking.talking() as client:
+        try:
+            if reference.alias:
+                found = client.get_model_version_by_alias(reference.name, reference.alias)
+            else:
+                found = client.get_model_version(reference.name, str(reference.version))
+        except Exception as error:
+            if not is_missing(error):
+                raise
+            wanted = f"the alias {reference.alias}" if reference.alias else f"a version {reference.version}"
+            raise InputError(
+                f"MLflow at {redact(tracking.uri)} has no model {reference.name!r} with {wanted}. Register the model "
+                "there and set the alias, or point `mlflow` or MLFLOW_TRACKING_URI at the registry that has it."
+            ) from None
+    return _version_of(found), dict(found.tags)
+
+
+def get_version(tracking: Tracking, name: str, version: str) -> ModelVersion:
+    return resolve(tracking, ModelReference(name, None, version))[0]
+
+
+def newest_version(tracking: Tracking, name: str) -> ModelVersion:
+    with tracking.talking() as client:
+        quoted = f'"{name}"' if "'" in name else f"'{name}'"
+        found = client.search_model_versions(f"name={quoted}", max_results=1, order_by=["version_number DESC"])
+    return _version_of(found[0])
+
+
+def register(tracking: Tracking, name: str, model_uri: str) -> ModelVersion:
+    """Register a logged model as the next version."""
+    with tracking.as_default(), tracking.talking():
+        import mlflow
+
+        return _version_of(mlflow.register_model(model_uri, name))
+
+
+def set_alias(tracking: Tracking, model: ModelVersion, alias: str) -> None:
+    with tracking.talking() as client:
+        client.set_registered_model_alias(model.name, alias, model.version)
+
+
+def drop_alias(tracking: Tracking, name: str, alias: str) -> None:
+    with tracking.talking() as client:
+        client.delete_registered_model_alias(name, alias)
+
+
+def set_tags(tracking: Tracking, name: str, version: str, tags: Mapping[str, str]) -> None:
+    """A version that has been deleted has nowhere to show them, which is no reason to fail."""
+    with tracking.talking() as client:
+        try:
+            present = client.get_model_version(name, version).tags
+        except Exception as error:
+            if is_missing(error):
+                return
+            raise
+        for key, value in tags.items():
+            if present.get(key) != value:
+                client.set_model_version_tag(name, version, key, value)
+
+
+def local_copy(tracking: Tracking, model: ModelVersion, cache: Path) -> Path:
+    """The version's folder in `cache`, downloaded the first time. It lets a pass go on while MLflow is down."""
+    copies = cache / hashlib.sha256(model.name.encode()).hexdigest()[:16]
+    folder = copies / f"{model.version}-{model.created}"
+    if not folder.is_dir():
+        copies.mkdir(parents=True, exist_ok=True)
+        # Renamed into place, so that an interrupted download is never taken for a model.
+        with tempfile.TemporaryDirectory(dir=cache) as scratch:
+            download = Path(scratch, "model")
+            with tracking.as_default(), tracking.talking():
+                import mlflow
+
+                mlflow.artifacts.download_artifacts(model.uri, dst_path=str(download))
+            try:
+                download.rename(folder)
+            except OSError:
+                if not folder.is_dir():
+                    raise
+    folder.touch()
+    for unused in sorted(copies.iterdir(), key=lambda copy: copy.stat().st_mtime, reverse=True)[_COPIES_KEPT:]:
+        shutil.rmtree(unused, ignore_errors=True)
+    return folder
+
+
+def _version_of(found: Any) -> ModelVersion:
+    return ModelVersion(found.name, str(found.version), int(found.creation_timestamp))

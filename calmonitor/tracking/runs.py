@@ -1,0 +1,139 @@
+"""MLflow runs. Every call here can be repeated without adding anything twice."""
+
+import itertools
+import re
+import tempfile
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from calmonitor.tracking.connection import Tracking, is_missing
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+DESCRIPTION_TAG = "mlflow.note.content"
+_UID_TAG = "calmonitor.uid"
+_LONGEST_TAG = 8000
+_LONGEST_PARAMETER = 6000
+_METRICS_A_CALL = 1000
+
+
+class Measure(NamedTuple):
+    key: str
+    step: int
+    value: float
+    at: float
+
+
+@dataclass(frozen=True)
+class Run:
+    tracking: Tracking
+    id: str
+    experiment_id: str
+
+    def link(self, artifact: str = "") -> str:
+        page = f"{self.tracking.ui_address}/#/experiments/{self.experiment_id}/runs/{self.id}"
+        return f"{page}/artifacts/{artifact}" if artifact else page
+
+    def log_measures(self, measures: Iterable[Measure]) -> None:
+        """MLflow takes a point with the same key, step, value and time only once."""
+        with self.tracking.talking() as client:
+            from mlflow.entities import Metric
+
+            metrics = (Metric(key, value, max(0, round(at * 1000)), step) for key, step, value, at in measures)
+            while batch := list(itertools.islice(metrics, _METRICS_A_CALL)):
+                client.log_batch(self.id, metrics=batch, synchronous=True)
+
+    def describe(self, *, tags: Mapping[str, str], parameters: Mapping[str, object] | None = None) -> None:
+        with self.tracking.talking() as client:
+            from mlflow.entities import Param, RunTag
+
+            client.log_batch(
+                self.id,
+                params=[Param(key, str(value)[:_LONGEST_PARAMETER]) for key, value in (parameters or {}).items()],
+                tags=[RunTag(key, value[:_LONGEST_TAG]) for key, value in tags.items()],
+                synchronous=True,
+            )
+
+    def log_file(self, path: str, content: str | bytes) -> None:
+        folder, _, name = path.rpartition("/")
+        with tempfile.TemporaryDirectory() as scratch, self.tracking.talking() as client:
+            file = Path(scratch, name)
+            file.write_bytes(content.encode() if isinstance(content, str) else content)
+            client.log_artifact(self.id, str(file), folder or None)
+
+    def link_to_model(self, name: str, version: str) -> None:
+        """Make the run appear on the page of the logged model behind a version, where there is one."""
+        with self.tracking.talking() as client:
+            from mlflow.entities import LoggedModelInput
+
+            try:
+                model = client.get_model_version(name, version)
+            except Exception as error:
+                if is_missing(error):
+                    return
+                raise
+            if model_id := model.model_id or re.findall(r"^models:/(m-\w+)$|$", model.source or "")[0]:
+                client.log_inputs(self.id, models=[LoggedModelInput(model_id)])
+
+    def finish(self, *, failed: bool = False) -> None:
+        with self.tracking.talking() as client:
+            client.set_terminated(self.id, "FAILED" if failed else "FINISHED")
+
+
+def live_run(tracking: Tracking, run_id: str | None) -> Run | None:
+    """The run, unless it has been deleted."""
+    if run_id is None:
+        return None
+    with tracking.talking() as client:
+        try:
+            info = client.get_run(run_id).info
+        except Exception as error:
+            if is_missing(error):
+                return None
+            raise
+    return Run(tracking, run_id, info.experiment_id) if info.lifecycle_stage == "active" else None
+
+
+def find_or_create(tracking: Tracking, monitor: str, *, uid: str, name: str) -> Run:
+    """The run marked `uid`. Looking first finds one whose maker died before it could note the id."""
+    with tracking.talking() as client:
+        experiment_id = _experiment(client, tracking, monitor)
+        found = client.search_runs([experiment_id], f"tags.`{_UID_TAG}` = '{uid}'", max_results=1)
+        tags = {_UID_TAG: uid, "calmonitor.monitor": monitor}
+        run = found[0] if found else client.create_run(experiment_id, tags=tags, run_name=name)
+    return Run(tracking, run.info.run_id, experiment_id)
+
+
+def read_file(tracking: Tracking, run_id: str, path: str) -> bytes:
+    with tempfile.TemporaryDirectory() as scratch, tracking.talking() as client:
+        return Path(client.download_artifacts(run_id, path, scratch)).read_bytes()
+
+
+def metric_key(name: str) -> str:
+    """`name` in the characters that MLflow takes. Class and segment names can hold any."""
+    chart, *rest = name.split("/", 1)
+    return "/".join(_safe(part) for part in (chart, *rest))
+
+
+def _safe(part: str) -> str:
+    safe = re.sub(r"[^\w .-]|^\.|\.\.", "_", part)[:90]
+    return safe if safe == part and part else f"{safe}-{zlib.crc32(part.encode()):08x}"
+
+
+def _experiment(client: "MlflowClient", tracking: Tracking, monitor: str) -> str:
+    # A deleted experiment keeps its name for good.
+    for number in itertools.count(1):
+        name = f"calmonitor/{monitor}" + (f" ({number})" if number > 1 else "")
+        experiment = client.get_experiment_by_name(name)
+        if experiment is None:
+            # Without a server, MLflow would put artifacts under whichever directory is current.
+            location = None if tracking.is_server else str(tracking.artifact_folder / monitor)
+            # The kind makes MLflow's UI open on the runs, rather than on its pages for language models.
+            return client.create_experiment(name, location, {"mlflow.experimentKind": "custom_model_development"})
+        if experiment.lifecycle_stage == "active":
+            return str(experiment.experiment_id)
+    raise AssertionError
