@@ -1,0 +1,164 @@
+"""Batches of images: which files they hold, and what their folders say about the classes."""
+
+import difflib
+import hashlib
+import posixpath
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calmonitor.errors import InputError
+from calmonitor.inputs.folders import File, Folder
+from calmonitor.inputs.ordering import stable_hash
+from calmonitor.inputs.tables.labels import class_index
+from calmonitor.inputs.tables.reader import TABLE_SUFFIXES
+
+# The batch made of loose files and class folders at the top of the inbox.
+TOP = "."
+_NOTES = (".md", ".txt", ".json", ".xml", ".yaml", ".yml", ".log", ".html", ".pdf", ".xmp", ".md5", ".sha256")
+
+
+@dataclass
+class Contents:
+    images: list[File] = field(default_factory=list)
+    tables: list[File] = field(default_factory=list)
+    rejected: dict[str, str] = field(default_factory=dict)
+    """Path -> why it can't be used."""
+    folder_classes: dict[str, int] = field(default_factory=dict)
+
+    def class_of(self, image: File) -> int | None:
+        return self.folder_classes.get(image.path.rpartition("/")[0])
+
+
+class ImageInbox:
+    """Each folder at the top is a batch, unless it is itself a class folder."""
+
+    def __init__(self, folder: Folder, classes: Sequence[str]) -> None:
+        self.folder = folder
+        subfolders = folder.subfolders()
+        self._top_classes = [name for name in subfolders if self._is_class_folder(name, classes)]
+        self.batches = [TOP, *(name for name in subfolders if name not in self._top_classes)]
+
+    def files(self, batch: str) -> list[File]:
+        return [
+            file
+            for part in (("", *self._top_classes) if batch == TOP else (batch,))
+            for file in self.folder.files(part)
+        ]
+
+    def _is_class_folder(self, name: str, classes: Sequence[str]) -> bool:
+        """A batch may be called `7` where a class is too. It then shows by its own class folders or labels table."""
+        return class_index(name, classes) is not None and not any(
+            _is_table(file) or _folder_class(file.path.rpartition("/")[0].partition("/")[2], classes) is not None
+            for file in self.folder.files(name)
+        )
+
+
+def batch_stamp(batch: str, files: Sequence[File]) -> str:
+    """Changes whenever a file is added, removed or written to, but not when the batch is renamed."""
+    start = 0 if batch == TOP else len(batch) + 1
+    lines = sorted(f"{file.path[start:]}\0{file.stamp}" for file in files)
+    return hashlib.sha256("\n".join(lines).encode(errors="surrogatepass")).hexdigest()[:32]
+
+
+def sort_out(batch: str, files: Sequence[File], classes: Sequence[str], image_suffixes: Collection[str]) -> Contents:
+    contents = Contents()
+    for file in files:
+        if not is_storable(file.path):
+            contents.rejected[storable(file.path)] = "Its name is not valid UTF-8. Rename it."
+        elif file.suffix in image_suffixes:
+            contents.images.append(file)
+        elif _is_table(file):
+            contents.tables.append(file)
+        elif file.suffix not in _NOTES and "." in file.path.rpartition("/")[2]:
+            contents.rejected[file.path] = (
+                "It is not a kind of image or table that calmonitor reads. Convert or remove it."
+            )
+    folders = {image.path.rpartition("/")[0] for image in contents.images}
+    start = 0 if batch == TOP else len(batch) + 1
+    for folder in folders:
+        if (index := _folder_class(folder[start:], classes)) is not None:
+            contents.folder_classes[folder] = index
+    _reject_unknown_classes(contents, folders, classes)
+    return contents
+
+
+def _reject_unknown_classes(contents: Contents, folders: set[str], classes: Sequence[str]) -> None:
+    """A folder beside class folders claims a class too."""
+    siblings = defaultdict(set)
+    for folder, index in contents.folder_classes.items():
+        siblings[folder.rpartition("/")[0]].add(index)
+    reasons: dict[str, str] = {}
+    for folder in sorted(folders - contents.folder_classes.keys()):
+        parent, _, name = folder.rpartition("/")
+        if not folder or parent not in siblings:
+            continue
+        absent = {classes[index].casefold(): classes[index] for index in set(range(len(classes))) - siblings[parent]}
+        if close := difflib.get_close_matches(name.casefold(), absent, n=1, cutoff=0.75):
+            # Charting the batch without one of its classes would look like drift, so all of it waits.
+            reason = f"The folder {folder} is not one of `classes`. Rename it to {absent[close[0]]} if that is meant."
+            reasons = dict.fromkeys(folders, f"{reason} The whole batch waits until then.")
+            break
+        reasons[folder] = (
+            f"The folder {folder} lies beside class folders, but is not one of `classes`. Rename or move it."
+        )
+    if reasons:
+        rejected = {
+            i.path: reasons[folder] for i in contents.images if (folder := i.path.rpartition("/")[0]) in reasons
+        }
+        contents.rejected |= rejected
+        contents.images = [image for image in contents.images if image.path not in rejected]
+
+
+def _folder_class(folder: str, classes: Sequence[str]) -> int | None:
+    """The class of the innermost folder that is named after one."""
+    named = (class_index(name, classes) for name in reversed(folder.split("/")) if name)
+    return next((index for index in named if index is not None), None)
+
+
+def _is_table(file: File) -> bool:
+    return file.suffix in TABLE_SUFFIXES and file.suffix not in _NOTES
+
+
+def tables_in(folder: Folder) -> list[File]:
+    return [file for file in folder.all_files() if _is_table(file)]
+
+
+def is_storable(path: str) -> bool:
+    return path.isascii() or storable(path) == path
+
+
+def storable(path: str) -> str:
+    return path.encode(errors="backslashreplace").decode()
+
+
+def name_hashes(paths: Sequence[str]) -> NDArray[np.int64]:
+    """Of the bare file names, however their accents are encoded."""
+    return stable_hash([unicodedata.normalize("NFC", path.rpartition("/")[2]) for path in paths])
+
+
+def image_id(text: str, root: Folder) -> str:
+    """An id from a labels table as a path under `root`. It is only ever compared with listed files, never opened."""
+    path = text.replace("\\", "/")
+    path = posixpath.normpath(path.removeprefix(root.location.replace("\\", "/") + "/"))
+    if path.startswith(("/", "../")) or path == ".." or re.match(r"\w+:/", path):
+        raise InputError(f"{text} points outside `{root.setting}`. Give the image's path from there, or its file name.")
+    return path
+
+
+def candidate_paths(scope: str, image: str) -> list[str]:
+    """What an id may mean in a table that lies in the folder `scope`, likeliest first."""
+    paths = [scope + image, image] if scope else [image]
+    if image.isascii() and scope.isascii():
+        return paths
+    # macOS stores accents apart from their letters; spreadsheets don't.
+    return [*paths, *(unicodedata.normalize(form, path) for path in paths for form in ("NFC", "NFD"))]
+
+
+def scope_of(table: File) -> str:
+    return table.path[: table.path.rfind("/") + 1]

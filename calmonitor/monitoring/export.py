@@ -1,0 +1,122 @@
+"""All of a monitor's history as tables, read from one snapshot and written a piece at a time."""
+
+import json
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import sqlalchemy as sa
+
+from calmonitor.errors import InputError
+from calmonitor.inputs.tables.writing import write_csv
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.recalibrations import StoredRecalibration
+from calmonitor.state import epochs, exports, history, predictions
+from calmonitor.state.records import Record
+from calmonitor.stats.log_odds import to_probabilities
+
+Format = Literal["parquet", "csv"]
+_PAGE = 20_000
+_MOMENTS = ("time", "at")
+
+
+def export(monitor: MonitorContext, folder: Path, file_format: Format) -> dict[Path, int]:
+    """Write a file for each table. Returns the number of rows in each."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder} can't be written to: {error.strerror}. Choose another folder.") from None
+    with monitor.database.snapshot() as connection:
+        all_epochs = epochs.of_monitor(connection, monitor.id)
+        tables = {
+            "predictions": _predictions(connection, monitor.id, all_epochs),
+            "charts": _charts(connection, all_epochs),
+            **{name: _listed(connection, query) for name, query in exports.queries(monitor.id).items()},
+        }
+        files = {folder / f"{name}.{file_format}": pieces for name, pieces in tables.items()}
+        return {file: _write(file, pieces) for file, pieces in files.items()}
+
+
+def _predictions(connection: sa.Connection, monitor_id: int, all_epochs: list[Record]) -> Iterator[pd.DataFrame]:
+    stored = {epoch.id: StoredRecalibration.of_epoch(connection, epoch) for epoch in all_epochs}
+    per_class = {name: None for each in stored.values() for name in _score_columns(each)}
+    query = exports.predictions_query(monitor_id)
+    names = [column.name for column in query.selected_columns][3:]
+    for page in _pages(connection, query, max(100, _PAGE * 10 // max(10, len(per_class)))):
+        frame = _frame(query, page)[names]
+        scores = pd.DataFrame(np.nan, index=frame.index, columns=list(per_class))
+        epoch_ids = np.array([row.epoch_id for row in page])
+        for epoch_id in set(epoch_ids.tolist()):
+            own = np.flatnonzero(epoch_ids == epoch_id)
+            raw = predictions.scores_of([page[index] for index in own])
+            values = np.column_stack([raw, to_probabilities(stored[epoch_id].apply(raw))])
+            scores.loc[own, _score_columns(stored[epoch_id])] = values
+        yield frame.join(scores)
+
+
+def _score_columns(stored: StoredRecalibration) -> list[str]:
+    if not stored.multiclass:
+        return ["model_log_odds", "recalibrated"]
+    return [
+        f"{kind}:{name}" for kind in ("model_log_probability", "recalibrated") for name in stored.document["classes"]
+    ]
+
+
+def _charts(connection: sa.Connection, all_epochs: list[Record]) -> Iterator[pd.DataFrame]:
+    def frame(epoch: int, stretch: history.Stretch) -> pd.DataFrame:
+        columns = {"step": stretch.steps, "statistic": stretch.statistic, "limit": stretch.limit}
+        return pd.DataFrame({"epoch": epoch, "chart": stretch.chart, **columns}).astype({"chart": "string"})
+
+    yield frame(0, history.Stretch("", np.empty(0, np.int64), np.empty(0), np.empty(0)))
+    for epoch in all_epochs:
+        for stretch in history.stretches(connection, epoch.id, 1, epoch.charted):
+            yield frame(epoch.number, stretch)
+
+
+def _listed(connection: sa.Connection, query: sa.Select[Any]) -> Iterator[pd.DataFrame]:
+    return (_frame(query, page) for page in _pages(connection, query, _PAGE))
+
+
+def _pages(connection: sa.Connection, query: sa.Select[Any], size: int) -> Iterator[list[Record]]:
+    """An empty page first, so that a table with no rows still has its columns."""
+    yield []
+    yield from map(list, connection.execute(query, execution_options={"yield_per": size}).partitions())
+
+
+def _frame(query: sa.Select[Any], rows: list[Record]) -> pd.DataFrame:
+    """Types come from the schema, so that every piece has the same ones."""
+    columns = {}
+    for index, column in enumerate(query.selected_columns):
+        values = [row[index] for row in rows]
+        if column.name.rpartition("_")[2] in _MOMENTS:
+            microseconds = np.round(np.array(values, dtype=np.float64) * 1e6)
+            columns[column.name] = pd.Series(microseconds.astype("datetime64[us]")).dt.tz_localize("UTC")
+        elif isinstance(column.type, sa.JSON):
+            columns[column.name] = pd.Series([v and json.dumps(v, ensure_ascii=False) for v in values], dtype="string")
+        else:
+            kinds = {sa.Integer: "Int64", sa.Double: "float64", sa.Boolean: "boolean", sa.Text: "string"}
+            dtype = next((name for kind, name in kinds.items() if isinstance(column.type, kind)), "object")
+            columns[column.name] = pd.Series(values, dtype=dtype)
+    return pd.DataFrame(columns)
+
+
+def _write(file: Path, pieces: Iterable[pd.DataFrame]) -> int:
+    # Renamed into place, so that a failure leaves an earlier export whole.
+    unfinished = file.with_name(f"{file.name}.part")
+    if file.suffix == ".csv":
+        with unfinished.open("w", encoding="utf-8-sig", newline="") as text:
+            rows = write_csv(pieces, text)
+    else:
+        tables = (pa.Table.from_pandas(piece, preserve_index=False) for piece in pieces)
+        first = next(tables)
+        rows = len(first)
+        with pq.ParquetWriter(unfinished, first.schema) as writer:
+            for table in tables:
+                writer.write_table(table)
+                rows += len(table)
+    unfinished.replace(file)
+    return rows

@@ -1,0 +1,1 @@
+"""Taking in what is new: images, tables of predictions, and labels."""

@@ -1,0 +1,79 @@
+"""Finding what is new, from listings alone."""
+
+from calmonitor.inputs import batches
+from calmonitor.inputs.batches import ImageInbox
+from calmonitor.inputs.folders import File, Folder
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.state import sources
+from calmonitor.state.sources import Kind
+
+
+class News:
+    """Not a dataclass, so that Prefect passes it between tasks without looking inside."""
+
+    def __init__(self) -> None:
+        self.inbox: ImageInbox | None = None
+        self.batches: list[str] = []
+        self.tables: list[File] = []
+        self.label_tables: list[File] = []
+
+
+def discover(monitor: MonitorContext) -> News:
+    news, settings = News(), monitor.settings
+    if settings.model:
+        assert settings.classes
+        news.inbox = ImageInbox(monitor.folder("inbox"), settings.classes)
+        news.batches = _changed_batches(monitor, news.inbox)
+    elif settings.inbox:
+        news.tables = _changed_tables(monitor, monitor.folder("inbox"), "table")
+    if settings.labels:
+        news.label_tables = _changed_tables(monitor, monitor.folder("labels"), "labels")
+    return news
+
+
+def _changed_batches(monitor: MonitorContext, inbox: ImageInbox) -> list[str]:
+    with monitor.read() as connection:
+        known = sources.stamps(connection, monitor.id, "batch")
+    names = {batches.storable(batch): batch for batch in inbox.batches}
+    gone = {stamp: path for path, stamp in known.items() if path not in names and stamp}
+    changed = []
+    for name, batch in names.items():
+        if name not in known and not gone:
+            changed.append(batch)
+            continue
+        files = inbox.files(batch)
+        stamp = batches.batch_stamp(batch, files)
+        if name not in known and _follow(monitor, "batch", gone, stamp, name, inbox.folder, files):
+            continue
+        if known.get(name) != stamp:
+            changed.append(batch)
+    return changed
+
+
+def _changed_tables(monitor: MonitorContext, folder: Folder, kind: Kind) -> list[File]:
+    with monitor.read() as connection:
+        known = sources.stamps(connection, monitor.id, kind)
+    files = {batches.storable(file.path): file for file in batches.tables_in(folder)}
+    gone = {stamp: path for path, stamp in known.items() if path not in files and stamp}
+    return [
+        file
+        for name, file in files.items()
+        if known.get(name) != file.stamp
+        and (name in known or not _follow(monitor, kind, gone, file.stamp, name, folder, [file]))
+    ]
+
+
+def _follow(
+    monitor: MonitorContext, kind: Kind, gone: dict[str, str], stamp: str, name: str, folder: Folder, files: list[File]
+) -> bool:
+    """If a new name holds just what a vanished one held, it was renamed, and must not be counted again."""
+    if stamp not in gone:
+        return False
+    with monitor.read() as connection:
+        source = sources.find(connection, monitor.id, kind, gone[stamp])
+    if source is None or source.sample != folder.content_sample(files):
+        return False
+    with monitor.commit() as connection:
+        sources.rename(connection, source, name, "/" if kind == "batch" else "#")
+    monitor.listener.say(f"{monitor.name}: {gone.pop(stamp)} is now called {name}.")
+    return True

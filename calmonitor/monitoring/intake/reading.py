@@ -1,0 +1,113 @@
+"""What taking in images, predictions and labels have in common."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Literal
+
+import pandas as pd
+import sqlalchemy as sa
+
+from calmonitor.errors import InputError
+from calmonitor.inputs import batches
+from calmonitor.inputs.folders import File, Folder
+from calmonitor.inputs.tables.rows import Rows
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.outcomes import read_rows
+from calmonitor.state import epochs, monitors, outbox, predictions, sources
+from calmonitor.state.predictions import Arrivals
+from calmonitor.state.records import Record
+from calmonitor.state.sources import Kind, Rejection
+
+# A file changed this recently that doesn't read may still be being written.
+RECENT_SECONDS = 600
+CLIPPED = "probabilities of exactly 0 or 1 (clipped, and used)"
+
+# Stores a table's rows inside the caller's commit. Returns the rows that it refused, and why it skipped others.
+RowTaker = Callable[[sa.Connection, Rows], tuple[list[Rejection], Counter[str]]]
+# Told the source, and whether it is being read again from the top.
+TakerFactory = Callable[[sa.Connection, Record, bool], RowTaker]
+
+
+def store_arrivals(
+    monitor: MonitorContext, connection: sa.Connection, source: Record, epoch: Record, new: Arrivals
+) -> None:
+    now = monitor.now()
+    predictions.add(connection, source, epoch.id, new, now)
+    epochs.add_scored(connection, epoch.id, len(new.keys))
+    labelled = any(outcome is not None for outcome in new.outcomes)
+    monitors.update(connection, monitor.id, last_batch_at=now, **({"last_label_at": now} if labelled else {}))
+    outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
+
+
+def rejection(
+    monitor: MonitorContext, file: File, reason: str, before: dict[str, str | None], may_be_incomplete: bool = True
+) -> Rejection:
+    """A recent file gets until the next pass to be finished. Found unchanged then, it is quarantined."""
+    item = batches.storable(file.path)
+    waits = may_be_incomplete and monitor.now() - file.modified < RECENT_SECONDS and before.get(item) != file.stamp
+    return Rejection(item, reason, file.stamp if waits else None)
+
+
+def take_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind, new_taker: TakerFactory) -> bool:
+    """Read a table on from where it was left. One that can't be read is quarantined. Returns whether that is all."""
+    name = batches.storable(file.path)
+    with monitor.commit() as connection:
+        source = sources.ensure(connection, monitor.id, kind, name)
+        if source.stamp == file.stamp:
+            return True
+        before = sources.waiting_stamps(connection, source.id)
+    problems = []
+    try:
+        chunks = read_rows(monitor.settings, folder.url(file.path), _content(kind), resume=source.resume, growing=True)
+        done = _take_chunks(monitor, source, chunks, new_taker)
+    except InputError as error:
+        problems = [rejection(monitor, file, str(error), before)]
+        # The cure may be a setting rather than a change to the file, so it is tried on every pass.
+        done = False
+    with monitor.commit() as connection:
+        sources.clear_rejections(connection, source.id, name)
+        sources.reject(connection, source, problems, monitor.now())
+        sources.update(connection, source.id, stamp=file.stamp if done else None, sample=folder.content_sample([file]))
+    return done
+
+
+def take_frame(monitor: MonitorContext, frame: pd.DataFrame, kind: Kind, new_taker: TakerFactory) -> None:
+    """A DataFrame has no name, so it goes by its content: the very same one given again is counted once."""
+    digest = hashlib.sha256(frame.to_csv().encode(errors="surrogatepass")).hexdigest()[:16]
+    with monitor.commit() as connection:
+        source = sources.ensure(connection, monitor.id, kind, f"DataFrame {digest}")
+    if source.resume is None:
+        _take_chunks(monitor, source, read_rows(monitor.settings, frame, _content(kind)), new_taker)
+
+
+def _content(kind: Kind) -> Literal["predictions", "labels"]:
+    return "predictions" if kind == "table" else "labels"
+
+
+def _take_chunks(monitor: MonitorContext, source: Record, chunks: Iterable[Rows], new_taker: TakerFactory) -> bool:
+    """Commit each chunk with the place to read on from. Returns whether the table's end was reached."""
+    take: RowTaker | None = None
+    skipped = Counter(source.skipped or {})
+    again, resume = False, source.resume
+    for rows in chunks:
+        for note in rows.notes:
+            monitor.listener.warn(f"{monitor.name}: {source.path}: {note}")
+        with monitor.commit() as connection:
+            if take is None:
+                again = rows.rewritten or source.resume is None
+                if again:
+                    skipped.clear()
+                    sources.clear_rejections(connection, source.id)
+                take = new_taker(connection, source, again)
+            refused, left_out = take(connection, rows)
+            problems = [Rejection(f"{source.path}, row {row.number}", f"{row.message}.") for row in rows.problems]
+            sources.reject(connection, source, [*problems, *refused], monitor.now())
+            skipped += left_out + Counter({**rows.skipped, CLIPPED: rows.clipped})
+            sources.set_skipped(connection, source, skipped)
+            resume = rows.resume
+            # Old rows are recognised only on a reading from the top, so an interrupted one must start there again.
+            sources.update(connection, source.id, resume=None if again else resume)
+    with monitor.commit() as connection:
+        sources.update(connection, source.id, resume=resume)
+    return resume is None or bool(resume.get("complete", True))

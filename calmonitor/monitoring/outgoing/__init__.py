@@ -1,0 +1,1 @@
+"""What the outbox feeds: MLflow and notifications."""

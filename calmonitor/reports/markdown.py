@@ -1,0 +1,17 @@
+"""A short summary in Markdown. Names from users' data stay text."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+
+def summary(state: str, verdict: str, lines: Sequence[str], links: Mapping[str, str]) -> str:
+    parts = [f"**{state.replace('_', ' ').capitalize()}.** {_escaped(verdict)}"]
+    if links:
+        parts.append(" · ".join(f"[{text}]({address})" for text, address in links.items()))
+    parts.append("\n".join(f"- {_escaped(line)}" for line in lines))
+    return "\n\n".join(parts)
+
+
+def _escaped(text: str) -> str:
+    text = " ".join(text.split()).replace("&", "&amp;").replace("<", "&lt;")
+    return re.sub(r"([\\`*_\[\]])", r"\\\1", text)

@@ -1,0 +1,42 @@
+"""Comparing a challenger with the champion on the same held-out rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from calmonitor.stats.hint import accuracy_terms
+from calmonitor.stats.log_odds import Floats, Integers, brier_terms, log_loss_terms
+
+
+@dataclass(frozen=True)
+class Performance:
+    log_loss: float
+    brier: float
+    accuracy: float
+
+    @classmethod
+    def of(cls, scores: Floats, outcomes: Integers) -> "Performance":
+        return cls(*(float(terms(scores, outcomes).mean()) for terms in (log_loss_terms, brier_terms, accuracy_terms)))
+
+
+@dataclass(frozen=True)
+class Challenge:
+    rows: int
+    champion: Performance
+    recalibrated_champion: Performance
+    challenger: Performance
+    gain: float
+    """The champion's log loss less the challenger's, with its paired 95% interval."""
+    gain_interval: tuple[float, float]
+    better: bool
+
+
+def challenge(champion: Floats, recalibrated_champion: Floats, challenger: Floats, outcomes: Integers) -> Challenge:
+    """Better means clearly better than the champion as it is served, and no worse than recalibrating it would be."""
+    gains = log_loss_terms(champion, outcomes) - log_loss_terms(challenger, outcomes)
+    gain = float(gains.mean())
+    margin = float(stdtrit(len(gains) - 1, 0.975) * gains.std(ddof=1) / np.sqrt(len(gains)))
+    served, mended, new = (Performance.of(scores, outcomes) for scores in (champion, recalibrated_champion, challenger))
+    better = gain > margin and new.log_loss <= mended.log_loss
+    return Challenge(len(gains), served, mended, new, gain, (gain - margin, gain + margin), better)
