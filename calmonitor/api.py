@@ -1,0 +1,80 @@
+"""The monitor-level calls of the public interface."""
+
+import os
+from typing import TYPE_CHECKING
+
+from calmonitor.config.project import DEFAULT_FILE, Project
+from calmonitor.errors import InputError
+from calmonitor.monitoring.calibration import served_recalibration
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.reviewing.decisions import Decision
+from calmonitor.monitoring.reviewing.views import Review, list_reviews
+from calmonitor.monitoring.status import Status, status
+from calmonitor.orchestration.operations import Operations
+from calmonitor.stats.recalibration import Recalibration
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Monitor:
+    """A monitor in a calmonitor.yaml. Each method does what the command of its name does, without a Prefect flow.
+
+    Args:
+        name: May be left out where the file has one monitor.
+        config: The file, or its folder.
+    """
+
+    def __init__(self, name: str | None = None, *, config: str | os.PathLike[str] = DEFAULT_FILE) -> None:
+        self._project = Project.load(config)
+        self.name = self._project.only(name)
+
+    def calibrate(self) -> Recalibration:
+        """Fit the recalibration on `reference`, and store it."""
+        with self._open() as monitor:
+            stored = Operations(monitor).calibrate()
+            for warning in stored.warnings:
+                monitor.listener.warn(f"{self.name}: {warning}")
+        assert stored.fit
+        return stored.fit
+
+    def run(self, predictions: "pd.DataFrame | None" = None, *, labels: "pd.DataFrame | None" = None) -> Status:
+        """One pass over what is new. DataFrames are taken as tables in `inbox` and `labels` would be."""
+        with self._open() as monitor:
+            if predictions is not None and monitor.settings.model:
+                raise InputError(f"{self.name} scores images itself. Give predictions to a monitor with no `model`.")
+            return Operations(monitor).run(predictions, labels)
+
+    def status(self) -> Status:
+        with self._open() as monitor:
+            return status(monitor)
+
+    def reviews(self) -> list[Review]:
+        """All of this monitor's, oldest first."""
+        with self._open() as monitor:
+            return list_reviews(monitor)
+
+    def resolve(self, review: int, decision: Decision, *, by: str | None = None, reason: str | None = None) -> Review:
+        """Decide a review: "dismiss", "recalibrate" or "retrain". `by` defaults to the login name."""
+        with self._open() as monitor:
+            return Operations(monitor).resolve(review, decision, by, reason)
+
+    def promote(self, *, by: str | None = None, reason: str | None = None) -> Status:
+        """Make the challenger the champion, and start a new epoch."""
+        with self._open() as monitor:
+            return Operations(monitor).promote(by, reason)
+
+    def _open(self) -> MonitorContext:
+        return MonitorContext(self._project, self.name)
+
+
+def load_recalibration(
+    name: str | None = None, *, config: str | os.PathLike[str] = DEFAULT_FILE, model_version: int | str | None = None
+) -> Recalibration:
+    """The stored recalibration, for serving code: pass the model's probabilities through its `apply`.
+
+    For a monitor with a model it comes from MLflow alone. Give the `model_version` that you loaded, since the alias
+    may have moved since.
+    """
+    project = Project.load(config)
+    return served_recalibration(project, project.only(name), None if model_version is None else str(model_version))

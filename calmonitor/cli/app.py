@@ -1,0 +1,63 @@
+"""The calmonitor command. Each command imports what it needs when it runs, so that --help is quick."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import calmonitor
+from calmonitor.cli import check, monitors, planning, review, services, setup
+from calmonitor.cli.output import exit_code, print_failure
+from calmonitor.tracking.environment import NO_TELEMETRY
+
+app = typer.Typer(
+    help="Tells you when a classifier's probabilities stop being true, at a false-alarm rate you chose.",
+    epilog="Exit codes: 0 in control, 3 a signal is open, 2 bad input or usage, 1 anything else.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    setup.demo,
+    check.check,
+    setup.init,
+    monitors.calibrate,
+    monitors.run,
+    monitors.status,
+    services.serve,
+    services.ui,
+    planning.design,
+    setup.doctor,
+    monitors.export,
+):
+    app.command()(command)
+app.add_typer(review.app, name="review")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"calmonitor {calmonitor.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    for name, value in NO_TELEMETRY.items():
+        os.environ.setdefault(name, value)
+    # As for Ctrl-C: unwinding releases the lock, and stops any server that we started.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    try:
+        app()
+    except Exception as error:
+        print_failure(error)
+        sys.exit(exit_code(error))

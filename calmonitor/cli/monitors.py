@@ -1,0 +1,140 @@
+"""calibrate, run, status and export."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.text import Text
+
+from calmonitor.cli.options import DEFAULT_CONFIG, AnyName, AsJson, Config, each_monitor
+from calmonitor.cli.output import IN_CONTROL, SIGNAL, Terminal, exit_code, out, print_failure, print_json, print_table
+
+if TYPE_CHECKING:
+    from calmonitor.monitoring.status import Status
+
+_STYLES = {"signal": "bold red", "failing": "bold red", "silent": "bold yellow", "in_control": "bold green"}
+_CHARTS_SHOWN = 8
+
+
+class FileFormat(StrEnum):
+    parquet = "parquet"
+    csv = "csv"
+
+
+def calibrate(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
+    """Test the model on the reference data, then fit and store the recalibration."""
+    from calmonitor.orchestration.operations import Operations
+    from calmonitor.reports.calibration import stage_rows
+
+    code = IN_CONTROL
+    for monitor in each_monitor(config, name):
+        if name is None and len(monitor.project.names()) > 1 and not monitor.settings.reference:
+            out.print(f"{monitor.name}: no `reference`, so nothing to fit.")
+            continue
+        try:
+            stored = Operations(monitor).calibrate()
+        except Exception as error:
+            print_failure(error, monitor.name)
+            code = max(code, exit_code(error))
+            continue
+        out.print(Text.assemble((monitor.name, "bold"), f": {stored.describe()}."))
+        heading, *rows = stage_rows(stored.document["assessment"])
+        print_table(heading, rows, figures=(1, 2, 3, 4))
+        out.print(f"Stored in MLflow with {stored.model or 'the epoch'}, beside the reliability diagrams.")
+        for warning in stored.warnings:
+            monitor.listener.warn(warning)
+    raise typer.Exit(code)
+
+
+def run(
+    name: AnyName = None,
+    config: Config = DEFAULT_CONFIG,
+    prefect: Annotated[
+        bool, typer.Option(help="Run as a Prefect flow. Without it, a pass starts seconds sooner.")
+    ] = True,
+) -> None:
+    """One pass of the monitoring flow over what is new."""
+    from calmonitor.config.project import Project
+    from calmonitor.orchestration.running import run_monitors
+
+    failed, signalled = IN_CONTROL, IN_CONTROL
+    for each, result in run_monitors(Project.load(config), name, Terminal(), prefect=prefect).items():
+        if isinstance(result, Exception):
+            print_failure(result, each)
+            failed = max(failed, exit_code(result))
+        else:
+            print_status(result, charts=False)
+            signalled = SIGNAL if result.open_review else signalled
+    raise typer.Exit(failed or signalled)
+
+
+def status(name: AnyName = None, config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
+    """How each monitor stands."""
+    from calmonitor.monitoring.status import status as status_of
+
+    statuses = [status_of(monitor) for monitor in each_monitor(config, name)]
+    if as_json:
+        print_json([each.to_dict() for each in statuses])
+    else:
+        for each in statuses:
+            print_status(each, charts=True)
+    raise typer.Exit(SIGNAL if any(each.open_review for each in statuses) else IN_CONTROL)
+
+
+def export(
+    name: AnyName = None,
+    config: Config = DEFAULT_CONFIG,
+    to: Annotated[Path, typer.Option(help="Gets a folder of tables for each monitor.")] = Path("calmonitor-export"),
+    file_format: Annotated[FileFormat, typer.Option("--format")] = FileFormat.parquet,
+) -> None:
+    """Write all history at full resolution."""
+    from calmonitor.monitoring.export import export as export_monitor
+
+    for monitor in each_monitor(config, name):
+        with monitor.listener.progress(f"Exporting {monitor.name}"):
+            written = export_monitor(monitor, to / monitor.name, file_format.value)
+        print_table(("Rows", "File"), [(f"{rows:,}", str(file)) for file, rows in written.items()], figures=(0,))
+
+
+def print_status(status: "Status", *, charts: bool) -> None:
+    state = status.state.replace("_", " ")
+    out.print(
+        Text.assemble((status.name, "bold"), ": ", (state, _STYLES.get(status.state, "bold")), f". {status.verdict}")
+    )
+    if status.epoch is None:
+        return
+    version = "" if status.model_version is None else f", model version {status.model_version}"
+    out.print(
+        f"  Epoch {status.epoch}{version}. In all: {status.scored:,} scored, {status.charted:,} charted, "
+        f"{status.awaiting_labels:,} awaiting labels, {status.quarantined:,} quarantined."
+    )
+    if status.skipped:
+        out.print("  Skipped: " + "; ".join(f"{rows:,} ({reason})" for reason, rows in status.skipped.items()) + ".")
+    if charts and status.charts:
+        _print_charts(status.charts)
+    for warning in status.warnings:
+        out.print(Text.assemble(("  ! ", "yellow"), warning))
+    if status.open_review:
+        out.print(f"  Next: calmonitor review show {status.open_review}")
+
+
+def _print_charts(charts: dict[str, dict[str, float | None]]) -> None:
+    def urgency(name: str) -> tuple[float, float]:
+        chart = charts[name]
+        return chart["signal_step"] or float("inf"), (chart["limit"] or 0) - (chart["statistic"] or 0)
+
+    shown = list(charts) if len(charts) <= _CHARTS_SHOWN else sorted(charts, key=urgency)[:_CHARTS_SHOWN]
+    rows = [
+        (
+            f"  {name}",
+            f"{chart['statistic']:,.2f}",
+            f"{chart['limit']:.2f}",
+            f"{chart['signal_step']:,}" if chart["signal_step"] else "",
+        )
+        for name in shown
+        for chart in [charts[name]]
+    ]
+    print_table(("  Chart", "Statistic", "Limit", "Signalled at step"), rows, figures=(1, 2, 3))
+    if len(shown) < len(charts):
+        out.print(f"  These are the {len(shown)} most urgent of {len(charts)} charts. --json has them all.")

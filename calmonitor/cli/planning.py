@@ -1,0 +1,69 @@
+"""calmonitor design."""
+
+from typing import Annotated
+
+import typer
+
+from calmonitor.cli.options import DEFAULT_CONFIG, AsJson, Config, OneName, one_monitor
+from calmonitor.cli.output import out, print_json, print_table
+from calmonitor.errors import InputError
+
+
+def design(
+    name: OneName = None,
+    config: Config = DEFAULT_CONFIG,
+    per_day: Annotated[
+        str | None, typer.Option(metavar="N", help="Labelled predictions a day. By default, as seen so far.")
+    ] = None,
+    false_alarm_every: Annotated[str | None, typer.Option(metavar="N", help="Try this instead of the setting.")] = None,
+    predictions: Annotated[
+        str | None, typer.Option(metavar="FILE", help="A table of predictions to work from.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """What a configuration will cost in false alarms, and how soon it will catch each kind of drift."""
+    from calmonitor.monitoring.outlook import costs
+
+    volume, every = _count("--per-day", per_day), _count("--false-alarm-every", false_alarm_every)
+    with one_monitor(config, name) as monitor:
+        found = costs(monitor, table=predictions, per_day=volume, false_alarm_every=every)
+    if as_json:
+        print_json(found.to_dict())
+        return
+    outlook = found.outlook
+    attained = f"one in {1 / outlook.false_alarm_rate:,.0f}" if outlook.false_alarm_rate else "none"
+    out.print(f"{found.monitor}, from {found.based_on}.")
+    out.print(f"False alarms: at most one in {found.false_alarm_every:,.0f} predictions; on these, {attained}.")
+    if found.per_day:
+        out.print(f"At {found.per_day:,.0f} predictions a day, that is {found.false_alarms_a_month:.2g} a month.")
+    else:
+        out.print("Give --per-day to see that, and the delays, in time.")
+
+    def delay(steps: int | None) -> str:
+        if steps is None:
+            return f"over {outlook.horizon:,}"
+        return f"{steps:,}" + (f" ({_days(steps / found.per_day)})" if found.per_day else "")
+
+    out.print(f"\nPredictions from a change, after {outlook.change_after:,} healthy ones, to the signal:")
+    rows = [(each.shift, "yes" if each.tuned else "no", delay(each.median), delay(each.p90)) for each in outlook.delays]
+    print_table(("Change", "Tuned to it", "Median", "90th percentile"), rows, figures=(2, 3))
+    for note in outlook.notes:
+        out.print(note)
+
+
+def _count(flag: str, text: str | None) -> int | None:
+    from calmonitor.config.base import parse_count
+
+    try:
+        count = parse_count(text)
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}.") from None
+    if count is not None and count < 1:
+        raise InputError(f"{flag} should be 1 or more.")
+    return count
+
+
+def _days(days: float) -> str:
+    if days >= 2:
+        return f"{days:,.0f} days"
+    return f"{days * 24:.0f} h" if days * 24 >= 2 else f"{max(1, days * 1440):.0f} min"

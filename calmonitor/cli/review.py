@@ -1,0 +1,107 @@
+"""calmonitor review: acting on a signal."""
+
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.text import Text
+
+from calmonitor.cli.monitors import print_status
+from calmonitor.cli.options import DEFAULT_CONFIG, AnyName, AsJson, Config, OneName, each_monitor, one_monitor
+from calmonitor.cli.output import out, print_json, print_table
+
+if TYPE_CHECKING:
+    from calmonitor.monitoring.context import MonitorContext
+    from calmonitor.monitoring.reviewing.views import Review
+
+app = typer.Typer(help="Act on a signal.", no_args_is_help=True)
+
+ReviewId = Annotated[int, typer.Argument(metavar="ID", min=0, max=2**31 - 1, help="From `calmonitor review list`.")]
+By = Annotated[str | None, typer.Option(help="Who decided. By default, your login name.")]
+Reason = Annotated[str | None, typer.Option(help="Why, for the record.")]
+
+
+class Decision(StrEnum):
+    dismiss = "dismiss"
+    recalibrate = "recalibrate"
+    retrain = "retrain"
+
+
+@app.command("list")
+def list_all(name: AnyName = None, config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
+    """All reviews, open and closed."""
+    from calmonitor.monitoring.reviewing.views import list_reviews
+
+    reviews = sorted(
+        (each for monitor in each_monitor(config, name) for each in list_reviews(monitor)), key=lambda r: r.id
+    )
+    if as_json:
+        print_json([review.to_dict() for review in reviews])
+    elif reviews:
+        rows = [
+            (str(r.id), r.monitor, _state(r), (r.opened_at or "")[:16].replace("T", " "), r.chart, f"{r.step:,}")
+            for r in reviews
+        ]
+        print_table(("ID", "Monitor", "State", "Opened (UTC)", "Chart", "Step"), rows, figures=(0, 5))
+    else:
+        out.print("No reviews.")
+
+
+@app.command()
+def show(review_id: ReviewId, config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
+    """What broke, since when, and what to do."""
+    from calmonitor.monitoring.reviewing.views import get_review
+
+    with one_monitor(config, review=review_id) as monitor:
+        review = get_review(monitor, review_id)
+        if as_json:
+            print_json(review.to_dict())
+        else:
+            print_review(monitor, review, findings=True)
+
+
+@app.command()
+def resolve(
+    review_id: ReviewId,
+    decision: Annotated[
+        Decision, typer.Argument(help="Restart the charts, fit a new recalibration, or train a challenger.")
+    ],
+    by: By = None,
+    reason: Reason = None,
+    config: Config = DEFAULT_CONFIG,
+) -> None:
+    """Decide a review."""
+    from calmonitor.orchestration.operations import Operations
+
+    with one_monitor(config, review=review_id) as monitor:
+        print_review(monitor, Operations(monitor).resolve(review_id, decision.value, by, reason), findings=False)
+
+
+@app.command()
+def promote(name: OneName = None, by: By = None, reason: Reason = None, config: Config = DEFAULT_CONFIG) -> None:
+    """Make the challenger the champion, and start a new epoch."""
+    from calmonitor.orchestration.operations import Operations
+
+    with one_monitor(config, name) as monitor:
+        print_status(Operations(monitor).promote(by, reason), charts=False)
+
+
+def print_review(monitor: "MonitorContext", review: "Review", *, findings: bool) -> None:
+    from calmonitor.monitoring.outgoing.publishing import review_link
+    from calmonitor.monitoring.reviewing.views import actions_for, history_of
+
+    out.print(Text(f"Review {review.id} of {review.monitor}: {_state(review)}", "bold"))
+    for sentence in [review.verdict, *review.findings] if findings else []:
+        out.print(f"\n{sentence}")
+    for sentence in history_of(review):
+        out.print(f"\n{sentence}")
+    if actions := actions_for(monitor, review):
+        out.print()
+        for action in actions:
+            out.print(Text.assemble(f"{action.command:<44} ", (f"# {action.purpose}", "dim")))
+    if findings and (link := review_link(monitor, review.id)):
+        out.print(f"\nReport{'' if monitor.tracking.is_server else ', with `calmonitor ui` running'}: {link}")
+
+
+def _state(review: "Review") -> str:
+    return "open" if review.open else f"closed ({review.decisions[-1]['decision']})"

@@ -1,0 +1,61 @@
+"""demo, init and doctor."""
+
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.text import Text
+
+from calmonitor.cli.options import DEFAULT_CONFIG, AnyName, Config
+from calmonitor.cli.output import BAD_INPUT, FAILED, IN_CONTROL, Terminal, out
+from calmonitor.errors import InputError
+
+_MARKS = {
+    "ok": ("ok  ", "green"),
+    "note": ("note", "yellow"),
+    "bad_input": ("FAIL", "bold red"),
+    "unavailable": ("FAIL", "bold red"),
+}
+
+
+def demo(
+    folder: Annotated[Path, typer.Option(help="Where its files go. An earlier demo there is replaced.")] = Path(
+        "calmonitor-demo"
+    ),
+    seed: Annotated[
+        int, typer.Option(min=0, help="Another seed deals the images and trains the model differently.")
+    ] = 0,
+) -> None:
+    """The whole story, on handwritten digits. Downloads nothing."""
+    from calmonitor.demo.story import tell_story
+
+    tell_story(
+        folder.absolute(),
+        seed,
+        Terminal(),
+        lambda text, heading=False: out.print(Text(text, "bold" if heading else "")),
+    )
+
+
+def init(config: Config = DEFAULT_CONFIG) -> None:
+    """Write a commented calmonitor.yaml."""
+    file = config / DEFAULT_CONFIG if config.is_dir() else config
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with file.open("xb") as new:
+            new.write(resources.files("calmonitor.config").joinpath("template.yaml").read_bytes())
+    except FileExistsError:
+        raise InputError(f"{file} exists already, and was left as it is. Name another with --config.") from None
+    out.print(f"Wrote {file}. Edit it, then run `calmonitor doctor`, `calmonitor calibrate` and `calmonitor run`.")
+
+
+def doctor(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
+    """Check the configuration, stores, model, device and deployments, and say how to mend each."""
+    from calmonitor.orchestration.checkup import checkup
+
+    results = set()
+    for finding in checkup(config, name):
+        out.print(Text.assemble(_MARKS[finding.result], " ", (finding.subject, "bold"), f": {finding.text}"))
+        results.add(finding.result)
+    raise typer.Exit(BAD_INPUT if "bad_input" in results else FAILED if "unavailable" in results else IN_CONTROL)

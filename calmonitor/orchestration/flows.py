@@ -1,0 +1,138 @@
+"""The Prefect flows. A signal is a result, not a failure; a monitor that can't run is a failure."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from contextvars import ContextVar
+from typing import Any, Literal, TypeVar
+
+from prefect import flow, get_run_logger, task
+from prefect.artifacts import create_markdown_artifact
+from prefect.cache_policies import NO_CACHE
+
+from calmonitor.config.project import DEFAULT_FILE, Project
+from calmonitor.errors import CalmonitorError, UnavailableError, describe
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.listener import Listener
+from calmonitor.monitoring.outgoing.publishing import known_run, status_summary
+from calmonitor.monitoring.passes import Pass
+from calmonitor.monitoring.status import Status
+from calmonitor.orchestration.operations import Operations, monitor_of_review
+from calmonitor.state.lease import BusyError
+
+# Stages that a store's hiccup can break, and that go on from their last commit. The outbox retries the others.
+_RETRIED = ("discover", "score", "recalibrate-and-chart")
+_RETRY_DELAYS: list[float] = [1, 5]
+
+Result = TypeVar("Result")
+
+
+class Audience:
+    """Someone in this process who wants more than Prefect's logs, as the command line does."""
+
+    def __init__(self, listener: Listener) -> None:
+        self.listener = listener
+        self.results: dict[str, Status | Exception] = {}
+
+
+audience: ContextVar[Audience | None] = ContextVar("audience", default=None)
+
+
+class _FlowListener(Listener):
+    def __init__(self) -> None:
+        self._log = get_run_logger()
+        watching = audience.get()
+        self._also = watching.listener if watching else None
+        if self._also:
+            self.progress = self._also.progress  # type: ignore[method-assign]
+
+    def say(self, text: str) -> None:
+        self._log.info(text)
+        if self._also:
+            self._also.say(text)
+
+    def warn(self, text: str) -> None:
+        self._log.warning(text)
+        if self._also:
+            self._also.warn(text)
+
+
+class _PassOfTasks(Pass):
+    in_prefect = True
+
+    def stage(self, name: str, work: Callable[[], Result]) -> Result:
+        def run() -> Result:
+            return work()
+
+        retries: dict[str, Any] = {}
+        if name in _RETRIED:
+            retries = {
+                "retries": len(_RETRY_DELAYS),
+                "retry_delay_seconds": _RETRY_DELAYS,
+                "retry_condition_fn": _may_pass,
+            }
+        # A cache would skip a stage because it looks like the last pass's.
+        return task(run, name=name, cache_policy=NO_CACHE, persist_result=False, **retries)()
+
+
+def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
+    error = state.data
+    return isinstance(error, UnavailableError) and not isinstance(error, BusyError)
+
+
+@flow(name="calmonitor-pass", flow_run_name="{name}", persist_result=False)
+def _pass_flow(config: str, name: str) -> dict[str, Any]:
+    watching = audience.get()
+    results = watching.results if watching else {}
+    try:
+        with MonitorContext(Project.load(config), name, _FlowListener()) as monitor:
+            results[name] = standing = Operations(monitor, _PassOfTasks).run()
+            get_run_logger().info(standing.verdict)
+            summary = status_summary(monitor, standing, known_run(monitor))
+    except CalmonitorError as error:
+        results[name] = error
+        raise
+    # The pass is done and stored. Losing its summary is no reason to call it failed.
+    with suppress(Exception):
+        create_markdown_artifact(summary, key=re.sub(r"[^a-z0-9]+", "-", f"calmonitor-{name}".lower()))
+    return standing.to_dict()
+
+
+@flow(name="calmonitor-monitor", persist_result=False)
+def monitor_flow(config: str = DEFAULT_FILE, name: str | None = None) -> list[dict[str, Any]]:
+    """One pass of the named monitor, or of each. One that fails doesn't stop the rest, but fails this run."""
+    project = Project.load(config)
+    statuses, failures = [], []
+    for each in project.names(name):
+        try:
+            statuses.append(_pass_flow(str(project.path), each))
+        except Exception as error:
+            failures.append(f"{each}: {describe(error)}")
+    if failures:
+        raise CalmonitorError("\n".join(failures))
+    return statuses
+
+
+@flow(name="calmonitor-review", persist_result=False)
+def review_flow(
+    review: int,
+    decision: Literal["dismiss", "recalibrate", "retrain"],
+    by: str | None = None,
+    reason: str | None = None,
+    config: str = DEFAULT_FILE,
+) -> dict[str, Any]:
+    """Decide a review. `by` defaults to the worker's login name."""
+    with _context_of(config, review) as monitor:
+        return Operations(monitor, _PassOfTasks).resolve(review, decision, by, reason).to_dict()
+
+
+@flow(name="calmonitor-retrain", persist_result=False)
+def retrain_flow(review: int, config: str = DEFAULT_FILE) -> dict[str, Any]:
+    """Carry out the retraining that was decided on a review."""
+    with _context_of(config, review) as monitor:
+        return Operations(monitor, _PassOfTasks).retrain(review).to_dict()
+
+
+def _context_of(config: str, review: int) -> MonitorContext:
+    project = Project.load(config)
+    return MonitorContext(project, monitor_of_review(project, review), _FlowListener())

@@ -1,0 +1,100 @@
+"""What users ask for, from the command line, from Python or through a flow: a change, then all that it sets off."""
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+from calmonitor.config.project import Project
+from calmonitor.errors import CalmonitorError, InputError
+from calmonitor.monitoring import calibration
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.epoch_changes import current_epoch
+from calmonitor.monitoring.outgoing import delivery
+from calmonitor.monitoring.passes import Pass
+from calmonitor.monitoring.recalibrations import StoredRecalibration
+from calmonitor.monitoring.reviewing import decisions, promotion, retraining
+from calmonitor.monitoring.reviewing.decisions import Decision
+from calmonitor.monitoring.reviewing.views import Review, get_review
+from calmonitor.monitoring.scoring_jobs import Advance, JobResult, ScoringJob, run_here
+from calmonitor.monitoring.status import Status, status
+from calmonitor.orchestration import server
+from calmonitor.orchestration.dispatch import Dispatcher
+from calmonitor.state import reviews
+from calmonitor.state.database import Database
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Operations:
+    """`kind` says how the stages of a pass are run: directly, or as Prefect tasks."""
+
+    def __init__(self, monitor: MonitorContext, kind: type[Pass] = Pass) -> None:
+        self.monitor = monitor
+        self._dispatcher = Dispatcher()
+        self._pass = kind(monitor, run_jobs=self._run_jobs, dispatchers=self._dispatcher.handlers)
+
+    def calibrate(self) -> StoredRecalibration:
+        monitor = self.monitor
+        with monitor.locked():
+            stored = calibration.calibrate(monitor)
+            if not monitor.settings.model:
+                # With no model version to keep it with, it is kept with the epoch's run.
+                current_epoch(monitor)
+            delivery.publish(monitor)
+        return stored
+
+    def run(self, predictions: "pd.DataFrame | None" = None, labels: "pd.DataFrame | None" = None) -> Status:
+        self._pass.run(predictions, labels)
+        try:
+            self._retrain_here()
+        except CalmonitorError as error:
+            # The pass itself went well, and the review records this.
+            self.monitor.listener.warn(f"{self.monitor.name}: {error}")
+        return status(self.monitor)
+
+    def resolve(self, review_id: int, decision: Decision, by: str | None, reason: str | None) -> Review:
+        with self.monitor.locked():
+            decisions.resolve(self.monitor, review_id, decision, by, reason)
+            self._pass.settle()
+        self._retrain_here()
+        return get_review(self.monitor, review_id)
+
+    def retrain(self, review_id: int) -> Review:
+        try:
+            self._pass.stage("retrain", lambda: retraining.retrain(self.monitor, review_id, server.run_deployment))
+        finally:
+            self._pass.settle()
+        return get_review(self.monitor, review_id)
+
+    def promote(self, by: str | None, reason: str | None) -> Status:
+        with self.monitor.locked():
+            promotion.promote(self.monitor, by, reason)
+            self._pass.settle()
+        return status(self.monitor)
+
+    def _retrain_here(self) -> None:
+        """After the monitor's lock is released, so that monitoring goes on meanwhile."""
+        if self._dispatcher.to_retrain_here:
+            review_id = self._dispatcher.to_retrain_here.pop()
+            self._dispatcher.to_retrain_here.clear()
+            self.retrain(review_id)
+
+    def _run_jobs(self, jobs: Iterable[ScoringJob], advance: Advance) -> Iterator[JobResult]:
+        setting = self.monitor.settings.dask
+        if setting is None or not self._pass.in_prefect:
+            return run_here(jobs, advance)
+        from calmonitor.orchestration.fan_out import run_on_dask
+
+        return run_on_dask(setting, jobs, advance)
+
+
+def monitor_of_review(project: Project, review_id: int) -> str:
+    database = Database(project.state_url)
+    try:
+        with database.read() as connection:
+            name = reviews.monitor_name(connection, review_id)
+    finally:
+        database.close()
+    if name is None:
+        raise InputError(f"There is no review {review_id}. `calmonitor review list` shows those there are.")
+    return name
