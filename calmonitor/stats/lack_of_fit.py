@@ -20,6 +20,8 @@ KNOT_QUANTILES = (0.1, 0.5, 0.9)
 # A prior on each coefficient, worth one row at even odds. It keeps a piece or a segment with one outcome finite, and
 # the tests from rejecting too often in small samples.
 PRIOR_INFORMATION = 0.25
+# Smaller segments can show little, and testing them would cost the others power.
+FEWEST_SEGMENT_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -60,12 +62,16 @@ def bent_curve_test(scores: Floats, outcomes: Integers, *, line_was_fitted: bool
 
 
 def segment_tests(scores: Floats, outcomes: Integers, segments: Sequence[str | None]) -> list[SegmentTest]:
-    """The test of δ = γ = 1 within each segment, the most suspect first. Rows of no segment are left out."""
+    """The test of δ = γ = 1 within each segment that has rows enough, the most suspect first."""
     members = defaultdict(list)
     for row, segment in enumerate(segments):
         if segment is not None:
             members[segment].append(row)
-    tests = [_test_segment(segment, scores[rows], outcomes[rows]) for segment, rows in members.items()]
+    tests = [
+        _test_segment(segment, scores[rows], outcomes[rows])
+        for segment, rows in members.items()
+        if len(rows) >= FEWEST_SEGMENT_ROWS
+    ]
     tests.sort(key=lambda test: (test.p_value, test.segment))
     adjusted = np.maximum.accumulate([min(1.0, test.p_value * (len(tests) - rank)) for rank, test in enumerate(tests)])
     return [replace(test, p_value=float(p_value)) for test, p_value in zip(tests, adjusted, strict=True)]

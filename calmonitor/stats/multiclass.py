@@ -93,6 +93,6 @@ class MulticlassFit(CalibrationTest):
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "MulticlassFit":
         check_format(stored, FORMAT, "recalibration")
-        arrays = {name: np.array(stored[name]) for name in ("shifts", "shift_errors", "class_counts")}
+        arrays: dict[str, Any] = {name: np.array(stored[name]) for name in ("shifts", "shift_errors", "class_counts")}
         numbers = {name: stored[name] for name in ("gamma", "gamma_error", "lrt", "degrees_of_freedom", "rows")}
         return cls(**arrays, **numbers, sample=BinnedSample.from_dict(stored["sample"]))

@@ -39,7 +39,7 @@ class Reliability:
         # A round prediction such as 0.3 may come back from log odds a last bit short of its edge.
         bins = np.searchsorted(EDGES[1:-1], p + 1e-12, side="right")
         events = np.bincount(bins[happened == 1], minlength=BINS)
-        return cls(np.bincount(bins, minlength=BINS), events, np.bincount(bins, p, BINS))
+        return cls(np.bincount(bins, minlength=BINS), events, np.bincount(bins, p, BINS).astype(np.float64))
 
     def __add__(self, other: "Reliability") -> "Reliability":
         return Reliability(self.counts + other.counts, self.events + other.events, self.expected + other.expected)

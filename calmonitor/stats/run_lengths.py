@@ -2,8 +2,9 @@
 
 A healthy stream is drawn from the predictions and charted, which gives the design's real limits, allowance included.
 Each chart's statistic is then propagated as a distribution against those limits: under calibration up to a change
-point, and under a shift from there on. That is exact for one chart if the recalibration is. A monitor signals no later
-than its quickest chart, so that chart's chance of having signalled is what we report: the delays are upper bounds.
+point, and under a shift from there on. That is exact for one chart if the recalibration is, and stays so: the scatter
+of the allowance's corrections is left out. A monitor signals no later than its quickest chart, so we report that
+chart's chance of having signalled, which errs toward long delays.
 """
 
 import copy
@@ -214,7 +215,7 @@ def _delay(shift: Shift, scores: Floats, charts: list[_Followed], stream: _Healt
 def _notes(design: ChartDesign, reference: Recalibration | None) -> list[str]:
     notes = ["Each delay is that of the quickest single chart. All the charts together signal no later."]
     if reference is not None:
-        notes.append("The delays take the recalibration to be exact. Its error can make them shorter or longer.")
+        notes.append("The delays take the recalibration to be exact. Its error spreads them out, both ways.")
         if design.limits != "allow_for_error":
             notes.append("These limits don't allow for that error, so false alarms may be more common than shown.")
     if design.limits == "monte_carlo":

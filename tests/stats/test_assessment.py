@@ -77,7 +77,7 @@ def test_two_distinct_predictions_leave_nothing_to_test():
 @pytest.mark.parametrize("z", [[0.0] * 8, [1000.0] * 8, [-1000.0] * 4 + [1000.0] * 4])
 @pytest.mark.parametrize("family", ["llo", "prelec"])
 def test_degenerate_predictions_give_finite_figures(z, family):
-    result = assessed(np.array(z), np.array([0, 0, 0, 1, 0, 1, 1, 1]), family, segments=[*"aabbbcd", None])
+    result = assessed(np.tile(z, 20), np.tile([0, 0, 0, 1, 0, 1, 1, 1], 20), family, segments=[*"aabbbcd", None] * 20)
     assert json.dumps(result.to_dict(), allow_nan=False)
     assert result.warnings
 
