@@ -9,7 +9,6 @@ from calmonitor.reports import wording
 from calmonitor.reports.data import Action, Example, ReportData
 from calmonitor.reports.picture import chart_png, reliability_png
 from calmonitor.reports.standing import by_urgency
-from calmonitor.stats.recommendation import format_auc
 from calmonitor.stats.reliability import Reliability
 
 # A shape as well as a word, so that nothing depends on colour.
@@ -64,7 +63,8 @@ def _template() -> Template:
         finalize=_encodable,
     )
     environment.globals["wording"] = wording
-    environment.filters.update(percent=wording.percent, auc=format_auc, whole="{:,.0f}".format, tenths="{:,.1f}".format)
+    formats = {"whole": "{:,.0f}".format, "tenths": "{:,.1f}".format, "thousandths": "{:.3f}".format}
+    environment.filters.update(formats, percent=wording.percent)
     return environment.get_template("report.html")
 
 

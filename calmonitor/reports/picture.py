@@ -14,8 +14,8 @@ from calmonitor.reports.standing import by_urgency
 from calmonitor.stats.reliability import Reliability
 
 MOST_PANELS = 6
-_WIDTH, _HEADER, _ROW, _FOOTER = 9.0, 0.62, 1.85, 0.2
-_BUCKETS = 700
+_WIDTH, _HEADER, _ROW, _FOOTER = 9.0, 0.58, 1.75, 0.2
+_STATISTIC_BUCKETS, _LIMIT_BUCKETS = 700, 120
 _MOST_MARKS = 50
 # Up to this multiple of the limit the axis is linear, and beyond it logarithmic.
 _LINEAR_REACH = 1.5
@@ -40,8 +40,9 @@ def chart_png(
     close_up = _close_up(shown[0], change_step) if signalled else None
     views: list[tuple[ChartSeries, tuple[int, int] | None]] = [(chart, None) for chart in shown]
     if close_up:
-        views.insert(1, (shown[0], close_up))
-    # An odd panel out would leave a hole, so the last one spans the picture.
+        shown = shown[: MOST_PANELS - 1]
+        views = [views[0], (shown[0], close_up), *views[1 : len(shown)]]
+    # An odd panel out would leave a hole, so the first one spans the picture.
     rows = max(1, (len(views) + 1) // 2)
     height = _HEADER + rows * _ROW + _FOOTER
     with drawing(_WIDTH, height) as figure:
@@ -52,8 +53,9 @@ def chart_png(
         first = min(np.asarray(chart.steps)[0] for chart in shown)
         last = max(np.asarray(chart.steps)[-1] for chart in shown)
         for place, (chart, window) in enumerate(views):
-            left, top = 0.55 + place % 2 * _WIDTH / 2, _HEADER + place // 2 * _ROW
-            width = (_WIDTH if place == len(views) - 1 and place % 2 == 0 else _WIDTH / 2) - 0.8
+            cell = place + (len(views) % 2 if place else 0)
+            left, top = 0.55 + cell % 2 * _WIDTH / 2, _HEADER + cell // 2 * _ROW
+            width = (_WIDTH if place == 0 and len(views) % 2 else _WIDTH / 2) - 0.8
             _name_panel(figure, chart, left, top, width, close_up=window is not None)
             panel = add_panel(figure, left, top + 0.4, width, _ROW - 0.7)
             _draw_chart(panel, chart, window or (first, last), change_step, restarts)
@@ -81,16 +83,13 @@ def reliability_png(tables: Sequence[tuple[str, Reliability]], *, multiclass: bo
         return png_bytes(figure)
 
 
-def thinned(steps: np.ndarray, values: np.ndarray, buckets: int = _BUCKETS) -> tuple[np.ndarray, np.ndarray]:
-    """The ends, and the lowest and highest point in each of `buckets` equal spans of steps."""
-    if len(steps) <= 2 * buckets:
-        return steps, values
+def peaks(steps: np.ndarray, values: np.ndarray, buckets: int) -> np.ndarray:
+    """Indices of the ends, and of the highest value in each of `buckets` equal spans of steps."""
+    if len(steps) <= buckets:
+        return np.arange(len(steps))
     starts = np.unique(np.searchsorted(steps, np.linspace(steps[0], steps[-1], buckets, endpoint=False)))
-    keep = {0, len(steps) - 1}
-    for start, stop in zip(starts, [*starts[1:], len(steps)], strict=True):
-        keep.update((start + values[start:stop].argmin(), start + values[start:stop].argmax()))
-    kept = sorted(keep)
-    return steps[kept], values[kept]
+    highest = [start + span.argmax() for start, span in zip(starts, np.split(values, starts[1:]), strict=True)]
+    return np.unique([0, *highest, len(steps) - 1])
 
 
 def _close_up(chart: ChartSeries, change_step: int | None) -> tuple[int, int] | None:
@@ -125,16 +124,20 @@ def _draw_chart(
     inside = slice(np.searchsorted(steps, first), np.searchsorted(steps, last, side="right"))
     steps, statistic, limit = steps[inside], np.asarray(chart.statistic)[inside], np.asarray(chart.limit)[inside]
     single = {"marker": "."} if len(steps) == 1 else {}
-    panel.plot(*thinned(steps, statistic), **_STATISTIC, **single)
-    # A line that doubles back in every pixel would fill in its own dots, so the limit gets fewer points.
-    sparse = np.unique(np.linspace(0, len(steps) - 1, 150).astype(int))
-    panel.plot(steps[sparse], limit[sparse], **_LIMIT, **single)
+    signals = [step for step in chart.signal_steps if first <= step <= last][-_MOST_MARKS:]
+    crossings = np.minimum(np.searchsorted(steps, signals), len(steps) - 1)
+    # The limit gets few points, or it would fill in its own dots: those where the statistic comes closest to it.
+    for values, kept, style in (
+        (statistic, np.union1d(*(peaks(steps, sign * statistic, _STATISTIC_BUCKETS) for sign in (1, -1))), _STATISTIC),
+        (limit, peaks(steps, statistic - limit, _LIMIT_BUCKETS), _LIMIT),
+    ):
+        drawn = np.union1d(kept, crossings)
+        panel.plot(steps[drawn], values[drawn], **style, **single)
     for step in [step for step in restarts if first <= step <= last][-_MOST_MARKS:]:
         panel.axvline(step, **_RESTART)
     if change_step is not None and first <= change_step <= last:
         panel.axvline(change_step, **_CHANGE)
-    signals = [step for step in chart.signal_steps if first <= step <= last][-_MOST_MARKS:]
-    panel.plot(signals, np.interp(signals, steps, statistic), clip_on=False, zorder=5, **_SIGNAL)
+    panel.plot(steps[crossings], statistic[crossings], clip_on=False, zorder=5, **_SIGNAL)
 
     margin = max(0.01 * (last - first), 0.5)
     panel.set_xlim(first - margin, last + margin)
@@ -147,7 +150,7 @@ def _scale_statistic(panel: Axes, limit: float, peak: float) -> None:
     """A statistic far above its limit is squeezed into a shaded strip at the top, so that the crossing stays clear."""
     knee = _LINEAR_REACH * limit
     ticks = MaxNLocator(4, steps=[1, 2, 5, 10])
-    if peak <= 1.5 * knee:
+    if peak <= 2.5 * knee:
         top = 1.08 * max(limit, peak)
         panel.set_ylim(-0.02 * top, top)
         panel.yaxis.set_major_locator(ticks)

@@ -9,6 +9,7 @@ from calmonitor.stats.diagnosis import Diagnosis
 from calmonitor.stats.hint import Hint
 
 _MOST_NAMED = 3
+_LEAST_SHARE_NAMED = 0.05
 _FEWEST_ROWS_FOR_A_SHARE = 20
 
 
@@ -23,7 +24,7 @@ def percent(share: float) -> str:
     """With as many decimals as it takes, up to two, not to turn a rare thing into an impossible one."""
     from_end = min(share, 1 - share)
     if 0 < from_end < 0.00005:
-        return "0%" if share < 0.5 else "100%"
+        return "<0.01%" if share < 0.5 else ">99.99%"
     return f"{share:.{0 if from_end <= 0 or from_end >= 0.03 else 1 if from_end >= 0.001 else 2}%}"
 
 
@@ -39,7 +40,7 @@ def headline(meaning: str, diagnosis: Diagnosis, since: str) -> str:
         kind = f"predictions of {band.class_name}"
     enough = band.rows >= _FEWEST_ROWS_FOR_A_SHARE
     came_true = percent(band.came_true / band.rows) if enough else f"{band.came_true} in {band.rows}"
-    when = "from the start" if diagnosis.change_index == 0 else f"since about {since}"
+    when = f"from the first prediction examined ({since})" if diagnosis.change_index == 0 else f"since about {since}"
     return (
         f"{meaning[:1].upper()}{meaning[1:]} {when}: of {kind} near {percent(band.predicted)}, {came_true} came true."
     )
@@ -54,7 +55,7 @@ def reason(diagnosis: Diagnosis) -> str:
     if diagnosis.firm:
         return diagnosis.reason
     rows = counted(diagnosis.rows_since, "labelled prediction")
-    return f"{diagnosis.reason} This rests on only {rows} since the change: more labels may change it."
+    return f"{diagnosis.reason} More labels may change this: it rests on {rows} since the change."
 
 
 def findings(diagnosis: Diagnosis) -> list[str]:
@@ -121,15 +122,25 @@ def _class_phrase(found: ClassEvidence) -> str:
 
 
 def _column_sentence(column: ColumnEvidence) -> str | None:
-    named = [value for value in column.values if value.new or value.stands_out][:_MOST_NAMED]
-    if not named:
-        return None
-    names = [f"{value.value or 'missing'}{' (new)' if value.new else ''}" for value in named]
-    listed = names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
-    evidence, rows = sum(value.share_of_evidence for value in named), sum(value.share_of_rows for value in named)
-    unnamed = column.new_values - sum(value.new for value in named)
-    return (
-        f"By {column.name}, {listed} {'carries' if len(named) == 1 else 'carry'} {evidence:.0%} of the evidence, "
-        f"in {percent(round(rows, 9))} of the predictions since the change."
-        + (f" It has {counted(unnamed, 'other new value')}." if unnamed else "")
-    )
+    flagged = [value for value in column.values if value.new or value.stands_out]
+    carriers = [value for value in flagged if value.share_of_evidence >= _LEAST_SHARE_NAMED][:_MOST_NAMED]
+    sentences = []
+    if carriers:
+        names = _listed([f"{value.value or 'missing'}{' (new)' if value.new else ''}" for value in carriers])
+        evidence = sum(value.share_of_evidence for value in carriers)
+        rows = sum(value.share_of_rows for value in carriers)
+        sentences.append(
+            f"By {column.name}, {names} {'carries' if len(carriers) == 1 else 'carry'} {evidence:.0%} of the evidence "
+            f"in {percent(round(rows, 9))} of the predictions."
+        )
+    also_new = [value.value or "missing" for value in flagged if value.new and value not in carriers][:_MOST_NAMED]
+    if unnamed := column.new_values - len(also_new) - sum(value.new for value in carriers):
+        also_new.append(f"{unnamed:,} more")
+    if also_new:
+        lead = "Also new" if any(value.new for value in carriers) else f"New in {column.name}"
+        sentences.append(f"{lead}: {_listed(also_new)}.")
+    return " ".join(sentences) or None
+
+
+def _listed(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"

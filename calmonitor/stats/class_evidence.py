@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import xlog1py
 
 _CLASSES_KEPT = 10
+_PAIRS_KEPT = 3
 _FALSE_FLAGS = 0.05
 
 
@@ -75,6 +76,12 @@ def class_evidence(scores: np.ndarray, outcomes: np.ndarray, names: Sequence[str
             )
         )
     return found, int(np.sum(surprise > threshold))
+
+
+def confused_pairs(classes: Sequence[ClassEvidence]) -> list[tuple[int, int]]:
+    """The few worst pairs of a class and the one that it is taken for, each pair once."""
+    pairs = [(each.index, each.mistaken_for_index) for each in classes if each.mistaken_for_index is not None]
+    return list(dict.fromkeys((min(pair), max(pair)) for pair in pairs))[:_PAIRS_KEPT]
 
 
 def _surprise(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:

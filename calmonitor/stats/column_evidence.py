@@ -1,6 +1,6 @@
 """Which values of the extra columns (subtype, camera, site) carry a signal's evidence, and which are new."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +8,11 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from calmonitor.stats.change_point import ChangePoint
+from calmonitor.stats.questions import Mask
 
 _VALUES_KEPT = 8
+_SUSPECTS_KEPT = 4
+_LEAST_SUSPECT_SHARE = 0.1
 _LONGEST_VALUE = 200
 _FALSE_FLAGS_PER_COLUMN = 0.05
 _FALSE_NOVELTIES_PER_COLUMN = 0.01
@@ -48,11 +51,42 @@ class Suspects:
     column: str
     values: tuple[str | None, ...]
     new: bool
-    rows: np.ndarray
+    rows: Mask
 
 
-def column_evidence(
-    name: str, column: Sequence[str | None], weights: np.ndarray, outcomes: np.ndarray, change: ChangePoint
+class _Residuals:
+    """The weights since the change, less the mean of their outcome.
+
+    Without that centring, any column that tells the outcome (a subtype) would be blamed for a plain shift.
+    """
+
+    def __init__(self, weights: np.ndarray, outcomes: np.ndarray) -> None:
+        residuals = weights - (np.bincount(outcomes, weights) / np.maximum(np.bincount(outcomes), 1))[outcomes]
+        self._values = residuals / max(residuals.std(), 1e-6)
+        self._cumulants = logsumexp(np.outer(_TILTS, self._values), axis=1) - np.log(len(residuals))
+
+    def stand_out(self, codes: np.ndarray, counts: np.ndarray) -> Mask:
+        """By Chernoff's bound on each value's sum, had values been dealt at random: too skewed for a z-test."""
+        sums = np.bincount(codes, self._values, len(counts))
+        log_bounds = np.min(np.outer(counts, self._cumulants) - np.outer(sums, _TILTS), axis=1)
+        return log_bounds < np.log(_FALSE_FLAGS_PER_COLUMN / np.count_nonzero(counts))
+
+
+def columns_evidence(
+    extras: Mapping[str, Sequence[str | None]], weights: np.ndarray, outcomes: np.ndarray, change: ChangePoint
+) -> tuple[list[ColumnEvidence], list[Suspects]]:
+    """Every column's leading values, and the few groups of rows that weigh most among those flagged."""
+    if not extras:
+        return [], []
+    residuals = _Residuals(weights[change.index :], outcomes[change.index :])
+    found = [_column_evidence(name, column, weights, residuals, change) for name, column in extras.items()]
+    suspects = [group for _, groups in found for group in groups]
+    suspects.sort(key=lambda group: -weights[change.index :][group.rows[change.index :]].sum())
+    return [column for column, _ in found], suspects[:_SUSPECTS_KEPT]
+
+
+def _column_evidence(
+    name: str, column: Sequence[str | None], weights: np.ndarray, residuals: _Residuals, change: ChangePoint
 ) -> tuple[ColumnEvidence, list[Suspects]]:
     """A column in which hardly a value repeats, such as an id, gets no values."""
     codes, uniques = pd.factorize(np.asarray(column, dtype=object), use_na_sentinel=False)
@@ -67,7 +101,7 @@ def column_evidence(
 
     evidence = np.maximum(np.bincount(codes[since], weights[since], len(uniques)), 0)
     shares = evidence / (evidence.sum() or 1)
-    stands_out = _stands_out(codes[since], counts, weights[since], outcomes[since]) & (evidence > 0)
+    stands_out = residuals.stand_out(codes[since], counts) & (evidence > 0)
     new = _new(codes, change) & (counts > 0)
     counts_before = np.bincount(codes[: change.index], minlength=len(uniques))
     order = np.lexsort((-counts, -evidence, ~(stands_out | new)))[: min(distinct, _VALUES_KEPT)]
@@ -86,30 +120,16 @@ def column_evidence(
     suspects = [
         Suspects(name, tuple(text(code) for code in order if flagged[code]), are_new, flagged[codes])
         for flagged, are_new in ((new, True), (stands_out & ~new, False))
-        if flagged.any()
+        if shares[flagged].sum() >= _LEAST_SUSPECT_SHARE
     ]
     return ColumnEvidence(name, distinct, int(new.sum()), values), suspects
-
-
-def _stands_out(codes: np.ndarray, counts: np.ndarray, weights: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
-    """Chernoff's bound on each value's sum, had values been dealt at random: weights are too skewed for a z-test."""
-    # Without this centring, any column that tells the outcome (a subtype) would be blamed for a plain shift.
-    mean_by_outcome = np.bincount(outcomes, weights) / np.maximum(np.bincount(outcomes), 1)
-    residuals = weights - mean_by_outcome[outcomes]
-    spread = residuals.std()
-    if spread < 1e-9:
-        return np.zeros(len(counts), dtype=bool)
-    sums = np.bincount(codes, residuals / spread, len(counts))
-    cumulants = logsumexp(np.outer(_TILTS, residuals / spread), axis=1) - np.log(len(residuals))
-    log_bounds = np.min(np.outer(counts, cumulants) - np.outer(sums, _TILTS), axis=1)
-    return log_bounds < np.log(_FALSE_FLAGS_PER_COLUMN / np.count_nonzero(counts))
 
 
 def _new(codes: np.ndarray, change: ChangePoint) -> np.ndarray:
     """Values first seen around the change or later, and too often since to have been absent before by chance."""
     _, first_seen, totals = np.unique(codes, return_index=True, return_counts=True)
     # A new kind of input may trickle in for a while before it first does harm.
-    onset = max(change.earliest - max(50, 2 * (change.latest - change.earliest)), change.earliest // 2)
+    onset = max(change.earliest - max(50, 3 * (change.signal_index - change.earliest)), change.earliest // 2)
     # Dates and batch numbers bring unseen values all the time, which is no news.
     if onset == 0 or np.mean(first_seen[codes[onset // 2 : onset]] >= max(1, onset // 2)) > 0.2:
         return np.zeros(len(totals), dtype=bool)

@@ -2,21 +2,36 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
-from scipy.stats import mannwhitneyu
 
-from calmonitor.stats.class_evidence import ClassEvidence
 from calmonitor.stats.column_evidence import Suspects
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.questions import main_log_odds
+from calmonitor.stats.questions import main_log_odds, pair_question
 from calmonitor.stats.ranking import Ranking, ranking
 
+Inputs = Literal["unfamiliar", "seem_unfamiliar", "familiar", "unknown"]
+
 _LEAST_ROWS_BEFORE = 30
-_LESS_SURE_P_VALUE = 0.01
-_LEAST_SHARE_LESS_SURE = 0.53
+# The chance that the model was surer of an earlier row than of a later one, from which the difference matters.
+_LESS_SURE = 0.54
+_CONFIDENCES_KEPT = 500
 _VALUES_NAMED = 3
-_PAIRS_COMPARED = 3
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What a comparison needs to know of the past: its ranking, and evenly spaced quantiles of its confidence."""
+
+    ranking: Ranking | None
+    confidences: tuple[float, ...]
+
+    @classmethod
+    def of(cls, scores: Floats, outcomes: Integers) -> "Baseline":
+        kept = min(len(scores), _CONFIDENCES_KEPT)
+        places = (2 * np.arange(kept) + 1) * len(scores) // (2 * kept)
+        return cls(ranking(scores, outcomes), tuple(np.sort(_confidence(scores))[places].tolist()))
 
 
 @dataclass(frozen=True)
@@ -26,24 +41,26 @@ class Comparison:
     where: str
     before: Ranking | None
     since: Ranking | None
-    unfamiliar: bool
-    """The inputs have changed too: they have new values in a column, or the model is less sure of them."""
+    inputs: Inputs
+    """Unfamiliar inputs have new values in a column, or are ones that the model is less sure of."""
     from_reference: bool = False
     """`before` is of the reference set, as too few rows precede the change."""
 
 
-def compare_overall(scores: Floats, outcomes: Integers, change: int, reference: Ranking | None) -> Comparison:
-    earlier = _rows_to_compare_with(scores, outcomes, change)
-    before = ranking(scores[earlier], outcomes[earlier]) if len(earlier) >= _LEAST_ROWS_BEFORE else None
+def compare_overall(scores: Floats, outcomes: Integers, change: int, reference: Baseline | None) -> Comparison:
     since = ranking(scores[change:], outcomes[change:])
     if since is None:
         # One outcome only: rank its rows against the other outcomes' rows from before the change.
         rows = np.flatnonzero((np.arange(len(outcomes)) >= change) | (outcomes != outcomes[-1]))
         since = ranking(scores[rows], outcomes[rows])
-    unfamiliar = len(earlier) >= _LEAST_ROWS_BEFORE and _less_sure(scores[earlier], scores[change:])
-    if reference and (before is None or reference.high - reference.low < (before.high - before.low) / 2):
-        return Comparison("", reference, since, unfamiliar, from_reference=True)
-    return Comparison("", before, since, unfamiliar)
+    earlier = _rows_to_compare_with(scores, outcomes, change)
+    past = Baseline.of(scores[earlier], outcomes[earlier]) if len(earlier) >= _LEAST_ROWS_BEFORE else None
+    # The stream's own past is the fairer comparison, unless it is much the vaguer.
+    from_reference = _vagueness(reference) < _vagueness(past) / 2
+    past = reference if from_reference else past
+    if past is None:
+        return Comparison("", None, since, "unknown")
+    return Comparison("", past.ranking, since, _familiarity(past, scores[change:]), from_reference)
 
 
 def compare_suspects(
@@ -59,24 +76,21 @@ def compare_suspects(
         if len(group.values) > _VALUES_NAMED:
             names += " and the like"
         where = f"where {group.column} is {names}{' (new)' if group.new else ''}"
-        yield Comparison(where, before, ranking(scores[later], outcomes[later]), unfamiliar=group.new)
+        yield Comparison(
+            where, before, ranking(scores[later], outcomes[later]), "unfamiliar" if group.new else "unknown"
+        )
 
 
-def compare_confused_classes(
-    scores: Floats, outcomes: Integers, change: int, classes: Sequence[ClassEvidence]
+def compare_pairs(
+    scores: Floats, outcomes: Integers, change: int, pairs: Sequence[tuple[int, int]], names: Sequence[str]
 ) -> Iterator[Comparison]:
     """Nor does one pair of classes, out of dozens, that can no longer be told apart."""
-    seen = []
-    for found in classes:
-        pair = {found.index, found.mistaken_for_index}
-        if found.mistaken_for_index is None or pair in seen or len(seen) == _PAIRS_COMPARED:
-            continue
-        seen.append(pair)
-        rows = np.flatnonzero((outcomes == found.index) | (outcomes == found.mistaken_for_index))
-        margins = scores[rows, found.index] - scores[rows, found.mistaken_for_index]
-        is_first = (outcomes[rows] == found.index).astype(np.int64)
-        before, since = (ranking(margins[part], is_first[part]) for part in (rows < change, rows >= change))
-        yield Comparison(f"between {found.name} and {found.mistaken_for}", before, since, unfamiliar=False)
+    is_earlier = np.arange(len(outcomes)) < change
+    for first, second in pairs:
+        question, among = pair_question(scores, outcomes, first, second)
+        parts = question[among & is_earlier], question[among & ~is_earlier]
+        before, since = (ranking(part.log_odds, part.happened) for part in parts)
+        yield Comparison(f"between {names[first]} and {names[second]}", before, since, "unknown")
 
 
 def _rows_to_compare_with(scores: Floats, outcomes: Integers, change: int) -> Integers:
@@ -91,9 +105,20 @@ def _rows_to_compare_with(scores: Floats, outcomes: Integers, change: int) -> In
     return by_class[place_in_class < np.repeat(wanted, had)]
 
 
-def _less_sure(earlier: Floats, later: Floats) -> bool:
-    before, since = (np.abs(part) if part.ndim == 1 else main_log_odds(part) for part in (earlier, later))
-    # Rounded, so that equal predictions stay tied.
-    test = mannwhitneyu(before.round(9), since.round(9), alternative="greater", method="asymptotic")
-    share = test.statistic / (len(before) * len(since))
-    return bool(test.pvalue < _LESS_SURE_P_VALUE and share > _LEAST_SHARE_LESS_SURE)
+def _vagueness(past: Baseline | None) -> float:
+    return past.ranking.high - past.ranking.low if past and past.ranking else np.inf
+
+
+def _confidence(scores: Floats) -> Floats:
+    """Rounded, so that equal predictions stay tied."""
+    return (np.abs(scores) if scores.ndim == 1 else main_log_odds(scores)).round(6)
+
+
+def _familiarity(past: Baseline, later_scores: Floats) -> Inputs:
+    is_past = np.repeat([1, 0], [len(past.confidences), len(later_scores)])
+    surer_before = ranking(np.concatenate([past.confidences, _confidence(later_scores)]), is_past)
+    if surer_before is None:
+        return "unknown"
+    if surer_before.auc > _LESS_SURE:
+        return "unfamiliar" if surer_before.low > 0.5 else "seem_unfamiliar"
+    return "familiar" if surer_before.high < _LESS_SURE + 0.02 else "unknown"

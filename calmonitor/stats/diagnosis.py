@@ -1,7 +1,7 @@
 """After a signal: what broke, since when, where, and what to do about it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from functools import cache
 from typing import Any
 
@@ -9,25 +9,21 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from calmonitor.errors import InputError
-from calmonitor.stats.change_point import locate_change, start_of_climb
-from calmonitor.stats.class_evidence import ClassEvidence, class_evidence
-from calmonitor.stats.column_evidence import ColumnEvidence, column_evidence
-from calmonitor.stats.comparisons import Comparison, compare_confused_classes, compare_overall, compare_suspects
+from calmonitor.stats.change_point import Account, locate_change, start_of_climb
+from calmonitor.stats.class_evidence import ClassEvidence, class_evidence, confused_pairs
+from calmonitor.stats.column_evidence import ColumnEvidence, columns_evidence
+from calmonitor.stats.comparisons import Baseline, Comparison, compare_overall, compare_pairs, compare_suspects
 from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.miscalibration import Band, Refit, clearest_band, refit
-from calmonitor.stats.questions import Question, class_question, main_question
-from calmonitor.stats.ranking import Ranking, ranking
+from calmonitor.stats.questions import class_question, main_question, pair_question
 from calmonitor.stats.recommendation import Decision, advise, advise_dismissal
+from calmonitor.stats.recovery import has_passed
 from calmonitor.stats.reliability import Reliability
 
 FORMAT = 1
 _HEAVIEST_KEPT = 12
 _CLASSES_QUESTIONED = 2
-# To dismiss, later rows must favour calibration over the chart's alternative by these odds, and pass the usual test.
-_DISMISSAL_ODDS = 1000
-_DISMISSAL_P_VALUE = 0.1
-_LEAST_ROWS_TO_DISMISS = 200
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,7 @@ class Diagnosis:
     reason: str
     change_index: int
     change_range: tuple[int, int]
-    """Holds the first changed row with 90% posterior probability. Both ends are included."""
+    """Holds the first changed row with 95% posterior probability. Both ends are included."""
     signal_index: int
     rows_since: int
     multiclass: bool
@@ -81,8 +77,7 @@ def _adapter(field_name: str) -> TypeAdapter:
 
 def discrimination(scores: Floats, outcomes: Integers) -> dict[str, Any]:
     """The reference set's discrimination, JSON-safe, to give to `diagnose` as its `baseline`."""
-    found = ranking(np.asarray(scores), np.asarray(outcomes))
-    return {"format": FORMAT, "ranking": asdict(found) if found else None}
+    return {"format": FORMAT, **TypeAdapter(Baseline).dump_python(Baseline.of(scores, outcomes), mode="json")}
 
 
 def diagnose(
@@ -111,24 +106,25 @@ def diagnose(
     multiclass = scores.ndim == 2
     names = (classes or [f"class {index}" for index in range(scores.shape[1])]) if multiclass else []
 
-    questions = [main_question(scores, outcomes)]
-    if multiclass:
-        climb = slice(start_of_climb(weights, signal_index), None)
-        worst = class_evidence(scores[climb], outcomes[climb], names)[0][:_CLASSES_QUESTIONED]
-        questions += [class_question(scores, outcomes, each.index, each.name) for each in worst if each.count_off]
-    change = locate_change(questions, weights, signal_index)
+    accounts = _accounts(scores, outcomes, start_of_climb(weights, signal_index), names)
+    questions = [account.question for account in accounts if account.asked is None]
+    change = locate_change(accounts, weights, signal_index)
+    columns, suspects = columns_evidence(extras, weights, outcomes, change)
+    if suspects:
+        # Knowing which rows went wrong dates the change far better, and that in turn sharpens the evidence.
+        accounts += [Account(questions[0], among=group.rows, arrived=group.new) for group in suspects]
+        change = locate_change(accounts, weights, signal_index)
+        columns, suspects = columns_evidence(extras, weights, outcomes, change)
     before, since = slice(change.index), slice(change.index, None)
 
-    by_column = [column_evidence(name, values, weights, outcomes, change) for name, values in extras.items()]
     by_class, at_fault = class_evidence(scores[since], outcomes[since], names) if multiclass else ([], 0)
-    overall = compare_overall(scores, outcomes, change.index, _reference_ranking(baseline))
-    suspects = [group for _, groups in by_column for group in groups]
+    overall = compare_overall(scores, outcomes, change.index, _stored_baseline(baseline))
     corners = [
         *compare_suspects(scores, outcomes, change.index, suspects, overall),
-        *compare_confused_classes(scores, outcomes, change.index, by_class),
+        *compare_pairs(scores, outcomes, change.index, confused_pairs(by_class), names),
     ]
     one_outcome = bool(np.ptp(outcomes[since]) == 0)
-    if _has_passed(questions, weights, signal_index):
+    if not any(group.new for group in suspects) and has_passed(questions, weights, change):
         advice = advise_dismissal(len(scores) - signal_index - 1)
     else:
         advice = advise(overall, corners)
@@ -148,7 +144,7 @@ def diagnose(
         band=clearest_band([question[since] for question in questions]),
         fit=refit(scores[since], outcomes[since]),
         discrimination=(overall, *corners),
-        columns=tuple(column for column, _ in by_column),
+        columns=tuple(columns),
         classes=tuple(by_class),
         classes_at_fault=at_fault,
         heaviest=tuple(heaviest[weights[heaviest] > 0].tolist()),
@@ -165,17 +161,19 @@ def _check_rows(rows: int, signal_index: int, others: Sequence[tuple[str, Any]])
         raise InputError(f"The signal is at index {signal_index:,}, outside the {rows:,} predictions given.")
 
 
-def _reference_ranking(baseline: dict[str, Any] | None) -> Ranking | None:
-    if baseline is None:
+def _accounts(scores: Floats, outcomes: Integers, climb: int, names: Sequence[str]) -> list[Account]:
+    """The main question first; then, of several classes, those that look worst while the chart climbed."""
+    accounts = [Account(main_question(scores, outcomes))]
+    if scores.ndim == 2:
+        classes, _ = class_evidence(scores[climb:], outcomes[climb:], names)
+        worst = [each for each in classes[:_CLASSES_QUESTIONED] if each.at_fault]
+        accounts += [Account(class_question(scores, outcomes, each.index, each.name)) for each in worst]
+        accounts += [Account(*pair_question(scores, outcomes, *pair)) for pair in confused_pairs(classes)]
+    return accounts
+
+
+def _stored_baseline(stored: dict[str, Any] | None) -> Baseline | None:
+    if stored is None:
         return None
-    check_format(baseline, FORMAT, "discrimination")
-    return Ranking(**baseline["ranking"]) if baseline["ranking"] else None
-
-
-def _has_passed(questions: Sequence[Question], weights: Floats, signal_index: int) -> bool:
-    """Judged on the rows after the signal alone, which it did not select."""
-    fresh = slice(signal_index + 1, None)
-    if len(weights[fresh]) < _LEAST_ROWS_TO_DISMISS or weights[fresh].sum() > -np.log(_DISMISSAL_ODDS):
-        return False
-    fits = [refit(question.log_odds[fresh], question.happened[fresh]) for question in questions]
-    return all(fit is not None and fit.p_value > _DISMISSAL_P_VALUE for fit in fits)
+    check_format(stored, FORMAT, "discrimination")
+    return TypeAdapter(Baseline).validate_python(stored)

@@ -4,14 +4,17 @@ import numpy as np
 from scipy.special import expit, ndtr
 from scipy.stats import poisson, rankdata
 
+from calmonitor.stats.ranking import ranking
+
 # The question is asked on every pass, so chance alone must almost never answer yes.
 _FALSE_WARNING_RATE = 1e-6
-# Labels that come in bulk tie delay to age, and so, if the event rate drifts, loosely to the outcome.
-_LEAST_SHARE_SOONER = 0.7
+# Among recent labels the slow ones are of older rows, so a drifting event rate alone ties delay loosely to outcome.
+_LEAST_SHARE_SOONER = 0.8
 _LEAST_DELAY_RATIO = 1.5
 _LEAST_DELAY_GAP = 60.0
 # Drift makes an outcome scarcer than predicted; only waiting for its labels makes it all but vanish.
 _MOST_SHARE_OF_EXPECTED = 0.05
+_LEAST_SHARE_LIKELIER = 0.6
 _CURE = "Charting labels as they arrive can then make a healthy model signal. Set label_wait to the longest delay."
 
 
@@ -28,7 +31,10 @@ def delay_depends_on_outcome(
         return None
     delays, outcomes, scores = np.maximum(delays[known], 0), outcomes[known], scores[known]
     overdue = waiting_ages > _LEAST_DELAY_RATIO * np.median(delays) + _LEAST_DELAY_GAP
-    finding = _unequal_delays(delays, outcomes, scores) or _missing_outcomes(outcomes, scores, waiting_scores[overdue])
+    backlog = waiting_scores[overdue][np.argsort(waiting_ages[overdue])]
+    finding = _unequal_delays(delays, outcomes, scores)
+    if finding is None and len(backlog):
+        finding = _missing_outcomes(outcomes, scores, backlog) or _chosen_by_outcome(outcomes, scores, backlog)
     return finding and f"{finding} {_CURE}"
 
 
@@ -42,8 +48,9 @@ def _unequal_delays(delays: np.ndarray, outcomes: np.ndarray, scores: np.ndarray
     excess = np.abs(np.bincount(groups, ranks - ranks.mean()))
     pairs = counts * (rows - counts)
     # The variance of untied ranks: with ties it is too large, which keeps a few late labels from looking like proof.
-    p_values = 2 * ndtr(-excess / np.sqrt(pairs * (rows + 1) / 12))
-    clear = (p_values < _FALSE_WARNING_RATE / len(values)) & (0.5 + excess / pairs >= _LEAST_SHARE_SOONER)
+    error = np.sqrt(pairs * (rows + 1) / 12)
+    clear = 2 * ndtr(-excess / error) < _FALSE_WARNING_RATE / len(values)
+    clear &= 0.5 + (excess - 2 * error) / pairs >= _LEAST_SHARE_SOONER
     for outcome in values[clear][::-1]:
         own, rest = np.median(delays[outcomes == outcome]), np.median(delays[outcomes != outcome])
         if max(own, rest) >= max(_LEAST_DELAY_RATIO * min(own, rest), min(own, rest) + _LEAST_DELAY_GAP):
@@ -52,27 +59,45 @@ def _unequal_delays(delays: np.ndarray, outcomes: np.ndarray, scores: np.ndarray
     return None
 
 
-def _missing_outcomes(outcomes: np.ndarray, scores: np.ndarray, overdue_scores: np.ndarray) -> str | None:
+def _missing_outcomes(outcomes: np.ndarray, scores: np.ndarray, backlog: np.ndarray) -> str | None:
     """Before the slow labels start to come there are no delays to compare, only one outcome and a backlog."""
-    if len(overdue_scores) == 0:
-        return None
     commonest = int(np.bincount(outcomes).argmax())
     others = int(np.sum(outcomes != commonest))
-    everything = np.concatenate([scores, overdue_scores])
-    if scores.ndim == 1:
-        chance_of_other = expit(-everything if commonest else everything)
-    else:
-        chance_of_other = -np.expm1(everything[:, commonest])
+    chance_of_other = 1 - np.concatenate([_chances(scores, commonest), _chances(backlog, commonest)])
     # Were the labelled rows a fair sample, they would hold this many; and the backlog must be able to hide them.
-    expected = min(len(outcomes) * chance_of_other.mean(), len(overdue_scores))
+    expected = min(len(outcomes) * chance_of_other.mean(), len(backlog))
     if others > _MOST_SHARE_OF_EXPECTED * expected or poisson.cdf(others, expected) > _FALSE_WARNING_RATE:
         return None
     name, _ = _names(commonest, scores)
     return (
         f"Labels seem to come sooner for {name}: they are {len(outcomes) - others:,} of the last {len(outcomes):,} "
         f"labels, though only about {1 - chance_of_other.mean():.1%} of the predictions should be, "
-        f"and {len(overdue_scores):,} older predictions still have none."
+        f"and {len(backlog):,} older predictions still have none."
     )
+
+
+def _chosen_by_outcome(outcomes: np.ndarray, scores: np.ndarray, backlog: np.ndarray) -> str | None:
+    """Labels that favour an outcome show more of it than predicted, and also favour the rows where it was likely."""
+    seen = np.unique(outcomes)
+    excesses = [np.sum(outcomes == each) - _chances(scores, each).sum() for each in seen]
+    outcome = int(seen[np.argmax(excesses)])
+    chances, occurred = _chances(scores, outcome), int(np.sum(outcomes == outcome))
+    if ndtr((chances.sum() - occurred) / np.sqrt(np.sum(chances * (1 - chances)) + 1)) > _FALSE_WARNING_RATE:
+        return None
+    # Scores that drift over time could set the labelled rows apart from one end of the backlog, but not from both.
+    newest, _, oldest = np.array_split(_chances(backlog, outcome), 3)
+    for waiting in (newest, oldest):
+        likelier = ranking(np.concatenate([chances, waiting]), np.repeat([1, 0], [len(chances), len(waiting)]))
+        if likelier is None or likelier.low < _LEAST_SHARE_LIKELIER:
+            return None
+    return (
+        f"Labels seem to come sooner for {_names(outcome, scores)[0]}: the last {len(outcomes):,} labels hold "
+        f"{occurred:,} where {chances.sum():,.0f} were predicted, and the rows still waiting look less like them."
+    )
+
+
+def _chances(scores: np.ndarray, outcome: int) -> np.ndarray:
+    return np.exp(scores[:, outcome]) if scores.ndim == 2 else expit(scores if outcome else -scores)
 
 
 def _names(outcome: int, scores: np.ndarray) -> tuple[str, str]:

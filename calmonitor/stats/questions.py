@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calmonitor.stats.log_odds import Floats, Integers, as_binary, event_log_odds, top_log_odds
+
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -15,7 +18,7 @@ class Question:
     happened: Integers
     class_name: str | None = None
 
-    def __getitem__(self, rows: slice) -> "Question":
+    def __getitem__(self, rows: slice | Mask) -> "Question":
         return Question(self.log_odds[rows], self.happened[rows], self.class_name)
 
 
@@ -27,6 +30,12 @@ def main_question(scores: Floats, outcomes: Integers) -> Question:
 def class_question(scores: Floats, outcomes: Integers, index: int, name: str) -> Question:
     """Was it this class?"""
     return Question(event_log_odds(scores, [index]), (outcomes == index).astype(np.int64), name)
+
+
+def pair_question(scores: Floats, outcomes: Integers, first: int, second: int) -> tuple[Question, Mask]:
+    """Was it the first of these two classes? It can be asked only of the rows that were one of them."""
+    question = Question(scores[:, first] - scores[:, second], (outcomes == first).astype(np.int64))
+    return question, (outcomes == first) | (outcomes == second)
 
 
 def main_log_odds(scores: Floats) -> Floats:

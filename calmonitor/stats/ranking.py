@@ -10,7 +10,7 @@ from calmonitor.stats.curve_fit import Z_95
 
 # Separation is infinite at an AUC of 1, and differences beyond this don't matter to anyone's decision.
 _BEST_AUC = 0.999
-_MOST_MULTICLASS_ROWS = 1500
+_MOST_MULTICLASS_ROWS = 1000
 
 
 @dataclass(frozen=True)

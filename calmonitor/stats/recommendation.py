@@ -18,6 +18,7 @@ Decision = Literal["recalibrate", "retrain", "dismiss"]
 # Shares of the earlier separation.
 _MOSTLY_LOST = 0.5
 _HELD_UP = 0.85
+_UNCHANGED = 0.95
 _USELESS_AUC = 0.6
 
 
@@ -32,8 +33,8 @@ def advise_dismissal(rows_after_signal: int) -> Advice:
     return Advice(
         "dismiss",
         True,
-        f"The {rows_after_signal:,} predictions after the signal look calibrated, and are enough to rule out the "
-        "change that this chart watches for. It was a passing disturbance or a false alarm.",
+        f"The {rows_after_signal:,} predictions after the signal look calibrated, and are enough to rule out a "
+        "change even half the size of what led up to it. It was a passing disturbance or a false alarm.",
     )
 
 
@@ -51,11 +52,11 @@ def advise(overall: Comparison, corners: Sequence[Comparison]) -> Advice:
     if before.low <= 0.5:
         reason = f"The model had little discrimination to lose ({_figures(before, since)}), so recalibrating will do."
         return Advice("recalibrate", before.high < _USELESS_AUC, reason)
-    firm = since.surely_above(_HELD_UP if overall.unfamiliar else _MOSTLY_LOST, before)
-    if since.surely_below(1, before) and since.share_kept(before) < _HELD_UP:
+    firm = since.surely_above(_MOSTLY_LOST if overall.inputs == "familiar" else _HELD_UP, before)
+    if since.surely_below(1, before) and since.share_kept(before) < _UNCHANGED:
         reason = (
-            f"Discrimination slipped ({_figures(before, since)}), but most of it is left and there is no sign of "
-            "unfamiliar inputs. Recalibrating makes the probabilities true again; it won't win back the rest."
+            f"Discrimination slipped ({_figures(before, since)}), but most of it is left. Recalibrating makes the "
+            "probabilities true again; only a better model could win back the rest."
         )
     else:
         finding = "Discrimination held up" if firm else "No loss of discrimination shows yet"
@@ -67,18 +68,19 @@ def _loss(comparison: Comparison) -> Advice | None:
     before, since = comparison.before, comparison.since
     if before is None or since is None or before.low <= 0.5:
         return None
-    bar = _HELD_UP if comparison.unfamiliar else _MOSTLY_LOST
-    firm = since.surely_below(bar, before)
-    if comparison.where and not comparison.unfamiliar:
+    unfamiliar = comparison.inputs in ("unfamiliar", "seem_unfamiliar")
+    firm = since.surely_below(_HELD_UP if comparison.inputs == "unfamiliar" else _MOSTLY_LOST, before)
+    if comparison.where and not unfamiliar:
         # These rows were picked for looking bad, so nothing short of proof counts.
         lost = firm
     else:
         kept = since.share_kept(before)
-        lost = kept < _MOSTLY_LOST or (kept < bar and since.surely_below(1, before))
+        lost = kept < _MOSTLY_LOST or (unfamiliar and kept < _HELD_UP and since.surely_below(1, before))
     if not lost:
         return None
     where = f" {comparison.where}" if comparison.where else ""
-    inputs = ", and the model is less sure of its inputs than it was" if comparison.unfamiliar and not where else ""
+    verb = "is" if comparison.inputs == "unfamiliar" else "seems"
+    inputs = f", and the model {verb} less sure of its inputs than it was" if unfamiliar and not where else ""
     return Advice(
         "retrain",
         firm,
@@ -88,17 +90,15 @@ def _loss(comparison: Comparison) -> Advice | None:
 
 
 def _without_a_past(since: Ranking) -> Advice:
-    start = f"There is too little from before the change to compare with. The AUC since is {format_auc(since.auc)}"
+    start = f"There is too little from before the change to compare with. The AUC since is {since.auc:.3f}"
     # Exactly a half: every prediction is the same, and was never meant to rank.
-    if since.auc < _USELESS_AUC and since.low <= 0.5 and since.auc != 0.5:
+    if since.auc == 0.5:
+        return Advice("recalibrate", since.high < _USELESS_AUC, f"{start}, so only the rate can be mended.")
+    if since.auc < _USELESS_AUC and since.low <= 0.5:
         reason = f"{start}: the predictions barely rank the outcomes, and recalibrating can't change that."
         return Advice("retrain", since.high < _USELESS_AUC, reason)
     return Advice("recalibrate", since.low > 0.5, f"{start}; if that is good enough, recalibrating will do.")
 
 
 def _figures(before: Ranking, since: Ranking) -> str:
-    return f"AUC {format_auc(before.auc)} before, {format_auc(since.auc)} since"
-
-
-def format_auc(auc: float) -> str:
-    return f"{auc:.3f}" if auc > 0.97 else f"{auc:.2f}"
+    return f"AUC {before.auc:.3f} before, {since.auc:.3f} since"

@@ -1,0 +1,84 @@
+"""How far off the change point is, how often its range holds the truth, and how often the recommendation is right.
+
+python -m benchmarks.diagnosis [streams for each drift]
+"""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from benchmarks.drifts import BATCH, BEFORE, DRIFTS, diagnose_first_signal
+from benchmarks.streams import calibrated_rows, draw_outcomes, true_log_odds
+from calmonitor.reports.data import ChartSeries
+from calmonitor.reports.picture import chart_png
+from calmonitor.stats.chart_design import ChartDesign
+from calmonitor.stats.chart_set import ChartSet
+from calmonitor.stats.diagnosis import Diagnosis, diagnose
+
+
+def table_row(name: str, right_decision: str, diagnoses: Sequence[Diagnosis]) -> str:
+    errors = np.array([abs(each.change_index - BEFORE) for each in diagnoses])
+    earliest, latest = np.array([each.change_range for each in diagnoses]).T
+    right = np.array([each.recommendation == right_decision for each in diagnoses])
+    firm = np.array([each.firm for each in diagnoses])
+    shares = [(earliest <= BEFORE) & (latest >= BEFORE), right, firm, firm & ~right]
+    cells = [
+        name,
+        right_decision,
+        len(diagnoses),
+        f"{np.median([each.signal_index + 1 - BEFORE for each in diagnoses]):.0f}",
+        f"{np.median(errors):.0f} / {np.quantile(errors, 0.9):.0f}",
+        f"{np.median(latest - earliest + 1):.0f}",
+        *(f"{np.mean(share):.0%}" for share in shares),
+    ]
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def report_accuracy(streams: int) -> None:
+    rows = []
+    for seed, (name, (right_decision, draw)) in enumerate(DRIFTS.items()):
+        rng = np.random.default_rng(seed)
+        pairs = [pair for _ in range(streams) if (pair := diagnose_first_signal(draw(rng)))]
+        rows.append([table_row(name, right_decision, [pair[when] for pair in pairs]) for when in (0, 1)])
+    for when, title in enumerate(("With rows up to the signal", f"With {BATCH} rows more")):
+        print(f"\n{title}\n")
+        print("| Drift | Calls for | Signals | Delay | Error | Range | Covered | Right | Firm | Firm and wrong |")
+        print("|---" * 10 + "|")
+        print(*(row[when] for row in rows), sep="\n")
+
+
+def best_seconds(work: Callable[[], object]) -> float:
+    def once() -> float:
+        start = time.process_time()
+        work()
+        return time.process_time() - start
+
+    return min(once() for _ in range(3))
+
+
+def report_speed() -> None:
+    rng = np.random.default_rng(0)
+    scores, outcomes = calibrated_rows(rng, true_log_odds("uniform"), 100_000)
+    outcomes[50_000:] = draw_outcomes(rng, scores[50_000:] / 2)
+    extras = {f"{size} values": rng.integers(size, size=len(scores)).astype(str).tolist() for size in (10, 5000)}
+    charts = ChartSet(ChartDesign(), None)
+    traces = charts.update(scores, outcomes)
+    signal, chart = min((trace.signal.argmax(), trace.chart) for trace in traces if trace.signal.any())
+    weights = charts.weights(chart, scores, outcomes)
+    steps = np.arange(1_000_000)
+    series = [ChartSeries(t.name, "", steps, np.tile(t.statistic, 10), np.tile(t.limit, 10)) for t in traces]
+    works = {
+        "Charting 100,000 rows": lambda: ChartSet(ChartDesign(), None).update(scores, outcomes),
+        "Diagnosing them": lambda: diagnose(scores, outcomes, weights=weights, signal_index=signal, extras=extras),
+        "Drawing the charts at a million steps": lambda: chart_png(series, title="speed"),
+    }
+    seconds = [best_seconds(work) for work in works.values()]
+    for name, taken in zip(works, seconds, strict=True):
+        print(f"{name}: {taken:.2f} s of CPU, {taken / seconds[0]:.1f} × the charting")
+
+
+if __name__ == "__main__":
+    report_speed()
+    report_accuracy(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
