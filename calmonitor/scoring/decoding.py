@@ -3,16 +3,16 @@
 Pillow decodes: it is what models are usually trained through, and torchvision has deprecated its own decoders.
 """
 
+import contextlib
 import io
+import struct
 
 import numpy as np
 from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
 
+from calmonitor.scoring import jpeg
 from calmonitor.scoring.failures import UnusableImageError, briefly
 from calmonitor.scoring.formats import PILLOW_FORMATS
-
-_END_OF_JPEG = b"\xff\xd9"
-_MID_GREY = (128, (128, 128, 128))
 
 
 def decode(data: bytes, *, mode: str, max_megapixels: float, exif_rotation: bool = True) -> Image.Image:
@@ -20,14 +20,16 @@ def decode(data: bytes, *, mode: str, max_megapixels: float, exif_rotation: bool
     if not data:
         raise UnusableImageError("the file is empty", may_be_incomplete=True)
     _set_pillow_switches(max_megapixels)
+    data = jpeg.without_padding(data)
     try:
-        image: Image.Image = Image.open(io.BytesIO(data), formats=PILLOW_FORMATS)
+        plain = jpeg.decode_if_small_and_plain(data)
+        image = plain or Image.open(io.BytesIO(data), formats=PILLOW_FORMATS)
         check_pixels(image.width * image.height, max_megapixels)
         image.load()
-        if image.format == "JPEG" and _scan_ends_early(image, data):
+        if jpeg.ends_early(image, data):
             raise UnusableImageError("truncated: the JPEG's data ends before its picture does", may_be_incomplete=True)
-        if exif_rotation:
-            ImageOps.exif_transpose(image, in_place=True)
+        if exif_rotation and plain is None:
+            _turn_upright(image)
         return _convert(image, mode)
     except UnusableImageError:
         raise
@@ -53,15 +55,10 @@ def _set_pillow_switches(max_megapixels: float) -> None:
         Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, int(max_megapixels * 1e6))
 
 
-def _scan_ends_early(image: Image.Image, data: bytes) -> bool:
-    """Whether a JPEG was cut and then given an end marker, which libjpeg silently fills up with grey.
-
-    A picture may really end in grey. Bytes put before the marker tell the two apart: a whole scan ignores them.
-    """
-    if image.getpixel((image.width - 1, image.height - 1)) not in _MID_GREY:
-        return False
-    extended = data[: data.rfind(_END_OF_JPEG)] + b"\x55" * 64 + _END_OF_JPEG
-    return Image.open(io.BytesIO(extended), formats=["JPEG"]).tobytes() != image.tobytes()
+def _turn_upright(image: Image.Image) -> None:
+    # Damaged metadata is common, and viewers show such a picture as it is stored.
+    with contextlib.suppress(SyntaxError, ValueError, TypeError, LookupError, ArithmeticError, OSError, struct.error):
+        ImageOps.exif_transpose(image, in_place=True)
 
 
 def _convert(image: Image.Image, mode: str) -> Image.Image:

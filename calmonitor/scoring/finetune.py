@@ -22,8 +22,10 @@ _CACHE_BYTES = 256 * 2**20
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.15, 1000
 _WANTED_STEPS, _FEWEST_EPOCHS, _MOST_EPOCHS = 300, 4, 30
 # By default a step moves each tensor by about this share of its weights' typical size.
-_RELATIVE_RATE = 0.02
+_RELATIVE_RATE = 0.03
 _SMALLEST_TYPICAL_WEIGHT = 0.01
+# Large but finite, so that one image that overflows doesn't make every epoch look alike.
+_LOSS_OF_NAN = 100.0
 
 
 def finetune(
@@ -43,8 +45,8 @@ def finetune(
 
     `targets` has shape (len(paths), n_classes) and marks the classes that each label allows; the loss is minus the
     log of their total probability. The model stays in evaluation mode throughout, which a pt2 model can't leave
-    anyway. A share of the images is held out, and the weights that did best on it are returned, so a model that
-    can't be improved comes back unchanged. `on_progress(done, total)` counts steps. Unreadable images are left out.
+    anyway. A share of the images is held out, and epochs that do clearly worse on it are discarded: if all do,
+    the model comes back unchanged. `on_progress(done, total)` counts steps. Unreadable images are left out.
     """
     allowed = np.asarray(targets, dtype=bool)
     if allowed.shape != (len(paths), n_classes) or not allowed.any(axis=1).all():
@@ -57,14 +59,12 @@ def finetune(
     steps_an_epoch = math.ceil(len(training) / _IMAGES_A_STEP)
     epochs = epochs or min(max(math.ceil(_WANTED_STEPS / steps_an_epoch), _FEWEST_EPOCHS), _MOST_EPOCHS)
 
-    trainer = _Trainer(classifier, examples, held_out, learning_rate, epochs * steps_an_epoch)
+    trainer = _Trainer(classifier, examples, learning_rate, epochs * steps_an_epoch)
+    trainer.take_baseline(held_out, training[: _MOST_HELD_OUT - len(held_out)])
     for _ in range(epochs):
-        for indices in np.array_split(random.permutation(training), steps_an_epoch):
-            trainer.step(indices)
-            if on_progress:
-                on_progress(trainer.steps_done, epochs * steps_an_epoch)
-        trainer.review()
-    return trainer.best_module()
+        trainer.run_epoch(np.array_split(random.permutation(training), steps_an_epoch), on_progress)
+        trainer.review(held_out)
+    return trainer.kept_module()
 
 
 def _trainable_classifier(model_dir: Path, settings: ScoringSettings, n_classes: int, code_dir: Path) -> Classifier:
@@ -116,21 +116,38 @@ class _Examples:
 class _Trainer:
     """Adam with a warm-up and a cosine decay, which backs off when the held-out loss says that it does harm."""
 
-    def __init__(
-        self, classifier: Classifier, examples: _Examples, held_out: np.ndarray, rate: float | None, steps: int
-    ) -> None:
-        self._classifier, self._examples, self._held_out, self._steps = classifier, examples, held_out, steps
+    def __init__(self, classifier: Classifier, examples: _Examples, rate: float | None, steps: int) -> None:
+        self._classifier, self._examples, self._steps = classifier, examples, steps
         self._weights = [weight for weight in classifier.module.parameters() if weight.requires_grad]
         self._rates = [rate or _RELATIVE_RATE * _typical_size(weight) for weight in self._weights]
         self._optimiser = torch.optim.Adam([{"params": [weight]} for weight in self._weights])
         self._caution = 1.0
-        self.steps_done = 0
-        self._first_loss = self._best_loss = self._held_out_loss()
-        self._best = [weight.detach().to("cpu", copy=True) for weight in self._weights]
+        self._steps_done = 0
+        self._baseline = math.inf
+        self._lowest_losses: np.ndarray | None = None
+        self._keep_weights()
 
-    def step(self, indices: np.ndarray) -> None:
-        self.steps_done += 1
-        progress = self.steps_done / (self._steps + 1)
+    def take_baseline(self, held_out: np.ndarray, others: np.ndarray) -> None:
+        """The loss to beat. A small held-out set may by luck hold none of the model's mistakes, so more are seen."""
+        losses = self._evaluate(np.concatenate([held_out, others]))
+        self._baseline = max(losses[: len(held_out)].mean(), losses.mean())
+
+    def run_epoch(self, steps: list[np.ndarray], on_progress: Callable[[int, int], None] | None) -> None:
+        """Ends on the mean of the weights over its second half, which is free of the last steps' noise."""
+        averaged = math.ceil(len(steps) / 2)
+        means = [torch.zeros_like(weight) for weight in self._weights]
+        for number, indices in enumerate(steps):
+            self._step(indices)
+            if number >= len(steps) - averaged:
+                for mean, weight in zip(means, self._weights, strict=True):
+                    mean.add_(weight.detach(), alpha=1 / averaged)
+            if on_progress:
+                on_progress(self._steps_done, self._steps)
+        self._set_weights(means)
+
+    def _step(self, indices: np.ndarray) -> None:
+        self._steps_done += 1
+        progress = self._steps_done / (self._steps + 1)
         schedule = min(1.0, 10 * progress) * (1 + math.cos(math.pi * progress)) / 2
         for group, rate in zip(self._optimiser.param_groups, self._rates, strict=True):
             group["lr"] = rate * schedule * self._caution
@@ -155,29 +172,39 @@ class _Trainer:
         log_probabilities = self._classifier.logits(scores).log_softmax(dim=1)
         return -log_probabilities.masked_fill(~allowed, -math.inf).logsumexp(dim=1)
 
-    def _held_out_loss(self) -> float:
-        batches = self._examples.batches(self._held_out, self._classifier.batch_size)
+    def _evaluate(self, indices: np.ndarray) -> np.ndarray:
+        batches = self._examples.batches(indices, self._classifier.batch_size)
         losses = [self._losses(self._classifier.start(images), allowed) for images, allowed in batches]
-        return float(torch.cat(losses).mean()) if losses else math.nan
+        if not losses:
+            raise InputError("The images were removed during fine-tuning. Keep them in the inbox until it ends.")
+        return torch.cat(losses).nan_to_num(_LOSS_OF_NAN, _LOSS_OF_NAN).numpy()
 
-    def review(self) -> None:
-        """Keep the weights if they are the best yet. If they are worse than at the start, go back and slow down."""
-        loss = self._held_out_loss()
-        if loss < self._best_loss:
-            self._best_loss = loss
-            self._best = [weight.detach().to("cpu", copy=True) for weight in self._weights]
-        elif not loss <= self._first_loss:
-            self._restore_best()
+    def review(self, held_out: np.ndarray) -> None:
+        """Go back and slow down after an epoch that did harm. Otherwise keep it, unless it clearly overfits."""
+        losses = self._evaluate(held_out)
+        if losses.mean() > self._baseline:
+            self._set_weights(self._kept)
             self._optimiser.state.clear()
             self._caution /= 4
+            return
+        lowest = self._lowest_losses
+        # The lengths differ only when an image was deleted meanwhile.
+        if lowest is None or len(lowest) != len(losses) or losses.mean() < lowest.mean():
+            lowest = self._lowest_losses = losses
+        excess = losses - lowest
+        if excess.mean() <= 2 * excess.std() / math.sqrt(len(excess)):
+            self._keep_weights()
 
-    def _restore_best(self) -> None:
+    def _keep_weights(self) -> None:
+        self._kept = [weight.detach().to("cpu", copy=True) for weight in self._weights]
+
+    def _set_weights(self, values: list[torch.Tensor]) -> None:
         with torch.no_grad():
-            for weight, best in zip(self._weights, self._best, strict=True):
-                weight.copy_(best)
+            for weight, value in zip(self._weights, values, strict=True):
+                weight.copy_(value)
 
-    def best_module(self) -> torch.nn.Module:
-        self._restore_best()
+    def kept_module(self) -> torch.nn.Module:
+        self._set_weights(self._kept)
         self._optimiser.zero_grad()
         self._classifier.use_layout(torch.contiguous_format)
         return self._classifier.module

@@ -29,6 +29,13 @@ class ModelInput:
     frozen_batch_size: int | None = None
     image_shape: tuple[int | None, ...] = (None, None, None)
 
+    @property
+    def image_size(self) -> tuple[int, int] | None:
+        match self.image_shape:
+            case (_, int(height), int(width)):
+                return height, width
+        return None
+
 
 def load_model(model_dir: Path, device: torch.device, code_dir: Path) -> tuple[torch.nn.Module, ModelInput]:
     """The model on `device`. MLflow does the loading, so that its switch against running a model's code holds."""

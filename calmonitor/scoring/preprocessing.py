@@ -18,12 +18,16 @@ from calmonitor.scoring.failures import UnusableImageError, briefly
 from calmonitor.scoring.model import ModelInput
 from calmonitor.scoring.user_code import import_named
 
+_LANDSCAPE, _PORTRAIT = (480, 640), (600, 400)
+
 
 class Preprocessor(Protocol):
     mode: str
     """The PIL mode that `prepare` takes."""
     shape: tuple[int, ...] | None
     """The shape of every prepared image, or None where it varies."""
+    trial_size: tuple[int, int] | None
+    """The height and width of a picture that gives `shape`."""
 
     def prepare(self, image: Image.Image) -> np.ndarray: ...
 
@@ -38,7 +42,7 @@ def make_preprocessor(settings: ScoringSettings, model_input: ModelInput, code_d
     channels = recipe.channels or (logged if logged in (1, 3) else None) or _channels_of(recipe.mean, recipe.std)
     mode = "L" if channels == 1 else "RGB"
     if recipe.transform:
-        return UserTransform(recipe.transform, code_dir, mode)
+        return UserTransform(recipe.transform, code_dir, mode, model_input.image_size)
     return Recipe(settings, model_input, mode)
 
 
@@ -67,8 +71,8 @@ class Recipe:
         self._offset = torch.tensor(-np.array(recipe.mean) / recipe.std, dtype=torch.float32).expand(channels)
         if model_input.dtype == torch.uint8 and ((self._gain != 1).any() or self._offset.any()):
             raise InputError("The model takes raw 8-bit pixels. Set `preprocess.scale: 1`, with no `mean` or `std`.")
-        size = recipe.size or tuple(side for side in model_input.image_shape[1:] if side)
-        self.shape: tuple[int, ...] | None = (*size, channels) if len(size) == 2 else None
+        self.trial_size = recipe.size or model_input.image_size
+        self.shape: tuple[int, ...] | None = (*self.trial_size, channels) if self.trial_size else None
 
     def prepare(self, image: Image.Image) -> np.ndarray:
         if self._recipe.size is not None:
@@ -104,13 +108,16 @@ class Recipe:
 class UserTransform:
     """The user's own function from a PIL image to a tensor."""
 
-    def __init__(self, name: str, code_dir: Path, mode: str) -> None:
+    def __init__(self, name: str, code_dir: Path, mode: str, logged_size: tuple[int, int] | None) -> None:
         self._function = import_named(name, code_dir)
         self._lock = threading.Lock()  # transforms are written for DataLoader's processes, not for threads
         self.mode = mode
         try:
-            first, *repeats = (self.prepare(trial_picture(0, mode, 480, 640)) for _ in range(12))
-            upright = self.prepare(trial_picture(0, mode, 600, 400))
+            first, *repeats = (self.prepare(trial_picture(0, mode, *_LANDSCAPE)) for _ in range(12))
+            fixes_size = first.shape == self.prepare(trial_picture(0, mode, *_PORTRAIT)).shape
+            # A transform that doesn't resize is meant for images that already have the model's size.
+            self.trial_size = size = _LANDSCAPE if fixes_size else logged_size
+            self.shape: tuple[int, ...] | None = self.prepare(trial_picture(0, mode, *size)).shape if size else None
         except UnusableImageError as error:
             raise InputError(
                 f"`preprocess.transform` ({name}) must turn a PIL image in mode {mode} into a tensor of shape "
@@ -121,7 +128,6 @@ class UserTransform:
                 f"`preprocess.transform` ({name}) gives different results for the same image. "
                 "Name the transform used for evaluation, without random augmentation."
             )
-        self.shape: tuple[int, ...] | None = first.shape if first.shape == upright.shape else None
 
     def prepare(self, image: Image.Image) -> np.ndarray:
         try:

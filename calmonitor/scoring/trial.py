@@ -17,10 +17,10 @@ _TRIAL_IMAGES = 4
 
 def trial_images(classifier: Classifier) -> list[np.ndarray]:
     """Made-up images, prepared as real ones would be."""
-    preprocessor, recipe = classifier.preprocessor, classifier.settings.preprocess
-    if preprocessor.shape is None:
-        raise InputError("The model's image size is unknown or varies. Set `preprocess.size`.")
-    height, width = (480, 640) if recipe.transform else preprocessor.shape[:2]
+    preprocessor = classifier.preprocessor
+    if preprocessor.trial_size is None:
+        raise InputError("The model's image size is unknown. Set `preprocess.size`, or resize in the transform.")
+    height, width = preprocessor.trial_size
     return [preprocessor.prepare(trial_picture(n, preprocessor.mode, height, width)) for n in range(_TRIAL_IMAGES)]
 
 
