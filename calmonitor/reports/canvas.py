@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import numpy as np
 from matplotlib import font_manager
@@ -25,7 +26,9 @@ _DRAWING = threading.Lock()
 def drawing(width: float, height: float) -> Iterator[Figure]:
     """A white figure, measured in inches."""
     with _DRAWING:
-        yield Figure(figsize=(width, height), dpi=_DPI, facecolor="white", layout="none")
+        figure = Figure(figsize=(width, height), dpi=_DPI, facecolor="white")
+        figure.set_layout_engine("none")
+        yield figure
 
 
 def add_panel(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
@@ -39,7 +42,7 @@ def add_panel(figure: Figure, left: float, top: float, width: float, height: flo
     return panel
 
 
-def write(figure: Figure, left: float, top: float, text: str, *, room: float, size: float = 9, **style: object) -> None:
+def write(figure: Figure, left: float, top: float, text: str, *, room: float, size: float = 9, **style: Any) -> None:
     """Put any text on one line of at most `room` inches, at a place in inches from the top left corner."""
     across, down = figure.get_size_inches()
     most = int(room * 72 / (size * (0.66 if style.get("weight") == "bold" else 0.56)))
@@ -47,7 +50,7 @@ def write(figure: Figure, left: float, top: float, text: str, *, room: float, si
     if len(text) > most:
         # The end is kept as well, as that is where the names of segments differ.
         text = f"{text[: most * 2 // 3]}…{text[-(most // 3 - 1) :]}"
-    properties = {"color": INK, "va": "center", **style}
+    properties: dict[str, Any] = {"color": INK, "va": "center", **style}
     figure.text(
         left / across, 1 - top / down, text, size=size, family=FONT, parse_math=False, usetex=False, **properties
     )

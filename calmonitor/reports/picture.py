@@ -1,6 +1,7 @@
 """The charts against their limits, and the reliability diagram, as PNG."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,11 +21,12 @@ _MOST_MARKS = 50
 # Up to this multiple of the limit the axis is linear, and beyond it logarithmic.
 _LINEAR_REACH = 1.5
 
-_STATISTIC = {"color": INK, "linewidth": 1.0}
-_LIMIT = {"color": BLUE, "linewidth": 1.7, "linestyle": (0, (1, 1.3))}
-_CHANGE = {"color": VERMILION, "linewidth": 1.0, "linestyle": (0, (5, 2.5))}
-_RESTART = {"color": GREY, "linewidth": 0.8, "linestyle": "-."}
-_SIGNAL = {"color": VERMILION, "marker": "o", "markersize": 8, "mfc": "none", "mew": 1.8, "linestyle": "none"}
+_Style = dict[str, Any]
+_STATISTIC: _Style = {"color": INK, "linewidth": 1.0}
+_LIMIT: _Style = {"color": BLUE, "linewidth": 1.7, "linestyle": (0, (1, 1.3))}
+_CHANGE: _Style = {"color": VERMILION, "linewidth": 1.0, "linestyle": (0, (5, 2.5))}
+_RESTART: _Style = {"color": GREY, "linewidth": 0.8, "linestyle": "-."}
+_SIGNAL: _Style = {"color": VERMILION, "marker": "o", "markersize": 8, "mfc": "none", "mew": 1.8, "linestyle": "none"}
 
 
 def chart_png(
@@ -123,7 +125,7 @@ def _draw_chart(
     steps = np.asarray(chart.steps)
     inside = slice(np.searchsorted(steps, first), np.searchsorted(steps, last, side="right"))
     steps, statistic, limit = steps[inside], np.asarray(chart.statistic)[inside], np.asarray(chart.limit)[inside]
-    single = {"marker": "."} if len(steps) == 1 else {}
+    single: _Style = {"marker": "."} if len(steps) == 1 else {}
     signals = [step for step in chart.signal_steps if first <= step <= last][-_MOST_MARKS:]
     crossings = np.minimum(np.searchsorted(steps, signals), len(steps) - 1)
     # The limit gets few points, or it would fill in its own dots: those where the statistic comes closest to it.
@@ -178,13 +180,14 @@ def _add_legend(figure: Figure, *, signalled: bool, change: bool, restart: bool)
         ("restart", _RESTART, restart),
     ]
     across, down = figure.get_size_inches()
+    font: _Style = {"family": FONT, "size": 8}
     figure.legend(
         handles=[Line2D([], [], label=label, **style) for label, style, wanted in entries if wanted],
         loc="center left",
         bbox_to_anchor=(0.03 / across, 1 - 0.44 / down),
         ncols=len(entries),
         frameon=False,
-        prop={"family": FONT, "size": 8},
+        prop=font,
         labelcolor=INK,
         columnspacing=1.1,
         handletextpad=0.4,

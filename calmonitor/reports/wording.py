@@ -9,6 +9,7 @@ from calmonitor.stats.diagnosis import Diagnosis
 from calmonitor.stats.hint import Hint
 
 _MOST_NAMED = 3
+_WIDE_RANGE = 1000
 _LEAST_SHARE_NAMED = 0.05
 _FEWEST_ROWS_FOR_A_SHARE = 20
 
@@ -64,7 +65,7 @@ def findings(diagnosis: Diagnosis) -> list[str]:
 
 
 def whereabouts(diagnosis: Diagnosis) -> list[str]:
-    """What to look into: signs of bad labels, the classes at fault, and the values that carry the evidence."""
+    """What to look into: signs of bad labels or of slow drift, and the classes and values at fault."""
     sentences = []
     since = diagnosis.discrimination[0].since
     if diagnosis.one_outcome and diagnosis.rows_since > 1:
@@ -74,6 +75,11 @@ def whereabouts(diagnosis: Diagnosis) -> list[str]:
         )
     elif since and since.high < 0.5:
         sentences.append("The ranking is now worse than chance. Check whether labels or classes have been swapped.")
+    earliest, latest = diagnosis.change_range
+    if latest - earliest > max(diagnosis.signal_index / 2, _WIDE_RANGE):
+        sentences.append(
+            "When it began is very uncertain: the change may be gradual, or may have been there all along."
+        )
     if diagnosis.multiclass:
         sentences.append(_classes_sentence(diagnosis))
     return sentences + [sentence for column in diagnosis.columns if (sentence := _column_sentence(column))]
@@ -84,11 +90,13 @@ def fit_sentence(diagnosis: Diagnosis) -> str:
     if diagnosis.fit is None:
         why = "only one outcome occurs" if diagnosis.one_outcome else "the outcomes are separated perfectly"
         return f"δ and γ can't be fitted on the {rows} since the change: {why}."
+    if diagnosis.fit.rows < diagnosis.rows_since:
+        rows = f"latest {diagnosis.fit.rows:,} of the {rows}"
     estimates = (("δ", diagnosis.fit.delta), ("γ", diagnosis.fit.gamma))
     figures = " and ".join(f"{name} = {describe_estimate(each[0], each[1:])}" for name, each in estimates if each)
     return (
         f"On the {rows} since the change, {figures or 'only shifts can be fitted'}; calibrated is 1. The signal "
-        "selected these data, so the change is probably smaller than it looks and the intervals too narrow."
+        "selected these data, so the change may be smaller than it looks and the intervals too narrow."
     )
 
 
@@ -115,9 +123,8 @@ def _class_phrase(found: ClassEvidence) -> str:
     if found.count_off:
         detail = f"occurred {counted(found.occurred, 'time')}, {found.expected:,.0f} expected"
     else:
-        detail = (
-            f"predicted {counted(found.called, 'time')}, {found.right:,} right, {found.expected_right:,.0f} expected"
-        )
+        calls = counted(found.called, "prediction")
+        detail = f"right in {found.right:,} of its {calls}, {found.expected_right:,.0f} expected"
     return f"{found.name} ({detail}{f', often taken for {found.mistaken_for}' if found.mistaken_for else ''})"
 
 

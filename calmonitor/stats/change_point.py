@@ -2,7 +2,8 @@
 
 Before the change the predictions follow an LLO map close to the identity, since the stored recalibration is only an
 estimate; after it, any LLO map. Both maps are summed out over a grid, and every row up to the signal is equally likely
-to be the first of the change. A posterior needs no correction for the chart's stopping rule.
+to be the first of the change, except the very first, which also stands for all earlier times. A posterior needs no
+correction for the chart's stopping rule.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from scipy.special import expit, logsumexp
 from calmonitor.stats.questions import Mask, Question
 
 _RANGE_LEVEL = 0.95
+_ODDS_OF_OFF_FROM_THE_START = 0.25
 # The chart's own alternative is one guess, where every other account is a mixture of hundreds.
 _LOG_PRIOR_OF_CHART = np.log(0.05)
 
@@ -77,7 +79,8 @@ def locate_change(accounts: Sequence[Account], weights: np.ndarray, signal_index
     factors = [_log_bayes_factors(account, starts, climb, stop) for account in accounts]
     factors.append(_LOG_PRIOR_OF_CHART + np.cumsum(weights[:stop][::-1])[::-1][starts])
     rows_stood_for = np.diff(starts, append=signal_index + 1)
-    log_posterior = logsumexp(factors, axis=0) + np.log(rows_stood_for)
+    prior = rows_stood_for / (signal_index + 1) + _ODDS_OF_OFF_FROM_THE_START * (starts == 0)
+    log_posterior = logsumexp(factors, axis=0) + np.log(prior)
     cumulative = np.cumsum(np.exp(log_posterior - logsumexp(log_posterior)))
     tail = (1 - _RANGE_LEVEL) / 2
     median, earliest, latest = np.searchsorted(cumulative, [0.5, tail, 1 - tail])

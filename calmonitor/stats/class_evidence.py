@@ -8,6 +8,7 @@ from scipy.special import xlog1py
 
 _CLASSES_KEPT = 10
 _PAIRS_KEPT = 3
+_LEAST_SHARE_OF_MISTAKES = 1 / 3
 _FALSE_FLAGS = 0.05
 
 
@@ -25,7 +26,7 @@ class ClassEvidence:
     count_off: bool
     calls_off: bool
     mistaken_for: str | None
-    """The wrong top prediction that its rows got most often beyond what the probabilities allow."""
+    """The wrong top prediction that stands out among its rows, beyond what the probabilities allow."""
     mistaken_for_index: int | None
 
     @property
@@ -59,7 +60,8 @@ def class_evidence(scores: np.ndarray, outcomes: np.ndarray, names: Sequence[str
         variance = np.bincount(top, probabilities[:, index] * (1 - probabilities[:, index]), n_classes)
         excess[index] = 0
         other = int(excess.argmax())
-        confused = excess[other] > 0 and _surprise(excess, variance)[other] > threshold
+        leading = excess[other] > _LEAST_SHARE_OF_MISTAKES * excess[excess > 0].sum()
+        confused = leading and _surprise(excess, variance)[other] > threshold
         found.append(
             ClassEvidence(
                 index=int(index),

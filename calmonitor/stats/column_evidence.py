@@ -129,9 +129,10 @@ def _new(codes: np.ndarray, change: ChangePoint) -> np.ndarray:
     """Values first seen around the change or later, and too often since to have been absent before by chance."""
     _, first_seen, totals = np.unique(codes, return_index=True, return_counts=True)
     # A new kind of input may trickle in for a while before it first does harm.
-    onset = max(change.earliest - max(50, 3 * (change.signal_index - change.earliest)), change.earliest // 2)
-    # Dates and batch numbers bring unseen values all the time, which is no news.
-    if onset == 0 or np.mean(first_seen[codes[onset // 2 : onset]] >= max(1, onset // 2)) > 0.2:
+    onset = max(change.earliest - max(50, 3 * (change.signal_index - change.earliest)), change.index // 2)
+    # Dates, seasons and batch numbers follow one another, or bring unseen values all the time, which is no news.
+    in_succession = len(totals) > 2 and np.count_nonzero(np.diff(codes)) < len(totals)
+    if onset == 0 or in_succession or np.mean(first_seen[codes[onset // 2 : onset]] >= max(1, onset // 2)) > 0.2:
         return np.zeros(len(totals), dtype=bool)
     log_chance = totals * np.log1p(-first_seen / len(codes))
     return (first_seen >= onset) & (log_chance < np.log(_FALSE_NOVELTIES_PER_COLUMN / len(totals)))

@@ -24,6 +24,7 @@ class Refit:
     delta: tuple[float, float, float] | None
     gamma: tuple[float, float, float] | None
     p_value: float
+    rows: int
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def refit(scores: Floats, outcomes: Integers) -> Refit | None:
         return None
     low, high = fit.gamma_interval
     delta = (fit.delta, *fit.delta_interval) if isinstance(fit, CurveFit) else None
-    return Refit(delta, (fit.gamma, low, high) if low < high else None, fit.p_value)
+    return Refit(delta, (fit.gamma, low, high) if low < high else None, fit.p_value, fit.rows)
 
 
 def clearest_band(questions: Sequence[Question]) -> Band:

@@ -52,3 +52,7 @@ def test_too_few_rows_and_suspect_labels_are_said_plainly():
 def test_swapped_labels_are_suspected():
     scores = np.random.default_rng(0).normal(0, 3, 200)
     assert "swapped" in findings(diagnosed(scores, (scores < 0).astype(int)))[1]
+
+
+def test_a_vague_change_point_is_called_vague():
+    assert "very uncertain" in findings(replace(review().diagnosis, change_range=(0, 1500)))[1]

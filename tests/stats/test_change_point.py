@@ -74,3 +74,10 @@ def test_a_new_kind_of_row_dates_the_change_by_its_arrival():
     outcomes = draw_outcomes(rng, np.where(new, 0, scores))
     found = diagnosed(scores, outcomes, extras={"kind": ["new" if each else "old" for each in new]})
     assert abs(found.change_index - new.argmax()) <= 10
+
+
+def test_predictions_that_were_never_calibrated_are_off_from_the_first_row():
+    rng = np.random.default_rng(5)
+    found = [diagnosed(*changed_stream(rng, before=0, since=400, gamma=0.2)) for _ in range(20)]
+    assert np.mean([each.change_range[0] == 0 for each in found]) >= 0.95 - share_margin(0.95, 20)
+    assert np.median([each.change_index for each in found]) == 0

@@ -50,11 +50,12 @@ def test_columns_of_ids_dates_and_missing_values_raise_no_flags():
     extras = {
         "id": [str(row) for row in rows],
         "hour": [str(row // 100) for row in rows],
+        "year": [str(row // 10_100) for row in rows],
         "customer": [str(each) if each % 5 else None for each in rng.integers(4000, size=len(rows))],
         "empty": [None] * len(rows),
     }
     found = diagnosed(scores, outcomes, extras=extras)
-    assert [len(column.values) for column in found.columns] == [0, 8, 8, 1]
+    assert [len(column.values) for column in found.columns] == [0, 8, 2, 8, 1]
     assert not any(value.new or value.stands_out for column in found.columns for value in column.values)
     assert len(json.dumps(found.to_dict())) < 20_000
 
