@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from calmonitor.api import Monitor, load_recalibration
     from calmonitor.errors import CalmonitorError, InputError
+    from calmonitor.monitoring.check import check
     from calmonitor.orchestration.flows import monitor_flow, retrain_flow, review_flow
     from calmonitor.stats.cusum import CalibrationCusum
     from calmonitor.stats.llo import fit_llo
@@ -18,6 +19,7 @@ __all__ = [
     "CalmonitorError",
     "InputError",
     "Monitor",
+    "check",
     "fit_llo",
     "load_recalibration",
     "monitor_flow",
@@ -29,6 +31,7 @@ __all__ = [
 _HOMES = {
     "api": ("Monitor", "load_recalibration"),
     "errors": ("CalmonitorError", "InputError"),
+    "monitoring.check": ("check",),
     "orchestration.flows": ("monitor_flow", "retrain_flow", "review_flow"),
     "stats.cusum": ("CalibrationCusum",),
     "stats.llo": ("fit_llo",),

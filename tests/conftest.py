@@ -1,16 +1,23 @@
 import os
 import tarfile
+import tempfile
+import uuid
 from pathlib import Path
 
 import pytest
+import sqlalchemy as sa
 from hypothesis import settings
 
+from tests import sites
+
+_PREFECT_HOME = tempfile.TemporaryDirectory(prefix="prefect-home-", ignore_cleanup_errors=True)
 os.environ.update(
     MLFLOW_DISABLE_TELEMETRY="true",
     DO_NOT_TRACK="1",
     PREFECT_SERVER_ANALYTICS_ENABLED="false",
     MLFLOW_MODEL_CATALOG_URI="",
     AWS_EC2_METADATA_DISABLED="true",
+    PREFECT_HOME=_PREFECT_HOME.name,
     HF_HUB_DISABLE_TELEMETRY="1",
 )
 # A developer's own servers must never see a test.
@@ -37,3 +44,51 @@ def cifar_images(real_data, tmp_path_factory):
     with tarfile.open(real_data / "cifar10-test.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder / "test"
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def state_url(request, tmp_path):
+    """An empty state database of each kind."""
+    if request.param == "sqlite":
+        yield f"sqlite:///{tmp_path / 'state.db'}"
+        return
+    server = os.environ.get("CALMONITOR_TEST_POSTGRES")
+    if not server:
+        pytest.skip("CALMONITOR_TEST_POSTGRES is unset")
+    name = f"test_{uuid.uuid4().hex}"
+    url = sa.make_url(server).set(drivername="postgresql+psycopg")
+    engine = sa.create_engine(url, isolation_level="AUTOCOMMIT", poolclass=sa.NullPool)
+    with engine.connect() as connection:
+        connection.exec_driver_sql(f"CREATE DATABASE {name}")
+        yield url.set(drivername="postgresql", database=name).render_as_string(hide_password=False)
+        connection.exec_driver_sql(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture(scope="session")
+def empty_mlflow(tmp_path_factory):
+    """An MLflow database to copy, since making one takes seconds."""
+    return sites.new_mlflow(tmp_path_factory.mktemp("mlflow"))
+
+
+@pytest.fixture(scope="session")
+def mlflow_with_model(empty_mlflow, tmp_path_factory):
+    return sites.mlflow_with_model(empty_mlflow, tmp_path_factory.mktemp("registry"))
+
+
+@pytest.fixture
+def site(tmp_path, empty_mlflow):
+    """A project with a monitor of prediction tables."""
+    return sites.Site(tmp_path / "site", empty_mlflow)
+
+
+@pytest.fixture
+def stored_site(site, state_url):
+    """The same, on each kind of database."""
+    site.top["state"] = state_url
+    return site.configure()
+
+
+@pytest.fixture
+def image_site(tmp_path, mlflow_with_model):
+    """A project whose monitor scores images with a registered model."""
+    return sites.ImageSite(tmp_path / "site", mlflow_with_model)

@@ -80,7 +80,7 @@ class _Taker:
             extras_of(rows),
         )
         if new:
-            ties = stable_hash(rows.ids or [str(number) for number in numbers]).tolist()
+            ties = stable_hash(rows.ids or [str(rows.before + i + 1) for i in range(len(keys))]).tolist()
             arrivals = Arrivals(
                 keys=[keys[i] for i in new],
                 scores=rows.scores[new],

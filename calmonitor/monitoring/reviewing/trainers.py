@@ -36,7 +36,8 @@ def write_manifest(monitor: MonitorContext, retraining: Record, split: Split) ->
     if monitor.settings.model:
         inbox = monitor.folder("inbox")
         manifest.insert(1, "path", [inbox.url(row.key) for row in rows])
-    manifest = manifest.join(pd.DataFrame([row.extras or {} for row in rows]), rsuffix="_extra")
+    extras = pd.DataFrame([row.extras or {} for row in rows])
+    manifest = manifest.join(extras.rename(columns={name: f"{name}_extra" for name in manifest}))
     folder = monitor.settings.retrain.manifests
     root = monitor.project.locate(folder) if folder else monitor.project.work_folder / "manifests"
     location = f"{root}/{monitor.name}-{retraining.uid[:12]}.parquet"

@@ -1,0 +1,111 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.sites import DAY, START, stream
+
+
+def test_labels_come_in_any_order_in_part_twice_and_early(stored_site):
+    site, rows = stored_site, stream(100, seed=1)
+    labels = rows[["id", "label"]]
+    site.put("1.csv", labels[90:], site.labels)
+    status = site.run()
+    assert (status.scored, status.unmatched_labels) == (0, 10)
+    assert any("No prediction matches 10 labels" in warning for warning in status.warnings)
+
+    site.put("a.csv", rows.drop(columns="label"))
+    status = site.run()
+    assert (status.charted, status.awaiting_labels, status.unmatched_labels) == (10, 90, 0)
+
+    site.put("2.csv", labels[20:95].iloc[::-1], site.labels)
+    site.put("3.csv", labels[20:30], site.labels)
+    status = site.run()
+    assert (status.charted, status.awaiting_labels, status.changed_labels) == (80, 20, 0)
+    charted = site.history()["predictions"].dropna(subset="step").sort_values("step")
+    assert list(charted["id"]) == [*rows["id"][90:], *rows["id"][20:90]]
+    assert list(charted["outcome"]) == [*rows["label"][90:], *rows["label"][20:90]]
+
+
+def test_a_changed_label_is_recorded_and_does_not_rewrite_the_chart(stored_site):
+    site, rows = stored_site, stream(50, seed=2)
+    site.put("a.csv", rows)
+    site.run()
+    before = site.history()["charts"]
+    site.put("fix.csv", rows[["id"]][:1].assign(label=1 - rows["label"][0]), site.labels)
+    assert site.run().changed_labels == site.run().changed_labels == 1
+    after = site.history()
+    pd.testing.assert_frame_equal(after["charts"], before)
+    assert after["label_changes"][["id", "already_charted"]].to_numpy().tolist() == [["r0", True]]
+    first = after["predictions"].iloc[0]
+    assert (first["outcome"], first["latest_outcome"]) == (rows["label"][0], 1 - rows["label"][0])
+
+
+@pytest.mark.parametrize("columns", [["id", "prob", "label"], ["prob", "label"]])
+def test_labels_filled_into_the_table_itself(site, columns):
+    rows = stream(40, seed=3)[columns]
+    site.put("a.csv", rows.assign(label=rows["label"].where(rows.index < 10)))
+    assert site.run().awaiting_labels == 30
+    site.put("a.csv", rows)
+    status = site.run()
+    assert (status.scored, status.charted, status.changed_labels) == (40, 40, 0)
+
+
+def test_labels_after_a_promotion_go_to_their_own_epoch_and_open_no_review(stored_site):
+    site, rows = stored_site, stream(400, seed=4, delta=8)
+    site.put("a.csv", rows.drop(columns="label"))
+    site.run()
+    site.do("promote", None, None)
+    site.put("late.csv", rows[["id", "label"]], site.labels)
+    status = site.run()
+    tables = site.history()
+    assert (status.epoch, status.open_review, status.charted) == (2, None, 400)
+    assert list(tables["epochs"]["charted"]) == [400, 0]
+    assert set(tables["signals"]["epoch"]) == {1}
+    assert tables["reviews"].empty
+
+
+def slow_non_events(site, days):
+    """A healthy model, 100 predictions a day. Events are labelled after 1 day and non-events after 30."""
+    rows = stream(100 * days, seed=5)
+    rows["time"] = START + pd.to_timedelta(np.arange(len(rows)) / 100, "D")
+    labelled = rows["time"] + pd.to_timedelta(np.where(rows["label"], 1, 30), "D")
+    statuses = []
+    for day in range(5, days + 1, 5):
+        today, before = START + pd.Timedelta(days=day), START + pd.Timedelta(days=day - 5)
+        site.set_clock(today)
+        site.put(f"{day}.csv", rows[rows["time"].between(before, today, inclusive="left")].drop(columns="label"))
+        site.put(f"{day}.csv", rows[labelled.between(before, today, inclusive="left")][["id", "label"]], site.labels)
+        statuses.append(site.run())
+    return statuses
+
+
+def test_labels_that_come_sooner_for_one_outcome_signal_and_are_warned_of(site):
+    statuses = slow_non_events(site, 50)
+    assert statuses[-1].state == "signal"
+    for status in (statuses[1], statuses[-1]):
+        assert any("label_wait" in warning for warning in status.warnings)
+
+
+def test_label_wait_keeps_that_healthy_model_quiet(site):
+    statuses = slow_non_events(site.configure(label_wait="31d", silence={"labels": "0"}), 50)
+    assert [status.state for status in statuses] == ["waiting"] * 6 + ["in_control"] * 4
+    assert (statuses[-1].skipped, statuses[-1].warnings) == ({}, [])
+    charted = site.history()["predictions"].dropna(subset="step").sort_values("step")
+    assert list(charted["id"]) == [f"r{number}" for number in range(1901)]
+
+
+@pytest.mark.parametrize("unlabelled", ["skip", "non_event"])
+def test_predictions_with_no_label_in_time(stored_site, unlabelled):
+    site, rows = stored_site.configure(label_wait="2d", unlabelled=unlabelled), stream(60, seed=6).drop(columns="time")
+    events = rows[rows["label"] == 1]
+    site.put("a.csv", rows.drop(columns="label"))
+    site.put("a.csv", events[["id", "label"]], site.labels)
+    assert site.run().charted == 0
+    site.ahead = 3 * DAY
+    status = site.run()
+    charted = site.history()["predictions"].query("step > 0").sort_values("step")
+    assert status.awaiting_labels == 0
+    if unlabelled == "skip":
+        assert (status.charted, status.skipped) == (len(events), {"no label within label_wait": 60 - len(events)})
+    else:
+        assert (list(charted["outcome"]), status.skipped) == (list(rows["label"]), {})

@@ -1,0 +1,44 @@
+import pandas as pd
+import pytest
+
+from tests.sites import DAY, Site, drifting, stream
+
+
+@pytest.mark.parametrize("columns", [["id", "time", "prob", "label"], ["prob", "label"]])
+def test_old_rows_go_but_are_not_counted_again_and_the_chart_is_unchanged(stored_site, tmp_path, columns):
+    rows = pd.concat([drifting(200, 200, seed=1, delta=8), stream(3000, seed=1, start=400)])[columns]
+    kept, pruned = Site(tmp_path / "kept", None), stored_site.configure(keep_for="30d")
+    for site in (kept, pruned):
+        rows[:400].to_parquet(site.inbox / "log.parquet")
+        site.run()
+        site.resolve("dismiss")
+        rows[:3000].to_parquet(site.inbox / "log.parquet")
+        site.run()
+        site.ahead = 40 * DAY
+        site.run()
+        rows.to_parquet(site.inbox / "log.parquet")
+        assert site.run().scored == 3400
+    whole, left = kept.history(), pruned.history()
+    assert left["predictions"]["step"].min() == 2401
+    assert left["charts"]["step"].min() == 401
+    pd.testing.assert_frame_equal(left["charts"], whole["charts"].query("step > 400").reset_index(drop=True))
+    pd.testing.assert_frame_equal(left["signals"].drop(columns="at"), whole["signals"].drop(columns="at"))
+    assert pruned.reviews()[0].verdict.split(" since")[0] == kept.reviews()[0].verdict.split(" since")[0]
+
+
+def test_an_open_review_keeps_its_rows(site):
+    site.configure(keep_for="1d").put("a.csv", drifting(1500, 300, seed=1, delta=8))
+    site.run()
+    site.ahead = 5 * DAY
+    site.run()
+    assert len(site.history()["predictions"]) == 1800
+
+
+def test_pruned_images_are_not_scored_again(image_site):
+    site = image_site.configure(keep_for="1d")
+    site.batch("a", 30, seed=1, class_folders=False)
+    site.run()
+    site.ahead = 2 * DAY
+    assert site.run().skipped == {"no label within keep_for": 30}
+    site.batch("a", 4, seed=2, class_folders=False)
+    assert (site.run().scored, len(site.history()["predictions"])) == (34, 4)

@@ -1,0 +1,112 @@
+"""Real servers on loopback, each stopped with all its children."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import contextmanager, suppress
+
+START_SECONDS = 240
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, what, seconds=START_SECONDS, pause=0.3):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"Gave up waiting for {what}"
+        time.sleep(pause)
+    return result
+
+
+def answers(url):
+    try:
+        with _DIRECT.open(url, timeout=5):
+            return True
+    except OSError:
+        return False
+
+
+def start(arguments, folder, log, env=None):
+    """`python -m ...`, in a process group of its own."""
+    with (folder / log).open("a") as output:
+        return subprocess.Popen(
+            [sys.executable, "-m", *map(str, arguments)],
+            cwd=folder,
+            env=os.environ | (env or {}),
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+
+
+def kill(process):
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+
+
+@contextmanager
+def running(arguments, folder, log, *, health=None, env=None):
+    process = start(arguments, folder, log, env)
+    try:
+        if health:
+            wait_until(lambda: process.poll() is not None or answers(health), health)
+            assert process.poll() is None, (folder / log).read_text()
+        yield process
+    finally:
+        kill(process)
+
+
+@contextmanager
+def mlflow_server(folder, port):
+    """Serves the project's own MLflow database. Gives the address."""
+    store = folder / ".calmonitor"
+    arguments = ["mlflow", "server", "--host", "127.0.0.1", "--port", port, "--workers", 1]
+    arguments += [
+        "--backend-store-uri",
+        f"sqlite:///{store / 'mlflow.db'}",
+        "--artifacts-destination",
+        store / "served",
+    ]
+    address = f"http://127.0.0.1:{port}"
+    with running(
+        arguments, folder, "mlflow.log", health=f"{address}/health", env={"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    ):
+        yield address
+
+
+@contextmanager
+def prefect_server(folder):
+    """Gives the environment that points Prefect at it."""
+    port = free_port()
+    env = {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api", "PREFECT_HOME": str(folder / "prefect-home")}
+    quick = {
+        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "5",
+        "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
+    }
+    arguments = ["prefect", "server", "start", "--host", "127.0.0.1", "--port", port, "--no-ui"]
+    with running(arguments, folder, "prefect.log", health=f"{env['PREFECT_API_URL']}/health", env=env | quick):
+        yield env
+
+
+def prefect_post(env, path, body):
+    request = urllib.request.Request(
+        f"{env['PREFECT_API_URL']}/{path}", json.dumps(body).encode(), {"Content-Type": "application/json"}
+    )
+    with _DIRECT.open(request, timeout=60) as response:
+        return json.load(response)
+
+
+def prefect_list(env, things, **filters):
+    return prefect_post(env, f"{things}/filter", filters)

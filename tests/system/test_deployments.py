@@ -1,0 +1,140 @@
+"""The whole story on real servers: a Prefect server, a worker and an MLflow server."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import calmonitor
+from calmonitor.demo import digits
+from calmonitor.demo.receiver import receiver
+from tests import servers, sites
+
+TRAINER = """
+from prefect import flow
+from tests import sites
+from calmonitor.config.project import Project
+from calmonitor.monitoring.context import tracking_of
+
+@flow
+def train(manifest: str, champion: str):
+    tracking = tracking_of(Project.load())
+    sites.register(tracking, sites.brightness_model(-1), sites.GREY_EXAMPLE, "brightness", alias=None)
+
+if __name__ == "__main__":
+    train.serve("mine")
+"""
+
+
+def prefect(site, env, *arguments):
+    command = [sys.executable, "-m", "prefect", "--no-prompt", *arguments]
+    done = subprocess.run(
+        command, cwd=site.folder, env=os.environ | env | {"PWD": str(site.folder)}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def deployment_ids(env):
+    return {each["name"]: each["id"] for each in servers.prefect_list(env, "deployments")}
+
+
+def start_run(env, name, **parameters):
+    return servers.prefect_post(
+        env, f"deployments/{deployment_ids(env)[name]}/create_flow_run", {"parameters": parameters}
+    )["id"]
+
+
+def states_of(env, name):
+    runs = servers.prefect_list(env, "flow_runs", deployments={"name": {"any_": [name]}})
+    return [run["state_type"] for run in runs if run["state_type"] != "SCHEDULED"]
+
+
+def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig):
+    training, reference, ordinary, drifted = digits.deal(0)
+    shutil.copytree(pytestconfig.rootpath / "flows", site.folder / "flows")
+    schedule = (pytestconfig.rootpath / "prefect.yaml").read_text()
+    (site.folder / "prefect.yaml").write_text(schedule.replace("interval: 600", "interval: 20"))
+    reference.save(site.folder / "reference")
+    ordinary.save(site.inbox / "1")
+    drifted[:550].save(site.inbox / "2")
+
+    with (
+        servers.mlflow_server(site.folder, servers.free_port()) as mlflow,
+        servers.prefect_server(site.folder) as env,
+        receiver() as (url, messages),
+    ):
+        site.top["mlflow"] = mlflow
+        model = {"model": "models:/digits@champion", "classes": list(digits.CLASSES), "event": "high"}
+        site.configure(**model, preprocess={"size": [8, 8]}, reference="reference", notify=url)
+        with site.open() as context:
+            sites.register(context.tracking, digits.train(training, 0), training.tensor()[:2].numpy(), "digits")
+        monitor = calmonitor.Monitor(config=site.config)
+        monitor.calibrate()
+        servers.prefect_post(env, "work_pools/", {"name": "calmonitor", "type": "process"})
+        prefect(site, env, "deploy", "--all")
+
+        # The worker starts elsewhere, as it would on a real machine.
+        worker = ["prefect", "worker", "start", "--pool", "calmonitor", "--limit", 2]
+        with servers.running(worker, site.folder.parent, "worker.log", env=env | {"PREFECT_WORKER_QUERY_SECONDS": "1"}):
+            servers.wait_until(lambda: "COMPLETED" in states_of(env, "monitor"), "a scheduled run")
+            (review,) = monitor.reviews()
+            assert (review.step > len(ordinary), review.recommendation, len(messages)) == (True, "retrain", 1)
+            assert mlflow in messages[0]["message"]
+
+            start_run(env, "review", review=review.id, decision="retrain", by="on-call", reason="New digits.")
+            servers.wait_until(
+                lambda: {"COMPLETED", "FAILED", "CRASHED"} & {*states_of(env, "retrain")}, "retraining", 480
+            )
+            assert (states_of(env, "review"), states_of(env, "retrain")) == (["COMPLETED"], ["COMPLETED"])
+            (review,) = monitor.reviews()
+            assert (review.retraining["comparison"]["better"], review.decisions[0]["by"]) == (True, "on-call")
+            assert site.client().get_registered_model("digits").aliases == {"champion": "1", "challenger": "2"}
+
+            assert site.command("review", "promote", "m", env=env).returncode == 0
+            drifted[550:].save(site.inbox / "3")
+            servers.wait_until(lambda: monitor.status().charted == len(ordinary) + len(drifted), "the next pass")
+            doctor = site.command("doctor", env=env)
+
+        status = monitor.status()
+        assert (status.state, status.epoch, status.model_version) == ("in_control", 2, 2)
+        assert (len(monitor.reviews()), len(messages)) == (1, 1)
+        assert not {"FAILED", "CRASHED"} & {*states_of(env, "monitor")}
+        assert (doctor.returncode, doctor.stdout.count("Deployed, and its runs")) == (0, 3), doctor.stdout
+        (event,) = servers.prefect_post(env, "events/filter", {"filter": {"event": {"prefix": ["calmonitor."]}}})[
+            "events"
+        ]
+        assert (event["event"], event["payload"]["review"]) == ("calmonitor.review.opened", review.id)
+
+
+def test_serve_needs_no_server_or_work_pool(site):
+    site.put("a.csv", sites.drifting(100, 100, seed=1, delta=20))
+    port = servers.free_port()
+    env = {"PREFECT_HOME": str(site.folder / "home"), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    env["PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS"] = "2"
+    api = {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
+    health = f"{api['PREFECT_API_URL']}/health"
+    with servers.running(
+        ["calmonitor", "serve", "--every", "15s", "--port", port], site.folder, "serve.log", health=health, env=env
+    ) as serve:
+        servers.wait_until(lambda: "COMPLETED" in states_of(api, "monitor"), "a scheduled run")
+        start_run(api, "review", review=1, decision="dismiss")
+        servers.wait_until(lambda: not site.reviews()[0].open, "the decision")
+        serve.terminate()
+        serve.wait(120)
+        assert not servers.answers(health)
+    assert json.loads(site.command("status", "--json").stdout)[0]["state"] == "in_control"
+
+
+def test_the_users_own_deployment_can_be_the_trainer(image_site, shared_prefect, pytestconfig):
+    site = image_site.configure(retrain={"deployment": "train/mine"})
+    site.batch("1", 500, seed=1, gamma=-1)
+    site.run()
+    (site.folder / "my_flow.py").write_text(TRAINER)
+    env = shared_prefect | {"PYTHONPATH": str(pytestconfig.rootpath), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    with servers.running(["my_flow"], site.folder, "trainer.log", env=env):
+        servers.wait_until(lambda: "mine" in deployment_ids(env), "the deployment")
+        done = site.command("review", "resolve", 1, "retrain", env=env)
+    assert (done.returncode, "version 3 of brightness, is better" in done.stdout) == (0, True), (
+        done.stdout + done.stderr
+    )

@@ -1,0 +1,78 @@
+"""The report as someone on call sees it: inside MLflow's UI, in a browser.
+
+Set CALMONITOR_SCREENSHOTS to a folder to keep the pictures.
+"""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from calmonitor.monitoring.outgoing.publishing import known_run
+from tests import servers
+
+HOSTILE = "<img src=x onerror=alert(1)>"
+
+
+@pytest.fixture
+def page():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not chromium:
+        pytest.skip("Chromium is not on PATH")
+    with sync_playwright() as playwright:
+        only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=["--disable-background-networking", only_loopback]
+        )
+        opened = browser.new_page(viewport={"width": 1500, "height": 1100})
+        opened.set_default_timeout(120_000)
+        expect.set_options(timeout=120_000)
+        yield opened
+        browser.close()
+
+
+def test_the_review_reads_well_inside_mlflow(image_site, page, tmp_path):
+    site, port = image_site, servers.free_port()
+    site.batch("1", 300, seed=1)
+    drifted = site.batch("2", 200, seed=2, gamma=-1, class_folders=False)
+    site.put("late.csv", drifted.assign(camera=HOSTILE), site.labels)
+    site.run(publish=True)
+    with site.open() as monitor:
+        run = known_run(monitor)
+    shots = Path(os.environ.get("CALMONITOR_SCREENSHOTS", tmp_path))
+    dialogs = []
+    page.on("dialog", lambda dialog: (dialogs.append(dialog.message), dialog.dismiss()))
+
+    def visit(link):
+        page.goto(link.replace(":5000/", f":{port}/"))
+
+    with servers.running(
+        ["calmonitor", "ui", "--port", port], site.folder, "ui.log", health=f"http://127.0.0.1:{port}/health"
+    ) as ui:
+        visit(run.link("reviews/review-1.html"))
+        report = page.frame_locator("iframe")
+        expect(report.get_by_text(site.reviews()[0].verdict)).to_be_in_viewport()
+        expect(report.get_by_text("calmonitor review resolve 1").first).to_be_in_viewport()
+        expect(report.get_by_text(HOSTILE).first).to_be_attached()
+        widths = report.locator("img").evaluate_all(
+            "images => Promise.all(images.map(i => i.decode().then(() => i.naturalWidth)))"
+        )
+        assert len(widths) > 5
+        assert all(widths)
+        page.screenshot(path=shots / "review.png")
+
+        visit(run.link())
+        expect(page.get_by_text("Signal.", exact=True)).to_be_visible()
+        expect(page.get_by_role("link", name="Review 1")).to_be_visible()
+        page.screenshot(path=shots / "run.png")
+
+        visit(f"{run.tracking.ui_address}/#/models/brightness/versions/1")
+        expect(page.get_by_text("calmonitor.m.state")).to_be_visible()
+        page.screenshot(path=shots / "model-version.png")
+
+        ui.terminate()
+        ui.wait(60)
+        assert not servers.answers(f"http://127.0.0.1:{port}/health")
+    assert dialogs == []
