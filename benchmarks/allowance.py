@@ -1,6 +1,6 @@
 """What the allowance for estimation error buys and costs, beside the paper's plain limits. Default charts and budget.
 
-python -m benchmarks.allowance [real] [simulated] [families] [fliers] [age] [drift] [advice]
+python -m benchmarks.allowance [real] [simulated] [families] [conditions] [fliers] [age] [early] [drift] [advice]
 """
 
 import sys
@@ -117,6 +117,34 @@ def families() -> None:
         print(f"| {name} | {size:,} | {share(plain <= 7500)} | {share(allowed <= 7500)} |")
 
 
+def conditions() -> None:
+    print(f"| cifar, reference of 500 | Plain | Allowance (promised: {promised(7500):.3f}) |")
+    pool = true_log_odds("cifar")
+    for name, later, size in (
+        ("Harder images from row 3,500", pool[np.abs(pool) < 2], 1),
+        ("Mostly vehicles from row 3,500", pool[pool > 0], 1),
+        ("Time points of 100", pool, 100),
+    ):
+        alarms: dict[str, list[bool]] = {"plain": [], "allow_for_error": []}
+        for seed in range(200):
+            rng = np.random.default_rng(seed)
+            fit = draw_reference(rng, pool, 500)
+            scores = np.concatenate([rng.choice(pool, 3500), rng.choice(later, 4000)])
+            stream = fit.apply_scores(scores), draw_outcomes(rng, scores)
+            for how, found in alarms.items():
+                traces = ChartSet(ChartDesign(limits=how), fit).update(*stream, sizes=[size] * (7500 // size))
+                found.append(any(trace.signal.any() for trace in traces))
+        print(f"| {name} | " + " | ".join(map(share, alarms.values())) + " |")
+
+
+def early() -> None:
+    print("| cifar, δ = 2 from the first row: reference | Plain: median delay | Allowance | Caught by 20,000 |")
+    for size in SIZES:
+        scenario = partial(simulated_stream, true_log_odds("cifar"), size, 20_000, truth=partial(shift_at, 0))
+        plain, allowed = signals(scenario, 100, "plain"), signals(scenario, 100)
+        print(f"| {size:,} | {np.median(plain):,.0f} | {np.median(allowed):,.0f} | {np.isfinite(allowed).mean():.2f} |")
+
+
 def fliers() -> None:
     print(f"| Reference | Limits | False alarms by 3,500 ({promised(3500):.3f}) | Median delay | ÷ plain |")
     for size in (2500, 500):
@@ -166,7 +194,7 @@ def advice() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real, simulated, families, fliers, age, drift, advice)}
+    parts = {part.__name__: part for part in (real, simulated, families, conditions, fliers, age, early, drift, advice)}
     for name in sys.argv[1:] or parts:
         parts[name]()
         print()

@@ -124,8 +124,8 @@ class ChartSet:
         notes = []
         if any(allowance.is_off() for allowance in self._allowances.values()):
             notes.append(
-                "The predictions charted so far show that the stored recalibration is off, and probably was from the "
-                "start. The charts have allowed for that, but the probabilities that you serve have not: recalibrate."
+                "The outcomes so far show that the stored recalibration is off, from the start or through a change too "
+                "small to signal. The charts allow for that, but the probabilities that you serve don't: recalibrate."
             )
         if self._segments.overflow_rows:
             notes.append(
