@@ -18,35 +18,27 @@ from calmonitor.stats.chart_set import ChartSet
 from calmonitor.stats.diagnosis import Diagnosis, diagnose
 
 
-def table_row(name: str, right_decision: str, diagnoses: Sequence[Diagnosis]) -> str:
-    errors = np.array([abs(each.change_index - BEFORE) for each in diagnoses])
+def figures(right_decision: str, diagnoses: Sequence[Diagnosis]) -> list[str]:
+    errors = [abs(each.change_index - BEFORE) for each in diagnoses]
     earliest, latest = np.array([each.change_range for each in diagnoses]).T
     right = np.array([each.recommendation == right_decision for each in diagnoses])
     firm = np.array([each.firm for each in diagnoses])
     shares = [(earliest <= BEFORE) & (latest >= BEFORE), right, firm, firm & ~right]
-    cells = [
-        name,
-        right_decision,
-        len(diagnoses),
-        f"{np.median([each.signal_index + 1 - BEFORE for each in diagnoses]):.0f}",
-        f"{np.median(errors):.0f} / {np.quantile(errors, 0.9):.0f}",
-        f"{np.median(latest - earliest + 1):.0f}",
-        *(f"{np.mean(share):.0%}" for share in shares),
-    ]
-    return f"| {' | '.join(map(str, cells))} |"
+    medians = [np.median(errors), np.median(latest - earliest + 1)]
+    return [f"{median:.0f}" for median in medians] + [f"{100 * share.mean():.0f}" for share in shares]
 
 
 def report_accuracy(streams: int) -> None:
-    rows = []
+    print(f"\nAt the signal → with {BATCH} rows more\n")
+    print("| Drift | Calls for | Streams | Delay | Error | Range | Covered % | Right % | Firm % | Firm and wrong % |")
+    print("|---" * 10 + "|")
     for seed, (name, (right_decision, draw)) in enumerate(DRIFTS.items()):
         rng = np.random.default_rng(seed)
         pairs = [pair for _ in range(streams) if (pair := diagnose_first_signal(draw(rng)))]
-        rows.append([table_row(name, right_decision, [pair[when] for pair in pairs]) for when in (0, 1)])
-    for when, title in enumerate(("With rows up to the signal", f"With {BATCH} rows more")):
-        print(f"\n{title}\n")
-        print("| Drift | Calls for | Signals | Delay | Error | Range | Covered | Right | Firm | Firm and wrong |")
-        print("|---" * 10 + "|")
-        print(*(row[when] for row in rows), sep="\n")
+        at_signal, later = (figures(right_decision, diagnoses) for diagnoses in zip(*pairs, strict=True))
+        delay = np.median([first.signal_index + 1 - BEFORE for first, _ in pairs])
+        cells = [f"{first} → {second}" for first, second in zip(at_signal, later, strict=True)]
+        print(f"| {name} | {right_decision} | {len(pairs)} | {delay:.0f} | {' | '.join(cells)} |", flush=True)
 
 
 def best_seconds(work: Callable[[], object]) -> float:
@@ -81,4 +73,4 @@ def report_speed() -> None:
 
 if __name__ == "__main__":
     report_speed()
-    report_accuracy(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+    report_accuracy(int(sys.argv[1]) if len(sys.argv) > 1 else 50)

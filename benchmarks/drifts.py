@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import log_softmax
@@ -11,7 +12,7 @@ from benchmarks.streams import Rows, calibrated_rows, draw_outcomes, real_rows, 
 from calmonitor.stats.chart_design import ChartDesign
 from calmonitor.stats.chart_set import ChartSet
 from calmonitor.stats.diagnosis import Diagnosis, diagnose, discrimination
-from calmonitor.stats.log_odds import Floats
+from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.recalibration import fit_recalibration
 
 REFERENCE, BEFORE, AFTER = 2500, 3500, 3000
@@ -113,10 +114,10 @@ def diagnose_first_signal(stream: Stream) -> tuple[Diagnosis, Diagnosis] | None:
     scores, outcomes = scores[REFERENCE:], outcomes[REFERENCE:]
     classes = CLASSES if scores.ndim == 2 else None
     charts = ChartSet(ChartDesign(classes=classes), fit)
-    signals = [(trace.signal.argmax(), trace.chart) for trace in charts.update(scores, outcomes) if trace.signal.any()]
-    if not signals or min(signals)[0] < BEFORE:
+    found = first_signalling_chart(charts, scores, outcomes)
+    if found is None or found[0] < BEFORE:
         return None
-    signal, chart = min(signals)
+    signal, chart = found
 
     def up_to(stop: int) -> Diagnosis:
         rows = scores[:stop], outcomes[:stop]
@@ -125,6 +126,15 @@ def diagnose_first_signal(stream: Stream) -> tuple[Diagnosis, Diagnosis] | None:
         return diagnose(*rows, weights=weights, signal_index=signal, extras=extras, classes=classes, baseline=baseline)
 
     return up_to(signal + 1), up_to(signal + 1 + BATCH)
+
+
+def first_signalling_chart(charts: ChartSet, scores: Floats, outcomes: Integers) -> tuple[int, str] | None:
+    """The index of the first signal's row, and its chart."""
+    for start, stop in pairwise([0, *range(BEFORE + BATCH, len(scores), BATCH), len(scores)]):
+        traces = charts.update(scores[start:stop], outcomes[start:stop])
+        if signals := [(start + int(trace.signal.argmax()), trace.chart) for trace in traces if trace.signal.any()]:
+            return min(signals)
+    return None
 
 
 def _healthy(rng: np.random.Generator, source: str) -> Rows:
