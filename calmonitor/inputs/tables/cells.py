@@ -1,7 +1,6 @@
 """Every format's cells as Arrow text, so that one set of rules reads them all."""
 
 import datetime
-import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -61,7 +60,7 @@ def cell_text(value: Any) -> str:
         return value.isoformat()
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace")
-    return json.dumps(value, default=str) if isinstance(value, list | dict) else str(value)
+    return str(value)
 
 
 def text_array(cells: Sequence[str]) -> pa.Array:
@@ -97,16 +96,16 @@ def trimmed(cells: pa.Array) -> pa.Array:
     return pc.utf8_trim(cells, " \t\r\n\0\x1a\xa0\u202f\u3000\u200b\u200e\u200f\ufeff")
 
 
-def flags(mask: pa.Array) -> NDArray[np.bool_]:
+def as_mask(mask: pa.Array) -> NDArray[np.bool_]:
     return mask.to_numpy(zero_copy_only=False)
 
 
 def matches(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
-    return flags(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+    return as_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
 
 
 def is_missing(cells: pa.Array) -> NDArray[np.bool_]:
-    return flags(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING)))
+    return as_mask(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING)))
 
 
 def strings(cells: pa.Array) -> list[Any]:

@@ -14,7 +14,7 @@ from calmonitor.inputs.tables.names import OBVIOUS_NAMES, column_key, squeezed
 from calmonitor.inputs.tables.request import Request, listed, quoted
 
 _CLASS_AFFIXES = {
-    "prob": ("prob", "proba", "probability", "p", "score", ""),
+    "prob": ("prob", "proba", "probability", "p", "score"),
     "log_odds": ("logit", "logits", "logodds"),
 }
 _MEANINGS = {"id": "ids", "prob": "predictions", "label": "labels", "time": "times"}
@@ -67,6 +67,7 @@ class _Finder:
         time = self._named("time", settings.time and [settings.time], predictions)
         if predictions and not scores:
             scores, log_odds = self._obvious_scores()
+            self.taken.update(scores)
         if not settings.label:
             label = self._obvious("label", required=needs_label)
         if not settings.id:
@@ -115,29 +116,36 @@ class _Finder:
         return found
 
     def _obvious_scores(self) -> tuple[list[int], bool]:
-        classes, event = self.request.classes or (), self.request.event or ()
+        """The surest first: `p_cat` and `p_dog`, then `prob`, then `cat` and `dog`, which could be labels."""
         for role, affixes in _CLASS_AFFIXES.items():
             for affix in affixes:
-                each = [self._free([affix + squeezed(name), squeezed(name) + affix]) for name in classes]
-                if each and all(len(found) == 1 for found in each) and len({found[0] for found in each}) == len(each):
-                    self.taken.update(found[0] for found in each)
-                    return [found[0] for found in each], role == "log_odds"
+                if found := self._one_per_class(affix):
+                    return found, role == "log_odds"
         if self.request.multiclass:
+            if found := self._one_per_class(""):
+                return found, False
             raise self.request.error(
                 f"it needs a column of predictions for each class, named after it, but has {listed(self.names)}. "
-                f"List them in {self.request.option('prob')} or {self.request.option('log_odds')}."
+                f"List them in {self.request.option('prob')} or {self.request.option('log_odds')}, "
+                f"or name one {self.request.option('event')}."
             )
-        keys = {role: set(OBVIOUS_NAMES[role][0]) for role in _CLASS_AFFIXES}
-        if len(event) == 1:
-            for role, affixes in _CLASS_AFFIXES.items():
-                name = squeezed(event[0])
-                keys[role] |= {key for affix in affixes if affix for key in (affix + name, name + affix)}
-        logits = self._free(list(keys["log_odds"]))
-        found = self._free(list(keys["prob"])) + logits or self._free(OBVIOUS_NAMES["prob"][1])
-        if len(found) != 1:
-            raise self._unclear("prob", found)
-        self.taken.update(found)
-        return found, bool(logits)
+        logits = self._one_for_the_event("log_odds")
+        found = self._one_for_the_event("prob") + logits or self._free(OBVIOUS_NAMES["prob"][1])
+        if len(found) == 1:
+            return found, bool(logits)
+        if not found and (found := self._one_per_class("")):
+            return found, False
+        raise self._unclear("prob", found)
+
+    def _one_per_class(self, affix: str) -> list[int]:
+        each = [self._free(_affixed(name, [affix])) for name in self.request.classes or ()]
+        found = [indices[0] for indices in each if len(indices) == 1]
+        return found if len(set(found)) == len(each) else []
+
+    def _one_for_the_event(self, role: str) -> list[int]:
+        event = self.request.event or ()
+        named = _affixed(event[0], _CLASS_AFFIXES[role]) if len(event) == 1 else []
+        return self._free([*OBVIOUS_NAMES[role][0], *named])
 
     def _date_and_clock(self) -> list[int]:
         date, clock = self._free(["date"]), self._free(["time"])
@@ -210,6 +218,10 @@ class _Finder:
         if self.settings.extras is None:
             return dict(sorted(free.items(), key=lambda entry: entry[1])[:MAX_EXTRAS])
         return {key: free[key] for key in map(column_key, self.settings.extras) if key in free}
+
+
+def _affixed(name: str, affixes: Sequence[str]) -> list[str]:
+    return [key for affix in affixes for key in (affix + squeezed(name), squeezed(name) + affix)]
 
 
 def _shared_start(names: list[str]) -> str:

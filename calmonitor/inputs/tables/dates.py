@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from calmonitor.inputs.tables.cells import flags, strings
+from calmonitor.inputs.tables.cells import as_mask, strings
 
 # Not the calendar module's names, which follow the locale.
 _MONTH_NAMES = "january february march april may june july august september october november december"
@@ -72,7 +72,7 @@ def split_dates(cells: pa.Array) -> DateFields:
     parts = {field.name: part.fill_null("") for field, part in zip(found.type, found.flatten(), strict=True)}
 
     def has(name: str, value: str | None = None) -> NDArray[np.bool_]:
-        return flags(pc.not_equal(parts[name], "") if value is None else pc.equal(parts[name], value))[codes]
+        return as_mask(pc.not_equal(parts[name], "") if value is None else pc.equal(parts[name], value))[codes]
 
     def number(name: str) -> NDArray[np.float64]:
         digits = pc.replace_substring(parts[name], ",", ".")

@@ -27,6 +27,7 @@ _CODE_PAGES = (
     "cp949",
     "cp950",
 )
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 # Western words have an accent here and there. Other scripts come out as runs of them, or as signs inside words.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[À-ÿ]{3}|[A-Za-z][¡-¬¯±³¶¸¹¼-¿×÷ƒ†‡ˆ‰][A-Za-z]")
 
@@ -40,7 +41,9 @@ def marked_encoding(head: bytes, request: Request) -> tuple[str | None, int]:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be", 0
-    if head.rstrip(b"\0").count(0) and not (request.settings.encoding or "").startswith(("utf-16", "utf-32")):
+    if len(_CONTROL.findall(head.rstrip(b"\0"))) > len(head) / 20 + 1 and not (
+        request.settings.encoding or ""
+    ).startswith(("utf-16", "utf-32")):
         raise request.error("it is not a table. Save it as CSV, TSV, Parquet, JSON Lines or xlsx.")
     given = request.settings.encoding
     return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(given or "", given), 0

@@ -1,5 +1,6 @@
 """Blocks of text cells in, rows of ids, scores, labels and times out."""
 
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from calmonitor.inputs.tables.cells import Block, LookAhead, Source, flags, strings, trimmed
+from calmonitor.inputs.tables.cells import Block, LookAhead, Source, as_mask, matches, strings, trimmed
 from calmonitor.inputs.tables.columns import Columns, find_columns
 from calmonitor.inputs.tables.labels import NO_LABEL, LabelReader
 from calmonitor.inputs.tables.limits import MAX_CELL_CHARACTERS
@@ -18,7 +19,7 @@ from calmonitor.inputs.tables.rows import Rows, Sieve
 from calmonitor.inputs.tables.scores import read_values, to_scores
 from calmonitor.inputs.tables.times import TimeReader
 
-_NO_TEXT = pa.scalar(None, pa.string())
+_TOTAL = r"(?i)(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|mean):?"
 
 
 class Interpreter:
@@ -42,8 +43,9 @@ class Interpreter:
         cells = [trimmed(column) for column in block.columns]
         sieve = Sieve(block.numbers)
         self._drop_empty_rows_and_headers(cells, block.names, columns, sieve)
+        sieve.skip(_is_total(cells, columns), "totals row")
         if columns.id and self.request.joined_by_id:
-            sieve.skip(flags(pc.equal(cells[columns.id[0]], "")), "missing id")
+            sieve.skip(as_mask(pc.equal(cells[columns.id[0]], "")), "missing id")
         values = self._read_values(cells, block, columns, sieve) if columns.scores else None
         labels = outcomes = np.full(len(block.numbers), NO_LABEL)
         label_reader = LabelReader(self.request, columns.classes)
@@ -65,7 +67,7 @@ class Interpreter:
         return Rows(
             numbers=block.numbers[kept],
             before=before,
-            ids=strings(cells[columns.id[0]].filter(kept)) if columns.id else None,
+            ids=_composed(cells[columns.id[0]].filter(kept)) if columns.id else None,
             scores=scores,
             labels=labels[kept],
             outcomes=outcomes[kept],
@@ -96,11 +98,11 @@ class Interpreter:
     ) -> None:
         """Files joined end to end repeat their header. Neither kind of row is a record, so neither is counted."""
         used = [index for indices in columns.by_role().values() for index in indices[:2]]
-        header = np.logical_and.reduce([flags(pc.equal(cells[index], names[index])) for index in used])
+        header = np.logical_and.reduce([as_mask(pc.equal(cells[index], names[index])) for index in used])
         empty = np.ones(len(header), dtype=bool)
         for column in cells:
             if empty.any():
-                empty &= flags(pc.equal(column, ""))
+                empty &= as_mask(pc.equal(column, ""))
         sieve.kept &= ~(empty | header)
 
     def _read_values(self, cells: list[pa.Array], block: Block, columns: Columns, sieve: Sieve) -> NDArray[np.float64]:
@@ -127,7 +129,25 @@ def _joined(cells: list[pa.Array], indices: list[int]) -> pa.Array:
     return trimmed(pc.binary_join_element_wise(*(cells[index] for index in indices), " "))
 
 
+def _is_total(cells: list[pa.Array], columns: Columns) -> NDArray[np.bool_]:
+    """`Total` could be a real value of a spare column, but then the row would have its id and time."""
+    total = matches(cells[0], _TOTAL)
+    if not total.any() or 0 in columns.id + columns.time + columns.scores:
+        return total
+    gaps = [as_mask(pc.equal(cells[index], "")) for index in columns.id + columns.time]
+    return total & np.any(gaps, axis=0)
+
+
+def _composed(cells: pa.Array) -> list[str]:
+    """macOS writes an accent as a character of its own."""
+    if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
+        return strings(cells)
+    return [unicodedata.normalize("NFC", text) for text in strings(cells)]
+
+
 def _or_none(cells: pa.Array) -> list[str | None]:
     """Equal cells share one string, which keeps a million rows of a few values small."""
-    encoded = pc.if_else(pc.equal(cells, ""), _NO_TEXT, cells).dictionary_encode(null_encoding="encode")
-    return encoded.dictionary.to_numpy(zero_copy_only=False)[encoded.indices.to_numpy()].tolist()
+    encoded = cells.dictionary_encode()
+    values = np.array(_composed(pc.replace_substring(encoded.dictionary, "\xa0", " ")), dtype=object)
+    values[values == ""] = None
+    return values[encoded.indices.to_numpy()].tolist()

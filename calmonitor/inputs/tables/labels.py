@@ -129,7 +129,8 @@ class LabelReader:
                 raise request.error(
                     f"{column} holds {listed(texts, 5)}. Say which is the event with {request.option('event')}."
                 )
-            if self.event and "NA" in texts and class_index("NA", self.event) is None:
+            named = any(_folded(text) not in MISSING | _TRUTH.keys() for text in texts)
+            if self.event and named and "NA" in texts and class_index("NA", self.event) is None:
                 raise request.error(
                     f"'NA' in {column} could be a class or a missing label. "
                     f"List the classes in {request.option('classes')}."

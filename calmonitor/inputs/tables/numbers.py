@@ -24,13 +24,13 @@ def parse_numbers(cells: pa.Array, decimal: str | None = None) -> NDArray[np.flo
             return cells.cast(pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             pass
-    text = pc.replace_substring(pc.ascii_lower(cells), "−", "-")
-    # Spreadsheets keep a cell as text with a leading apostrophe or as ="...", and write a loss in brackets.
+    text = pc.replace_substring(pc.ascii_lower(pc.utf8_normalize(cells, "NFKD")), "−", "-")
+    # Spreadsheets keep a cell as text with a leading apostrophe or as ="...", and write -2 as (2) or 2-.
     text = pc.replace_substring_regex(text, r"""^'|^="(.*)"$""", r"\1")
-    text = pc.replace_substring_regex(text, r"^\(([\d.,]+)\)$", r"-\1")
+    text = pc.replace_substring_regex(text, r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2")
     # An exponent, unlike a division, gives the very float that the plain spelling does.
-    text = pc.replace_substring_regex(text, "[ \xa0\u202f]?%$", "e-2")
-    thousands = " \xa0\u202f'’" + {".": ",", ",": ".", None: ""}[decimal]
+    text = pc.replace_substring_regex(text, " ?%$", "e-2")
+    thousands = " '’" + {".": ",", ",": ".", None: ""}[decimal]
     grouped = matches(text, _grouped(thousands) + r"(?:[.,]\d*)?")
     if grouped.any():
         text = pc.if_else(grouped, pc.replace_substring_regex(text, f"[{thousands}]", ""), text)

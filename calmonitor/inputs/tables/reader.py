@@ -10,7 +10,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from calmonitor.config.tables import TableSettings
-from calmonitor.errors import redact
+from calmonitor.errors import InputError, redact
 from calmonitor.inputs.tables.interpreter import Interpreter
 from calmonitor.inputs.tables.request import Request, UnfinishedError
 from calmonitor.inputs.tables.rows import Rows
@@ -42,6 +42,8 @@ def read_table(
     is left for later. `require_labels` refuses predictions with no label column. Unless `joined_by_id`, a row needs
     no id. With `flags`, messages name settings as command-line flags.
     """
+    if not isinstance(source, str | Path | pd.DataFrame):
+        raise InputError(f"A table is a path, a URL or a pandas DataFrame, not a {type(source).__name__}.")
     source = source if isinstance(source, pd.DataFrame) else str(source)
     request = Request(
         name=table_name(source),

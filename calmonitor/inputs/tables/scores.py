@@ -28,12 +28,12 @@ def read_values(
             column = int(wrong[row].argmax())
             return f"{quoted(cells[column * rows + row].as_py())} in column {quoted(names[column])} {why}"
 
-        sieve.reject(wrong.any(axis=1), describe)
+        sieve.reject(wrong.sum(axis=1) > 0, describe)
 
     if np.isnan(values).any():
         missing = is_missing(cells).reshape(len(names), rows).T
         reject(np.isnan(values) & ~missing, "is not a number")
-        sieve.skip(missing.any(axis=1), "missing prediction")
+        sieve.skip(missing.sum(axis=1) > 0, "missing prediction")
     if log_odds:
         reject(np.isfinite(values) & (np.abs(values) > LARGEST_SCORE), "is too large to be log odds")
         if len(names) > 1:

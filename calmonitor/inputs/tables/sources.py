@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import re
 import stat
+import tempfile
 import time
 import zlib
 from collections.abc import Iterator
@@ -24,8 +25,8 @@ from calmonitor.inputs.tables.workbooks import read_workbook
 
 # A file changed this lately may still be being written.
 SETTLING_SECONDS = 60
-# After any byte-order mark, and with the zero bytes of UTF-16.
-_JSON_START = re.compile(rb"[\xef\xbb\xbf\xff\xfe\s\0]*(\[[\s\0]*)?\{[\s\0]*(\"|$)")
+# After any byte-order mark or comment, and with the zero bytes of UTF-16.
+_JSON_START = re.compile(rb"[\xef\xbb\xbf\xff\xfe\s\0]*([/#`].*\n)*(\[[\s\0]*)?\{[\s\0]*(\"|$)")
 
 
 @contextlib.contextmanager
@@ -60,13 +61,17 @@ def _open(source: str, request: Request) -> tuple[IO[bytes], int, float]:
             status = path.stat()
         except NotADirectoryError:
             raise FileNotFoundError from None
+        if stat.S_ISFIFO(status.st_mode):
+            return _copied(path.open("rb"))
         if not stat.S_ISREG(status.st_mode):
-            raise request.error(f"it is a {'folder' if path.is_dir() else 'pipe or device'}. Name a file.")
+            raise request.error(f"it is a {'folder' if path.is_dir() else 'device'}. Name a file.")
         return path.open("rb"), status.st_size, status.st_mtime
     try:
         store, name = fsspec.core.url_to_fs(source)
     except (ImportError, ValueError) as error:
         raise request.error(f"this kind of URL can't be opened: {describe(error)}") from None
+    if source.startswith(("http://", "https://")):
+        return _copied(store.open(name, "rb", block_size=0))
     details: dict[str, Any] = store.info(name)
     if details["type"] == "directory":
         raise request.error("it is a folder. Name a file.")
@@ -77,6 +82,17 @@ def _open(source: str, request: Request) -> tuple[IO[bytes], int, float]:
         details["size"] or 0,
         modified if isinstance(modified, int | float) else modified.timestamp(),
     )
+
+
+def _copied(stream: IO[bytes]) -> tuple[IO[bytes], int, float]:
+    """A pipe, like many web servers, can't go back, and the reader must."""
+    copy = tempfile.TemporaryFile()  # noqa: SIM115 (the caller closes it)
+    with stream:
+        while copy.tell() <= MAX_FILE_BYTES and (data := stream.read(2**20)):
+            copy.write(data)
+    size = copy.tell()
+    copy.seek(0)
+    return copy, size, 0
 
 
 def _source_in(file: IO[bytes], request: Request, may_grow: bool) -> Source:

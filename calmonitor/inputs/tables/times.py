@@ -16,6 +16,8 @@ from calmonitor.inputs.tables.rows import Sieve
 
 # From 1980 to 2100. In seconds, milliseconds, microseconds and nanoseconds, these spans don't overlap.
 _EPOCH_RANGE = (315_532_800, 4_102_444_800)
+# A column of numbers holds dates if no more than this share of them fail to be one.
+_MOST_MISFITS = 0.05
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -39,7 +41,7 @@ class TimeReader:
             times[filled] = self._read_dates(present, numbers, later)
         if "times" not in self.decided:
             counted = np.isfinite(parse_numbers(present))
-            plain = counted.mean() > 0.5 and np.isnan(times[filled][counted]).any()
+            plain = counted.mean() > 0.5 and np.isnan(times[filled][counted]).mean() > _MOST_MISFITS
             self.decided["times"] = "numbers" if plain else "dates"
         if self.reads_dates:
             order = self.request.settings.date_order or self.decided.get("date_order")
@@ -49,6 +51,8 @@ class TimeReader:
             self.decided["time_decimal"] = decimal = decimal or find_decimal(present, numbers, later, self.request)
             times[filled] = parse_numbers(present, decimal)
             cure = "is not a number, as the other times are"
+        if not self.request.settings.time:
+            cure += f". If the column holds no times, set {self.request.option('time')} to another or to none"
         sieve.reject(
             filled & ~np.isfinite(times), lambda row: f"{quoted(cells[row].as_py())} in column {quoted(name)} {cure}"
         )

@@ -19,6 +19,18 @@ from calmonitor.inputs.tables.request import Request, listed, quoted
 
 _LEADING_ZEROS = re.compile(r"00+")
 _LAST_ROW = 2**20
+# openpyxl lets through whatever a damaged part raises.
+_SIGNS_OF_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    ParseError,
+    EOFError,
+    LookupError,
+    ValueError,
+    TypeError,
+    OSError,
+    RuntimeError,
+)
 
 
 def read_workbook(file: IO[bytes], request: Request) -> Iterator[Block]:
@@ -26,7 +38,7 @@ def read_workbook(file: IO[bytes], request: Request) -> Iterator[Block]:
         yield from _read_sheet(_choose_sheet(_open(file, request), request), request)
     except InputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, ParseError, EOFError, LookupError, ValueError, TypeError, OSError):
+    except _SIGNS_OF_DAMAGE:
         raise request.unfinished("it is cut short or damaged, or is not an xlsx workbook. Save it again.") from None
 
 

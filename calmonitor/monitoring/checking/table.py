@@ -96,7 +96,7 @@ def load_table(table: Table, options: CheckOptions, *, flags: bool) -> OrderedTa
         gathered.add(rows)
     if not sum(map(len, gathered.arrays["numbers"])):
         reasons = "".join(f"; {reason}: {count:,}" for reason, count in gathered.skipped.items() if count)
-        raise InputError(f"{name}: no row has both a prediction and a label{reasons}.")
+        raise InputError(f"{name}: it has no row that can be charted{reasons}.")
     if segment and segment not in gathered.extras:
         raise InputError(
             f"{name}: it has no spare column {quoted(options.segment_by)}, which {option_name('segment_by', flags)} "

@@ -80,8 +80,8 @@ def test_certainties_and_huge_log_odds_are_finite(tmp_path):
     certain = column(tmp_path, "prob", ["0", "1", "100%", "1e-300"])
     assert certain.chunks[0].clipped == 3
     assert certain.scores == pytest.approx([math.log(1e-16), -math.log(1e-16), -math.log(1e-16), math.log(1e-300)])
-    huge = column(tmp_path, "logit", ["1000", "-1,000", "−2.5", "(3.5)", "-inf"])
-    assert huge.scores == [1000, -1000, -2.5, -3.5, math.log(1e-16)]
+    huge = column(tmp_path, "logit", ["1000", "-1,000", "−2.5", "(3.5)", "4-", "-inf"])
+    assert huge.scores == [1000, -1000, -2.5, -3.5, -4, math.log(1e-16)]
 
 
 def test_the_column_settles_what_a_mark_means(tmp_path):

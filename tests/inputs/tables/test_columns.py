@@ -25,6 +25,7 @@ def found(folder, header, **options):
         ("score,prob,class,label", {}, {"prob": "prob", "label": "label"}),
         ("id,image,logit", {}, {"id": "id", "log_odds": "logit"}),
         ("p_fraud,amount", {"event": ["fraud"]}, {"prob": "p_fraud"}),
+        ("prob,cat,car,dog", PETS | {"event": ["cat"]}, {"prob": "prob"}),
         ("File Name,Class", {"kind": "labels"}, {"id": "File Name", "label": "Class"}),
         ("path,y", {"kind": "labels", "prob": "p", "time": "at"}, {"id": "path", "label": "y"}),
         ("Risk (model 2),died", {"prob": "risk_model_2", "label": "DIED"}, {"prob": "Risk (model 2)", "label": "died"}),

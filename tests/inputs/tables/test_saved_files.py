@@ -1,9 +1,14 @@
 """A file as people save it gives the result of the clean file."""
 
 import datetime
+import functools
 import gzip
+import http.server
 import io
 import json
+import os
+import threading
+import unicodedata
 
 import fsspec
 import numpy as np
@@ -59,7 +64,9 @@ VARIANTS = {
     "header repeated": CLEAN.replace("008,", "\ufeff" + HEADER + "\n008,"),
     "case and spaces in headers": " ID , Time,PROB\xa0,Label , Site\n" + BODY,
     "case and spaces in classes": CLEAN.replace("café", " CAFÉ ").replace("tea", "Tea\xa0"),
-    "accents decomposed": CLEAN.replace("é", "e\u0301"),
+    "accents decomposed": unicodedata.normalize("NFD", CLEAN),
+    "full-width digits": CLEAN.replace("0.87", "８７％"),
+    "padded with NUL": CLEAN.replace("tea", "tea\0\0"),
     "all quoted, with spaces": "".join('"' + line.replace(",", '", "') + '"\n' for line in CLEAN.splitlines()),
     "percent": CLEAN.replace("0.87", "87%").replace("0.125", "12.5 %"),
     "exponents": CLEAN.replace("0.87", "8.7E-01").replace("0.5", ".5"),
@@ -98,6 +105,28 @@ def test_every_format_gives_the_same(tmp_path, clean, form):
     assert table.chunks[0].extras == clean.chunks[0].extras
 
 
+def test_a_web_server_that_cannot_seek(tmp_path, clean):
+    pytest.importorskip("aiohttp")
+    saved(tmp_path, CLEAN)
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            assert read(f"http://127.0.0.1:{server.server_port}/table.csv", **ASKED).content == clean.content
+            with pytest.raises(InputError, match="no such file"):
+                read(f"http://127.0.0.1:{server.server_port}/absent.csv")
+        finally:
+            server.shutdown()
+
+
+def test_a_pipe(clean):
+    reading, writing = os.pipe()
+    with os.fdopen(writing, "wb") as pipe:
+        pipe.write(CLEAN.encode())
+    with os.fdopen(reading):
+        assert read(f"/dev/fd/{reading}", **ASKED).content == clean.content
+
+
 def test_typed_floats_keep_every_bit_and_whole_ones_stay_whole():
     logits = np.random.default_rng(0).normal(0, 10, 500)
     table = read(pd.DataFrame({"logit": logits, "id": 1e14 + np.arange(500), "y": pd.array([True, None] * 250)}))
@@ -112,6 +141,12 @@ def test_rows_are_numbered_as_a_spreadsheet_shows_them(tmp_path):
     assert table.chunks[0].extras == {"note": ["two\nlines", '5" disk', None]}
     assert list(table.problems) == [6, 8]
     assert "4 cells" in table.problems[8]
+
+
+def test_a_totals_row_is_no_prediction(tmp_path):
+    assert read(saved(tmp_path, "id,logit\na,2\nTotal,2\n")).skipped == {"totals row": 1}
+    assert read(saved(tmp_path, "bet,id,logit\ntotal,a,2\nTotal,,2\n")).skipped == {"totals row": 1}
+    assert read(saved(tmp_path, "bet,logit\ntotal,2\n")).scores == [2]
 
 
 def test_cells_of_several_lines_survive_the_cuts_between_blocks(tmp_path):
