@@ -24,6 +24,8 @@ def widen(module: torch.nn.Module) -> None:
 
 
 def move(module: torch.nn.Module, device: torch.device) -> None:
+    device = torch.empty(0, device=device).device  # with its index: an export asserts that devices are equal
+
     def convert(value: Any) -> Any:
         if isinstance(value, torch.Tensor):
             return value.to(device)
@@ -33,11 +35,11 @@ def move(module: torch.nn.Module, device: torch.device) -> None:
 
 
 def _convert_everywhere(module: torch.nn.Module, convert: Callable[[Any], Any]) -> None:
-    """Module.to() misses plain tensor attributes, and the types and devices that an export writes into its graph."""
+    """Module.to() misses plain attributes, and the types and devices that an export writes into its graph."""
     module._apply(convert)
     for part in module.modules():
         for name, value in list(vars(part).items()):
-            if isinstance(value, torch.Tensor):
+            if isinstance(value, torch.Tensor | torch.dtype | torch.device):
                 setattr(part, name, convert(value))
         if isinstance(part, torch.fx.GraphModule):
             for node in part.graph.nodes:

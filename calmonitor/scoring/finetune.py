@@ -21,8 +21,12 @@ _FEWEST_IMAGES = 20
 _CACHE_BYTES = 256 * 2**20
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.15, 1000
 _WANTED_STEPS, _FEWEST_EPOCHS, _MOST_EPOCHS = 300, 4, 30
-# By default a step moves each tensor by about this share of its weights' typical size.
-_RELATIVE_RATE = 0.03
+# A step moves each tensor by a share of its weights' typical size. Deep networks are far more sensitive than shallow
+# ones, so the share is measured: it is the one at which a first step would move the logits by half their spread.
+_LOGIT_CHANGE, _TRIAL_SHARE, _LARGEST_SHARE = 0.5, 1e-5, 0.05
+# Recalibration follows, so losses are compared at the best of these factors on the logits. Otherwise a network that
+# has forgotten everything would beat one that is merely overconfident.
+_SHARPNESSES = [2 ** (half / 2) for half in range(-12, 3)]
 _SMALLEST_TYPICAL_WEIGHT = 0.01
 # Large but finite, so that one image that overflows doesn't make every epoch look alike.
 _LOSS_OF_NAN = 100.0
@@ -59,8 +63,9 @@ def finetune(
     steps_an_epoch = math.ceil(len(training) / _IMAGES_A_STEP)
     epochs = epochs or min(max(math.ceil(_WANTED_STEPS / steps_an_epoch), _FEWEST_EPOCHS), _MOST_EPOCHS)
 
-    trainer = _Trainer(classifier, examples, learning_rate, epochs * steps_an_epoch)
+    trainer = _Trainer(classifier, examples, epochs * steps_an_epoch)
     trainer.take_baseline(held_out, training[: _MOST_HELD_OUT - len(held_out)])
+    trainer.set_rates(learning_rate, training[: 4 * _IMAGES_A_STEP])
     for _ in range(epochs):
         trainer.run_epoch(np.array_split(random.permutation(training), steps_an_epoch), on_progress)
         trainer.review(held_out)
@@ -116,12 +121,11 @@ class _Examples:
 class _Trainer:
     """Adam with a warm-up and a cosine decay, which backs off when the held-out loss says that it does harm."""
 
-    def __init__(self, classifier: Classifier, examples: _Examples, rate: float | None, steps: int) -> None:
+    def __init__(self, classifier: Classifier, examples: _Examples, steps: int) -> None:
         self._classifier, self._examples, self._steps = classifier, examples, steps
         self._weights = [weight for weight in classifier.module.parameters() if weight.requires_grad]
-        self._rates = [rate or _RELATIVE_RATE * _typical_size(weight) for weight in self._weights]
+        self._rates: list[float] = []
         self._optimiser = torch.optim.Adam([{"params": [weight]} for weight in self._weights])
-        self._caution = 1.0
         self._steps_done = 0
         self._baseline = math.inf
         self._lowest_losses: np.ndarray | None = None
@@ -130,7 +134,26 @@ class _Trainer:
     def take_baseline(self, held_out: np.ndarray, others: np.ndarray) -> None:
         """The loss to beat. A small held-out set may by luck hold none of the model's mistakes, so more are seen."""
         losses = self._evaluate(np.concatenate([held_out, others]))
-        self._baseline = max(losses[: len(held_out)].mean(), losses.mean())
+        self._baseline = max(_at_best_sharpness(part).mean() for part in (losses[: len(held_out)], losses))
+
+    def set_rates(self, rate: float | None, sample: np.ndarray) -> None:
+        sizes = [_typical_size(weight) for weight in self._weights]
+        if rate is not None:
+            self._rates = [rate] * len(sizes)
+            return
+        self._find_gradients(sample)
+        before = self._centred_logits(sample)
+        for weight, size in zip(self._weights, sizes, strict=True):
+            if weight.grad is not None:
+                weight.data -= _TRIAL_SHARE * size * weight.grad.nan_to_num().sign()  # as Adam's first step does
+        change = _typical_size(self._centred_logits(sample) - before, 1e-12) / _typical_size(before, 1.0)
+        self._set_weights(self._kept)
+        share = min(_TRIAL_SHARE * _LOGIT_CHANGE / change, _LARGEST_SHARE)
+        self._rates = [share * size for size in sizes]
+
+    def _centred_logits(self, indices: np.ndarray) -> torch.Tensor:
+        logits = torch.cat([logits for logits, _ in self._predictions(indices)]).nan_to_num(0, 0, 0)
+        return logits - logits.mean(dim=1, keepdim=True)
 
     def run_epoch(self, steps: list[np.ndarray], on_progress: Callable[[int, int], None] | None) -> None:
         """Ends on the mean of the weights over its second half, which is free of the last steps' noise."""
@@ -150,42 +173,49 @@ class _Trainer:
         progress = self._steps_done / (self._steps + 1)
         schedule = min(1.0, 10 * progress) * (1 + math.cos(math.pi * progress)) / 2
         for group, rate in zip(self._optimiser.param_groups, self._rates, strict=True):
-            group["lr"] = rate * schedule * self._caution
-        while not self._found_gradients(indices):
-            self._classifier.halve_batch_size()
+            group["lr"] = rate * schedule
+        self._find_gradients(indices)
         if torch.nn.utils.clip_grad_norm_(self._weights, 1.0).isfinite():
             self._optimiser.step()
+
+    def _find_gradients(self, indices: np.ndarray) -> None:
+        while not self._found_gradients(indices):
+            self._classifier.halve_batch_size()
 
     def _found_gradients(self, indices: np.ndarray) -> bool:
         """False when memory ran out. Gradients add up over mini-batches, so their size doesn't change a step."""
         self._optimiser.zero_grad()
         try:
             for images, allowed in self._examples.batches(indices, self._classifier.batch_size):
-                (self._losses(self._classifier.forward(images), allowed).sum() / len(indices)).backward()
+                logits = self._classifier.logits(self._classifier.forward(images))
+                (_losses(logits, allowed).sum() / len(indices)).backward()
         except Exception as error:
             if not is_out_of_memory(error):
                 raise
             return False
         return True
 
-    def _losses(self, scores: torch.Tensor, allowed: torch.Tensor) -> torch.Tensor:
-        log_probabilities = self._classifier.logits(scores).log_softmax(dim=1)
-        return -log_probabilities.masked_fill(~allowed, -math.inf).logsumexp(dim=1)
+    def _predictions(self, indices: np.ndarray) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+        for images, allowed in self._examples.batches(indices, self._classifier.batch_size):
+            yield self._classifier.logits(self._classifier.start(images)), allowed
 
     def _evaluate(self, indices: np.ndarray) -> np.ndarray:
-        batches = self._examples.batches(indices, self._classifier.batch_size)
-        losses = [self._losses(self._classifier.start(images), allowed) for images, allowed in batches]
+        """Losses, with a row for each image and a column for each sharpness."""
+        losses = [
+            torch.stack([_losses(logits * sharpness, allowed) for sharpness in _SHARPNESSES], dim=1)
+            for logits, allowed in self._predictions(indices)
+        ]
         if not losses:
             raise InputError("The images were removed during fine-tuning. Keep them in the inbox until it ends.")
         return torch.cat(losses).nan_to_num(_LOSS_OF_NAN, _LOSS_OF_NAN).numpy()
 
     def review(self, held_out: np.ndarray) -> None:
         """Go back and slow down after an epoch that did harm. Otherwise keep it, unless it clearly overfits."""
-        losses = self._evaluate(held_out)
+        losses = _at_best_sharpness(self._evaluate(held_out))
         if losses.mean() > self._baseline:
             self._set_weights(self._kept)
             self._optimiser.state.clear()
-            self._caution /= 4
+            self._rates = [rate / 4 for rate in self._rates]
             return
         lowest = self._lowest_losses
         # The lengths differ only when an image was deleted meanwhile.
@@ -210,5 +240,13 @@ class _Trainer:
         return self._classifier.module
 
 
-def _typical_size(weight: torch.Tensor) -> float:
-    return max(float(weight.detach().square().mean().sqrt()), _SMALLEST_TYPICAL_WEIGHT)
+def _losses(logits: torch.Tensor, allowed: torch.Tensor) -> torch.Tensor:
+    return -logits.log_softmax(dim=1).masked_fill(~allowed, -math.inf).logsumexp(dim=1)
+
+
+def _at_best_sharpness(losses: np.ndarray) -> np.ndarray:
+    return losses[:, losses.mean(axis=0).argmin()]
+
+
+def _typical_size(values: torch.Tensor, at_least: float = _SMALLEST_TYPICAL_WEIGHT) -> float:
+    return max(float(values.detach().square().mean().sqrt()), at_least)

@@ -10,6 +10,8 @@ from calmonitor.errors import InputError
 
 # Its reciprocal, the gradient of the logarithm, must still fit in single precision.
 _SMALLEST_PROBABILITY = 1e-30
+# Enough for a softmax taken in bfloat16, whatever type it is then returned in.
+_ROUNDING_ALLOWED = 0.02
 
 
 def pick_scores(output: Any, key: str | None, rows: int, n_classes: int) -> torch.Tensor:
@@ -87,7 +89,7 @@ def to_logits(scores: torch.Tensor, kind: str, n_classes: int) -> torch.Tensor:
     if kind == "logits":
         return values
     values = values.where(values.isfinite(), torch.nan)
-    if not are_probabilities(values.detach(), precision.eps):
+    if not are_probabilities(values.detach(), _ROUNDING_ALLOWED):
         raise InputError(
             "`outputs` is probabilities, but the model returns values that are outside 0 to 1 or don't sum to 1. "
             "For logits or log probabilities, set `outputs: logits`; for a single logit, `outputs: one_logit`."
@@ -98,9 +100,8 @@ def to_logits(scores: torch.Tensor, kind: str, n_classes: int) -> torch.Tensor:
     return values.clamp(min=max(precision.tiny * precision.eps, _SMALLEST_PROBABILITY)).log()
 
 
-def are_probabilities(values: torch.Tensor, eps: float) -> bool:
-    """Whether every row without NaN is a distribution, or in one column a probability, to within rounding."""
-    tolerance = max(1e-4, 2 * eps)
+def are_probabilities(values: torch.Tensor, tolerance: float) -> bool:
+    """Whether every row without NaN is a distribution, or in one column a probability, within `tolerance`."""
     out_of_range = ((values < 0) | (values > 1 + tolerance)).any()
     off_sum = values.shape[1] > 1 and ((values.sum(dim=1) - 1).abs() > tolerance).any()
     return not (out_of_range or off_sum)

@@ -43,9 +43,13 @@ def try_out(classifier: Classifier, images: Sequence[np.ndarray]) -> None:
     _prefer_channels_last(classifier, images, scores)
 
 
+def _rounding(scores: torch.Tensor) -> float:
+    return max(1e-4, 4 * torch.finfo(scores.dtype).eps)
+
+
 def _agree(first: torch.Tensor, second: torch.Tensor) -> bool:
     # GPU kernels may add in any order, so allow for rounding, relative to the largest score.
-    tolerance = max(1e-4, 4 * torch.finfo(first.dtype).eps) * float(first.nan_to_num(0, 0, 0).abs().max())
+    tolerance = _rounding(first) * float(first.nan_to_num(0, 0, 0).abs().max())
     return torch.allclose(first, second, rtol=0, atol=tolerance, equal_nan=True)
 
 
@@ -53,7 +57,7 @@ def _check_not_probabilities(classifier: Classifier, scores: torch.Tensor, sigmo
     kind = classifier.settings.outputs
     if kind == "probabilities" or not scores.isfinite().all():
         return
-    if scores.shape[1] > 1 and are_probabilities(scores.cpu().double(), torch.finfo(scores.dtype).eps):
+    if scores.shape[1] > 1 and are_probabilities(scores.cpu().double(), _rounding(scores)):
         raise InputError(f"`outputs` is {kind}, but the model's scores sum to 1. Set `outputs: probabilities`.")
     if any(torch.equal(result.flatten()[: scores.shape[1]].to(scores.dtype), scores[0]) for result in sigmoids):
         cure = "Set `outputs: probabilities`" if scores.shape[1] == 1 else "Log it without the sigmoid"
