@@ -44,7 +44,7 @@ def _tensors_by_name(output: Any, name: str = "") -> dict[str, torch.Tensor]:
         parts = dict(enumerate(output))
     elif dataclasses.is_dataclass(output):
         parts = {field.name: getattr(output, field.name) for field in dataclasses.fields(output)}
-    tensors = {}
+    tensors: dict[str, torch.Tensor] = {}
     for key, part in parts.items():
         tensors |= _tensors_by_name(part, f"{name}.{key}" if name else str(key))
     return tensors
