@@ -91,18 +91,20 @@ class Study:
 
     def run_lengths(self, chart: ChartSpec, truth: Curve, sizes: str = "1") -> Floats:
         """Time points to the first signal, shape (vectors, runs). Infinite beyond LONGEST_RUN."""
-        rng = np.random.default_rng(self.seed)
-        return np.array([self._of_one_vector(rng, chart, truth, sizes) for _ in range(self.vectors)])
+        generators = np.random.default_rng(self.seed).spawn(self.vectors)
+        return np.array([self._of_one_vector(rng, chart, truth, sizes) for rng in generators])
 
     def _of_one_vector(self, rng: np.random.Generator, chart: ChartSpec, truth: Curve, sizes: str) -> Floats:
         design = ChartDesign(1 / ALPHA, (chart,), self.limits, seed=int(rng.integers(2**31)))
         charts = ChartSet(design, None, per_time_point=True)
+        (for_outcomes,) = rng.spawn(1)  # Apart, so that every chart and kind of limit sees the same predictions.
         lengths, running, statistics = np.full(self.runs, np.inf), np.arange(self.runs), np.zeros((self.runs, 1))
         for done in range(0, LONGEST_RUN, _BLOCK):
             counts = SIZES[sizes](rng, _BLOCK)
             p = rng.uniform(size=counts.sum())
             (trace,) = charts.update(logit(p), np.zeros(len(p), np.int64), sizes=counts)  # Limits ignore outcomes.
-            g, happened = mapped(p, *curve_of(chart)), rng.random((len(running), len(p))) < mapped(p, *truth)
+            g = mapped(p, *curve_of(chart))
+            happened = for_outcomes.random((len(running), len(p))) < mapped(p, *truth)
             weights = np.where(happened, np.log(g / p), np.log((1 - g) / (1 - p)))
             sums = statistics + weights.cumsum(axis=1)[:, trace.rows]
             paths = sums - np.minimum(np.minimum.accumulate(sums, axis=1), 0)

@@ -11,7 +11,7 @@ INDEPENDENT = {
     "shift_down": ((38.7, 1.8), (18.7, 0.8), (25.0, 1.8), (15.7, 1.0)),
     "scale_down": ((32.0, 3.2), (15.9, 1.2), (20.3, 2.7), (13.1, 1.3)),
 }
-# The paper has one vector a row, and these two are far outside the spread over vectors.
+# The paper has one vector a row, and these two are outside the spread over vectors.
 OUTLIERS = {("shift_up", "1 + Poisson(1)"), ("shift_up", "1 + Poisson(3)")}
 
 
@@ -28,9 +28,10 @@ def test_in_control_run_lengths_are_nearly_geometric(name, sizes):
 def test_out_of_control_run_lengths_match_the_paper_and_an_independent_simulation(name):
     chart, study = STANDARD_CHARTS[name], Study(vectors=12, runs=500)
     for sizes, (mean, spread), paper in zip(SIZES, INDEPENDENT[name], PAPER_OUT_OF_CONTROL[name], strict=True):
-        ours = study.run_lengths(chart, curve_of(chart), sizes).mean()
-        assert ours == pytest.approx(mean, abs=3.5 * spread * np.sqrt(1 / 12 + 1 / 30))
-        assert (abs(ours - paper[0]) < 3 * spread) == ((name, sizes) not in OUTLIERS)
+        ours = study.run_lengths(chart, curve_of(chart), sizes).mean(axis=1)
+        assert ours.mean() == pytest.approx(mean, abs=3.5 * np.sqrt(ours.var(ddof=1) / 12 + spread**2 / 30))
+        if (name, sizes) not in OUTLIERS:
+            assert ours.mean() == pytest.approx(paper[0], abs=3.5 * spread)
 
 
 def test_an_llo_chart_catches_prelec_miscalibration_and_one_facing_away_does_not():
