@@ -111,6 +111,8 @@ def print_status(status: "Status", *, charts: bool) -> None:
     )
     if status.skipped:
         out.print("  Skipped: " + "; ".join(f"{rows:,} ({reason})" for reason, rows in status.skipped.items()) + ".")
+    if status.clipped:
+        out.print(f"  Probabilities of exactly 0 or 1, clipped and used: {status.clipped:,}.")
     if charts and status.charts:
         _print_charts(status.charts)
     for warning in status.warnings:

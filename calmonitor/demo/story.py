@@ -134,7 +134,9 @@ class _Story:
             retraining = operations.resolve(review_id, "retrain", None, "New digits have appeared.").retraining
         except InputError as error:
             return f"It is still open. {error}"
-        if not (retraining and retraining["comparison"]["better"]):
+        assert retraining
+        self.tell(retraining["comparison"]["summary"])
+        if not retraining["comparison"]["better"]:
             return "The challenger was not clearly better, so it was not promoted and the review is still open."
         self.tell(f"\n6. Promote the challenger, and monitor {len(later)} more images with 3s and 8s", True)
         operations.promote(None, "It is better on held-out images.")

@@ -38,7 +38,7 @@ def observe(monitor: MonitorContext) -> None:
 
 
 def silences(monitor: MonitorContext, connection: sa.Connection) -> dict[str, str]:
-    """The kinds of input that have stopped, each with a sentence."""
+    """The kind of input that has stopped, if any, with a sentence. With no batches, no labels goes without saying."""
     record, history = monitors.get(connection, monitor.id), epochs.of_monitor(connection, monitor.id)
     if not history:
         return {}
@@ -50,6 +50,7 @@ def silences(monitor: MonitorContext, connection: sa.Connection) -> dict[str, st
         since, allowed = last or history[0].opened_at, getattr(monitor.settings.silence, kind).total_seconds()
         if allowed and monitor.now() - since > allowed:
             found[kind] = f"{sentence} since {format_moment(since)}, so calibration is not being checked."
+            break
     return found
 
 
@@ -76,7 +77,7 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Rec
         "awaiting_labels": predictions.count_unlabelled(connection, epoch.id),
         "quarantined": sources.count_quarantined(connection, monitor.id),
     }
-    rows = predictions.latest(connection, epoch, _HINT_ROWS)
+    rows = predictions.latest(connection, epoch.id, _HINT_ROWS)
     if not rows:
         return {"counts": counts, "hint": None, "warnings": []}
     stored = StoredRecalibration.of_epoch(connection, epoch)

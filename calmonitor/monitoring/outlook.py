@@ -46,7 +46,7 @@ def costs(monitor: MonitorContext, *, table: str | None, per_day: float | None, 
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
         stored = StoredRecalibration.of_epoch(connection, epoch) if epoch else None
-        rows = predictions.latest(connection, epoch, _SAMPLE_ROWS) if epoch else []
+        rows = predictions.latest(connection, epoch.id, _SAMPLE_ROWS) if epoch else []
     scores, source = predictions.scores_of(rows), "the latest predictions"
     if monitor.settings.reference and (stored is None or (table is None and len(rows) < _LEAST_ROWS)):
         model, _ = watched_model(monitor)

@@ -97,7 +97,7 @@ class StoredRecalibration:
     def describe(self) -> str:
         if self.fit is None:
             return "none: probabilities are charted as given"
-        return f"{self.fit.describe()}, from {self.fit.rows:,} rows of {self.document['origin']}"
+        return f"{self.fit.describe()} of {self.document['origin']}"
 
 
 def basis_of(settings: MonitorSettings, model: ModelVersion | None) -> str:

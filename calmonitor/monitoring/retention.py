@@ -6,12 +6,12 @@ from calmonitor.inputs.ordering import stable_hash
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.tables import identities
 from calmonitor.monitoring.summaries import ROLLING_WINDOW
-from calmonitor.state import epochs, monitors, records, retention, reviews
+from calmonitor.state import epochs, monitors, predictions, records, retention, reviews
 from calmonitor.state.records import Record
 from calmonitor.state.schema import sources
 
 NEVER_LABELLED = "no label within keep_for"
-_PAGE = 10_000
+_PAGE = 5000
 
 
 def prune(monitor: MonitorContext) -> None:
@@ -20,29 +20,28 @@ def prune(monitor: MonitorContext) -> None:
         return
     before = monitor.now() - monitor.settings.keep_for.total_seconds()
     with monitor.read() as connection:
-        all_epochs = {epoch.id: epoch for epoch in epochs.of_monitor(connection, monitor.id)}
         review = reviews.open_review(connection, monitor.id)
-
-    def may_go(row: Record) -> bool:
-        epoch = all_epochs[row.epoch_id]
-        if row.arrived_at >= before or (review and review.epoch_id == epoch.id):
-            return False
-        if row.step is None:
-            return row.outcome is None and monitor.settings.label_wait is None
-        return row.step == 0 or epoch.closed_at is not None or row.step <= epoch.charted - ROLLING_WINDOW
-
-    after_id = 0
-    while True:
-        with monitor.read() as connection:
-            page = retention.oldest(connection, monitor.id, after_id=after_id, limit=_PAGE)
-        if not page or page[0].arrived_at >= before or (review and page[0].epoch_id == review.epoch_id):
-            break
-        _remove(monitor, [row for row in page if may_go(row)])
-        after_id = page[-1].id
+        all_epochs = [e for e in epochs.of_monitor(connection, monitor.id) if not review or review.epoch_id != e.id]
+    for epoch in all_epochs:
+        while rows := _expired(monitor, epoch, before):
+            _remove(monitor, rows)
     with monitor.commit() as connection:
-        for epoch in all_epochs.values():
+        for epoch in all_epochs:
             retention.remove_traces(connection, epoch)
         retention.remove_notes(connection, monitor.id, before)
+
+
+def _expired(monitor: MonitorContext, epoch: Record, before: float) -> list[Record]:
+    with monitor.read() as connection:
+        return predictions.expired(
+            connection,
+            epoch.id,
+            arrived_before=before,
+            up_to_step=epoch.charted - (0 if epoch.closed_at else ROLLING_WINDOW),
+            # With label_wait, an unlabelled row's fate is that setting's to decide.
+            unlabelled=monitor.settings.label_wait is None,
+            limit=_PAGE,
+        )
 
 
 def _remove(monitor: MonitorContext, rows: list[Record]) -> None:

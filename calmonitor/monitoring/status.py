@@ -7,6 +7,7 @@ from typing import Any, Literal
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.intake.reading import CLIPPED
 from calmonitor.monitoring.observations import silences
 from calmonitor.monitoring.progress import Progress
 from calmonitor.monitoring.reviewing.findings import verdict
@@ -16,6 +17,8 @@ from calmonitor.state.records import Record
 
 State = Literal["not_started", "waiting", "in_control", "silent", "failing", "signal"]
 _EXAMPLES = 3
+# Counts stay, but a warning that stood all year would teach people to ignore warnings.
+_WARN_SECONDS = 7 * 86_400
 _OWED = {
     "diagnose": "The review could not be diagnosed",
     "store_recalibration": "The recalibration is not in MLflow yet",
@@ -43,6 +46,7 @@ class Status:
     open_review: int | None
     charts: dict[str, dict[str, float | None]]
     skipped: dict[str, int]
+    clipped: int
     unmatched_labels: int
     changed_labels: int
     last_pass: str | None
@@ -71,7 +75,7 @@ def status(monitor: MonitorContext) -> Status:
             *silent,
             *progress.notes,
             *((epoch and epoch.observations) or {}).get("warnings", ()),
-            *_input_warnings(connection, record, **counts),
+            *_input_warnings(connection, record, monitor.now() - _WARN_SECONDS, counts),
             *(f"{_OWED[e.kind]}: {e.last_error}" for e in outbox.pending(connection, monitor.id) if e.last_error),
         ]
         return Status(
@@ -92,7 +96,8 @@ def status(monitor: MonitorContext) -> Status:
                 }
                 for name, point in progress.latest.items()
             },
-            skipped=record.skipped or {},
+            skipped={reason: rows for reason, rows in (record.skipped or {}).items() if reason != CLIPPED},
+            clipped=(record.skipped or {}).get(CLIPPED, 0),
             last_pass=iso_time(record.last_pass_at),
             warnings=[warning for warning in dict.fromkeys(warnings) if warning != sentence],
             **counts,
@@ -125,23 +130,21 @@ def _state(record: Record, epoch: Record | None, review: Record | None, silent: 
     return "in_control", f"No signal in {counted(epoch.charted, 'prediction')}."
 
 
-def _input_warnings(
-    connection: sa.Connection, record: Record, *, quarantined: int, unmatched_labels: int, changed_labels: int
-) -> list[str]:
-    warnings = [
-        f"Quarantined: {item.item}. {item.reason}"
-        for item in sources.latest_quarantined(connection, record.id, _EXAMPLES)
-    ]
-    if quarantined > _EXAMPLES:
-        warnings.append(f"{quarantined - _EXAMPLES:,} more are quarantined. `calmonitor export` lists them all.")
-    if unmatched_labels:
+def _input_warnings(connection: sa.Connection, record: Record, since: float, counts: dict[str, int]) -> list[str]:
+    recent = sources.quarantined_since(connection, record.id, since, _EXAMPLES)
+    warnings = [f"Quarantined: {item.item}. {item.reason}" for item in recent]
+    if recent and (more := counts["quarantined"] - len(recent)):
+        warnings.append(f"And {more:,} more in quarantine. `calmonitor export` lists them all.")
+    if unmatched_labels := counts["unmatched_labels"]:
         examples = ", ".join(
             label.key + (" (several images have this name: give its path)" if label.ambiguous else "")
             for label in labels.latest_unmatched(connection, record.id, _EXAMPLES)
         )
         warnings.append(f"No prediction matches {counted(unmatched_labels, 'label')} so far, such as {examples}.")
-    if changed_labels:
-        warnings.append(f"{counted(changed_labels, 'label')} changed. Steps already charted keep the first label.")
+    if changed_labels := labels.count_changes(connection, record.id, since):
+        warnings.append(
+            f"{counted(changed_labels, 'label')} changed in the last week. Steps already charted keep the first label."
+        )
     if record.sorted_table:
         warnings.append(
             f"{record.sorted_table} has no time column, and its rows seem to be sorted by outcome. That alone can "

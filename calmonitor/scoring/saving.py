@@ -25,6 +25,9 @@ def log_model(module: torch.nn.Module, example: np.ndarray, *, registered_name: 
     move(module, torch.device("cpu"))
     if exported is None:
         module.eval()
+    # torch.export takes channels-last weights for views of something larger, and warns.
+    for weight in module.parameters():
+        weight.data = weight.data.contiguous()
     frozen_size = exported.frozen_batch_size if exported else None
     # An example of one row would freeze the batch size.
     batch = torch.from_numpy(np.stack([example[0]] * (frozen_size or 2)))

@@ -48,5 +48,7 @@ def record_changes(connection: sa.Connection, rows: Sequence[dict[str, Any]]) ->
         connection.execute(label_changes.insert(), list(rows))
 
 
-def count_changes(connection: sa.Connection, monitor_id: int) -> int:
-    return records.count(connection, label_changes, label_changes.c.monitor_id == monitor_id)
+def count_changes(connection: sa.Connection, monitor_id: int, since: float = 0) -> int:
+    return records.count(
+        connection, label_changes, label_changes.c.monitor_id == monitor_id, label_changes.c.at >= since
+    )

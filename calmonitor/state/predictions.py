@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import repeat
+from itertools import repeat, takewhile
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ _p = predictions.c
 MOMENT = sa.func.coalesce(_p.time, _p.arrived_at)
 _READY = (_p.step.is_(None), _p.outcome.is_not(None))
 _UNLABELLED = (_p.step.is_(None), _p.outcome.is_(None))
+_CHART_ORDER = (_p.sort_time, _p.sort_batch, _p.sort_rank, _p.id)
 _SCORES = (_p.score, _p.class_scores)
 
 
@@ -130,7 +131,7 @@ def ready(connection: sa.Connection, epoch_id: int, *, made_before: float | None
     query = query.where(_p.epoch_id == epoch_id, *_READY)
     if made_before is not None:
         query = query.where(made_before >= MOMENT)
-    return list(connection.execute(query.order_by(_p.sort_time, _p.sort_batch, _p.sort_rank, _p.id).limit(limit)))
+    return list(connection.execute(query.order_by(*_CHART_ORDER).limit(limit)))
 
 
 def set_steps(connection: sa.Connection, ids: Sequence[int], first_step: int) -> None:
@@ -151,11 +152,28 @@ def charted(connection: sa.Connection, epoch_id: int, first: int, last: int, *, 
     return list(connection.execute(query.order_by(_p.step)))
 
 
-def latest(connection: sa.Connection, epoch: Record, limit: int) -> list[Record]:
-    """The epoch's last arrivals, labelled or not."""
-    # Adding 0 makes the database walk back along the ids, whatever the size of the epoch.
-    query = _whole().where(_p.epoch_id + 0 == epoch.id).order_by(_p.id.desc()).limit(min(limit, epoch.scored))
-    return list(connection.execute(query))[::-1]
+def latest(connection: sa.Connection, epoch_id: int, limit: int) -> list[Record]:
+    """The epoch's last arrivals, labelled or not. Each kind is found through its own index."""
+    newest_first = [
+        _whole().where(_p.step > LEFT_OUT).order_by(_p.step.desc()),
+        _whole().where(*_READY).order_by(*(column.desc() for column in _CHART_ORDER)),
+        _whole().where(*_UNLABELLED).order_by(_p.arrived_at.desc(), _p.id.desc()),
+    ]
+    rows = [
+        row for query in newest_first for row in connection.execute(query.where(_p.epoch_id == epoch_id).limit(limit))
+    ]
+    return sorted(rows, key=lambda row: row.id)[-limit:]
+
+
+def expired(
+    connection: sa.Connection, epoch_id: int, *, arrived_before: float, up_to_step: int, unlabelled: bool, limit: int
+) -> list[Record]:
+    """Some of the rows that retention may remove. Charted ones go from the start, so that the rest has no gaps."""
+    own, old = _whole().where(_p.epoch_id == epoch_id).limit(limit), _p.arrived_at < arrived_before
+    with connection.execute(own.where(_p.step.between(1, up_to_step)).order_by(_p.step)) as earliest:
+        rows = list(takewhile(lambda row: row.arrived_at < arrived_before, earliest))
+    rows += connection.execute(own.where(_p.step == LEFT_OUT, old))
+    return rows + list(connection.execute(own.where(*_UNLABELLED, old)) if unlabelled else ())
 
 
 def count_unlabelled(connection: sa.Connection, epoch_id: int) -> int:

@@ -12,23 +12,6 @@ from calmonitor.state.schema import label_changes, predictions, pruned, quaranti
 _p = predictions.c
 
 
-def oldest(connection: sa.Connection, monitor_id: int, *, after_id: int, limit: int) -> list[Record]:
-    columns = (
-        _p.score,
-        _p.class_scores,
-        _p.outcome,
-        _p.id,
-        _p.epoch_id,
-        _p.source_id,
-        _p.key,
-        _p.time,
-        _p.arrived_at,
-        _p.step,
-    )
-    query = sa.select(*columns).where(_p.monitor_id + 0 == monitor_id, _p.id > after_id)
-    return list(connection.execute(query.order_by(_p.id).limit(limit)))
-
-
 def remove_predictions(
     connection: sa.Connection, source_id: int, ids: Sequence[int], hashes: NDArray[np.int64]
 ) -> None:

@@ -33,7 +33,7 @@ monitors = sa.Table(
     sa.Column("last_batch_at", sa.Double),
     sa.Column("last_label_at", sa.Double),
     sa.Column("last_error", sa.Text),
-    # The last table with no time column whose rows seemed sorted by outcome.
+    # The last table with no time column whose rows seemed sorted by outcome, until a review has dealt with it.
     sa.Column("sorted_table", sa.Text),
     # Which kinds of silence have been announced, so that each is announced once.
     sa.Column("announced_silences", _JSON),

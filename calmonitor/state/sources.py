@@ -83,9 +83,9 @@ def count_quarantined(connection: sa.Connection, monitor_id: int) -> int:
     return records.count(connection, quarantine, *_quarantined(monitor_id))
 
 
-def latest_quarantined(connection: sa.Connection, monitor_id: int, limit: int) -> list[Record]:
-    query = sa.select(quarantine).where(*_quarantined(monitor_id)).order_by(quarantine.c.id.desc()).limit(limit)
-    return list(connection.execute(query))[::-1]
+def quarantined_since(connection: sa.Connection, monitor_id: int, since: float, limit: int) -> list[Record]:
+    query = sa.select(quarantine).where(*_quarantined(monitor_id), quarantine.c.at >= since)
+    return list(connection.execute(query.order_by(quarantine.c.id.desc()).limit(limit)))[::-1]
 
 
 def _quarantined(monitor_id: int) -> tuple[sa.ColumnElement[bool], ...]:

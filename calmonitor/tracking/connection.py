@@ -2,6 +2,8 @@
 
 import logging
 import os
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -9,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import sqlalchemy as sa
+from filelock import FileLock
 
 from calmonitor.errors import CalmonitorError, UnavailableError, describe, redact
 from calmonitor.tracking.environment import CLIENT_DEFAULTS, UI_PORT
@@ -37,7 +40,9 @@ class Tracking:
             raise
         except Exception as error:
             reason = describe(error).splitlines()[0][:400]
-            cure = "Start its server with --allowed-hosts." if "Host header" in reason else "Check that it is running."
+            cure = "Check that it is running and has free disk space."
+            if "Host header" in reason:
+                cure = "Start its server with --allowed-hosts, naming the host that you reach it by."
             failure = UnavailableError(f"MLflow at {redact(self.uri)} failed: {reason}. {cure}")
             if isinstance(error, sa.exc.OperationalError) or "API request to" in reason:
                 self._outage = failure
@@ -72,20 +77,27 @@ class Tracking:
     def _client(self) -> "MlflowClient":
         for name, value in CLIENT_DEFAULTS.items():
             os.environ.setdefault(name, value)
-        from filelock import FileLock
         from mlflow import MlflowClient
 
-        logging.getLogger("mlflow.store.db.utils").setLevel(logging.WARNING)
+        # It narrates its migrations, and logs a traceback for each error that it then raises to us.
+        logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)
         if self.uri.startswith("postgresql"):
             # MLflow would retry a dead database for minutes.
             sa.create_engine(self.uri, poolclass=sa.NullPool, connect_args={"connect_timeout": 10}).connect().close()
-        if not self.uri.startswith("sqlite:///"):
-            return MlflowClient(self.uri)
-        # Two first uses at once would both try to create MLflow's tables.
-        with FileLock(self.uri.removeprefix("sqlite:///") + ".lock"):
-            client = MlflowClient(self.uri)
-            client.search_registered_models(max_results=1)
-        return client
+        if self.uri.startswith("sqlite:///") and not (file := Path(sa.make_url(self.uri).database or "")).exists():
+            _create_sqlite(file)
+        return MlflowClient(self.uri)
+
+
+def _create_sqlite(file: Path) -> None:
+    """MLflow's many migrations are not one transaction, so a crash or a second process would leave them half done."""
+    from mlflow import MlflowClient
+
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{file}.lock"), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        if not file.exists():
+            MlflowClient(f"sqlite:///{scratch}/new.db").search_experiments()
+            Path(shutil.copy(f"{scratch}/new.db", f"{file}.part")).replace(file)
 
 
 def is_missing(error: Exception) -> bool:

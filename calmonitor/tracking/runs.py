@@ -76,7 +76,8 @@ class Run:
                 if is_missing(error):
                     return
                 raise
-            if model_id := model.model_id or re.findall(r"^models:/(m-\w+)$|$", model.source or "")[0]:
+            in_source = re.fullmatch(r"models:/(m-\w+)", model.source or "")
+            if model_id := model.model_id or (in_source and in_source[1]):
                 client.log_inputs(self.id, models=[LoggedModelInput(model_id)])
 
     def finish(self, *, failed: bool = False) -> None:

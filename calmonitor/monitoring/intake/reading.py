@@ -21,7 +21,8 @@ from calmonitor.state.sources import Kind, Rejection
 
 # A file changed this recently that doesn't read may still be being written.
 RECENT_SECONDS = 600
-CLIPPED = "probabilities of exactly 0 or 1 (clipped, and used)"
+# Counted with the skipped rows, although these rows are used.
+CLIPPED = "clipped"
 
 # Stores a table's rows inside the caller's commit. Returns the rows that it refused, and why it skipped others.
 RowTaker = Callable[[sa.Connection, Rows], tuple[list[Rejection], Counter[str]]]

@@ -59,17 +59,14 @@ class _Taker:
         self.monitor, self.epoch, self.source = monitor, epoch, source
         # Hash of an identity -> the keys of stored rows that have it. None stands for a row removed by retention.
         self.stored: dict[int, deque[str | None]] = defaultdict(deque)
-        if again:
-            for identity in retention.pruned_hashes(connection, source.id):
-                self.stored[identity].append(None)
-            for page in predictions.of_source(connection, source):
-                for identity, row in zip(stable_hash(identities(source, page)).tolist(), page, strict=True):
-                    self.stored[identity].append(row.key)
+        for identity in retention.pruned_hashes(connection, source.id) if again else ():
+            self.stored[identity].append(None)
+        self.must_recall = again
 
     def __call__(self, connection: sa.Connection, rows: Rows) -> tuple[list[Rejection], Counter[str]]:
         assert rows.scores is not None
         numbers, times = rows.numbers.tolist(), times_of(rows)
-        seen = self._seen_in_this_source(rows, times)
+        seen = self._seen_in_this_source(connection, rows, times)
         keys = rows.ids or self._made_up_keys(connection, numbers, seen)
         fresh = [index for index in range(len(keys)) if index not in seen]
         new, repeated, refused = self._sort_by_id(connection, rows, keys, fresh)
@@ -101,16 +98,20 @@ class _Taker:
         attach(self.monitor, connection, [(label.key, label) for label in again])
         return refused, Counter({REPEATED: len(repeated)})
 
-    def _seen_in_this_source(self, rows: Rows, times: list[float | None]) -> dict[int, str | None]:
+    def _seen_in_this_source(
+        self, connection: sa.Connection, rows: Rows, times: list[float | None]
+    ) -> dict[int, str | None]:
+        """Rows that can't be found by an id: those with none, and those that retention has removed."""
+        if self.must_recall and len(rows) and not rows.ids:
+            self.must_recall = False
+            for page in predictions.of_source(connection, self.source):
+                for identity, row in zip(stable_hash(identities(self.source, page)).tolist(), page, strict=True):
+                    self.stored[identity].append(row.key)
         if not self.stored:
             return {}
         assert rows.scores is not None
         found = stable_hash(rows.ids or _contents(rows.scores, times if rows.times_are_dates else [None] * len(times)))
-        seen = {
-            i: self.stored[identity].popleft() for i, identity in enumerate(found.tolist()) if self.stored.get(identity)
-        }
-        # A row with an id is still compared with its stored prediction, unless retention has removed that.
-        return {index: key for index, key in seen.items() if key is None} if rows.ids else seen
+        return {i: self.stored[each].popleft() for i, each in enumerate(found.tolist()) if self.stored.get(each)}
 
     def _made_up_keys(self, connection: sa.Connection, numbers: list[int], seen: dict[int, str | None]) -> list[str]:
         """`file#row`. Where a rewritten file puts a new row in an old one's place, its arrival tells them apart."""

@@ -33,7 +33,11 @@ def diagnose_review(monitor: MonitorContext, entry: Record) -> None:
         last = min(epoch.charted, review.step + min(ROWS_AFTER, most // 2))
         if review.findings and (review.closed_at or review.findings["through_step"] == last):
             return
-        rows = predictions.charted(connection, epoch.id, review.step - min(ROWS_BEFORE, most // 2), last)
+        # A disturbance that was dismissed must not be taken for the start of this one.
+        restart = max((step for step in epoch.progress["restarts"] if step < review.step), default=0)
+        rows = predictions.charted(
+            connection, epoch.id, max(restart + 1, review.step - min(ROWS_BEFORE, most // 2)), last
+        )
         stored = StoredRecalibration.of_epoch(connection, epoch)
         charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
     if review.segment is not None:

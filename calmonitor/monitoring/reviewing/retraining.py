@@ -47,7 +47,6 @@ def retrain(monitor: MonitorContext, review_id: int, run_deployment: DeploymentR
                 f"Retraining failed: {describe(error).rstrip('.')}. "
                 f"Review {review_id} stays open, and the champion is as it was."
             ) from error
-    monitor.listener.say(f"{monitor.name}: {comparison['summary']}")
     if comparison.get("better") and monitor.settings.retrain.auto_promote:
         with monitor.locked():
             with monitor.read() as connection:

@@ -15,7 +15,7 @@ from calmonitor.state.records import Record
 LEAST_ROWS = 200
 LEAST_OF_EACH_OUTCOME = 10
 _LEAST_TO_COMPARE = 100
-_LEAST_TO_TRAIN = 100
+LEAST_TO_RETRAIN = LEAST_ROWS + _LEAST_TO_COMPARE + 100
 _SHARE_TO_CALIBRATE = 0.25
 _SHARE_TO_COMPARE = 0.15
 _MOST_ROWS = 200_000
@@ -61,7 +61,7 @@ def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, rev
     if not monitor.settings.model:
         return Split(before, rows, [], [])
     multiclass = monitor.settings.multiclass
-    lacking = shortfall(_outcomes(rows), LEAST_ROWS + _LEAST_TO_COMPARE + _LEAST_TO_TRAIN, multiclass=multiclass)
+    lacking = shortfall(_outcomes(rows), LEAST_TO_RETRAIN, multiclass=multiclass)
     if lacking:
         raise InputError(f"Too little has been labelled since the change to retrain: {lacking} The review stays open.")
     # Salted, because the plain hash is the order within a batch.

@@ -7,6 +7,7 @@ import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.reviewing.findings import chart_name, verdict
+from calmonitor.monitoring.reviewing.training_data import LEAST_ROWS, LEAST_TO_RETRAIN
 from calmonitor.monitoring.status import iso_time
 from calmonitor.reports import wording
 from calmonitor.reports.data import Action
@@ -104,6 +105,12 @@ def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
         "recalibrate": "Fit a new recalibration on the data since the change",
         "dismiss": "Restart the charts, and change nothing",
     }
+    with monitor.read() as connection:
+        epoch = epochs.current(connection, monitor.id)
+    rows = epoch.charted - review.change_step + 1 if epoch and review.change_step else 0
+    for name, needed in (("recalibrate", LEAST_ROWS), ("retrain", LEAST_TO_RETRAIN if monitor.settings.model else 0)):
+        if rows < needed:
+            purposes[name] += f", once {needed - rows:,} more rows are labelled"
     if not monitor.settings.can_retrain:
         del purposes["retrain"]
     actions = [
