@@ -138,11 +138,17 @@ def conditions() -> None:
 
 
 def early() -> None:
-    print("| cifar, δ = 2 from the first row: reference | Plain: median delay | Allowance | Caught by 20,000 |")
+    print("| cifar, δ = 2 from row 1: reference | Plain: median delay | Allowance | Signal by 20,000 | Or advice |")
     for size in SIZES:
         scenario = partial(simulated_stream, true_log_odds("cifar"), size, 20_000, truth=partial(shift_at, 0))
-        plain, allowed = signals(scenario, 100, "plain"), signals(scenario, 100)
-        print(f"| {size:,} | {np.median(plain):,.0f} | {np.median(allowed):,.0f} | {np.isfinite(allowed).mean():.2f} |")
+        delays, told = [], []
+        for seed in range(100):
+            fit, stream = scenario(np.random.default_rng(seed))
+            charts = ChartSet(ChartDesign(), fit)
+            delays.append(first_signal(charts, *stream))
+            told.append(np.isfinite(delays[-1]) or bool(charts.notes()))
+        medians = f"{np.median(signals(scenario, 100, 'plain')):,.0f} | {np.median(delays):,.0f}"
+        print(f"| {size:,} | {medians} | {np.isfinite(delays).mean():.2f} | {np.mean(told):.2f} |")
 
 
 def fliers() -> None:

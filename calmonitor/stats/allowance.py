@@ -4,6 +4,9 @@ The charts of one view share a small correction of the recalibrated scores: a sh
 whichever of the two the view has. It starts at none, with the information of the reference set. The quiet stream is cut
 into spans, each of which lengthens it by a quarter. When a span ends, the span three before it joins the estimate by
 one Newton step, so that the newer half of the stream, where a change may have begun, is never learned from.
+
+Newton steps are poor from a poor fit, as when the reference set has a handful of events. So until there is ample
+information, a shift and scale are instead fitted afresh on all the rows learned from, counted in bins of log odds.
 """
 
 import math
@@ -21,12 +24,15 @@ from calmonitor.stats.chart_plan import View
 from calmonitor.stats.compiled import compiled
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers
 from calmonitor.stats.multiclass import MulticlassFit
+from calmonitor.stats.newton import fit_logistic
 from calmonitor.stats.recalibration import Recalibration
+from calmonitor.stats.sample import BINS, bin_of
 
 _SHORTEST_SPAN = 50
 _GROWTH = 0.25
 _SPANS_HELD_BACK = 3
 _LONGEST_STEP = 3.0  # Standard errors. From a poor fit, a full Newton step can overshoot.
+_AMPLE = 50.0  # Information on the shift: 50 rare events, or 200 tosses of a coin.
 _VAGUE = 0.1  # Information that keeps the estimate finite where the rows say nothing, as when predictions are constant.
 # A correction is worth telling of when it is this unlikely to be noise, and this far toward some chart's alternative.
 _OFF_P_VALUE = 1e-3
@@ -45,25 +51,31 @@ class Allowance:
     information: Floats
     target: Floats  # The information times the estimate that a full Newton step would reach.
     rows: int  # Behind the estimate, the reference set's included.
+    bins: Floats | None  # While information is scarce: those rows' count, events and summed score in each bin.
     reference: Floats  # The reference set as a span.
     reference_rows: int
     span: Floats
     span_rows: int
+    span_bins: Floats | None
     held: list[dict[str, Any]]  # Spans that wait, each with the correction under which it was summed.
 
     @classmethod
     def start(cls, view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Self:
         span = _reference_span(view, specs, reference)
         size = span.shape[1] - len(specs)
+        sample = reference.sample
+        scarce = size == 2 and span[0, 0] < _AMPLE
         return cls(
             correction=np.zeros(size),
             information=span[:size, :size] + _VAGUE * np.eye(size),
             target=np.zeros(size),
             rows=reference.rows,
+            bins=np.array([sample.counts, sample.events, sample.counts * sample.scores]) if scarce else None,
             reference=span,
             reference_rows=reference.rows,
             span=np.zeros_like(span),
             span_rows=0,
+            span_bins=np.zeros((3, BINS)) if scarce else None,
             held=[],
         )
 
@@ -84,23 +96,27 @@ class Allowance:
         columns = _columns(scores, len(self.correction), weights)
         _add_rows(self.span, columns, chances, np.array(outcomes), np.ones(len(scores)))
         self.span_rows += len(scores)
+        if self.span_bins is not None:
+            for sums, terms in zip(self.span_bins, (1.0, outcomes, scores), strict=True):
+                np.add.at(sums, bin_of(scores), terms)
 
     def end_span(self) -> None:
-        self.held.append({"span": self.span, "rows": self.span_rows, "correction": self.correction})
-        self.span, self.span_rows = np.zeros_like(self.span), 0
-        if len(self.held) <= _SPANS_HELD_BACK:
-            return
-        oldest, size = self.held.pop(0), len(self.correction)
-        information = oldest["span"][:size, :size]
-        self.information = self.information + information
-        self.target = self.target + information @ oldest["correction"] + oldest["span"][-1, :size]
-        self.rows += oldest["rows"]
-        step = np.linalg.solve(self.information, self.target) - self.correction
-        self.correction = self.correction + step / max(1, math.sqrt(step @ self.information @ step) / _LONGEST_STEP)
+        self.held.append(
+            {"span": self.span, "rows": self.span_rows, "bins": self.span_bins, "correction": self.correction}
+        )
+        if len(self.held) > _SPANS_HELD_BACK:
+            oldest = self.held.pop(0)
+            self.rows += oldest["rows"]
+            if self.bins is None:
+                self._step(oldest["span"], oldest["correction"])
+            else:
+                self._refit(self.bins + oldest["bins"])
+        self._open_span()
 
     def drop_recent(self) -> None:
         """Forget the rows that have not been learned from yet."""
-        self.held, self.span, self.span_rows = [], np.zeros_like(self.span), 0
+        self.held = []
+        self._open_span()
 
     def margin(self, chart: int, alpha: float) -> float:
         """For the view's chart of this number, at `alpha` per prediction."""
@@ -115,6 +131,26 @@ class Allowance:
         distance = max(abs(self._direction(chart)[0] @ self.correction) for chart in charts)
         evidence = self.correction @ self.information @ self.correction
         return bool(distance > _OFF_DISTANCE and evidence > chdtri(size, _OFF_P_VALUE))
+
+    def _open_span(self) -> None:
+        self.span, self.span_rows = np.zeros_like(self.span), 0
+        self.span_bins = None if self.bins is None else np.zeros_like(self.bins)
+
+    def _step(self, span: Floats, summed_under: Floats) -> None:
+        size = len(self.correction)
+        self.information = self.information + span[:size, :size]
+        self.target = self.target + span[:size, :size] @ summed_under + span[-1, :size]
+        step = np.linalg.solve(self.information, self.target) - self.correction
+        self.correction = self.correction + step / max(1, math.sqrt(step @ self.information @ step) / _LONGEST_STEP)
+
+    def _refit(self, bins: Floats) -> None:
+        counts, events, sums = bins[:, bins[0] > 0]
+        scores = _bounded(sums / counts)
+        features = np.stack([np.ones(len(scores)), scores], axis=1)
+        fit = fit_logistic(features, events, counts, offset=scores, precision=_VAGUE, start=self.correction)
+        self.correction, self.information = fit.parameters, fit.information
+        self.target = fit.information @ fit.parameters
+        self.bins = bins if fit.information[0, 0] < _AMPLE else None
 
     def _direction(self, chart: int) -> tuple[Floats, float]:
         """How far toward its alternative a unit of each feature takes a chart, and the variance of its weights.

@@ -25,6 +25,8 @@ def checked_input(design: ChartDesign, scores: ArrayLike, outcomes: ArrayLike) -
         )
     if not np.isfinite(scores).all():
         raise InputError(f"The score of row {np.argwhere(~np.isfinite(scores))[0, 0]} is not finite. Drop the row.")
+    if classes and not np.allclose(np.exp(np.minimum(scores, 1)).sum(axis=1), 1, atol=1e-3):
+        raise InputError("Multiclass scores must be log probabilities that add up to 1. Apply log_softmax first.")
     highest = classes[0] - 1 if classes else 1
     valid = (outcomes >= 0) & (outcomes <= highest) & (outcomes == np.floor(outcomes))
     if not valid.all():

@@ -59,7 +59,7 @@ class CalibrationCusum:
             draws=draws,
             seed=seed,
         )
-        self._charts = ChartSet(design, reference, per_time_point=True)
+        self._charts: ChartSet = ChartSet(design, reference, per_time_point=True)
 
     def update(self, p: ArrayLike, y: ArrayLike, *, sizes: ArrayLike | None = None, log_odds: bool = False) -> Trace:
         """Chart more predictions, going on from the last call.

@@ -40,14 +40,18 @@ def test_false_alarms_on_real_outcomes(real_data):
     [
         (POOL, 100, "llo"),
         (POOL, 100, "prelec"),
-        (true_log_odds("rare") + 1, 200, "llo"),
         (log_softmax(np.random.default_rng(0).normal(size=(2000, 3)), axis=1), 100, "llo"),
     ],
-    ids=["llo", "prelec", "rare", "multiclass"],
+    ids=["llo", "prelec", "multiclass"],
 )
 def test_false_alarms_on_simulated_outcomes(pool, size, family):
     scenario = partial(simulated_stream, pool, size, 2000, family=family)
     assert_only_the_allowance_keeps_the_promise(scenario, 2000, 30_000, 80)
+
+
+def test_false_alarms_with_a_reference_of_two_or_so_events():
+    found = signals(partial(simulated_stream, true_log_odds("rare"), 200, 3000), 120)
+    assert np.mean(found <= 3000) < promised(3000) + share_margin(promised(3000), 120)
 
 
 @pytest.mark.parametrize(("size", "most"), [(2500, 1.3), (500, 1.5)])
