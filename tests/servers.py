@@ -10,6 +10,8 @@ import time
 import urllib.request
 from contextlib import contextmanager, suppress
 
+from calmonitor.orchestration.server import PATIENT_SERVER
+
 START_SECONDS = 240
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -20,7 +22,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_until(condition, what, seconds=START_SECONDS, pause=0.3):
+def wait_until(condition, what, seconds=START_SECONDS, pause=0.5):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"Gave up waiting for {what}"
@@ -96,7 +98,9 @@ def prefect_server(folder):
         "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
     }
     arguments = ["prefect", "server", "start", "--host", "127.0.0.1", "--port", port, "--no-ui"]
-    with running(arguments, folder, "prefect.log", health=f"{env['PREFECT_API_URL']}/health", env=env | quick):
+    with running(
+        arguments, folder, "prefect.log", health=f"{env['PREFECT_API_URL']}/health", env=env | quick | PATIENT_SERVER
+    ):
         yield env
 
 

@@ -14,7 +14,7 @@ import typer
 from calmonitor.cli.options import DEFAULT_CONFIG, Config
 from calmonitor.cli.output import Terminal, out
 from calmonitor.errors import CalmonitorError, InputError
-from calmonitor.tracking.environment import UI_PORT
+from calmonitor.tracking.environment import UI_MODE, UI_PORT
 
 
 def serve(
@@ -74,9 +74,10 @@ def ui(config: Config = DEFAULT_CONFIG, port: Annotated[int, typer.Option(min=1,
 
 
 def _open(address: str | None) -> None:
-    out.print(f"MLflow's UI is at {address}" if address else "MLflow's UI is in your workspace.")
+    page = f"{address}/#/experiments?{UI_MODE}"
+    out.print(f"MLflow's UI is at {page}" if address else "MLflow's UI is in your workspace.")
     if address and out.is_terminal:
-        threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
+        threading.Thread(target=webbrowser.open, args=(page,), daemon=True).start()
 
 
 def _is_listening(port: int) -> bool:

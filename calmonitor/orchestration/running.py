@@ -29,8 +29,8 @@ def run_monitors(
 
 def _as_flow(project: Project, name: str | None, listener: Listener) -> dict[str, Status | Exception]:
     """The results of those monitors that Prefect got as far as running."""
-    # Prefect's own 20 s is too short for a temporary server's first start on a busy machine.
-    os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "120")
+    for setting, value in server.PATIENT_SERVER.items():
+        os.environ.setdefault(setting, value)
     with listener.progress("Starting Prefect"):
         from calmonitor.orchestration.flows import Audience, audience, monitor_flow
 

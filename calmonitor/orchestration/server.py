@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 MONITOR_DEPLOYMENT = "calmonitor-monitor/monitor"
 REVIEW_DEPLOYMENT = "calmonitor-review/review"
 RETRAIN_DEPLOYMENT = "calmonitor-retrain/retrain"
+# For servers that we start. Prefect's own limits, 20 s to start and 10 s for its SQLite, fail on a busy machine.
+PATIENT_SERVER = {"PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "120", "PREFECT_SERVER_DATABASE_TIMEOUT": "60"}
 _TIMEOUT_SECONDS = 10
 _POLL_SECONDS = 2
 # How long a server may stay away while a trainer's deployment runs.

@@ -49,7 +49,7 @@ def _a_server(project: Project, port: int, listener: Listener) -> Iterator[str]:
             raise CalmonitorError(
                 f"A Prefect server is already on port {port}. To use it, set PREFECT_API_URL={address}."
             )
-        environment = os.environ | {"PREFECT_API_URL": address}
+        environment = {**server.PATIENT_SERVER, **os.environ, "PREFECT_API_URL": address}
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment)
         try:
             with listener.progress("Starting a Prefect server"):

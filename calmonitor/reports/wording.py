@@ -94,9 +94,10 @@ def fit_sentence(diagnosis: Diagnosis) -> str:
         rows = f"latest {diagnosis.fit.rows:,} of the {rows}"
     estimates = (("δ", diagnosis.fit.delta), ("γ", diagnosis.fit.gamma))
     figures = " and ".join(f"{name} = {describe_estimate(each[0], each[1:])}" for name, each in estimates if each)
+    shifts = " That is with a shift fitted for each class, so it may differ from the chart." * diagnosis.multiclass
     return (
-        f"On the {rows} since the change, {figures or 'only shifts can be fitted'}; calibrated is 1. The signal "
-        "selected these data, so the change may be smaller than it looks and the intervals too narrow."
+        f"On the {rows} since the change, {figures or 'only shifts can be fitted'}; calibrated is 1.{shifts} "
+        "The signal selected these data, so the change may be smaller than it looks and the intervals too narrow."
     )
 
 
@@ -111,12 +112,15 @@ def hint_sentence(hint: Hint) -> str:
 
 
 def _classes_sentence(diagnosis: Diagnosis) -> str:
-    named = [found for found in diagnosis.classes if found.at_fault][:_MOST_NAMED]
-    if not named:
+    at_fault = [found for found in diagnosis.classes if found.at_fault]
+    if not at_fault:
         return "No single class stands out."
-    others = diagnosis.classes_at_fault - len(named)
-    more = f"; and {others:,} more" if others else ""
-    return f"Classes at fault: {'; '.join(_class_phrase(found) for found in named)}{more}."
+    parts = [_class_phrase(found) for found in at_fault[:_MOST_NAMED]]
+    if lesser := [found.name for found in at_fault[_MOST_NAMED:]]:
+        parts.append(f"also {', '.join(lesser)}")
+    if unnamed := diagnosis.classes_at_fault - len(at_fault):
+        parts.append(f"and {unnamed:,} more")
+    return f"Classes at fault: {'; '.join(parts)}."
 
 
 def _class_phrase(found: ClassEvidence) -> str:

@@ -1,6 +1,8 @@
 """Settings for MLflow and Prefect that apply unless the user has set their own."""
 
 UI_PORT = 5000
+# Without this in a link, MLflow's UI opens on its pages for language models.
+UI_MODE = "workflowType=machine_learning"
 NO_TELEMETRY = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "DO_NOT_TRACK": "1",

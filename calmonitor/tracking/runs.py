@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from calmonitor.tracking.connection import Tracking, is_missing
+from calmonitor.tracking.environment import UI_MODE
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -36,7 +37,7 @@ class Run:
 
     def link(self, artifact: str = "") -> str:
         page = f"{self.tracking.ui_address}/#/experiments/{self.experiment_id}/runs/{self.id}"
-        return f"{page}/artifacts/{artifact}" if artifact else page
+        return f"{page}/artifacts/{artifact}?{UI_MODE}" if artifact else f"{page}?{UI_MODE}"
 
     def log_measures(self, measures: Iterable[Measure]) -> None:
         """MLflow takes a point with the same key, step, value and time only once."""
@@ -133,7 +134,6 @@ def _experiment(client: "MlflowClient", tracking: Tracking, monitor: str) -> str
         if experiment is None:
             # Without a server, MLflow would put artifacts under whichever directory is current.
             location = None if tracking.is_server else str(tracking.artifact_folder / monitor)
-            # The kind makes MLflow's UI open on the runs, rather than on its pages for language models.
             return client.create_experiment(name, location, {"mlflow.experimentKind": "custom_model_development"})
         if experiment.lifecycle_stage == "active":
             return str(experiment.experiment_id)

@@ -50,6 +50,20 @@ def states_of(env, name):
     return [run["state_type"] for run in runs if run["state_type"] != "SCHEDULED"]
 
 
+def set_schedule(env, action):
+    servers.prefect_post(env, f"deployments/{deployment_ids(env)['monitor']}/{action}_deployment", {})
+
+
+def one_scheduled_pass(env):
+    """The schedule is paused again once it has started a run, so that idle passes don't crowd a small machine."""
+    before = len(states_of(env, "monitor"))
+    set_schedule(env, "resume")
+    servers.wait_until(lambda: len(states_of(env, "monitor")) > before, "a scheduled run")
+    set_schedule(env, "pause")
+    servers.wait_until(lambda: not {"PENDING", "RUNNING"} & {*states_of(env, "monitor")}, "the run's end")
+    assert set(states_of(env, "monitor")) == {"COMPLETED"}
+
+
 def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig):
     training, reference, ordinary, drifted = digits.deal(0)
     shutil.copytree(pytestconfig.rootpath / "flows", site.folder / "flows")
@@ -77,7 +91,7 @@ def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig):
         # The worker starts elsewhere, as it would on a real machine.
         worker = ["prefect", "worker", "start", "--pool", "calmonitor", "--limit", 2]
         with servers.running(worker, site.folder.parent, "worker.log", env=env | {"PREFECT_WORKER_QUERY_SECONDS": "1"}):
-            servers.wait_until(lambda: "COMPLETED" in states_of(env, "monitor"), "a scheduled run")
+            one_scheduled_pass(env)
             (review,) = monitor.reviews()
             assert (review.step > len(ordinary), review.recommendation, len(messages)) == (True, "retrain", 1)
             assert mlflow in messages[0]["message"]
@@ -93,13 +107,13 @@ def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig):
 
             assert site.command("review", "promote", "m", env=env).returncode == 0
             drifted[550:].save(site.inbox / "3")
-            servers.wait_until(lambda: monitor.status().charted == len(ordinary) + len(drifted), "the next pass")
+            one_scheduled_pass(env)
+            set_schedule(env, "resume")
             doctor = site.command("doctor", env=env)
 
         status = monitor.status()
-        assert (status.state, status.epoch, status.model_version) == ("in_control", 2, 2)
+        assert (status.state, status.epoch, status.model_version, status.charted) == ("in_control", 2, 2, 997)
         assert (len(monitor.reviews()), len(messages)) == (1, 1)
-        assert not {"FAILED", "CRASHED"} & {*states_of(env, "monitor")}
         assert (doctor.returncode, doctor.stdout.count("Deployed, and its runs")) == (0, 3), doctor.stdout
         (event,) = servers.prefect_post(env, "events/filter", {"filter": {"event": {"prefix": ["calmonitor."]}}})[
             "events"
@@ -115,9 +129,10 @@ def test_serve_needs_no_server_or_work_pool(site):
     api = {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
     health = f"{api['PREFECT_API_URL']}/health"
     with servers.running(
-        ["calmonitor", "serve", "--every", "15s", "--port", port], site.folder, "serve.log", health=health, env=env
+        ["calmonitor", "serve", "--every", "20s", "--port", port], site.folder, "serve.log", health=health, env=env
     ) as serve:
-        servers.wait_until(lambda: "COMPLETED" in states_of(api, "monitor"), "a scheduled run")
+        servers.wait_until(lambda: len(deployment_ids(api)) == 3, "the deployments")
+        one_scheduled_pass(api)
         start_run(api, "review", review=1, decision="dismiss")
         servers.wait_until(lambda: not site.reviews()[0].open, "the decision")
         serve.terminate()

@@ -4,6 +4,7 @@ Set CALMONITOR_SCREENSHOTS to a folder to keep the pictures.
 """
 
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -27,6 +28,10 @@ def page():
             executable_path=chromium, args=["--disable-background-networking", only_loopback]
         )
         opened = browser.new_page(viewport={"width": 1500, "height": 1100})
+        # As for someone who has closed MLflow's assistant once before.
+        opened.add_init_script(
+            "try { localStorage['mlflow.assistant.fab.autoOpenedOnFirstLoad_v1'] = 'true' } catch {}"
+        )
         opened.set_default_timeout(120_000)
         expect.set_options(timeout=120_000)
         yield opened
@@ -65,7 +70,7 @@ def test_the_review_reads_well_inside_mlflow(image_site, page, tmp_path):
 
         visit(run.link())
         expect(page.get_by_text("Signal.", exact=True)).to_be_visible()
-        expect(page.get_by_role("link", name="Review 1")).to_be_visible()
+        expect(page.get_by_role("link", name="Review 1")).to_have_attribute("href", re.compile("^#/.*review-1.html"))
         page.screenshot(path=shots / "run.png")
 
         visit(f"{run.tracking.ui_address}/#/models/brightness/versions/1")

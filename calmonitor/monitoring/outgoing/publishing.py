@@ -40,6 +40,8 @@ def publish_epoch(monitor: MonitorContext, entry: Record) -> None:
 
     state = "closed" if later else standing.state
     description = report.verdict if later else status_summary(monitor, standing, run)
+    # Within MLflow, a link with no address works whichever host and port the UI is reached by.
+    description = description.replace(f"]({monitor.tracking.ui_address}/#", "](#")
     tags = {"calmonitor.state": state, "calmonitor.open_review": str((not later and standing.open_review) or "none")}
     run.describe(tags={runs.DESCRIPTION_TAG: description, **tags})
     if later:
