@@ -97,7 +97,7 @@ class Allowance:
         _add_rows(self.span, columns, chances, np.array(outcomes), np.ones(len(scores)))
         self.span_rows += len(scores)
         if self.span_bins is not None:
-            for sums, terms in zip(self.span_bins, (1.0, outcomes, scores), strict=True):
+            for sums, terms in zip(self.span_bins, np.array([np.ones(len(scores)), outcomes, scores]), strict=True):
                 np.add.at(sums, bin_of(scores), terms)
 
     def end_span(self) -> None:
