@@ -7,10 +7,11 @@ from scipy.special import log_softmax
 
 from calmonitor import load_recalibration
 from calmonitor.stats.chart_design import ChartDesign
+from calmonitor.stats.recalibration import fit_recalibration
 from models.case_study import figures
 from models.case_study.figures import Panel
 from models.case_study.networks import trained
-from models.case_study.shuffles import Scored, shuffle
+from models.case_study.shuffles import Scored, Shuffled, shuffle
 from models.case_study.site import Site
 from models.case_study.study import DELAY_COLUMNS, FALSE_ALARM_COLUMNS, Results, Study, first_signal, mend
 from models.cifar import TEN_CLASSES, Images
@@ -59,12 +60,26 @@ def over_shuffles(study: Study, network: torch.nn.Module, results: Results) -> N
     quiet = shuffle(design, clean, {}, before=whole, **common)
     changed = shuffle(design, clean, changes, before=study.before, after=whole - study.before, **common)
     results.add(f"## Over {study.shuffles:,} shuffles", f"False alarms on clean images (accuracy {_accuracy(clean)}):")
-    results.table(FALSE_ALARM_COLUMNS, [changed.false_alarms(), quiet.false_alarms()])
+    results.table(
+        ["Labels", *FALSE_ALARM_COLUMNS],
+        [["Real", *quiet.false_alarms()], ["Drawn", *_with_drawn_labels(study, design, clean, whole).false_alarms()]],
+    )
     results.add(f"In the {whole - study.before:,} steps after the change, among shuffles that were quiet until then:")
     results.table(
         ["Blur (pixels)", "Accuracy", *DELAY_COLUMNS],
         [[blur, _accuracy(rows), *changed.delay(blur)] for blur, (rows, _) in changes.items()],
     )
+
+
+def _with_drawn_labels(study: Study, design: ChartDesign, clean: Scored, steps: int) -> Shuffled:
+    """The control. Labels come from the recalibrated probabilities, so the recalibration's form is exactly right."""
+    truth = np.exp(fit_recalibration(clean.scores, clean.outcomes).apply_scores(clean.scores))
+    random = np.random.default_rng(study.seed)
+    alarmed = []
+    for seed in random.integers(2**32, size=study.shuffles).tolist():
+        drawn = Scored(clean.scores, random.multinomial(1, truth).argmax(axis=1))
+        alarmed += shuffle(design, drawn, {}, reference=study.reference, before=steps, shuffles=1, seed=seed).alarmed
+    return Shuffled(design, steps, alarmed, {})
 
 
 def blurred(images: Images, pixels: float) -> Images:
