@@ -1,5 +1,6 @@
 """A folder with a calmonitor.yaml, its images and its stores, and the commands that a user would type there."""
 
+import copy
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -52,7 +53,7 @@ class Site:
         self._monitors[name] = {
             "model": f"models:/{name}-cnn@champion",
             "classes": list(classes),
-            "preprocess": {key: list(value) for key, value in PREPROCESS.items()},
+            "preprocess": copy.deepcopy(PREPROCESS),  # Shared lists would be written as YAML anchors.
             "reference": f"{name}/reference",
             "inbox": f"{name}/inbox",
             **settings,
