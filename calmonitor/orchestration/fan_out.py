@@ -1,5 +1,6 @@
 """Scoring on Dask workers. Results come back in the jobs' order, so the chart is the one a single process draws."""
 
+import logging
 import os
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -64,6 +65,7 @@ def _task_runner(setting: str) -> Any:
         "n_workers": int(setting),
         "threads_per_worker": 1,
         "processes": True,
-        "env": {"OMP_NUM_THREADS": threads},
+        "env": {"OMP_NUM_THREADS": threads, "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "ERROR"},
+        "silence_logs": logging.ERROR,
     }
-    return DaskTaskRunner(cluster_kwargs=cluster | {"host": "127.0.0.1", "dashboard_address": None})
+    return DaskTaskRunner(cluster_kwargs=cluster | {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"})

@@ -36,6 +36,8 @@ class Audience:
 
 
 audience: ContextVar[Audience | None] = ContextVar("audience", default=None)
+# Dask workers are sent a pickle of the running task and flow. A closure over open stores can't be part of that.
+_stage_work: ContextVar[Callable[[], Any]] = ContextVar("stage_work")
 
 
 class _FlowListener(Listener):
@@ -61,9 +63,6 @@ class _PassOfTasks(Pass):
     in_prefect = True
 
     def stage(self, name: str, work: Callable[[], Result]) -> Result:
-        def run() -> Result:
-            return work()
-
         retries: dict[str, Any] = {}
         if name in _RETRIED:
             retries = {
@@ -72,7 +71,16 @@ class _PassOfTasks(Pass):
                 "retry_condition_fn": _may_pass,
             }
         # A cache would skip a stage because it looks like the last pass's.
-        return task(run, name=name, cache_policy=NO_CACHE, persist_result=False, **retries)()
+        stage = task(_run_stage, name=name, cache_policy=NO_CACHE, persist_result=False, **retries)
+        token = _stage_work.set(work)
+        try:
+            return stage()
+        finally:
+            _stage_work.reset(token)
+
+
+def _run_stage() -> Any:
+    return _stage_work.get()()
 
 
 def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
@@ -80,8 +88,7 @@ def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
     return isinstance(error, UnavailableError) and not isinstance(error, BusyError)
 
 
-@flow(name="calmonitor-pass", flow_run_name="{name}", persist_result=False)
-def _pass_flow(config: str, name: str) -> dict[str, Any]:
+def _one_pass(config: str, name: str) -> dict[str, Any]:
     watching = audience.get()
     results = watching.results if watching else {}
     try:
@@ -96,6 +103,10 @@ def _pass_flow(config: str, name: str) -> dict[str, Any]:
     with suppress(Exception):
         create_markdown_artifact(summary, key=re.sub(r"[^a-z0-9]+", "-", f"calmonitor-{name}".lower()))
     return standing.to_dict()
+
+
+# Not a decorator: under its own name the function pickles by reference, without this module's globals.
+_pass_flow = flow(_one_pass, name="calmonitor-pass", flow_run_name="{name}", persist_result=False)
 
 
 @flow(name="calmonitor-monitor", persist_result=False)

@@ -15,10 +15,19 @@ def calibration_picture(assessment: dict[str, Any], *, multiclass: bool) -> byte
 
 def stage_rows(assessment: dict[str, Any]) -> list[tuple[str, ...]]:
     """A table of the tests and scores, with its heading first."""
-    rows: list[tuple[str, ...]] = [("", "Log loss", "Brier", "Calibration error", "p-value", "Tested")]
-    for key, name in _STAGES.items():
+    rows: list[tuple[str, ...]] = [("", "Log loss", "Brier", "Mean gap", "p-value", "Tested")]
+    for key in _STAGES:
         stage = assessment[key]
         error = Reliability.from_dict(stage["reliability"]).calibration_error
         p_value = "< 0.0001" if stage["p_value"] < 1e-4 else f"{stage['p_value']:.2g}"
-        rows.append((name, f"{stage['log_loss']:.4f}", f"{stage['brier']:.4f}", f"{error:.3f}", p_value, stage["test"]))
+        rows.append(
+            (
+                key.capitalize(),
+                f"{stage['log_loss']:.4f}",
+                f"{stage['brier']:.4f}",
+                f"{error:.3f}",
+                p_value,
+                stage["test"],
+            )
+        )
     return rows

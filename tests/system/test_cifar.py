@@ -37,7 +37,9 @@ def test_quiet_on_known_classes_and_one_review_after_the_fliers(site, cifar_imag
         sites.register(monitor.tracking, network, np.zeros((2, *IMAGE_SHAPE), np.float32), "vehicle-cnn")
     deliver(reference, site.folder / "reference")
     calibrated = site.command("calibrate")
-    assert (calibrated.returncode, "Before recalibration" in calibrated.stdout) == (0, True), calibrated.stderr
+    assert (calibrated.returncode, "Stored in MLflow with version 1" in calibrated.stdout) == (0, True), (
+        calibrated.stderr
+    )
 
     for number in range(3):
         deliver(ordinary[number::3], site.inbox / f"day-{number}")

@@ -23,7 +23,7 @@ def test_scoring_fans_out_and_survives_a_killed_worker(image_site, tmp_path, mlf
             each.batch(str(number), 40, seed=number, gamma=1 if number < 9 else -1)
     alone.run()
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0, "env": shared_prefect}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0, "env": shared_prefect}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
