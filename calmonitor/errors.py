@@ -15,8 +15,9 @@ class UnavailableError(CalmonitorError):
     """A store or server can't be reached, or is busy. Trying again later may work."""
 
 
-_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
-_SECRET_PARAMETER = re.compile(r"(?i)\b(password|token|secret|signature|sig)=[^&\s'\"]+")
+# A password may hold a slash, so a colon starts one unless a port number follows it.
+_USER_INFO = re.compile(r"(?<=://)(?:[^/\s:@]*:(?!\d+/)\S*|[^/\s]*)@")
+_SECRET_PARAMETER = re.compile(r"(?i)\b([\w-]*(?:password|token|secret|signature)|sig)=[^&\s'\"]+")
 
 
 def redact(text: str) -> str:

@@ -8,7 +8,17 @@ import typer
 from rich.text import Text
 
 from calmonitor.cli.options import DEFAULT_CONFIG, AnyName, AsJson, Config, each_monitor
-from calmonitor.cli.output import IN_CONTROL, SIGNAL, Terminal, exit_code, out, print_failure, print_json, print_table
+from calmonitor.cli.output import (
+    FAILED,
+    IN_CONTROL,
+    SIGNAL,
+    Terminal,
+    exit_code,
+    out,
+    print_failure,
+    print_json,
+    print_table,
+)
 
 if TYPE_CHECKING:
     from calmonitor.monitoring.status import Status
@@ -79,7 +89,8 @@ def status(name: AnyName = None, config: Config = DEFAULT_CONFIG, as_json: AsJso
     else:
         for each in statuses:
             print_status(each, charts=True)
-    raise typer.Exit(SIGNAL if any(each.open_review for each in statuses) else IN_CONTROL)
+    states = {each.state for each in statuses}
+    raise typer.Exit(SIGNAL if "signal" in states else FAILED if "failing" in states else IN_CONTROL)
 
 
 def export(

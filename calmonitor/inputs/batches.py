@@ -30,6 +30,13 @@ class Contents:
     rejected: dict[str, str] = field(default_factory=dict)
     """Path -> why it can't be used."""
     folder_classes: dict[str, int] = field(default_factory=dict)
+    held: bool = False
+
+    def hold(self, reason: str) -> None:
+        """Take nothing from the batch for now."""
+        waiting = [file.path for file in (*self.images, *self.tables)]
+        self.rejected |= dict.fromkeys(waiting, f"{reason} The whole batch waits until then.")
+        self.images, self.tables, self.held = [], [], True
 
     def class_of(self, image: File) -> int | None:
         return self.folder_classes.get(image.path.rpartition("/")[0])
@@ -42,6 +49,12 @@ class ImageInbox:
         self.folder = folder
         subfolders = folder.subfolders()
         self._top_classes = [name for name in subfolders if self._is_class_folder(name, classes)]
+        if present := {class_index(name, classes) for name in self._top_classes}:
+            self._top_classes += [
+                name
+                for name in subfolders
+                if class_index(name, classes) is None and _misspelt_class(name, classes, present)
+            ]
         self.batches = [TOP, *(name for name in subfolders if name not in self._top_classes)]
 
     def files(self, batch: str) -> list[File]:
@@ -61,16 +74,17 @@ class ImageInbox:
 
 def batch_stamp(batch: str, files: Sequence[File]) -> str:
     """Changes whenever a file is added, removed or written to, but not when the batch is renamed."""
-    start = 0 if batch == TOP else len(batch) + 1
-    lines = sorted(f"{file.path[start:]}\0{file.stamp}" for file in files)
+    lines = sorted(f"{within(batch, file.path)}\0{file.stamp}" for file in files)
     return hashlib.sha256("\n".join(lines).encode(errors="surrogatepass")).hexdigest()[:32]
 
 
 def sort_out(batch: str, files: Sequence[File], classes: Sequence[str], image_suffixes: Collection[str]) -> Contents:
     contents = Contents()
     for file in files:
-        if not is_storable(file.path):
-            contents.rejected[storable(file.path)] = "Its name is not valid UTF-8. Rename it."
+        if file.problem:
+            contents.rejected[file.path] = file.problem
+        elif not file.path.isascii() and re.search("[\ud800-\udfff]", file.path):
+            contents.rejected[file.path] = "Its name is not valid UTF-8. Rename it."
         elif file.suffix in image_suffixes:
             contents.images.append(file)
         elif _is_table(file):
@@ -80,39 +94,45 @@ def sort_out(batch: str, files: Sequence[File], classes: Sequence[str], image_su
                 "It is not a kind of image or table that calmonitor reads. Convert or remove it."
             )
     folders = {image.path.rpartition("/")[0] for image in contents.images}
-    start = 0 if batch == TOP else len(batch) + 1
     for folder in folders:
-        if (index := _folder_class(folder[start:], classes)) is not None:
+        if (index := _folder_class(within(batch, folder), classes)) is not None:
             contents.folder_classes[folder] = index
     _reject_unknown_classes(contents, folders, classes)
+    if closed := next((file.problem for file in files if file.path.endswith("/")), None):
+        contents.hold(closed)
     return contents
 
 
 def _reject_unknown_classes(contents: Contents, folders: set[str], classes: Sequence[str]) -> None:
     """A folder beside class folders claims a class too."""
-    siblings = defaultdict(set)
-    for folder, index in contents.folder_classes.items():
-        siblings[folder.rpartition("/")[0]].add(index)
-    reasons: dict[str, str] = {}
+    beside = defaultdict(set)
+    for folder in contents.folder_classes:
+        for parent, name in _ancestry(folder):
+            if (index := class_index(name, classes)) is not None:
+                beside[parent].add(index)
     for folder in sorted(folders - contents.folder_classes.keys()):
-        parent, _, name = folder.rpartition("/")
-        if not folder or parent not in siblings:
-            continue
-        absent = {classes[index].casefold(): classes[index] for index in set(range(len(classes))) - siblings[parent]}
-        if close := difflib.get_close_matches(name.casefold(), absent, n=1, cutoff=0.75):
-            # Charting the batch without one of its classes would look like drift, so all of it waits.
-            reason = f"The folder {folder} is not one of `classes`. Rename it to {absent[close[0]]} if that is meant."
-            reasons = dict.fromkeys(folders, f"{reason} The whole batch waits until then.")
-            break
-        reasons[folder] = (
-            f"The folder {folder} lies beside class folders, but is not one of `classes`. Rename or move it."
-        )
-    if reasons:
-        rejected = {
-            i.path: reasons[folder] for i in contents.images if (folder := i.path.rpartition("/")[0]) in reasons
-        }
-        contents.rejected |= rejected
-        contents.images = [image for image in contents.images if image.path not in rejected]
+        parent, name = next(((parent, name) for parent, name in _ancestry(folder) if parent in beside), ("", ""))
+        stranger = posixpath.join(parent, name)
+        if meant := name and _misspelt_class(name, classes, beside[parent]):
+            # Charting the batch without one of its classes would look like drift.
+            contents.hold(f"The folder {stranger} is not one of `classes`. Rename it to {meant} if that is meant.")
+            return
+        if name:
+            reason = f"The folder {stranger} lies beside class folders, but is not one of `classes`. Rename or move it."
+            contents.rejected |= {i.path: reason for i in contents.images if i.path.rpartition("/")[0] == folder}
+    contents.images = [image for image in contents.images if image.path not in contents.rejected]
+
+
+def _ancestry(folder: str) -> list[tuple[str, str]]:
+    """The parent and the name of a folder and of each one above it, innermost first."""
+    names = folder.split("/") if folder else []
+    return [("/".join(names[:depth]), names[depth]) for depth in reversed(range(len(names)))]
+
+
+def _misspelt_class(name: str, classes: Sequence[str], present: Collection[int | None]) -> str | None:
+    absent = {each.casefold(): each for index, each in enumerate(classes) if index not in present}
+    close = difflib.get_close_matches(name.casefold(), absent, n=1, cutoff=0.75)
+    return absent[close[0]] if close else None
 
 
 def _folder_class(folder: str, classes: Sequence[str]) -> int | None:
@@ -126,15 +146,16 @@ def _is_table(file: File) -> bool:
 
 
 def tables_in(folder: Folder) -> list[File]:
-    return [file for file in folder.all_files() if _is_table(file)]
+    return [file for file in folder.all_files() if _is_table(file) or file.problem]
 
 
-def is_storable(path: str) -> bool:
-    return path.isascii() or storable(path) == path
+def file_hashes(images: Sequence[File]) -> NDArray[np.int64]:
+    """Of what stays the same when a file is moved."""
+    return stable_hash([f"{image.path.rpartition('/')[2]}:{image.size}:{image.modified!r}" for image in images])
 
 
-def storable(path: str) -> str:
-    return path.encode(errors="backslashreplace").decode()
+def within(batch: str, path: str) -> str:
+    return path if batch == TOP else path[len(batch) + 1 :]
 
 
 def name_hashes(paths: Sequence[str]) -> NDArray[np.int64]:

@@ -1,10 +1,11 @@
 """Listing a folder, on this machine or behind an fsspec URL, without opening its files."""
 
+import errno
 import hashlib
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from functools import cached_property
@@ -17,8 +18,7 @@ from calmonitor.errors import InputError, UnavailableError, describe, redact
 
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".crdownload", "~")
 _STRAY_FILES = {"thumbs.db", "desktop.ini", "_success", "icon\r"}
-_FILES_SAMPLED = 4
-_SAMPLE_BYTES = 65_536
+_DIGESTED_BYTES = 65_536
 
 
 class File(NamedTuple):
@@ -28,6 +28,8 @@ class File(NamedTuple):
     modified: float
     mode: int = 0
     """Part of the stamp, so that a file made readable counts as mended."""
+    problem: str | None = None
+    """Why it can't be read, if listing it showed that. The path of such a folder ends in a slash."""
 
     @property
     def suffix(self) -> str:
@@ -54,7 +56,9 @@ class Folder:
         if not self._local:
             return sorted(set(self._remote_files) - {""}, key=natural_order)
         with self._explained(), os.scandir(self.location) as entries:
-            return sorted((e.name for e in entries if e.is_dir() and not _is_ignored_folder(e.name)), key=natural_order)
+            return sorted(
+                (e.name for e in entries if _is_folder(e) and not _is_ignored_folder(e.name)), key=natural_order
+            )
 
     def files(self, subfolder: str) -> list[File]:
         """Everything under a folder at the top. For "", the loose files at the top."""
@@ -72,35 +76,49 @@ class Folder:
             filesystem, root = self._filesystem
             return bool(filesystem.isfile(root))
 
-    def content_sample(self, files: Sequence[File]) -> str:
-        """A digest of how a few of these files begin."""
-        digest = hashlib.sha256()
+    def has(self, path: str) -> bool:
+        if self._local:
+            return os.path.lexists(self.url(path))
+        return any(file.path == path for file in self.files(path.partition("/")[0] if "/" in path else ""))
+
+    def digest(self, file: File) -> str | None:
+        """Of how the file begins. None if it can't be read, which whoever reads it for its content will report."""
         filesystem, root = self._filesystem
-        for file in sorted(files)[:: len(files) // _FILES_SAMPLED + 1]:
-            try:
-                digest.update(filesystem.cat_file(f"{root}/{file.path}", 0, _SAMPLE_BYTES) if file.size else b"")
-            except OSError:
-                # Whoever reads the file for its content reports the trouble.
-                digest.update(os.urandom(8))
-        return digest.hexdigest()
+        try:
+            start = filesystem.cat_file(f"{root}/{file.path}", 0, _DIGESTED_BYTES) if file.size else b""
+        except OSError:
+            return None
+        return hashlib.sha256(start).hexdigest()[:16]
 
     def _walk(self, prefix: str, *, deep: bool, above: frozenset[str]) -> Iterator[File]:
         folder = Path(self.location, prefix)
         real = os.path.realpath(folder)
         if real in above:
             return
-        with os.scandir(folder) as entries:
-            for entry in entries:
-                try:
-                    if entry.is_dir():
-                        if deep and not _is_ignored_folder(entry.name):
-                            yield from self._walk(f"{prefix}{entry.name}/", deep=True, above=above | {real})
-                    elif entry.is_file() and not _is_ignored_file(entry.name):
-                        status = entry.stat()
-                        yield File(prefix + entry.name, status.st_size, status.st_mtime, status.st_mode)
-                except FileNotFoundError:
-                    # Moved away while we looked.
-                    continue
+        try:
+            with os.scandir(folder) as listing:
+                entries = list(listing)
+        except (PermissionError, FileNotFoundError) as error:
+            if not prefix:
+                raise
+            if isinstance(error, PermissionError):
+                yield File(prefix, 0, 0, problem=f"The folder {prefix} may not be read. Grant read access.")
+            return
+        for entry in entries:
+            try:
+                if entry.is_dir():
+                    if deep and not _is_ignored_folder(entry.name):
+                        yield from self._walk(f"{prefix}{entry.name}/", deep=True, above=above | {real})
+                elif entry.is_file() and not _is_ignored_file(entry.name):
+                    status = entry.stat()
+                    yield File(prefix + entry.name, status.st_size, status.st_mtime, status.st_mode)
+            except FileNotFoundError:
+                # Moved away while we looked.
+                continue
+            except OSError as error:
+                if error.errno not in (errno.ELOOP, errno.EACCES):
+                    raise
+                yield File(prefix + entry.name, 0, 0, problem=f"It can't be read: {error.strerror}. Mend or remove it.")
 
     @cached_property
     def _filesystem(self) -> tuple[Any, str]:
@@ -156,8 +174,15 @@ def natural_order(name: str) -> tuple[list[str | int], str]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))], name
 
 
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    try:
+        return entry.is_dir()
+    except OSError:
+        return False
+
+
 def _is_ignored_folder(name: str) -> bool:
-    return name.startswith((".", "_", "@eaDir")) or name.endswith(_UNFINISHED)
+    return name.startswith((".", "_", "@eaDir", "lost+found")) or name.endswith(_UNFINISHED)
 
 
 def _is_ignored_file(name: str) -> bool:

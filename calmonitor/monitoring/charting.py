@@ -10,6 +10,7 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
+from calmonitor.inputs.ordering import order_follows_outcome
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.outcomes import segments_of
 from calmonitor.monitoring.progress import Progress
@@ -27,28 +28,25 @@ _MOST_SCORES_A_COMMIT = 2_000_000
 _PERIOD_SECONDS = {"hour": 3600, "day": 86_400}
 
 
-def chart(monitor: MonitorContext) -> int:
-    """Chart all that is ready, in whichever epoch scored it. Returns the number of predictions."""
+def chart(monitor: MonitorContext) -> None:
+    """Chart all that is ready, in whichever epoch scored it."""
     wait = monitor.settings.label_wait
     made_before = None if wait is None else monitor.now() - wait.total_seconds()
     with monitor.read() as connection:
         unfinished = [epoch for epoch in epochs.of_monitor(connection, monitor.id) if epoch.scored > epoch.charted]
-    total = 0
     with monitor.listener.progress("Charting") as advance:
         for epoch in unfinished:
             if made_before is not None:
                 _stop_waiting(monitor, epoch, made_before)
             while rows := _chart_next_piece(monitor, epoch.id, made_before):
-                total += rows
                 advance(rows)
-    return total
 
 
 def restart_charts(connection: sa.Connection, epoch: Record) -> None:
     charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
     charts.restart()
     progress = Progress.from_dict(epoch.progress)
-    progress.latched = {}
+    progress.latched, progress.seems_sorted = {}, False
     progress.latest = {name: point._replace(value=0.0) for name, point in progress.latest.items()}
     progress.restarts.append(epoch.charted)
     epochs.update(connection, epoch.id, chart_state=charts.to_bytes(), progress=progress.to_dict())
@@ -89,6 +87,8 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
     progress.signals += len(signals)
     progress.reliability += Reliability.of(scores, outcomes)
     progress.meanings |= {trace.name: charts.meaning(trace.chart) for trace in traces}
+    untimed = np.array([row.sort_batch > 0 for row in rows])
+    progress.seems_sorted |= bool(untimed.any() and order_follows_outcome(scores[untimed], outcomes[untimed]))
     progress.notes, progress.attained_rate = charts.notes(), charts.attained_rate()
 
     with monitor.commit() as connection:

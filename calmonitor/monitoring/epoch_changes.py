@@ -10,7 +10,7 @@ from calmonitor.monitoring.calibration import latest_recalibration, watched_mode
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.progress import Progress
 from calmonitor.monitoring.recalibrations import StoredRecalibration
-from calmonitor.state import epochs, monitors, outbox, reviews
+from calmonitor.state import epochs, outbox, reviews
 from calmonitor.state.records import Record
 from calmonitor.stats.chart_design import ChartDesign
 from calmonitor.stats.chart_set import ChartSet
@@ -23,7 +23,7 @@ def current_epoch(monitor: MonitorContext) -> Record:
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
         in_use = StoredRecalibration.of_epoch(connection, epoch) if epoch else None
-    model, tags = _model_now(monitor, in_use and in_use.model)
+    model, tags = _model_now(monitor, in_use.model if in_use else None)
     recalibration = latest_recalibration(monitor, model, tags)
     if epoch is None or in_use is None:
         cause = "first pass"
@@ -69,7 +69,6 @@ def begin_epoch(monitor: MonitorContext, connection: sa.Connection, recalibratio
 def close_review(monitor: MonitorContext, connection: sa.Connection, review: Record) -> None:
     now = monitor.now()
     reviews.update(connection, review.id, closed_at=now)
-    monitors.update(connection, monitor.id, sorted_table=None)
     outbox.add(connection, monitor.id, "publish_review", review.id, now)
     outbox.add(connection, monitor.id, "publish_epoch", review.epoch_id, now)
 

@@ -15,6 +15,7 @@ from calmonitor.state.records import Record
 from calmonitor.stats.hint import hint
 from calmonitor.stats.label_delay import delay_depends_on_outcome
 
+_HICCUP_SECONDS = 1800
 _HINT_ROWS = 1000
 _DELAY_ROWS = 2000
 _HINT_FIGURES = ("distance", "implied_accuracy", "realised_accuracy", "implied_brier", "realised_brier")
@@ -44,7 +45,7 @@ def silences(monitor: MonitorContext, connection: sa.Connection) -> dict[str, st
         return {}
     checks = [("batches", record.last_batch_at, "No new predictions have arrived")]
     if record.last_batch_at and record.last_batch_at > (record.last_label_at or 0):
-        checks.append(("labels", record.last_label_at, "Predictions keep arriving, but no labels have"))
+        checks.append(("labels", record.last_label_at, "Predictions keep arriving, but no labels have come in time"))
     found = {}
     for kind, last, sentence in checks:
         since, allowed = last or history[0].opened_at, getattr(monitor.settings.silence, kind).total_seconds()
@@ -54,19 +55,24 @@ def silences(monitor: MonitorContext, connection: sa.Connection) -> dict[str, st
     return found
 
 
-def announce_silence(monitor: MonitorContext) -> None:
-    """Once for each spell of silence."""
-    with monitor.read() as connection:
-        silent = silences(monitor, connection)
-        announced = monitors.get(connection, monitor.id).announced_silences or []
-    if sorted(silent) == announced:
-        return
+def announce_trouble(monitor: MonitorContext) -> None:
+    """Once for each spell of silence, and for each of failure that outlasts a hiccup."""
     now = monitor.now()
+    with monitor.read() as connection:
+        record = monitors.get(connection, monitor.id)
+        troubles = {f"gets no {kind}": sentence for kind, sentence in silences(monitor, connection).items()}
+    if record.failing_since and now - record.failing_since > _HICCUP_SECONDS:
+        troubles["is failing"] = (
+            f"Every pass since {format_moment(record.failing_since)} has failed: {record.last_error}"
+        )
+    announced = record.announced or []
+    if sorted(troubles) == announced:
+        return
     with monitor.commit() as connection:
-        monitors.update(connection, monitor.id, announced_silences=sorted(silent))
-        for kind in silent.keys() - announced if monitor.settings.notify else ():
-            message = {"title": f"calmonitor: {monitor.name} gets no {kind}", "body": silent[kind]}
-            outbox.add(connection, monitor.id, "notify", f"no {kind}", now, **message)
+        monitors.update(connection, monitor.id, announced=sorted(troubles))
+        for trouble in sorted(troubles.keys() - announced) if monitor.settings.notify else ():
+            message = {"title": f"calmonitor: {monitor.name} {trouble}", "body": troubles[trouble]}
+            outbox.add(connection, monitor.id, "notify", trouble, now, **message)
         if epoch := epochs.current(connection, monitor.id):
             outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
 

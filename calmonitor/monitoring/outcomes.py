@@ -1,14 +1,20 @@
 """From classes to outcomes, and from a monitor's settings to its tables' rows."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import pandas as pd
 
 from calmonitor.config.monitor import MonitorSettings
+from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.names import column_key
 from calmonitor.inputs.tables.reader import read_table
 from calmonitor.inputs.tables.rows import Rows
+from calmonitor.state.records import storable
+
+# In characters. PostgreSQL indexes up to 2,700 bytes.
+_LONGEST_ID = 600
 
 
 def outcome_of(label: str, classes: Sequence[str] | None, event: Sequence[str] | None) -> int | None:
@@ -31,7 +37,7 @@ def read_rows(
     growing: bool = False,
     require_labels: bool = False,
 ) -> Iterator[Rows]:
-    return read_table(
+    chunks = read_table(
         source,
         kind=kind,
         settings=settings.table,
@@ -42,6 +48,20 @@ def read_rows(
         growing=growing,
         require_labels=require_labels,
     )
+    return map(_storable_rows, chunks)
+
+
+def _storable_rows(rows: Rows) -> Rows:
+    """SQLite takes any text, but one NUL or one huge id would stop a monitor on PostgreSQL for good."""
+    ids = rows.ids and [_storable_id(each) for each in rows.ids]
+    extras = {name: [value and _storable_id(value) for value in values] for name, values in rows.extras.items()}
+    return replace(rows, ids=ids, extras=extras)
+
+
+def _storable_id(text: str) -> str:
+    if len(text) > _LONGEST_ID:
+        text = f"{text[: _LONGEST_ID - 20]}...{int(stable_hash([text])[0]) % 2**64:016x}"
+    return text if text.isprintable() else storable(text)
 
 
 def labels_of(rows: Rows, classes: Sequence[str] | None) -> list[str | None]:

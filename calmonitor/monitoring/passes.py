@@ -14,7 +14,7 @@ from calmonitor.monitoring.intake.discovery import News, discover
 from calmonitor.monitoring.intake.images import take_batches
 from calmonitor.monitoring.intake.labels import join_waiting_labels, take_label_frame, take_labels
 from calmonitor.monitoring.intake.tables import take_prediction_frame, take_prediction_tables
-from calmonitor.monitoring.observations import announce_silence, observe
+from calmonitor.monitoring.observations import announce_trouble, observe
 from calmonitor.monitoring.outgoing import delivery
 from calmonitor.monitoring.outgoing.delivery import Handler
 from calmonitor.monitoring.retention import prune
@@ -23,6 +23,7 @@ from calmonitor.monitoring.scoring_jobs import JobRunner, run_here
 from calmonitor.state import epochs, monitors, outbox
 from calmonitor.state.lease import BusyError
 from calmonitor.state.outbox import Kind
+from calmonitor.state.records import storable
 
 Result = TypeVar("Result")
 
@@ -57,7 +58,7 @@ class Pass:
             except Exception as error:
                 # A broken model or inbox must not hold back what is already owed, nor hide the silence it causes.
                 with suppress(UnavailableError):
-                    self._end(error=describe(error))
+                    self._end(error=storable(describe(error)))
                 raise
             self._end(error=None)
 
@@ -100,10 +101,12 @@ class Pass:
         monitor = self.monitor
         with monitor.commit() as connection:
             epoch = epochs.current(connection, monitor.id)
-            if epoch and error != monitors.get(connection, monitor.id).last_error:
-                outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
-            monitors.update(connection, monitor.id, last_pass_at=monitor.now(), last_error=error)
-        announce_silence(monitor)
+            record, now = monitors.get(connection, monitor.id), monitor.now()
+            if epoch and error != record.last_error:
+                outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
+            failing_since = (record.failing_since or now) if error else None
+            monitors.update(connection, monitor.id, last_pass_at=now, last_error=error, failing_since=failing_since)
+        announce_trouble(monitor)
         self.settle()
 
     def _attempt(self, name: str, work: Callable[[], Any]) -> None:

@@ -20,6 +20,8 @@ class Progress:
     restarts: list[int] = field(default_factory=list)
     reliability: Reliability = field(default_factory=Reliability)
     notes: list[str] = field(default_factory=list)
+    seems_sorted: bool = False
+    """Whether rows with no time have come in an order that follows their outcomes, since the last restart."""
     attained_rate: float | None = None
 
     def to_dict(self) -> dict[str, Any]:

@@ -83,7 +83,7 @@ def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion)
     left_out |= {paths[index]: reason for index, (reason, _) in result.failures.items()}
     kept = [labels[paths[index]] for index in result.scored]
     warnings = [
-        f"{len(left_out):,} items of the reference were left out, such as {item}: {reason}"
+        f"{len(left_out):,} items of the reference were left out, such as {item!r}: {reason}"
         for item, reason in list(left_out.items())[:1]
     ]
     return Labelled(result.scores, np.array([o for o, _ in kept], dtype=np.int64), [e for _, e in kept], warnings)

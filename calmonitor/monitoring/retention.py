@@ -2,9 +2,8 @@
 
 from collections import defaultdict
 
-from calmonitor.inputs.ordering import stable_hash
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.intake.tables import identities
+from calmonitor.monitoring.intake.identity import remember
 from calmonitor.monitoring.summaries import ROLLING_WINDOW
 from calmonitor.state import epochs, monitors, predictions, records, retention, reviews
 from calmonitor.state.records import Record
@@ -50,7 +49,6 @@ def _remove(monitor: MonitorContext, rows: list[Record]) -> None:
         by_source[row.source_id].append(row)
     with monitor.commit() as connection:
         for source_id, own in by_source.items():
-            source = records.get(connection, sources, source_id)
-            hashes = stable_hash(identities(source, own))
-            retention.remove_predictions(connection, source_id, [row.id for row in own], hashes)
+            remember(connection, records.get(connection, sources, source_id), own)
+        retention.remove_predictions(connection, [row.id for row in rows])
         monitors.add_skipped(connection, monitor.id, {NEVER_LABELLED: sum(row.step is None for row in rows)})

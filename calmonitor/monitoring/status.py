@@ -19,6 +19,10 @@ State = Literal["not_started", "waiting", "in_control", "silent", "failing", "si
 _EXAMPLES = 3
 # Counts stay, but a warning that stood all year would teach people to ignore warnings.
 _WARN_SECONDS = 7 * 86_400
+_SORTED = (
+    "Predictions with no time seem to arrive sorted by outcome, within files or batches or across them. That alone can "
+    "make a healthy model signal. Give them times, or deliver them in the order they were made."
+)
 _OWED = {
     "diagnose": "The review could not be diagnosed",
     "store_recalibration": "The recalibration is not in MLflow yet",
@@ -74,6 +78,7 @@ def status(monitor: MonitorContext) -> Status:
             *([f"The last pass failed: {record.last_error}"] if record.last_error else []),
             *silent,
             *progress.notes,
+            *([_SORTED] if progress.seems_sorted else []),
             *((epoch and epoch.observations) or {}).get("warnings", ()),
             *_input_warnings(connection, record, monitor.now() - _WARN_SECONDS, counts),
             *(f"{_OWED[e.kind]}: {e.last_error}" for e in outbox.pending(connection, monitor.id) if e.last_error),
@@ -144,10 +149,5 @@ def _input_warnings(connection: sa.Connection, record: Record, since: float, cou
     if changed_labels := labels.count_changes(connection, record.id, since):
         warnings.append(
             f"{counted(changed_labels, 'label')} changed in the last week. Steps already charted keep the first label."
-        )
-    if record.sorted_table:
-        warnings.append(
-            f"{record.sorted_table} has no time column, and its rows seem to be sorted by outcome. That alone can "
-            "make a healthy model signal. Add a time column, or write rows in the order they were predicted."
         )
     return warnings

@@ -71,7 +71,7 @@ class _PassOfTasks(Pass):
                 "retry_condition_fn": _may_pass,
             }
         # A cache would skip a stage because it looks like the last pass's.
-        stage = task(_run_stage, name=name, cache_policy=NO_CACHE, persist_result=False, **retries)
+        stage = task(name=name, cache_policy=NO_CACHE, persist_result=False, **retries)(_run_stage)
         token = _stage_work.set(work)
         try:
             return stage()
@@ -106,7 +106,7 @@ def _one_pass(config: str, name: str) -> dict[str, Any]:
 
 
 # Not a decorator: under its own name the function pickles by reference, without this module's globals.
-_pass_flow = flow(_one_pass, name="calmonitor-pass", flow_run_name="{name}", persist_result=False)
+_pass_flow = flow(name="calmonitor-pass", flow_run_name="{name}", persist_result=False)(_one_pass)
 
 
 @flow(name="calmonitor-monitor", persist_result=False)

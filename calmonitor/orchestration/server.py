@@ -63,7 +63,7 @@ def send_event(name: str, key: str, resource: dict[str, str], payload: dict[str,
     """Posted directly: Prefect's own emit_event reports success even when the server is down."""
     from prefect.events import Event
 
-    event = Event(event=name, resource=resource, payload=payload, id=uuid.uuid5(uuid.NAMESPACE_OID, key))  # type: ignore[arg-type]
+    event = Event(event=name, resource=resource, payload=payload, id=uuid.uuid5(uuid.NAMESPACE_OID, key))
     with talking() as client:
         client.request("POST", "/events", json=[event.model_dump(mode="json")])
 

@@ -21,8 +21,8 @@ _MIGRATION_LOCK = 0x63616C6D6F6E
 
 class Database:
     def __init__(self, url: str) -> None:
-        self.name = redact(url)
         self._engine = _create_engine(url)
+        self.name = redact(self._engine.url.render_as_string(hide_password=True))
         try:
             self._upgrade()
         except BaseException:

@@ -35,6 +35,7 @@ class Arrivals:
     labels: Sequence[str | None]
     outcomes: Sequence[int | None]
     name_hashes: Sequence[int] | None = None
+    file_hashes: Sequence[int] | None = None
     times: Sequence[float | None] | None = None
     times_are_dates: bool = False
     extras: Sequence[dict[str, str] | None] | None = None
@@ -49,6 +50,7 @@ def add(connection: sa.Connection, source: Record, epoch_id: int, new: Arrivals,
         "source_id": repeat(source.id),
         "key": new.keys,
         "name_hash": new.name_hashes,
+        "file_hash": new.file_hashes,
         "score": new.scores.tolist() if binary else None,
         "class_scores": None if binary else [row.tobytes() for row in new.scores.astype("<f8")],
         "time": new.times if new.times_are_dates else None,
@@ -110,6 +112,22 @@ def keys_by_name(
     return {name_hash: key if images == 1 else None for rows in found for name_hash, key, images in rows}
 
 
+def keys_by_first_key(connection: sa.Connection, monitor_id: int, first_keys: Sequence[str]) -> dict[str, str]:
+    query = sa.select(_p.first_key, _p.key).where(_p.monitor_id + 0 == monitor_id, _p.first_key.is_not(None))
+    found = (connection.execute(query.where(_p.first_key.in_(some))) for some in in_slices(first_keys))
+    return {row.first_key: row.key for rows in found for row in rows}
+
+
+def by_file_hash(connection: sa.Connection, monitor_id: int, hashes: Sequence[int]) -> list[Record]:
+    query = _whole().where(_p.monitor_id + 0 == monitor_id, _p.file_hash.is_not(None))
+    return [row for some in in_slices(hashes) for row in connection.execute(query.where(_p.file_hash.in_(some)))]
+
+
+def move(connection: sa.Connection, row: Record, source: Record, key: str) -> None:
+    records.update(connection, predictions, row.id, key=key, first_key=row.first_key or row.key, source_id=source.id)
+    sources.reach_back(connection, source.id, row.id)
+
+
 def of_source(connection: sa.Connection, source: Record) -> Iterator[Sequence[Record]]:
     query = sa.select(*_SCORES, _p.key, _p.time).where(*sources.made_by(source)).order_by(_p.id)
     yield from connection.execute(query).partitions(10_000)
@@ -127,7 +145,7 @@ def set_labels(connection: sa.Connection, rows: Sequence[dict[str, Any]]) -> Non
 
 def ready(connection: sa.Connection, epoch_id: int, *, made_before: float | None, limit: int) -> list[Record]:
     """The next labelled predictions for the chart, in order."""
-    query = sa.select(*_SCORES, _p.outcome, _p.id, MOMENT.label("moment"), _p.source_id, _p.extras)
+    query = sa.select(*_SCORES, _p.outcome, _p.id, MOMENT.label("moment"), _p.sort_batch, _p.source_id, _p.extras)
     query = query.where(_p.epoch_id == epoch_id, *_READY)
     if made_before is not None:
         query = query.where(made_before >= MOMENT)

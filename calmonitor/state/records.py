@@ -41,3 +41,8 @@ def execute_many(connection: sa.Connection, statement: str, rows: Sequence[tuple
     if rows:
         marker = "%s" if connection.dialect.name == "postgresql" else "?"
         connection.exec_driver_sql(statement.replace("?", marker), list(rows))
+
+
+def storable(text: str) -> str:
+    """With escapes for what a database's text can't hold: NUL, and the stand-ins for bytes that aren't UTF-8."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")

@@ -6,18 +6,34 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from calmonitor.state.records import Record, in_slices
-from calmonitor.state.schema import label_changes, predictions, pruned, quarantine, traces, unmatched_labels
+from calmonitor.state.records import Record, execute_many, in_slices
+from calmonitor.state.schema import label_changes, predictions, pruned, pruned_ids, quarantine, traces, unmatched_labels
 
 _p = predictions.c
 
 
-def remove_predictions(
-    connection: sa.Connection, source_id: int, ids: Sequence[int], hashes: NDArray[np.int64]
-) -> None:
-    connection.execute(pruned.insert().values(source_id=source_id, hashes=hashes.astype("<i8").tobytes()))
+def remove_predictions(connection: sa.Connection, ids: Sequence[int]) -> None:
     for some in in_slices(ids):
         connection.execute(predictions.delete().where(_p.id.in_(some)))
+
+
+def remember_ids(connection: sa.Connection, monitor_id: int, hashes: Sequence[int]) -> None:
+    statement = "INSERT INTO pruned_ids (monitor_id, hash) VALUES (?, ?) ON CONFLICT DO NOTHING"
+    execute_many(connection, statement, [(monitor_id, each) for each in hashes])
+
+
+def has_pruned_ids(connection: sa.Connection, monitor_id: int) -> bool:
+    return bool(connection.scalar(sa.select(sa.exists().where(pruned_ids.c.monitor_id == monitor_id))))
+
+
+def pruned_among(connection: sa.Connection, monitor_id: int, hashes: Sequence[int]) -> set[int]:
+    query = sa.select(pruned_ids.c.hash).where(pruned_ids.c.monitor_id == monitor_id)
+    return {each for some in in_slices(hashes) for each in connection.scalars(query.where(pruned_ids.c.hash.in_(some)))}
+
+
+def remember_in_source(connection: sa.Connection, source_id: int, hashes: NDArray[np.int64]) -> None:
+    if len(hashes):
+        connection.execute(pruned.insert().values(source_id=source_id, hashes=hashes.astype("<i8").tobytes()))
 
 
 def pruned_hashes(connection: sa.Connection, source_id: int) -> list[int]:

@@ -30,13 +30,12 @@ monitors = sa.Table(
     sa.Column("id", sa.Integer, primary_key=True),
     sa.Column("name", sa.Text, nullable=False, unique=True),
     sa.Column("last_pass_at", sa.Double),
+    sa.Column("failing_since", sa.Double),
     sa.Column("last_batch_at", sa.Double),
     sa.Column("last_label_at", sa.Double),
     sa.Column("last_error", sa.Text),
-    # The last table with no time column whose rows seemed sorted by outcome, until a review has dealt with it.
-    sa.Column("sorted_table", sa.Text),
-    # Which kinds of silence have been announced, so that each is announced once.
-    sa.Column("announced_silences", _JSON),
+    # Which kinds of trouble have been announced, so that each is announced once.
+    sa.Column("announced", _JSON),
     # Reason -> number of rows left out.
     sa.Column("skipped", _JSON),
 )
@@ -101,8 +100,8 @@ sources = sa.Table(
     sa.Column("path", sa.Text, nullable=False),
     # Sizes and times of the files when they were last read to the end.
     sa.Column("stamp", sa.Text),
-    # A digest of some of their bytes, to recognise them under a new name.
-    sa.Column("sample", sa.Text),
+    # Path within the source -> a digest of its first bytes, for a few files. It tells one source from another.
+    sa.Column("sample", _JSON),
     sa.Column("resume", _JSON),
     sa.Column("skipped", _JSON),
     # No prediction from this source has a smaller id, which spares an index on a large table.
@@ -121,6 +120,10 @@ predictions = sa.Table(
     sa.Column("key", sa.Text, nullable=False),
     # Of an image's bare file name, for labels that give no folder.
     sa.Column("name_hash", sa.BigInteger),
+    # Of an image's name, size and time, which a move leaves as they are.
+    sa.Column("file_hash", sa.BigInteger),
+    # Its id on arrival, if it has been moved since. Late labels may still use that.
+    sa.Column("first_key", sa.Text),
     # The model's own log odds, or its log probabilities as little-endian float64.
     sa.Column("score", sa.Double),
     sa.Column("class_scores", sa.LargeBinary),
@@ -134,11 +137,15 @@ predictions = sa.Table(
     sa.Column("latest_outcome", sa.Integer),
     sa.Column("outcome", sa.Integer),
     sa.Column("labelled_at", sa.Double),
+    # The table of labels that had the latest word. Null if the label came with the prediction.
+    sa.Column("label_source_id", sa.Integer),
     sa.Column("extras", _JSON),
     # Its place in the epoch's chart. Null: waiting. 0: left out, because no label came in time.
     sa.Column("step", sa.BigInteger),
     sa.UniqueConstraint("monitor_id", "key"),
     _partial_index("ix_predictions_name", "name_hash", where="name_hash IS NOT NULL"),
+    _partial_index("ix_predictions_file", "file_hash", where="file_hash IS NOT NULL"),
+    _partial_index("ix_predictions_first_key", "first_key", where="first_key IS NOT NULL"),
     _partial_index(
         "ix_predictions_ready",
         *("epoch_id", "sort_time", "sort_batch", "sort_rank"),
@@ -149,7 +156,16 @@ predictions = sa.Table(
     sqlite_autoincrement=True,
 )
 
-# Hashes of predictions that retention removed, so that a file read again isn't counted again.
+# Hashes of the ids of predictions that retention removed, so that they aren't counted again.
+pruned_ids = sa.Table(
+    "pruned_ids",
+    metadata,
+    sa.Column("monitor_id", sa.Integer, primary_key=True),
+    sa.Column("hash", sa.BigInteger, primary_key=True),
+    sqlite_with_rowid=False,
+)
+
+# The same for what is known only within its source: an image's path in its batch, the content of a row with no id.
 pruned = sa.Table(
     "pruned",
     metadata,

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import sqlalchemy as sa
 
 from calmonitor.state import monitors, records
-from calmonitor.state.records import Record
+from calmonitor.state.records import Record, storable
 from calmonitor.state.schema import predictions, quarantine, sources
 
 Kind = Literal["batch", "table", "labels", "batch_labels"]
@@ -45,9 +45,16 @@ def rename(connection: sa.Connection, source: Record, path: str, separator: str)
     connection.execute(
         predictions.update()
         .where(*made_by(source), sa.func.substr(predictions.c.key, 1, len(old)) == old)
+        .values(first_key=sa.func.coalesce(predictions.c.first_key, predictions.c.key))
         .values(key=sa.literal(path + separator) + sa.func.substr(predictions.c.key, len(old) + 1))
     )
     update(connection, source.id, path=path)
+
+
+def reach_back(connection: sa.Connection, source_id: int, prediction_id: int) -> None:
+    """The source has taken over an older prediction."""
+    later = (sources.c.id == source_id, sources.c.first_prediction > prediction_id)
+    connection.execute(sources.update().where(*later).values(first_prediction=prediction_id))
 
 
 def made_by(source: Record) -> tuple[sa.ColumnElement[bool], ...]:
@@ -69,7 +76,11 @@ def waiting_stamps(connection: sa.Connection, source_id: int) -> dict[str, str |
 
 
 def reject(connection: sa.Connection, source: Record, rejections: Iterable[Rejection], now: float) -> None:
-    rows = [{"monitor_id": source.monitor_id, "source_id": source.id, "at": now, **r._asdict()} for r in rejections]
+    common = {"monitor_id": source.monitor_id, "source_id": source.id, "at": now}
+    rows = [
+        {**common, **each._asdict(), "item": storable(each.item), "reason": storable(each.reason)}
+        for each in rejections
+    ]
     if rows:
         connection.execute(quarantine.insert(), rows)
 

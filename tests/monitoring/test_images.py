@@ -222,3 +222,57 @@ def test_a_pass_with_nothing_new_imports_no_torch_and_opens_no_image(image_site)
     )
     done = site.command("run", "--no-prefect", env={"PYTHONPATH": str(site.folder)})
     assert (done.returncode, "TORCH False" in done.stdout, "OPENED" in done.stdout) == (0, True, False)
+
+
+def test_moved_images_are_not_counted_again_and_keep_their_late_labels(image_site, state_url):
+    site = image_site
+    site.top["state"] = state_url
+    labelled, late = site.configure().batch("a", 10, seed=1), site.batch("b", 10, seed=2, class_folders=False)
+    site.run()
+    (site.inbox / "done").mkdir()
+    (site.inbox / "b").rename(site.inbox / "done" / "b")
+    wrong = site.inbox / labelled.query("label == 'dark'")["id"].iloc[0]
+    wrong.rename(site.inbox / "a" / "bright" / wrong.name)
+    site.put("late.csv", late, site.labels)
+    status = site.run()
+    assert (status.scored, status.charted, status.changed_labels, status.unmatched_labels) == (20, 20, 1, 0)
+
+
+def test_a_new_batch_under_an_old_name_waits_until_it_is_renamed(image_site):
+    site = image_site
+
+    def deliver(seed):
+        labels = site.batch("monday", 20, seed=seed, class_folders=False)
+        names = [f"{number}.png" for number in range(20)]
+        for path, name in zip(labels["id"], names, strict=True):
+            (site.inbox / path).rename(site.inbox / "monday" / name)
+        site.put("monday/labels.csv", labels.assign(id=names))
+
+    deliver(1)
+    site.run()
+    shutil.rmtree(site.inbox / "monday")
+    deliver(2)
+    status = site.run()
+    assert (status.scored, status.changed_labels, status.quarantined) == (20, 0, 21)
+    (site.inbox / "monday").rename(site.inbox / "monday-2")
+    status = site.run()
+    assert (status.charted, status.quarantined) == (40, 0)
+
+
+@pytest.mark.parametrize(("right", "wrong"), [("dark", "darks"), ("a/dark", "a/darks/night")])
+def test_a_misspelt_class_folder_at_any_depth(image_site, right, wrong):
+    site = image_site
+    site.batch(right.removesuffix("dark"), 20, seed=1)
+    (site.inbox / wrong).parent.mkdir(exist_ok=True)
+    (site.inbox / right).rename(site.inbox / wrong)
+    status = site.run()
+    assert (status.scored, status.quarantined) == (0, 20)
+
+
+def test_a_link_that_loops_does_not_stop_the_pass(image_site):
+    image_site.batch("a", 5, seed=1)
+    for link in (image_site.inbox / "loop", image_site.inbox / "a" / "loop.png"):
+        link.symlink_to(link)
+    (image_site.inbox / "a" / "up").symlink_to(image_site.inbox / "a")
+    status = image_site.run()
+    assert (status.charted, status.quarantined) == (5, 2)

@@ -109,3 +109,34 @@ def test_predictions_with_no_label_in_time(stored_site, unlabelled):
         assert (status.charted, status.skipped) == (len(events), {"no label within label_wait": 60 - len(events)})
     else:
         assert (list(charted["outcome"]), status.skipped) == (list(rows["label"]), {})
+
+
+def test_an_older_table_saved_again_does_not_undo_a_correction(site):
+    rows = stream(20, seed=7)
+    rows[:10].to_parquet(site.inbox / "log.parquet")
+    site.put("fix.csv", rows[["id"]][:1].assign(label=1 - rows["label"][0]), site.labels)
+    site.run()
+    rows.to_parquet(site.inbox / "log.parquet")
+    assert site.run().changed_labels == 1
+    assert site.history()["predictions"]["latest_outcome"][0] == 1 - rows["label"][0]
+
+
+def test_a_late_label_of_a_class_that_its_epoch_lacks_is_skipped(site):
+    site.configure(classes=["a", "b", "c"]).put("1.csv", pd.DataFrame({"id": ["x", "y"], "a": 0.2, "b": 0.3, "c": 0.5}))
+    site.run()
+    site.configure(classes=["a", "new", "b", "c"])
+    site.put("late.csv", pd.DataFrame({"id": ["x", "y"], "label": ["new", "c"]}), site.labels)
+    status = site.run()
+    assert (status.epoch, status.charted, sum(status.skipped.values())) == (2, 1, 1)
+    assert site.history()["predictions"]["outcome"][1] == 2
+
+
+def test_labels_that_always_miss_label_wait_are_silence(site):
+    rows = stream(50, seed=8).drop(columns="time")
+    site.configure(label_wait="2d", silence={"batches": "0"})
+    for number in range(4):
+        site.ahead = 3 * number * DAY
+        site.put(f"{number}.csv", rows[10 * number :][:10].drop(columns="label"))
+        site.put(f"{number}.csv", rows[: 10 * max(0, number - 1)][["id", "label"]], site.labels)
+        status = site.run()
+    assert (status.state, status.charted) == ("silent", 0)

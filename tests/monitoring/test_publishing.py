@@ -9,6 +9,7 @@ from PIL import Image
 
 import calmonitor
 from calmonitor.demo.receiver import receiver
+from calmonitor.errors import redact
 from calmonitor.stats.thinning import bucket_ends
 from tests.servers import free_port
 from tests.sites import DAY, drifting, stream
@@ -110,3 +111,25 @@ def test_silence_is_not_health(stored_site):
         "calmonitor: m gets no batches",
         "calmonitor: m gets no labels",
     ]
+
+
+def test_a_monitor_that_keeps_failing_says_so_once(site):
+    with receiver() as (url, messages):
+        site.configure(notify=url, reference="missing.csv")
+        for site.ahead, told in ((0, 0), (600, 0), (3600, 1), (7200, 1)):
+            with pytest.raises(calmonitor.InputError):
+                site.run()
+            assert len(messages) == told
+    assert (messages[0]["title"], "missing.csv" in messages[0]["message"]) == ("calmonitor: m is failing", True)
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("postgresql://me:ab/cd+ef@db/x failed", "postgresql://***@db/x failed"),
+        ("https://hunter2@host/x?access_token=abc&a=1", "https://***@host/x?access_token=***&a=1"),
+        ("http://host:5000/models/cnn@champion", "http://host:5000/models/cnn@champion"),
+    ],
+)
+def test_passwords_are_taken_out_of_messages(text, shown):
+    assert redact(text) == shown

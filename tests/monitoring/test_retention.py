@@ -40,5 +40,19 @@ def test_pruned_images_are_not_scored_again(image_site):
     site.run()
     site.ahead = 2 * DAY
     assert site.run().skipped == {"no label within keep_for": 30}
-    site.batch("a", 4, seed=2, class_folders=False)
+    (site.inbox / "a").rename(site.inbox / "b")
+    site.run()
+    site.batch("b", 4, seed=2, class_folders=False)
     assert (site.run().scored, len(site.history()["predictions"])) == (34, 4)
+
+
+def test_pruned_ids_are_known_in_other_files_and_in_labels(stored_site):
+    site, rows = stored_site.configure(keep_for="1d"), stream(1510, seed=1)
+    site.put("export-1.csv", rows[:1500])
+    site.run()
+    site.ahead = 2 * DAY
+    site.run()
+    site.put("export-2.csv", rows)
+    site.put("all.csv", rows[["id", "label"]], site.labels)
+    status = site.run()
+    assert (status.charted, status.unmatched_labels) == (1510, 0)

@@ -143,11 +143,14 @@ def test_rows_of_one_time_are_not_charted_in_file_order(site):
     assert site.run().state == "in_control"
 
 
-def test_a_sorted_table_with_no_time_keeps_its_order_and_is_told_so(site):
-    site.put("a.csv", stream(3000, seed=7).drop(columns="time").sort_values("label"))
+@pytest.mark.parametrize("files", ["a.csv", "{}.csv"])
+def test_sorted_tables_with_no_time_keep_their_order_and_are_told_so(site, files):
+    rows = stream(3000, seed=7).drop(columns="time").sort_values("label")
+    for name, part in rows.groupby(rows["label"].map(files.format)):
+        site.put(name, part)
     status = site.run()
     assert status.state == "signal"
-    assert any("a.csv" in warning and "sorted by outcome" in warning for warning in status.warnings)
+    assert any("sorted by outcome" in warning for warning in status.warnings)
 
 
 @pytest.mark.parametrize(("unit", "steps"), [("hour", [60, 120, 180]), ("batch", [100, 200])])
@@ -226,3 +229,15 @@ def test_users_files_are_never_written_to(site):
     site.run()
     site.run()
     assert {file: (file.read_bytes(), file.stat().st_mtime_ns) for file in site.inbox.iterdir()} == before
+
+
+def test_equal_frames_with_neither_ids_nor_times_are_each_counted(site):
+    frame = pd.DataFrame({"prob": [0.1, 0.1], "label": [0, 0]})
+    assert [site.run(frame).scored for _ in range(2)] == [2, 4]
+
+
+def test_ids_that_postgresql_cannot_hold_as_they_are(stored_site):
+    ids = ["a\0b", np.random.default_rng(0).bytes(3000).hex(), "plain"]
+    rows = pd.DataFrame({"id": ids, "prob": 0.5, "camera": "c\0d"})
+    stored_site.configure(segment_by="camera").run(rows)
+    assert stored_site.run(None, rows[["id"]].assign(label=1)).charted == 3

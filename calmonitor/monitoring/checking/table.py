@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from calmonitor.inputs.tables.rows import Rows
 from calmonitor.stats.chart_design import RAREST_FALSE_ALARM
 from calmonitor.stats.log_odds import Floats, Integers
 
-Table = str | Path | pd.DataFrame
+Table: TypeAlias = str | Path | pd.DataFrame
 
 # A column with more values than this holds measurements or free text, and can't say where a fault lies.
 _MOST_VALUES = 1000

@@ -1,10 +1,13 @@
 """Finding what is new, from listings alone."""
 
+from collections.abc import Collection
+
 from calmonitor.inputs import batches
 from calmonitor.inputs.batches import ImageInbox
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.state import sources
+from calmonitor.state.records import storable
 from calmonitor.state.sources import Kind
 
 
@@ -34,7 +37,7 @@ def discover(monitor: MonitorContext) -> News:
 def _changed_batches(monitor: MonitorContext, inbox: ImageInbox) -> list[str]:
     with monitor.read() as connection:
         known = sources.stamps(connection, monitor.id, "batch")
-    names = {batches.storable(batch): batch for batch in inbox.batches}
+    names = {storable(batch): batch for batch in inbox.batches}
     gone = {stamp: path for path, stamp in known.items() if path not in names and stamp}
     changed = []
     for name, batch in names.items():
@@ -47,20 +50,33 @@ def _changed_batches(monitor: MonitorContext, inbox: ImageInbox) -> list[str]:
             continue
         if known.get(name) != stamp:
             changed.append(batch)
+    _forget_unfinished(monitor, "batch", known, names)
     return changed
 
 
 def _changed_tables(monitor: MonitorContext, folder: Folder, kind: Kind) -> list[File]:
     with monitor.read() as connection:
         known = sources.stamps(connection, monitor.id, kind)
-    files = {batches.storable(file.path): file for file in batches.tables_in(folder)}
+    files = {storable(file.path): file for file in batches.tables_in(folder)}
     gone = {stamp: path for path, stamp in known.items() if path not in files and stamp}
+    _forget_unfinished(monitor, kind, known, files)
     return [
         file
         for name, file in files.items()
         if known.get(name) != file.stamp
         and (name in known or not _follow(monitor, kind, gone, file.stamp, name, folder, [file]))
     ]
+
+
+def _forget_unfinished(
+    monitor: MonitorContext, kind: Kind, known: dict[str, str | None], present: Collection[str]
+) -> None:
+    """Removing or renaming a source that was being held back mends it."""
+    for path in [path for path, stamp in known.items() if stamp is None and path not in present]:
+        with monitor.commit() as connection:
+            source = sources.ensure(connection, monitor.id, kind, path)
+            sources.clear_rejections(connection, source.id)
+            sources.update(connection, source.id, stamp="")
 
 
 def _follow(
@@ -71,7 +87,10 @@ def _follow(
         return False
     with monitor.read() as connection:
         source = sources.find(connection, monitor.id, kind, gone[stamp])
-    if source is None or source.sample != folder.content_sample(files):
+    named = {batches.within(name, file.path): file for file in files}
+    if source is None or not all(
+        folder.digest(named[path]) == digest for path, digest in source.sample.items() if path in named
+    ):
         return False
     with monitor.commit() as connection:
         sources.rename(connection, source, name, "/" if kind == "batch" else "#")

@@ -13,6 +13,8 @@ from calmonitor.monitoring.recalibrations import StoredRecalibration
 from calmonitor.state import epochs, labels, monitors, outbox, predictions
 from calmonitor.state.records import Record
 
+FOREIGN_LABEL = "a label that its prediction's epoch has no class for"
+
 
 @dataclass(frozen=True)
 class Label:
@@ -21,6 +23,8 @@ class Label:
     outcome: int
     extras: dict[str, str] | None
     received_at: float
+    source_id: int | None = None
+    """Of a table of labels. None for a label that comes with its prediction."""
     time: float | None = None
     time_is_date: bool = False
 
@@ -36,6 +40,9 @@ def find_keys(
     found: dict[str, str | None] = {
         text: path for text, paths in candidates.items() for path in reversed(paths) if path in known
     }
+    former = {path: text for text, paths in candidates.items() if text not in found for path in paths}
+    moved = predictions.keys_by_first_key(connection, monitor.id, list(former))
+    found |= {former[path]: key for path, key in moved.items()}
     bare = [text for text in candidates if text not in found and "/" not in text]
     hashes = batches.name_hashes(bare).tolist()
     by_name = predictions.keys_by_name(connection, monitor.id, hashes, scope)
@@ -50,11 +57,16 @@ def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence
         for epoch_id in {row.epoch_id for row in stored.values()}
     }
     updates: dict[str, dict[str, Any]] = {}
-    changes = []
+    changes, foreign = [], 0
     for key, label in matches:
         row = stored[key]
         before = updates.get(key) or _columns(row)
-        after = _with_label(before, label, meanings[row.epoch_id], charted=bool(row.step))
+        outcome = _outcome_in_epoch(monitor, label, meanings[row.epoch_id])
+        foreign += outcome is None
+        # An old file that is saved again must not undo a correction from a newer one.
+        if outcome is None or (label.source_id or 0) < (before["label_source_id"] or 0):
+            continue
+        after = _with_label(before, label, outcome, charted=bool(row.step))
         if before["latest_outcome"] is not None and _differs(before, after):
             old, new = (label_text(columns["label"], columns["latest_outcome"]) for columns in (before, after))
             change = {"key": key, "old": old, "new": new, "already_charted": bool(row.step), "at": label.received_at}
@@ -63,24 +75,34 @@ def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence
             updates[key] = after
     predictions.set_labels(connection, list(updates.values()))
     labels.record_changes(connection, changes)
-    if updates:
+    monitors.add_skipped(connection, monitor.id, {FOREIGN_LABEL: foreign})
+    # Labels that come after label_wait has passed them over keep nothing under watch.
+    if any(stored[key].step != predictions.LEFT_OUT for key in updates):
         monitors.update(connection, monitor.id, last_label_at=monitor.now())
-        for epoch_id in {stored[key].epoch_id for key in updates}:
-            outbox.add(connection, monitor.id, "publish_epoch", epoch_id, monitor.now())
+    for epoch_id in {stored[key].epoch_id for key in updates}:
+        outbox.add(connection, monitor.id, "publish_epoch", epoch_id, monitor.now())
+
+
+def _outcome_in_epoch(monitor: MonitorContext, label: Label, meaning: dict[str, Any]) -> int | None:
+    """What the label counts as in its prediction's own epoch, whose `classes` or `event` may have been different."""
+    settings, classes, event = monitor.settings, meaning["classes"], meaning["event"]
+    if label.label is not None and classes and label.label in classes:
+        return outcome_of(label.label, classes, event)
+    is_binary = bool(event) or not classes
+    same_event = is_binary and not settings.multiclass and set(event or ()) == set(settings.event or ())
+    return label.outcome if same_event else None
 
 
 def _columns(row: Record) -> dict[str, Any]:
-    names = ("label", "outcome", "labelled_at", "extras", "time", "sort_time", "sort_batch")
+    names = ("label", "outcome", "labelled_at", "label_source_id", "extras", "time", "sort_time", "sort_batch")
     return {"row_id": row.id, "latest_outcome": row.latest_outcome, **{name: getattr(row, name) for name in names}}
 
 
-def _with_label(before: dict[str, Any], label: Label, meaning: dict[str, Any], *, charted: bool) -> dict[str, Any]:
-    # The prediction's own epoch says what the class counts as: `event` may have changed since.
-    outcome = outcome_of(label.label, meaning["classes"], meaning["event"]) if label.label else None
-    outcome = label.outcome if outcome is None else outcome
+def _with_label(before: dict[str, Any], label: Label, outcome: int, *, charted: bool) -> dict[str, Any]:
     after = before | {
         "label": label.label or (before["label"] if outcome == before["latest_outcome"] else None),
         "latest_outcome": outcome,
+        "label_source_id": label.source_id,
         "labelled_at": before["labelled_at"] or label.received_at,
         "extras": {**(before["extras"] or {}), **(label.extras or {})} or None,
     }

@@ -12,11 +12,12 @@ from calmonitor.inputs import batches
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.intake import identity
 from calmonitor.monitoring.intake.joining import Label, attach, find_keys
 from calmonitor.monitoring.intake.reading import RowTaker, TakerFactory, take_frame, take_table
 from calmonitor.monitoring.outcomes import extras_of, labels_of, times_of
 from calmonitor.state import labels
-from calmonitor.state.records import Record
+from calmonitor.state.records import Record, storable
 from calmonitor.state.sources import Kind, Rejection
 
 
@@ -35,7 +36,7 @@ def take_label_frame(monitor: MonitorContext, frame: pd.DataFrame) -> None:
 
 def take_label_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind) -> bool:
     beside_images = kind == "batch_labels"
-    scope = batches.storable(batches.scope_of(file)) if beside_images else ""
+    scope = storable(batches.scope_of(file)) if beside_images else ""
     return take_table(monitor, folder, file, kind, _label_taker(monitor, scope, use_times=beside_images))
 
 
@@ -70,7 +71,9 @@ def join_waiting_labels(monitor: MonitorContext) -> None:
 
 
 def _label_of(row: Record) -> Label:
-    return Label(row.key, row.label, row.outcome, row.extras, row.received_at, row.time, row.time_is_date)
+    return Label(
+        row.key, row.label, row.outcome, row.extras, row.received_at, row.source_id, row.time, row.time_is_date
+    )
 
 
 def _take_rows(
@@ -88,16 +91,18 @@ def _take_rows(
             continue
         if outcome >= 0:
             when = (time, rows.times_are_dates) if use_times else ()
-            numbered.append((number, Label(key, label, outcome, extras, now, *when)))
+            numbered.append((number, Label(key, label, outcome, extras, now, source.id, *when)))
 
     ids = [label.key for _, label in numbered]
     found = find_keys(monitor, connection, scope, ids)
     attach(monitor, connection, [(match, label) for _, label in numbered if (match := found.get(label.key))])
-    place = {"monitor_id": monitor.id, "source_id": source.id, "scope": scope}
+    missing = [path for key in ids if key not in found for path in {key, scope + key}]
+    pruned = identity.pruned_keys(connection, monitor.id, missing)
+    place = {"monitor_id": monitor.id, "scope": scope}
     unmatched = {
         label.key: {**place, **asdict(label), "row_number": number, "ambiguous": label.key in found}
         for number, label in numbered
-        if not found.get(label.key)
+        if not found.get(label.key) and pruned.isdisjoint((label.key, scope + label.key))
     }
     labels.forget(connection, monitor.id, scope, ids)
     labels.keep(connection, list(unmatched.values()))

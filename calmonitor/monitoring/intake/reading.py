@@ -1,22 +1,23 @@
 """What taking in images, predictions and labels have in common."""
 
 import hashlib
+import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Literal
 
 import pandas as pd
 import sqlalchemy as sa
 
 from calmonitor.errors import InputError
-from calmonitor.inputs import batches
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.outcomes import read_rows
 from calmonitor.state import epochs, monitors, outbox, predictions, sources
 from calmonitor.state.predictions import Arrivals
-from calmonitor.state.records import Record
+from calmonitor.state.records import Record, storable
 from calmonitor.state.sources import Kind, Rejection
 
 # A file changed this recently that doesn't read may still be being written.
@@ -45,14 +46,14 @@ def rejection(
     monitor: MonitorContext, file: File, reason: str, before: dict[str, str | None], may_be_incomplete: bool = True
 ) -> Rejection:
     """A recent file gets until the next pass to be finished. Found unchanged then, it is quarantined."""
-    item = batches.storable(file.path)
+    item = storable(file.path)
     waits = may_be_incomplete and monitor.now() - file.modified < RECENT_SECONDS and before.get(item) != file.stamp
     return Rejection(item, reason, file.stamp if waits else None)
 
 
 def take_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind, new_taker: TakerFactory) -> bool:
     """Read a table on from where it was left. One that can't be read is quarantined. Returns whether that is all."""
-    name = batches.storable(file.path)
+    name = storable(file.path)
     with monitor.commit() as connection:
         source = sources.ensure(connection, monitor.id, kind, name)
         if source.stamp == file.stamp:
@@ -60,6 +61,8 @@ def take_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind, 
         before = sources.waiting_stamps(connection, source.id)
     problems = []
     try:
+        if file.problem:
+            raise InputError(file.problem)
         chunks = read_rows(monitor.settings, folder.url(file.path), _content(kind), resume=source.resume, growing=True)
         done = _take_chunks(monitor, source, chunks, new_taker)
     except InputError as error:
@@ -69,17 +72,24 @@ def take_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind, 
     with monitor.commit() as connection:
         sources.clear_rejections(connection, source.id, name)
         sources.reject(connection, source, problems, monitor.now())
-        sources.update(connection, source.id, stamp=file.stamp if done else None, sample=folder.content_sample([file]))
+        sources.update(connection, source.id, stamp=file.stamp if done else None, sample={"": folder.digest(file)})
     return done
 
 
 def take_frame(monitor: MonitorContext, frame: pd.DataFrame, kind: Kind, new_taker: TakerFactory) -> None:
-    """A DataFrame has no name, so it goes by its content: the very same one given again is counted once."""
-    digest = hashlib.sha256(frame.to_csv().encode(errors="surrogatepass")).hexdigest()[:16]
+    """A DataFrame has no name, so it goes by its content: the very same one given again is counted once.
+
+    Without ids or times, equal content is no sign of a repeat. Two small frames can agree by chance.
+    """
+    chunks = read_rows(monitor.settings, frame, _content(kind))
+    first = next(chunks)
+    name = uuid.uuid4().hex
+    if first.ids or first.times is not None:
+        name = hashlib.sha256(frame.to_csv().encode(errors="surrogatepass")).hexdigest()
     with monitor.commit() as connection:
-        source = sources.ensure(connection, monitor.id, kind, f"DataFrame {digest}")
+        source = sources.ensure(connection, monitor.id, kind, f"DataFrame {name[:16]}")
     if source.resume is None:
-        _take_chunks(monitor, source, read_rows(monitor.settings, frame, _content(kind)), new_taker)
+        _take_chunks(monitor, source, chain([first], chunks), new_taker)
 
 
 def _content(kind: Kind) -> Literal["predictions", "labels"]:

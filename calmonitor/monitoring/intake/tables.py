@@ -4,19 +4,18 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
 import pandas as pd
 import sqlalchemy as sa
-from numpy.typing import NDArray
 
 from calmonitor.inputs.folders import File
-from calmonitor.inputs.ordering import order_follows_outcome, stable_hash
+from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.intake import identity
 from calmonitor.monitoring.intake.joining import Label, attach
 from calmonitor.monitoring.intake.reading import store_arrivals, take_frame, take_table
 from calmonitor.monitoring.outcomes import extras_of, labels_of, times_of
-from calmonitor.state import monitors, predictions, retention
+from calmonitor.state import predictions, retention
 from calmonitor.state.predictions import Arrivals
 from calmonitor.state.records import Record
 from calmonitor.state.sources import Rejection
@@ -38,35 +37,19 @@ def take_prediction_frame(monitor: MonitorContext, epoch: Record, frame: pd.Data
     take_frame(monitor, frame, "table", partial(_Taker, monitor, epoch))
 
 
-def identities(source: Record, rows: Sequence[Record]) -> list[str]:
-    """What stored rows are recognised by when their source is read again: their id, or failing that their content."""
-    contents = _contents(predictions.scores_of(rows), [row.time for row in rows])
-    unnamed = f"{source.path}#"
-    return [content if row.key.startswith(unnamed) else row.key for row, content in zip(rows, contents, strict=True)]
-
-
-def _contents(scores: NDArray[np.float64], times: Sequence[float | None]) -> list[str]:
-    """In single precision, since a spreadsheet that saves the file again may drop the last digits."""
-    return [f"{score.tobytes().hex()}@{time}" for score, time in zip(scores.astype("<f4"), times, strict=True)]
-
-
 class _Taker:
     """Takes one reading of one table."""
 
-    def __init__(
-        self, monitor: MonitorContext, epoch: Record, connection: sa.Connection, source: Record, again: bool
-    ) -> None:
+    def __init__(self, monitor: MonitorContext, epoch: Record, _: sa.Connection, source: Record, again: bool) -> None:
         self.monitor, self.epoch, self.source = monitor, epoch, source
-        # Hash of an identity -> the keys of stored rows that have it. None stands for a row removed by retention.
+        # Hash of a row's content -> the keys of stored rows that have it. None stands for a row removed by retention.
         self.stored: dict[int, deque[str | None]] = defaultdict(deque)
-        for identity in retention.pruned_hashes(connection, source.id) if again else ():
-            self.stored[identity].append(None)
         self.must_recall = again
 
     def __call__(self, connection: sa.Connection, rows: Rows) -> tuple[list[Rejection], Counter[str]]:
         assert rows.scores is not None
         numbers, times = rows.numbers.tolist(), times_of(rows)
-        seen = self._seen_in_this_source(connection, rows, times)
+        seen = self._seen_before(connection, rows, times)
         keys = rows.ids or self._made_up_keys(connection, numbers, seen)
         fresh = [index for index in range(len(keys)) if index not in seen]
         new, repeated, refused = self._sort_by_id(connection, rows, keys, fresh)
@@ -89,7 +72,6 @@ class _Taker:
                 extras=[extras[i] for i in new],
             )
             store_arrivals(self.monitor, connection, self.source, self.epoch, arrivals)
-            self._check_order(connection, rows, new)
 
         # A row seen before may have had its label filled in or corrected since.
         old = sorted((seen | {index: keys[index] for index in repeated}).items())
@@ -98,19 +80,23 @@ class _Taker:
         attach(self.monitor, connection, [(label.key, label) for label in again])
         return refused, Counter({REPEATED: len(repeated)})
 
-    def _seen_in_this_source(
-        self, connection: sa.Connection, rows: Rows, times: list[float | None]
-    ) -> dict[int, str | None]:
+    def _seen_before(self, connection: sa.Connection, rows: Rows, times: list[float | None]) -> dict[int, str | None]:
         """Rows that can't be found by an id: those with none, and those that retention has removed."""
-        if self.must_recall and len(rows) and not rows.ids:
+        assert rows.scores is not None
+        if rows.ids or not len(rows):
+            pruned = identity.pruned_keys(connection, self.monitor.id, rows.ids or [])
+            return {index: None for index, key in enumerate(rows.ids or ()) if key in pruned}
+        if self.must_recall:
             self.must_recall = False
+            for each in retention.pruned_hashes(connection, self.source.id):
+                self.stored[each].append(None)
             for page in predictions.of_source(connection, self.source):
-                for identity, row in zip(stable_hash(identities(self.source, page)).tolist(), page, strict=True):
-                    self.stored[identity].append(row.key)
+                for each, row in zip(stable_hash([*map(identity.stored_content, page)]).tolist(), page, strict=True):
+                    self.stored[each].append(row.key)
         if not self.stored:
             return {}
-        assert rows.scores is not None
-        found = stable_hash(rows.ids or _contents(rows.scores, times if rows.times_are_dates else [None] * len(times)))
+        dates = times if rows.times_are_dates else [None] * len(times)
+        found = stable_hash([*map(identity.content, rows.scores, dates)])
         return {i: self.stored[each].popleft() for i, each in enumerate(found.tolist()) if self.stored.get(each)}
 
     def _made_up_keys(self, connection: sa.Connection, numbers: list[int], seen: dict[int, str | None]) -> list[str]:
@@ -135,15 +121,9 @@ class _Taker:
             if key not in scores:
                 scores[key] = score
                 new.append(index)
-            elif np.shape(score) == np.shape(scores[key]) and np.abs(score - scores[key]).max() < 1e-6:
+            elif identity.same_scores(score, scores[key]):
                 repeated.append(index)
             else:
                 reason = f"The id {key} already has another prediction. Give each its own id, across all files."
                 refused.append(Rejection(f"{self.source.path}, row {rows.numbers[index]}", reason))
         return new, repeated, refused
-
-    def _check_order(self, connection: sa.Connection, rows: Rows, new: list[int]) -> None:
-        assert rows.scores is not None
-        labelled = [index for index in new if rows.outcomes[index] >= 0]
-        if rows.times is None and labelled and order_follows_outcome(rows.scores[labelled], rows.outcomes[labelled]):
-            monitors.update(connection, self.monitor.id, sorted_table=self.source.path)

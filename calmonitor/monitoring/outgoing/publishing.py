@@ -32,7 +32,7 @@ def publish_epoch(monitor: MonitorContext, entry: Record) -> None:
         report = epoch_report(monitor, connection, epoch, standing)
         later = [each for each in epochs.of_monitor(connection, monitor.id) if each.number > epoch.number]
     if report.charts:
-        change = report.change and report.change.step
+        change = report.change.step if report.change else None
         picture = chart_png(report.charts, title=report.title, change_step=change, restarts=report.restarts)
         run.log_file("chart.png", picture)
         report = replace(report, chart_png=picture)

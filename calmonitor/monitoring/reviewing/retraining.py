@@ -82,7 +82,8 @@ def _train_and_compare(
     stored = None
     try:
         location, manifest = write_manifest(monitor, retraining, split)
-        run.log_file("manifest.parquet", manifest.to_parquet(index=False))
+        # The paths may hold a store's password.
+        run.log_file("manifest.parquet", manifest.drop(columns="path", errors="ignore").to_parquet(index=False))
         challenger = train(monitor, served.model, (location, manifest), run, run_deployment)
         if challenger is None:
             then = f"Once its model makes the predictions, run `calmonitor review promote {monitor.name}`."

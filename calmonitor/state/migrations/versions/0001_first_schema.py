@@ -13,11 +13,11 @@ def upgrade() -> None:
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("name", sa.Text(), nullable=False),
         sa.Column("last_pass_at", sa.Double(), nullable=True),
+        sa.Column("failing_since", sa.Double(), nullable=True),
         sa.Column("last_batch_at", sa.Double(), nullable=True),
         sa.Column("last_label_at", sa.Double(), nullable=True),
         sa.Column("last_error", sa.Text(), nullable=True),
-        sa.Column("sorted_table", sa.Text(), nullable=True),
-        sa.Column("announced_silences", sa.JSON(none_as_null=True), nullable=True),
+        sa.Column("announced", sa.JSON(none_as_null=True), nullable=True),
         sa.Column("skipped", sa.JSON(none_as_null=True), nullable=True),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_monitors")),
         sa.UniqueConstraint("name", name=op.f("uq_monitors_name")),
@@ -30,6 +30,8 @@ def upgrade() -> None:
         sa.Column("source_id", sa.Integer(), nullable=False),
         sa.Column("key", sa.Text(), nullable=False),
         sa.Column("name_hash", sa.BigInteger(), nullable=True),
+        sa.Column("file_hash", sa.BigInteger(), nullable=True),
+        sa.Column("first_key", sa.Text(), nullable=True),
         sa.Column("score", sa.Double(), nullable=True),
         sa.Column("class_scores", sa.LargeBinary(), nullable=True),
         sa.Column("time", sa.Double(), nullable=True),
@@ -41,6 +43,7 @@ def upgrade() -> None:
         sa.Column("latest_outcome", sa.Integer(), nullable=True),
         sa.Column("outcome", sa.Integer(), nullable=True),
         sa.Column("labelled_at", sa.Double(), nullable=True),
+        sa.Column("label_source_id", sa.Integer(), nullable=True),
         sa.Column("extras", sa.JSON(none_as_null=True), nullable=True),
         sa.Column("step", sa.BigInteger(), nullable=True),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_predictions")),
@@ -54,6 +57,22 @@ def upgrade() -> None:
         unique=False,
         sqlite_where=sa.text("step IS NOT NULL"),
         postgresql_where=sa.text("step IS NOT NULL"),
+    )
+    op.create_index(
+        "ix_predictions_file",
+        "predictions",
+        ["file_hash"],
+        unique=False,
+        sqlite_where=sa.text("file_hash IS NOT NULL"),
+        postgresql_where=sa.text("file_hash IS NOT NULL"),
+    )
+    op.create_index(
+        "ix_predictions_first_key",
+        "predictions",
+        ["first_key"],
+        unique=False,
+        sqlite_where=sa.text("first_key IS NOT NULL"),
+        postgresql_where=sa.text("first_key IS NOT NULL"),
     )
     op.create_index(
         "ix_predictions_name",
@@ -78,6 +97,13 @@ def upgrade() -> None:
         unique=False,
         sqlite_where=sa.text("step IS NULL AND outcome IS NULL"),
         postgresql_where=sa.text("step IS NULL AND outcome IS NULL"),
+    )
+    op.create_table(
+        "pruned_ids",
+        sa.Column("monitor_id", sa.Integer(), nullable=False),
+        sa.Column("hash", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("monitor_id", "hash", name=op.f("pk_pruned_ids")),
+        sqlite_with_rowid=False,
     )
     op.create_table(
         "label_changes",
@@ -136,7 +162,7 @@ def upgrade() -> None:
         sa.Column("kind", sa.Text(), nullable=False),
         sa.Column("path", sa.Text(), nullable=False),
         sa.Column("stamp", sa.Text(), nullable=True),
-        sa.Column("sample", sa.Text(), nullable=True),
+        sa.Column("sample", sa.JSON(none_as_null=True), nullable=True),
         sa.Column("resume", sa.JSON(none_as_null=True), nullable=True),
         sa.Column("skipped", sa.JSON(none_as_null=True), nullable=True),
         sa.Column("first_prediction", sa.BigInteger(), nullable=False),
