@@ -127,7 +127,9 @@ def _store(monitor: MonitorContext, epoch: Record, inbox: ImageInbox, piece: _Pi
         for index, row in moved.items():
             predictions.move(connection, row, batch.source, images[index].path)
         relabelled = [
-            (images[i].path, labels[i], outcome) for i in moved if (outcome := outcomes[labels[i]]) is not None
+            Label(images[i].path, labels[i], outcome, None, monitor.now())
+            for i in moved
+            if (outcome := outcomes[labels[i]]) is not None
         ]
         attach(monitor, connection, [(label.key, label) for label in relabelled])
         if new := [index for index in range(len(images)) if index not in moved]:
