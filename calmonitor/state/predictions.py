@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from numpy.typing import NDArray
 
 from calmonitor.state import records, sources
-from calmonitor.state.records import Record, execute_many, in_slices
+from calmonitor.state.records import Record, among, execute_many
 from calmonitor.state.schema import predictions
 
 LEFT_OUT = 0
@@ -23,6 +23,8 @@ _READY = (_p.step.is_(None), _p.outcome.is_not(None))
 _UNLABELLED = (_p.step.is_(None), _p.outcome.is_(None))
 _CHART_ORDER = (_p.sort_time, _p.sort_batch, _p.sort_rank, _p.id)
 _SCORES = (_p.score, _p.class_scores)
+_FIRST = ("score", "class_scores", "outcome")
+_WHOLE = sa.select(*_p[_FIRST], *(column for column in _p if column.name not in _FIRST), MOMENT.label("moment"))
 
 
 @dataclass(frozen=True)
@@ -82,45 +84,35 @@ def outcomes_of(rows: Sequence[Record]) -> NDArray[np.int64]:
     return np.array([row[2] for row in rows], dtype=np.int64)
 
 
-def _whole() -> sa.Select[Any]:
-    first = (*_SCORES, _p.outcome)
-    return sa.select(*first, *(column for column in _p if not any(column is c for c in first)), MOMENT.label("moment"))
-
-
 def by_key(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> dict[str, Record]:
-    query = _whole().where(_p.monitor_id == monitor_id, _p.key.in_(sa.bindparam("keys", expanding=True)))
-    return {row.key: row for some in in_slices(keys) for row in connection.execute(query, {"keys": list(some)})}
+    return {row.key: row for row in among(connection, _WHOLE.where(_p.monitor_id == monitor_id), _p.key, keys)}
 
 
 def known_keys(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> set[str]:
-    query = sa.select(_p.key).where(_p.monitor_id == monitor_id, _p.key.in_(sa.bindparam("keys", expanding=True)))
-    return {key for some in in_slices(keys) for key in connection.scalars(query, {"keys": list(some)})}
+    return {row.key for row in among(connection, sa.select(_p.key).where(_p.monitor_id == monitor_id), _p.key, keys)}
 
 
 def keys_by_name(
     connection: sa.Connection, monitor_id: int, hashes: Sequence[int], scope: str
 ) -> dict[int, str | None]:
     """For each file name found under `scope`, the one image that has it, or None if several do."""
-    # Adding 0 keeps SQLite from walking all of the monitor's keys instead of the index of names.
-    query = sa.select(_p.name_hash, sa.func.min(_p.key), sa.func.count()).where(
-        _p.monitor_id + 0 == monitor_id,
-        _p.name_hash.is_not(None),
-        _p.name_hash.in_(sa.bindparam("hashes", expanding=True)),
-        sa.func.substr(_p.key, 1, len(scope)) == scope,
-    )
-    found = (connection.execute(query.group_by(_p.name_hash), {"hashes": list(some)}) for some in in_slices(hashes))
-    return {name_hash: key if images == 1 else None for rows in found for name_hash, key, images in rows}
+    query = sa.select(_p.name_hash, sa.func.min(_p.key), sa.func.count()).group_by(_p.name_hash)
+    query = query.where(*_indexed(_p.name_hash, monitor_id), sa.func.substr(_p.key, 1, len(scope)) == scope)
+    return {name: key if images == 1 else None for name, key, images in among(connection, query, _p.name_hash, hashes)}
 
 
 def keys_by_first_key(connection: sa.Connection, monitor_id: int, first_keys: Sequence[str]) -> dict[str, str]:
-    query = sa.select(_p.first_key, _p.key).where(_p.monitor_id + 0 == monitor_id, _p.first_key.is_not(None))
-    found = (connection.execute(query.where(_p.first_key.in_(some))) for some in in_slices(first_keys))
-    return {row.first_key: row.key for rows in found for row in rows}
+    query = sa.select(_p.first_key, _p.key).where(*_indexed(_p.first_key, monitor_id))
+    return {row.first_key: row.key for row in among(connection, query, _p.first_key, first_keys)}
 
 
 def by_file_hash(connection: sa.Connection, monitor_id: int, hashes: Sequence[int]) -> list[Record]:
-    query = _whole().where(_p.monitor_id + 0 == monitor_id, _p.file_hash.is_not(None))
-    return [row for some in in_slices(hashes) for row in connection.execute(query.where(_p.file_hash.in_(some)))]
+    return list(among(connection, _WHOLE.where(*_indexed(_p.file_hash, monitor_id)), _p.file_hash, hashes))
+
+
+def _indexed(column: sa.Column[Any], monitor_id: int) -> tuple[sa.ColumnElement[bool], ...]:
+    """Adding 0 keeps SQLite from walking all of the monitor's keys instead of the column's partial index."""
+    return _p.monitor_id + 0 == monitor_id, column.is_not(None)
 
 
 def move(connection: sa.Connection, row: Record, source: Record, key: str) -> None:
@@ -165,7 +157,7 @@ def stop_waiting(connection: sa.Connection, epoch_id: int, *, made_before: float
 
 def charted(connection: sa.Connection, epoch_id: int, first: int, last: int, *, whole: bool = True) -> list[Record]:
     """Steps `first` to `last`. Without `whole`, only their scores and outcomes."""
-    query = _whole() if whole else sa.select(*_SCORES, _p.outcome)
+    query = _WHOLE if whole else sa.select(*_SCORES, _p.outcome)
     query = query.where(_p.epoch_id == epoch_id, _p.step.between(max(first, 1), last))
     return list(connection.execute(query.order_by(_p.step)))
 
@@ -173,9 +165,9 @@ def charted(connection: sa.Connection, epoch_id: int, first: int, last: int, *, 
 def latest(connection: sa.Connection, epoch_id: int, limit: int) -> list[Record]:
     """The epoch's last arrivals, labelled or not. Each kind is found through its own index."""
     newest_first = [
-        _whole().where(_p.step > LEFT_OUT).order_by(_p.step.desc()),
-        _whole().where(*_READY).order_by(*(column.desc() for column in _CHART_ORDER)),
-        _whole().where(*_UNLABELLED).order_by(_p.arrived_at.desc(), _p.id.desc()),
+        _WHOLE.where(_p.step > LEFT_OUT).order_by(_p.step.desc()),
+        _WHOLE.where(*_READY).order_by(*(column.desc() for column in _CHART_ORDER)),
+        _WHOLE.where(*_UNLABELLED).order_by(_p.arrived_at.desc(), _p.id.desc()),
     ]
     rows = [
         row for query in newest_first for row in connection.execute(query.where(_p.epoch_id == epoch_id).limit(limit))
@@ -187,7 +179,7 @@ def expired(
     connection: sa.Connection, epoch_id: int, *, arrived_before: float, up_to_step: int, unlabelled: bool, limit: int
 ) -> list[Record]:
     """Some of the rows that retention may remove. Charted ones go from the start, so that the rest has no gaps."""
-    own, old = _whole().where(_p.epoch_id == epoch_id).limit(limit), _p.arrived_at < arrived_before
+    own, old = _WHOLE.where(_p.epoch_id == epoch_id).limit(limit), _p.arrived_at < arrived_before
     with connection.execute(own.where(_p.step.between(1, up_to_step)).order_by(_p.step)) as earliest:
         rows = list(takewhile(lambda row: row.arrived_at < arrived_before, earliest))
     rows += connection.execute(own.where(_p.step == LEFT_OUT, old))

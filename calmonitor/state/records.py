@@ -20,6 +20,15 @@ def in_slices(items: Sequence[Item]) -> Iterator[Sequence[Item]]:
         yield items[start : start + _MOST_PARAMETERS]
 
 
+def among(
+    connection: sa.Connection, query: sa.Select[Any], column: sa.Column[Any], values: Sequence[Any]
+) -> Iterator[Record]:
+    """The rows of `query` whose `column` has one of any number of `values`."""
+    query = query.where(column.in_(sa.bindparam("among", expanding=True)))
+    for some in in_slices(values):
+        yield from connection.execute(query, {"among": list(some)})
+
+
 def insert(connection: sa.Connection, table: sa.Table, **values: Any) -> Record:
     return connection.execute(table.insert().values(**values).returning(*table.c)).one()
 

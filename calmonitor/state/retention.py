@@ -6,7 +6,7 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from calmonitor.state.records import Record, execute_many, in_slices
+from calmonitor.state.records import Record, among, execute_many, in_slices
 from calmonitor.state.schema import label_changes, predictions, pruned, pruned_ids, quarantine, traces, unmatched_labels
 
 _p = predictions.c
@@ -28,7 +28,7 @@ def has_pruned_ids(connection: sa.Connection, monitor_id: int) -> bool:
 
 def pruned_among(connection: sa.Connection, monitor_id: int, hashes: Sequence[int]) -> set[int]:
     query = sa.select(pruned_ids.c.hash).where(pruned_ids.c.monitor_id == monitor_id)
-    return {each for some in in_slices(hashes) for each in connection.scalars(query.where(pruned_ids.c.hash.in_(some)))}
+    return {row.hash for row in among(connection, query, pruned_ids.c.hash, hashes)}
 
 
 def remember_in_source(connection: sa.Connection, source_id: int, hashes: NDArray[np.int64]) -> None:

@@ -1,13 +1,13 @@
 """Which steps stand for a long chart. The choice rests on step numbers alone, never on how the stream was cut.
 
-Steps fall into buckets, and each bucket is represented by its peak. Up to step 128 a bucket is one step. After that
+Steps fall into buckets, and each bucket is represented by its peak. Up to step 64 a bucket is one step. After that
 the width doubles whenever the step number does, up to 2,048.
 """
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_BUCKETS_A_DOUBLING = 64
+_BUCKETS_A_DOUBLING = 32
 _WIDEST = 2048
 # A limit can be 0. Dividing by this instead keeps the ratio finite, and above 1 for any real crossing.
 _LEAST_LIMIT = 1e-3
@@ -38,6 +38,6 @@ def peak_indices(steps: NDArray[np.int64], ratios: NDArray[np.float64]) -> NDArr
 
 
 def summary_steps(first: int, last: int) -> list[int]:
-    """Where from `first` to `last` the costlier rolling figures are taken: one in 8 buckets, 64 or more apart."""
+    """Where from `first` to `last` the costlier rolling figures are taken: one in 4 buckets, 64 or more apart."""
     steps = np.arange(-(-first // 64) * 64, last + 1, 64)
-    return steps[steps % (8 * bucket_widths(steps)) == 0].tolist()
+    return steps[steps % (4 * bucket_widths(steps)) == 0].tolist()

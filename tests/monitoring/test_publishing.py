@@ -44,7 +44,7 @@ def test_thinned_points_keep_every_peak_and_signal(site):
 
 def test_a_million_steps_have_few_buckets():
     ends = bucket_ends(np.arange(1, 10**6 + 1))
-    assert len(np.unique(ends)) < 1300
+    assert len(np.unique(ends)) < 900
     assert (np.diff(ends) >= 0).all()
     assert (bucket_ends(ends) == ends).all()
 

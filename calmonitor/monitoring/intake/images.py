@@ -14,7 +14,7 @@ from calmonitor.inputs.folders import File
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.identity import same_scores
-from calmonitor.monitoring.intake.joining import attach
+from calmonitor.monitoring.intake.joining import Label, attach
 from calmonitor.monitoring.intake.labels import take_label_table
 from calmonitor.monitoring.intake.reading import rejection, store_arrivals
 from calmonitor.monitoring.outcomes import outcome_of

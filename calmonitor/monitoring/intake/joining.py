@@ -51,6 +51,8 @@ def find_keys(
 
 def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence[tuple[str, Label]]) -> None:
     """Give each prediction its label. One that is already charted keeps the outcome that it was charted with."""
+    if not matches:
+        return
     stored = predictions.by_key(connection, monitor.id, [key for key, _ in matches])
     meanings = {
         epoch_id: StoredRecalibration.of_epoch(connection, epochs.get(connection, epoch_id)).document
