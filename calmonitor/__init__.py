@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from calmonitor.errors import CalmonitorError, InputError
     from calmonitor.monitoring.check import check
     from calmonitor.orchestration.flows import monitor_flow, retrain_flow, review_flow
-    from calmonitor.stats.cusum import CalibrationCusum
-    from calmonitor.stats.llo import fit_llo
+    from calmonitor.stats.charts.cusum import CalibrationCusum
+    from calmonitor.stats.fits.llo import fit_llo
 
 __all__ = [
     "CalibrationCusum",
@@ -33,8 +33,8 @@ _HOMES = {
     "errors": ("CalmonitorError", "InputError"),
     "monitoring.check": ("check",),
     "orchestration.flows": ("monitor_flow", "retrain_flow", "review_flow"),
-    "stats.cusum": ("CalibrationCusum",),
-    "stats.llo": ("fit_llo",),
+    "stats.charts.cusum": ("CalibrationCusum",),
+    "stats.fits.llo": ("fit_llo",),
 }
 
 

@@ -13,7 +13,7 @@ from calmonitor.monitoring.recalibrations import StoredRecalibration
 from calmonitor.state import predictions
 from calmonitor.state.history import Point, Stretch
 from calmonitor.state.records import Record
-from calmonitor.stats.llo import LloFit
+from calmonitor.stats.fits.llo import LloFit
 from calmonitor.stats.log_odds import as_binary, brier_terms, to_probabilities
 from calmonitor.stats.thinning import bucket_ends, limit_ratio, peak_indices, summary_steps
 

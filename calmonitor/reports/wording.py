@@ -2,10 +2,10 @@
 
 from datetime import UTC, datetime, timedelta
 
-from calmonitor.stats.class_evidence import ClassEvidence
-from calmonitor.stats.column_evidence import ColumnEvidence
-from calmonitor.stats.curve_fit import describe_estimate
-from calmonitor.stats.diagnosis import Diagnosis
+from calmonitor.stats.evidence.class_evidence import ClassEvidence
+from calmonitor.stats.evidence.column_evidence import ColumnEvidence
+from calmonitor.stats.evidence.diagnosis import Diagnosis
+from calmonitor.stats.fits.curve_fit import describe_estimate
 from calmonitor.stats.hint import Hint
 
 _MOST_NAMED = 3

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import expit, kolmogi
 
 from calmonitor.errors import InputError
+from calmonitor.stats.evidence.questions import main_log_odds, predicted_outcomes
 from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import brier_terms
-from calmonitor.stats.questions import main_log_odds, predicted_outcomes
 
 _FORMAT = 1
 _QUANTILES = np.linspace(0, 1, 201)

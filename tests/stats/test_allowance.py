@@ -9,11 +9,11 @@ from scipy.special import log_softmax
 from benchmarks.allowance import fliers_stream, promised, shift_at, shuffled, signals, simulated_stream, slide
 from benchmarks.attained_rate import class_scores
 from benchmarks.streams import calibrated_rows, draw_outcomes, draw_reference, median_delay, true_log_odds
-from calmonitor.stats.allowance_margin import margin
-from calmonitor.stats.chart_design import ChartDesign
-from calmonitor.stats.chart_set import ChartSet
-from calmonitor.stats.llo import LloFit
-from calmonitor.stats.recalibration import fit_recalibration
+from calmonitor.stats.charts.allowance_margin import margin
+from calmonitor.stats.charts.chart_design import ChartDesign
+from calmonitor.stats.charts.chart_set import ChartSet
+from calmonitor.stats.fits.llo import LloFit
+from calmonitor.stats.fits.recalibration import fit_recalibration
 from tests.stats.forecasts import share_margin
 
 POOL = true_log_odds("uniform")

@@ -6,10 +6,10 @@ import pytest
 from scipy.special import log_softmax
 
 from benchmarks.streams import draw_outcomes
-from calmonitor.stats.assessment import assess
+from calmonitor.stats.fits.assessment import assess
+from calmonitor.stats.fits.prelec import PrelecFit
+from calmonitor.stats.fits.recalibration import fit_recalibration
 from calmonitor.stats.log_odds import from_probabilities
-from calmonitor.stats.prelec import PrelecFit
-from calmonitor.stats.recalibration import fit_recalibration
 from tests.stats.forecasts import class_scores, share_margin
 
 

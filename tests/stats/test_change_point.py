@@ -3,9 +3,9 @@ import pytest
 from scipy.special import expit, logsumexp
 
 from benchmarks.streams import draw_outcomes
-from calmonitor.stats.change_point import Account, locate_change, start_of_climb
+from calmonitor.stats.evidence.change_point import Account, locate_change, start_of_climb
+from calmonitor.stats.evidence.questions import Question
 from calmonitor.stats.log_odds import log_loss_terms
-from calmonitor.stats.questions import Question
 from tests.stats.forecasts import share_margin
 from tests.stats.signals import changed_stream, diagnosed, first_crossing, weights_against
 

@@ -5,8 +5,8 @@ import sys
 import pytest
 
 from calmonitor.errors import InputError
-from calmonitor.stats.chart_design import STANDARD_CHARTS, ChartDesign, ChartSpec
-from calmonitor.stats.chart_plan import plan_charts
+from calmonitor.stats.charts.chart_design import STANDARD_CHARTS, ChartDesign, ChartSpec
+from calmonitor.stats.charts.chart_plan import plan_charts
 
 THREE = ("cat", "dog", "eel")
 MANY = tuple(f"c{number}" for number in range(21))
@@ -78,5 +78,5 @@ def test_bad_charts_are_refused(arguments):
 
 
 def test_importing_a_design_loads_no_numerics():
-    code = "import sys, calmonitor.stats.chart_design; print({'numpy', 'numba', 'scipy'} & set(sys.modules))"
+    code = "import sys, calmonitor.stats.charts.chart_design; print({'numpy', 'numba', 'scipy'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

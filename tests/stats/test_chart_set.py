@@ -9,10 +9,10 @@ from benchmarks.false_alarm_oracles import llo_steps, simulate_rate
 from benchmarks.segments import camera_delays, surgeon_traces, world_cup_traces
 from benchmarks.streams import calibrated_rows, draw_outcomes, draw_reference, true_log_odds
 from calmonitor.errors import InputError
-from calmonitor.stats.chart_design import STANDARD_CHARTS, ChartDesign, ChartSpec
-from calmonitor.stats.chart_set import ChartSet
-from calmonitor.stats.cusum import CalibrationCusum
-from calmonitor.stats.recalibration import fit_recalibration
+from calmonitor.stats.charts.chart_design import STANDARD_CHARTS, ChartDesign, ChartSpec
+from calmonitor.stats.charts.chart_set import ChartSet
+from calmonitor.stats.charts.cusum import CalibrationCusum
+from calmonitor.stats.fits.recalibration import fit_recalibration
 
 POOL = true_log_odds("uniform")
 PETS = ("cat", "dog", "eel", "hen")

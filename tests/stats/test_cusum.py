@@ -11,11 +11,11 @@ from scipy.special import expit
 
 from benchmarks.streams import calibrated_rows, true_log_odds
 from calmonitor.errors import InputError
-from calmonitor.stats import cusum
-from calmonitor.stats.chart_design import ChartDesign
-from calmonitor.stats.chart_set import ChartSet
-from calmonitor.stats.cusum import CalibrationCusum
-from calmonitor.stats.llo import fit_llo
+from calmonitor.stats.charts import cusum
+from calmonitor.stats.charts.chart_design import ChartDesign
+from calmonitor.stats.charts.chart_set import ChartSet
+from calmonitor.stats.charts.cusum import CalibrationCusum
+from calmonitor.stats.fits.llo import fit_llo
 
 
 def rows(count, seed=0):

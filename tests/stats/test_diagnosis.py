@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
 from calmonitor.reports.wording import findings, headline
-from calmonitor.stats.diagnosis import Diagnosis, diagnose, discrimination
+from calmonitor.stats.evidence.diagnosis import Diagnosis, diagnose, discrimination
 from tests.stats.forecasts import class_scores, share_margin
 from tests.stats.signals import changed_stream, diagnosed, weights_against
 

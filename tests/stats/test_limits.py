@@ -16,9 +16,9 @@ import calmonitor
 from benchmarks.attained_rate import attained, class_rates, limits_for, worst_excess
 from benchmarks.false_alarm_oracles import enumerate_alarms, llo_steps, simulate_rate, tilted_rate
 from benchmarks.streams import true_log_odds
-from calmonitor.stats.chart_design import STANDARD_CHARTS
-from calmonitor.stats.grid import REACH
-from calmonitor.stats.limits import GridLimits
+from calmonitor.stats.charts.chart_design import STANDARD_CHARTS
+from calmonitor.stats.charts.grid import REACH
+from calmonitor.stats.charts.limits import GridLimits
 
 every_chart = pytest.mark.parametrize("spec", STANDARD_CHARTS.values(), ids=STANDARD_CHARTS)
 
@@ -126,10 +126,12 @@ def test_signal_chances_under_a_shift_match_enumeration():
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     # A file where each folder would go blocks the cache for root too, which permissions would not.
     shutil.copytree(Path(calmonitor.__file__).parent, tmp_path / "calmonitor", ignore=shutil.ignore_patterns("__py*"))
-    blocked = tmp_path / "calmonitor" / "stats" / "__pycache__"
+    blocked = tmp_path / "calmonitor" / "stats" / "charts" / "__pycache__"
     blocked.touch()
     environment = {**os.environ, **dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))}
-    code = "import numpy; from calmonitor.stats import grid; print(grid.total(numpy.ones(5), 1, 4), grid.__file__)"
+    code = (
+        "import numpy; from calmonitor.stats.charts import grid; print(grid.total(numpy.ones(5), 1, 4), grid.__file__)"
+    )
     result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.stdout.startswith(f"3.0 {tmp_path}"), result.stderr
     assert not list(tmp_path.rglob("*.nbi"))

@@ -11,10 +11,10 @@ from sklearn.linear_model import LogisticRegression
 
 from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
-from calmonitor.stats import llo
-from calmonitor.stats.llo import fit_llo
-from calmonitor.stats.newton import fit_logistic
-from calmonitor.stats.recalibration import fit_recalibration, recalibration_from_dict
+from calmonitor.stats.fits import llo
+from calmonitor.stats.fits.llo import fit_llo
+from calmonitor.stats.fits.newton import fit_logistic
+from calmonitor.stats.fits.recalibration import fit_recalibration, recalibration_from_dict
 from tests.stats.forecasts import share_margin
 
 

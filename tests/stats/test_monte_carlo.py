@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks.false_alarm_oracles import enumerate_alarms, llo_steps, simulate_rate
 from calmonitor.errors import InputError
-from calmonitor.stats.limits import GridLimits
-from calmonitor.stats.monte_carlo import MonteCarloLimits, _upper_quantile, checked_draws
+from calmonitor.stats.charts.limits import GridLimits
+from calmonitor.stats.charts.monte_carlo import MonteCarloLimits, _upper_quantile, checked_draws
 from tests.stats.forecasts import class_scores
 
 

@@ -8,8 +8,8 @@ from scipy.special import log_softmax
 
 from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
+from calmonitor.stats.fits.recalibration import fit_recalibration, recalibration_from_dict
 from calmonitor.stats.log_odds import from_probabilities, log_loss_terms
-from calmonitor.stats.recalibration import fit_recalibration, recalibration_from_dict
 from tests.stats.forecasts import class_scores, share_margin
 
 

@@ -4,8 +4,8 @@ from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from calmonitor.errors import InputError
-from calmonitor.stats.prelec import PrelecFit
-from calmonitor.stats.recalibration import fit_recalibration
+from calmonitor.stats.fits.prelec import PrelecFit
+from calmonitor.stats.fits.recalibration import fit_recalibration
 
 
 def prelec(p, delta, gamma):

@@ -6,8 +6,8 @@ import pytest
 from benchmarks.run_lengths import simulate_delays
 from benchmarks.streams import draw_reference, true_log_odds
 from calmonitor.errors import InputError
-from calmonitor.stats.chart_design import STANDARD_CHARTS, ChartDesign, ChartSpec
-from calmonitor.stats.run_lengths import design_outlook
+from calmonitor.stats.charts.chart_design import STANDARD_CHARTS, ChartDesign, ChartSpec
+from calmonitor.stats.charts.run_lengths import design_outlook
 from tests.stats.forecasts import class_scores, share_margin
 
 POOL = true_log_odds("uniform")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.simulation_study import CALIBRATED, PAPER_OUT_OF_CONTROL, SIZES, Study, curve_of, main
-from calmonitor.stats.chart_design import STANDARD_CHARTS, ChartSpec
+from calmonitor.stats.charts.chart_design import STANDARD_CHARTS, ChartSpec
 
 # Mean and standard deviation of the ARL over 30 vectors, from a simulation that shares no code with this project.
 INDEPENDENT = {

@@ -134,7 +134,7 @@ def preload():
     import torch.export.pt2_archive  # noqa: F401
 
     import calmonitor.scoring.scorer  # noqa: F401
-    from calmonitor.stats.cusum import CalibrationCusum
+    from calmonitor.stats.charts.cusum import CalibrationCusum
 
     CalibrationCusum(delta=2, gamma=1, alpha=0.01).update([0.5], [1])
 

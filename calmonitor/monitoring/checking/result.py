@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from calmonitor.reports import wording
-from calmonitor.stats.curve_fit import CurveFit
-from calmonitor.stats.diagnosis import Diagnosis
-from calmonitor.stats.recalibration import Recalibration
+from calmonitor.stats.evidence.diagnosis import Diagnosis
+from calmonitor.stats.fits.curve_fit import CurveFit
+from calmonitor.stats.fits.recalibration import Recalibration
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Signal(Moment):
 
 @dataclass(frozen=True)
 class ChangePoint(Moment):
-    """The likeliest first row of the trouble, and the ends of its 90% range."""
+    """The likeliest first row of the trouble, and the ends of its 95% range."""
 
     earliest: Moment
     latest: Moment

@@ -16,7 +16,7 @@ from calmonitor.reports.wording import counted, format_moment
 from calmonitor.scoring.thumbnails import thumbnail
 from calmonitor.state import epochs, history, reviews
 from calmonitor.state.records import Record
-from calmonitor.stats.diagnosis import Diagnosis
+from calmonitor.stats.evidence.diagnosis import Diagnosis
 from calmonitor.stats.hint import Hint
 
 # The end of an epoch's chart is drawn from every value, and the rest from the thinned points.

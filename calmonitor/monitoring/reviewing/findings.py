@@ -14,10 +14,10 @@ from calmonitor.reports.data import Change, Example
 from calmonitor.reports.wording import format_moment, headline
 from calmonitor.state import epochs, outbox, predictions, reviews
 from calmonitor.state.records import Record
-from calmonitor.stats.chart_set import ChartSet
-from calmonitor.stats.diagnosis import diagnose
+from calmonitor.stats.charts.chart_set import ChartSet
+from calmonitor.stats.charts.segments import OVERFLOW
+from calmonitor.stats.evidence.diagnosis import diagnose
 from calmonitor.stats.log_odds import to_probabilities
-from calmonitor.stats.segments import OVERFLOW
 
 ROWS_BEFORE, ROWS_AFTER = 50_000, 20_000
 _MOST_SCORES = 10_000_000

@@ -4,9 +4,9 @@ import warnings
 
 from numpy.typing import ArrayLike
 
-from calmonitor.stats.curve_fit import CurveFit
+from calmonitor.stats.fits.curve_fit import CurveFit
+from calmonitor.stats.fits.newton import Point, fit_logistic
 from calmonitor.stats.log_odds import Floats, Integers, checked_rows
-from calmonitor.stats.newton import Point, fit_logistic
 
 
 class LloFit(CurveFit):

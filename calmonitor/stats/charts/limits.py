@@ -11,10 +11,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from calmonitor.stats.compiled import compiled
-from calmonitor.stats.grid import PAD, REACH, clear, convolve, find_tail, likeliest_outcome, make_taps, new_taps, total
+from calmonitor.stats.charts.compiled import compiled
+from calmonitor.stats.charts.grid import (
+    PAD,
+    REACH,
+    clear,
+    convolve,
+    find_tail,
+    likeliest_outcome,
+    make_taps,
+    new_taps,
+    total,
+)
+from calmonitor.stats.charts.time_point import new_sum_buffers, sum_weights
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.time_point import new_sum_buffers, sum_weights
 
 # The cell doubles whenever a limit would pass the last of REACH cells, so state and cost have a fixed bound.
 _FIRST_CELL = 2.0**-14

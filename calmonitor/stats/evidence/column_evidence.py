@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from calmonitor.stats.change_point import ChangePoint
-from calmonitor.stats.questions import Mask
+from calmonitor.stats.evidence.change_point import ChangePoint
+from calmonitor.stats.evidence.questions import Mask
 
 _VALUES_KEPT = 8
 _SUSPECTS_KEPT = 4

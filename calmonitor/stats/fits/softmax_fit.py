@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from calmonitor.stats.curve_fit import SAME_SCORE, separation_error
-from calmonitor.stats.llo import LloFit
+from calmonitor.stats.fits.curve_fit import SAME_SCORE, separation_error
+from calmonitor.stats.fits.llo import LloFit
+from calmonitor.stats.fits.newton import Point, maximise
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.newton import Point, maximise
 
 # The test of calibration fixes the prior's spread: narrow enough that rare classes keep its χ² approximation.
 TEST_SPREAD = 0.3

@@ -9,16 +9,16 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from calmonitor.errors import InputError
-from calmonitor.stats.change_point import Account, locate_change, start_of_climb
-from calmonitor.stats.class_evidence import ClassEvidence, class_evidence, confused_pairs
-from calmonitor.stats.column_evidence import ColumnEvidence, columns_evidence
-from calmonitor.stats.comparisons import Baseline, Comparison, compare_overall, compare_pairs, compare_suspects
+from calmonitor.stats.evidence.change_point import Account, locate_change, start_of_climb
+from calmonitor.stats.evidence.class_evidence import ClassEvidence, class_evidence, confused_pairs
+from calmonitor.stats.evidence.column_evidence import ColumnEvidence, columns_evidence
+from calmonitor.stats.evidence.comparisons import Baseline, Comparison, compare_overall, compare_pairs, compare_suspects
+from calmonitor.stats.evidence.miscalibration import Band, Refit, clearest_band, refit
+from calmonitor.stats.evidence.questions import class_question, main_question, pair_question
+from calmonitor.stats.evidence.recommendation import Decision, advise, advise_dismissal
+from calmonitor.stats.evidence.recovery import has_passed
 from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.miscalibration import Band, Refit, clearest_band, refit
-from calmonitor.stats.questions import class_question, main_question, pair_question
-from calmonitor.stats.recommendation import Decision, advise, advise_dismissal
-from calmonitor.stats.recovery import has_passed
 from calmonitor.stats.reliability import Reliability
 
 FORMAT = 1

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from calmonitor.stats.comparisons import Comparison
-from calmonitor.stats.ranking import Ranking
+from calmonitor.stats.evidence.comparisons import Comparison
+from calmonitor.stats.evidence.ranking import Ranking
 
 Decision = Literal["recalibrate", "retrain", "dismiss"]
 

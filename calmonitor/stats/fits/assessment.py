@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import expit
 
 from calmonitor.errors import InputError
-from calmonitor.stats.curve_fit import SAME_SCORE, Z_95, CurveFit
-from calmonitor.stats.lack_of_fit import CurveTest, SegmentTest, bent_curve_test, segment_tests
-from calmonitor.stats.llo import LloFit
+from calmonitor.stats.fits.curve_fit import SAME_SCORE, Z_95, CurveFit
+from calmonitor.stats.fits.lack_of_fit import CurveTest, SegmentTest, bent_curve_test, segment_tests
+from calmonitor.stats.fits.llo import LloFit
+from calmonitor.stats.fits.multiclass import MulticlassFit
+from calmonitor.stats.fits.recalibration import Recalibration
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers, as_binary, brier_terms, log_loss_terms
-from calmonitor.stats.multiclass import MulticlassFit
-from calmonitor.stats.recalibration import Recalibration
 from calmonitor.stats.reliability import Reliability
 
 FORMAT = 1

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy import uint64
 
-from calmonitor.stats.compiled import compiled, compiled_sum
+from calmonitor.stats.charts.compiled import compiled, compiled_sum
 from calmonitor.stats.log_odds import Floats, Integers
 
 REACH = 2048  # The furthest that a tap moves mass, in cells.

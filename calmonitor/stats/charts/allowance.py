@@ -17,16 +17,16 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import chdtri, log_softmax
 
-from calmonitor.stats.allowance_margin import margin
-from calmonitor.stats.alternatives import Forecasts
-from calmonitor.stats.chart_design import ChartSpec
-from calmonitor.stats.chart_plan import View
-from calmonitor.stats.compiled import compiled
+from calmonitor.stats.charts.allowance_margin import margin
+from calmonitor.stats.charts.alternatives import Forecasts
+from calmonitor.stats.charts.chart_design import ChartSpec
+from calmonitor.stats.charts.chart_plan import View
+from calmonitor.stats.charts.compiled import compiled
+from calmonitor.stats.fits.multiclass import MulticlassFit
+from calmonitor.stats.fits.newton import fit_logistic
+from calmonitor.stats.fits.recalibration import Recalibration
+from calmonitor.stats.fits.sample import BINS, bin_of
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers
-from calmonitor.stats.multiclass import MulticlassFit
-from calmonitor.stats.newton import fit_logistic
-from calmonitor.stats.recalibration import Recalibration
-from calmonitor.stats.sample import BINS, bin_of
 
 _SHORTEST_SPAN = 50
 _GROWTH = 0.25

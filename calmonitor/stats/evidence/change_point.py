@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, logsumexp
 
-from calmonitor.stats.questions import Mask, Question
+from calmonitor.stats.evidence.questions import Mask, Question
 
 _RANGE_LEVEL = 0.95
 _ODDS_OF_OFF_FROM_THE_START = 0.25

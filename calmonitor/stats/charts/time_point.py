@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from calmonitor.stats.compiled import compiled
-from calmonitor.stats.grid import PAD, REACH, clear, convolve, find_tail, likeliest_outcome, make_taps
+from calmonitor.stats.charts.compiled import compiled
+from calmonitor.stats.charts.grid import PAD, REACH, clear, convolve, find_tail, likeliest_outcome, make_taps
 from calmonitor.stats.log_odds import Floats
 
 _WIDTH = 16 * REACH

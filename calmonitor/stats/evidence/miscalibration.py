@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import expit, rel_entr
 
 from calmonitor.errors import InputError
-from calmonitor.stats.curve_fit import CurveFit
+from calmonitor.stats.evidence.questions import Question
+from calmonitor.stats.fits.curve_fit import CurveFit
+from calmonitor.stats.fits.recalibration import fit_recalibration
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.questions import Question
-from calmonitor.stats.recalibration import fit_recalibration
 
 _BAND_EDGES = (0.1, 0.3, 0.5, 0.7, 0.9)
 # Scores in a fit: a thousand classes by a hundred thousand rows would keep a review waiting.

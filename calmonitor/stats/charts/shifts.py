@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from calmonitor.stats.alternatives import Forecasts
-from calmonitor.stats.chart_design import ChartDesign
-from calmonitor.stats.chart_plan import View
+from calmonitor.stats.charts.alternatives import Forecasts
+from calmonitor.stats.charts.chart_design import ChartDesign
+from calmonitor.stats.charts.chart_plan import View
+from calmonitor.stats.fits.recalibration import CURVES
 from calmonitor.stats.log_odds import Floats
-from calmonitor.stats.recalibration import CURVES
 
 DELTAS = (1.25, 1.5, 2, 4, 0.8, 2 / 3, 0.5, 0.25)
 GAMMAS = (0.8, 0.5, 0.25, 1.25, 2, 4)

@@ -7,9 +7,9 @@ LLO, which this family approaches as p nears 1.
 import numpy as np
 from scipy.special import exprel, log_expit
 
-from calmonitor.stats.curve_fit import CurveFit
+from calmonitor.stats.fits.curve_fit import CurveFit
+from calmonitor.stats.fits.newton import Point, maximise
 from calmonitor.stats.log_odds import LARGEST_SCORE, Floats, Integers
-from calmonitor.stats.newton import Point, maximise
 
 # Above this, x equals the log odds to the last bit, and the direct formula would underflow.
 _STRAIGHT = 40.0

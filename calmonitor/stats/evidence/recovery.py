@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calmonitor.stats.change_point import ChangePoint
+from calmonitor.stats.evidence.change_point import ChangePoint
+from calmonitor.stats.evidence.miscalibration import refit
+from calmonitor.stats.evidence.questions import Question
+from calmonitor.stats.fits.newton import fit_logistic
 from calmonitor.stats.log_odds import Floats, log_loss_terms
-from calmonitor.stats.miscalibration import refit
-from calmonitor.stats.newton import fit_logistic
-from calmonitor.stats.questions import Question
 
 _LEAST_ROWS = 200
 _LOG_ODDS_AGAINST = np.log(1000)

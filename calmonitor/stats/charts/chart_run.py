@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from calmonitor.stats.compiled import compiled
-from calmonitor.stats.limits import GridLimits
+from calmonitor.stats.charts.compiled import compiled
+from calmonitor.stats.charts.limits import GridLimits
+from calmonitor.stats.charts.monte_carlo import MonteCarloLimits
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.monte_carlo import MonteCarloLimits
 
 
 class Trace(NamedTuple):

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calmonitor.errors import InputError
-from calmonitor.stats.chart_design import ChartDesign
-from calmonitor.stats.curve_fit import CurveFit
+from calmonitor.stats.charts.chart_design import ChartDesign
+from calmonitor.stats.fits.curve_fit import CurveFit
+from calmonitor.stats.fits.multiclass import MulticlassFit
 from calmonitor.stats.log_odds import LARGEST_SCORE, Floats, Integers
-from calmonitor.stats.multiclass import MulticlassFit
 
 
 def checked_input(design: ChartDesign, scores: ArrayLike, outcomes: ArrayLike) -> tuple[Floats, Integers]:

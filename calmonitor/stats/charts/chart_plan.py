@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from calmonitor.stats.chart_design import MOST_CLASSES_WATCHED, ChartDesign, ChartSpec
+from calmonitor.stats.charts.chart_design import MOST_CLASSES_WATCHED, ChartDesign, ChartSpec
 from calmonitor.stats.log_odds import Floats, Integers, as_binary, event_log_odds
 
 

@@ -15,15 +15,15 @@ from typing import Any
 import numpy as np
 
 from calmonitor.errors import InputError
-from calmonitor.stats.alternatives import Forecasts
-from calmonitor.stats.chart_design import ChartDesign
-from calmonitor.stats.chart_input import checked_input
-from calmonitor.stats.chart_plan import Chart, View, plan_charts
-from calmonitor.stats.chart_set import ChartSet
-from calmonitor.stats.limits import GridLimits
+from calmonitor.stats.charts.alternatives import Forecasts
+from calmonitor.stats.charts.chart_design import ChartDesign
+from calmonitor.stats.charts.chart_input import checked_input
+from calmonitor.stats.charts.chart_plan import Chart, View, plan_charts
+from calmonitor.stats.charts.chart_set import ChartSet
+from calmonitor.stats.charts.limits import GridLimits
+from calmonitor.stats.charts.shifts import Shift, plan_shifts
+from calmonitor.stats.fits.recalibration import Recalibration
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.recalibration import Recalibration
-from calmonitor.stats.shifts import Shift, plan_shifts
 
 FORMAT = 1
 # Delays depend on which predictions come next, so they are averaged over change points. These are spread over a

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from calmonitor.stats.curve_fit import Z_95
+from calmonitor.stats.fits.curve_fit import Z_95
 
 # Separation is infinite at an AUC of 1, and differences beyond this don't matter to anyone's decision.
 _BEST_AUC = 0.999

@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from calmonitor.stats.column_evidence import Suspects
+from calmonitor.stats.evidence.column_evidence import Suspects
+from calmonitor.stats.evidence.questions import main_log_odds, pair_question
+from calmonitor.stats.evidence.ranking import Ranking, ranking
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.questions import main_log_odds, pair_question
-from calmonitor.stats.ranking import Ranking, ranking
 
 Inputs = Literal["unfamiliar", "seem_unfamiliar", "familiar", "unknown"]
 

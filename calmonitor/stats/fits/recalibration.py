@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calmonitor.errors import InputError
-from calmonitor.stats.curve_fit import FORMAT, CurveFit
+from calmonitor.stats.fits.curve_fit import FORMAT, CurveFit
+from calmonitor.stats.fits.llo import LloFit
+from calmonitor.stats.fits.multiclass import MulticlassFit
+from calmonitor.stats.fits.prelec import PrelecFit
+from calmonitor.stats.fits.sample import BinnedSample
 from calmonitor.stats.formats import check_format
-from calmonitor.stats.llo import LloFit
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.multiclass import MulticlassFit
-from calmonitor.stats.prelec import PrelecFit
-from calmonitor.stats.sample import BinnedSample
 
 CURVES: dict[str, type[CurveFit]] = {curve.family: curve for curve in (LloFit, PrelecFit)}
 

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc, expit, ndtri
 
 from calmonitor.errors import InputError
+from calmonitor.stats.fits.newton import Point
+from calmonitor.stats.fits.sample import BinnedSample
 from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import Floats, Integers, checked_scores, log_loss_terms
-from calmonitor.stats.newton import Point
-from calmonitor.stats.sample import BinnedSample
 
 FORMAT = 1
 Z_95 = float(ndtri(0.975))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import log_softmax
 
 from calmonitor.errors import InputError
-from calmonitor.stats.curve_fit import (
+from calmonitor.stats.fits.curve_fit import (
     FORMAT,
     CalibrationTest,
     describe_estimate,
@@ -19,10 +19,10 @@ from calmonitor.stats.curve_fit import (
     scale_warnings,
     wald_interval,
 )
+from calmonitor.stats.fits.sample import BinnedSample
+from calmonitor.stats.fits.softmax_fit import fit_softmax
 from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import Floats, Integers, as_binary, checked_class_scores
-from calmonitor.stats.sample import BinnedSample
-from calmonitor.stats.softmax_fit import fit_softmax
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.special import log_softmax
 
-from calmonitor.stats.chart_design import ChartSpec
-from calmonitor.stats.compiled import compiled
+from calmonitor.stats.charts.chart_design import ChartSpec
+from calmonitor.stats.charts.compiled import compiled
+from calmonitor.stats.fits.recalibration import CURVES
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.recalibration import CURVES
 
 
 class Forecasts:

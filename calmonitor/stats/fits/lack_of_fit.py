@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc, expit, log_expit, softmax
 
-from calmonitor.stats.curve_fit import SAME_SCORE, bounded_exp
+from calmonitor.stats.fits.curve_fit import SAME_SCORE, bounded_exp
+from calmonitor.stats.fits.newton import fit_logistic
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
-from calmonitor.stats.newton import fit_logistic
 
 # Where the curve may bend, as quantiles of the rows' information, which leaves every piece some of both outcomes.
 KNOT_QUANTILES = (0.1, 0.5, 0.9)

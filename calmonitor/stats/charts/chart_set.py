@@ -8,18 +8,23 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calmonitor.stats.allowance import Allowance
-from calmonitor.stats.alternatives import Forecasts, observed
-from calmonitor.stats.chart_bytes import pack, unpack
-from calmonitor.stats.chart_design import ChartDesign
-from calmonitor.stats.chart_input import checked_input, checked_segments, checked_sizes, require_fitting_reference
-from calmonitor.stats.chart_plan import Chart, View, plan_charts
-from calmonitor.stats.chart_run import ChartRun, Trace
-from calmonitor.stats.limits import GridLimits
+from calmonitor.stats.charts.allowance import Allowance
+from calmonitor.stats.charts.alternatives import Forecasts, observed
+from calmonitor.stats.charts.chart_bytes import pack, unpack
+from calmonitor.stats.charts.chart_design import ChartDesign
+from calmonitor.stats.charts.chart_input import (
+    checked_input,
+    checked_segments,
+    checked_sizes,
+    require_fitting_reference,
+)
+from calmonitor.stats.charts.chart_plan import Chart, View, plan_charts
+from calmonitor.stats.charts.chart_run import ChartRun, Trace
+from calmonitor.stats.charts.limits import GridLimits
+from calmonitor.stats.charts.monte_carlo import MonteCarloLimits
+from calmonitor.stats.charts.segments import OVERFLOW, Segments, Stream
+from calmonitor.stats.fits.recalibration import Recalibration
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.monte_carlo import MonteCarloLimits
-from calmonitor.stats.recalibration import Recalibration
-from calmonitor.stats.segments import OVERFLOW, Segments, Stream
 
 # Scores charted at once: enough to hide Python's cost, few enough to stay in the processor's cache.
 _BLOCK = 2**15

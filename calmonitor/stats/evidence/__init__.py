@@ -1,0 +1,1 @@
+"""Explaining a signal. diagnose, in diagnosis.py, ties the rest together."""

@@ -1,0 +1,1 @@
+"""Recalibrations: fitting them, testing them, and judging how far to trust them."""
