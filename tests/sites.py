@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 import time
-from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -191,10 +190,10 @@ class Site:
 
     def metrics(self, epoch=1):
         """Key -> (step, value) of every point in MLflow."""
-        client, run_id, points = self.client(), self.run_id(epoch), defaultdict(list)
+        client, run_id, points = self.client(), self.run_id(epoch), {}
         for key in client.get_run(run_id).data.metrics:
             points[key] = sorted((point.step, point.value) for point in client.get_metric_history(run_id, key))
-        return dict(points)
+        return points
 
     def artifact(self, path, epoch=1):
         return Path(self.client().download_artifacts(self.run_id(epoch), path, str(self.folder))).read_bytes()

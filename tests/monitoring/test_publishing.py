@@ -26,8 +26,8 @@ def test_thinned_points_keep_every_peak_and_signal(site):
         steps = sorted({*peaks, *tables["signals"].query("chart == @name")["step"]})
         assert len(steps) < 500
         for part in ("statistic", "limit"):
-            assert metrics[f"{name}/{part}"] == list(chart.set_index("step")[part][steps].items())
-        assert max(value for _, value in metrics[f"{name}/ratio"]) == ratio.max()
+            assert metrics[f"charts/{name}/{part}"] == list(chart.set_index("step")[part][steps].items())
+        assert max(value for _, value in metrics[f"charts/{name}/ratio"]) == ratio.max()
 
     first = tables["signals"]["step"].min()
     assert all((count > 0) == (step >= first) for step, count in metrics["signals"])

@@ -203,7 +203,7 @@ def test_three_classes_from_a_real_table(site, real_data):
     site.configure(classes=classes).put("a.csv", matches[["date", *classes]].assign(label=winner))
     status = site.run(publish=True)
     assert (status.state, status.charted, status.warnings) == ("in_control", 176, [])
-    assert "shift_up.probtie/ratio" in site.metrics()
+    assert "charts/shift_up.probtie/ratio" in site.metrics()
     np.testing.assert_allclose(site.history()["predictions"]["recalibrated:probtie"], matches["probtie"], atol=1e-6)
 
 

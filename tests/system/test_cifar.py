@@ -53,7 +53,7 @@ def test_quiet_on_known_classes_and_one_review_after_the_fliers(site, cifar_imag
     assert review["open"]
     assert review["step"] > len(ordinary)
     metrics = site.metrics()
-    assert dict(metrics[f"{review['chart']}/ratio"])[review["step"]] > 1
+    assert dict(metrics[f"charts/{review['chart']}/ratio"])[review["step"]] > 1
     assert Image.open(io.BytesIO(site.artifact("chart.png"))).width > 500
 
     before = site.history()

@@ -82,4 +82,4 @@ def test_the_documented_backup_restores(stored_site, state_url, pytestconfig):
     assert site.run(publish=True).open_review == 1
     for name in ("charts", "signals"):
         pd.testing.assert_frame_equal(site.history()[name], before[name])
-    assert site.metrics()["shift_up/statistic"] == metrics["shift_up/statistic"]
+    assert site.metrics()["charts/shift_up/statistic"] == metrics["charts/shift_up/statistic"]

@@ -154,4 +154,4 @@ def _measures(points: Sequence[Record]) -> Iterator[Measure]:
             continue
         ratio = float(limit_ratio(point.value, point.control_limit))
         for part, value in (("statistic", point.value), ("limit", point.control_limit), ("ratio", ratio)):
-            yield Measure(f"{keys[point.name]}/{part}", point.step, value, point.at)
+            yield Measure(f"charts/{keys[point.name]}/{part}", point.step, value, point.at)

@@ -47,7 +47,7 @@ def epoch_report(monitor: MonitorContext, connection: sa.Connection, epoch: Reco
         return replace(report, state="closed", verdict=verdict, warnings=(), hint=None)
     if review := reviews.open_review(connection, monitor.id):
         read_on = Action(
-            f"Read review {review.id}, in reviews/ beside this file or with", f"calmonitor review show {review.id}"
+            "Read the review. Its report is in reviews/, beside this one", f"calmonitor review show {review.id}"
         )
         return replace(report, actions=[read_on], **_diagnosed(review))
     return report

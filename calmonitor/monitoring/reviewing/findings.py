@@ -80,6 +80,8 @@ def _findings(review: Record, rows: Sequence[Record], stored: StoredRecalibratio
     same_moment = format_moment(earliest.moment) == format_moment(latest.moment)
     when = None if same_moment else (format_moment(earliest.moment), format_moment(latest.moment))
     meaning = charts.meaning(review.chart) + (f" for {review.segment}" if review.segment is not None else "")
+    if (event := stored.document["event"]) and len(event) == 1:
+        meaning = meaning.replace("the event", f"the event ({event[0]})", 1)
     return {
         "headline": headline(meaning, diagnosis, f"{format_moment(changed.moment)} (step {changed.step:,})"),
         "diagnosis": diagnosis.to_dict(),
