@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 DEFAULT_CONFIG = Path("calmonitor.yaml")
 
 Config = Annotated[Path, typer.Option("--config", "-c", envvar="CALMONITOR_CONFIG", help="The configuration file.")]
-AnyName = Annotated[str | None, typer.Argument(metavar="[NAME]", help="A monitor. By default, all of them.")]
-OneName = Annotated[str | None, typer.Argument(metavar="[NAME]", help="A monitor. Needed where there are several.")]
+AnyName = Annotated[str | None, typer.Argument(help="A monitor. By default, all of them.")]
+OneName = Annotated[str | None, typer.Argument(help="A monitor. Needed where there are several.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

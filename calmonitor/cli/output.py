@@ -1,6 +1,7 @@
 """What commands print. Results go to standard output; progress, warnings and errors to standard error."""
 
 import json
+import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,9 +17,9 @@ from calmonitor.monitoring.listener import Listener
 
 IN_CONTROL, FAILED, BAD_INPUT, SIGNAL = 0, 1, 2, 3
 
-# File names and labels are never read as markup, and lines are left whole so that commands and paths can be copied.
-out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-err = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+# File names and labels are never read as markup. Lines are wrapped at words on a terminal, and left whole in a log.
+out = Console(markup=False, highlight=False, emoji=False, soft_wrap=not sys.stdout.isatty())
+err = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=not sys.stderr.isatty())
 
 
 class Terminal(Listener):

@@ -91,6 +91,7 @@ def print_review(monitor: "MonitorContext", review: "Review", *, findings: bool)
     from calmonitor.monitoring.reviewing.views import actions_for, history_of
 
     out.print(Text(f"Review {review.id} of {review.monitor}: {_state(review)}", "bold"))
+    out.print(f"The chart {review.chart} signalled at step {review.step:,} of epoch {review.epoch}.")
     for sentence in [review.verdict, *review.findings] if findings else []:
         out.print(f"\n{sentence}")
     for sentence in history_of(review):
@@ -98,9 +99,11 @@ def print_review(monitor: "MonitorContext", review: "Review", *, findings: bool)
     if actions := actions_for(monitor, review):
         out.print()
         for action in actions:
-            out.print(Text.assemble(f"{action.command:<44} ", (f"# {action.purpose}", "dim")))
+            out.print(Text.assemble((f"# {action.purpose}\n", "dim"), action.command), soft_wrap=True)
     if findings and (link := review_link(monitor, review.id)):
-        out.print(f"\nReport{'' if monitor.tracking.is_server else ', with `calmonitor ui` running'}: {link}")
+        out.print(
+            f"\nReport{'' if monitor.tracking.is_server else ', with `calmonitor ui` running'}:\n{link}", soft_wrap=True
+        )
 
 
 def _state(review: "Review") -> str:

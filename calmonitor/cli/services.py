@@ -75,7 +75,7 @@ def ui(config: Config = DEFAULT_CONFIG, port: Annotated[int, typer.Option(min=1,
 
 def _open(address: str | None) -> None:
     page = f"{address}/#/experiments?{UI_MODE}"
-    out.print(f"MLflow's UI is at {page}" if address else "MLflow's UI is in your workspace.")
+    out.print(f"MLflow's UI is at {page}" if address else "MLflow's UI is in your workspace.", soft_wrap=True)
     if address and out.is_terminal:
         threading.Thread(target=webbrowser.open, args=(page,), daemon=True).start()
 

@@ -34,7 +34,9 @@ def demo(
         folder.absolute(),
         seed,
         Terminal(),
-        lambda text, heading=False: out.print(Text(text, "bold" if heading else "")),
+        lambda text, heading=False: out.print(
+            Text(text, "bold" if heading else ""), soft_wrap=text.startswith("  ") or None
+        ),
     )
 
 

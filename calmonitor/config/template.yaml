@@ -24,3 +24,7 @@ monitors:
     # notify: ["${ALERT_URL}"]            # Apprise URLs: Slack, email, PagerDuty, a webhook...
     # silence: {batches: 3d, labels: 7d}  # say so when input stops for this long
     # keep_for: 365d                      # drop older predictions; signals, reviews and summaries stay
+
+  # churn:                                # a monitor with no model reads tables of predictions
+  #   inbox: data/predictions
+  #   table: {id: customer_id, prob: p_churn, label: churned}   # needed only where the names aren't obvious

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from calmonitor.errors import InputError, describe, redact
+from calmonitor.inputs.batches import tables_in
+from calmonitor.inputs.tables.names import column_key
 from calmonitor.monitoring.calibration import in_registry, watched_model
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.outcomes import read_rows
 from calmonitor.monitoring.outgoing.notifications import sender
 from calmonitor.monitoring.recalibrations import basis_of
 from calmonitor.monitoring.scoring_jobs import ScoringJob
@@ -38,6 +41,8 @@ def check_monitor(monitor: MonitorContext) -> Iterator[Finding]:
             checks[setting] = lambda setting=setting: _folder(monitor, setting)  # type: ignore[misc]
     if settings.model:
         checks |= {"model": lambda: _model(monitor), "recalibration": lambda: _recalibration(monitor)}
+    elif settings.inbox or settings.reference:
+        checks["tables"] = lambda: _tables(monitor)
     if settings.notify:
         checks["notify"] = lambda: _notify(monitor)
     if trainer := settings.retrain.trainer:
@@ -60,6 +65,27 @@ def _folder(monitor: MonitorContext, setting: str) -> str:
     folder = monitor.folder(setting)
     files = 1 if setting == "reference" and not monitor.settings.model and folder.is_file() else len(folder.all_files())
     return f"{redact(folder.location)} has {counted(files, 'file')}."
+
+
+def _tables(monitor: MonitorContext) -> str:
+    """The start of the last table in each place."""
+    settings, urls = monitor.settings, []
+    for folder in (monitor.folder(setting) for setting in ("reference", "inbox") if getattr(settings, setting)):
+        urls += [folder.location] if folder.is_file() else [folder.url(file.path) for file in tables_in(folder)[-1:]]
+    read = []
+    for url in urls:
+        rows = next(read_rows(settings, url, "predictions"))
+        if (
+            settings.segment_by
+            and not settings.labels
+            and len(rows)
+            and column_key(settings.segment_by) not in rows.extras
+        ):
+            raise InputError(f"`segment_by` is {settings.segment_by}, but {redact(url)} has no such column.")
+        read.append(
+            f"{redact(url)} has {', '.join(f'{role} in {names[0]}' for role, names in rows.columns.items() if names)}."
+        )
+    return " ".join(read) or "There is none to try yet."
 
 
 def _model(monitor: MonitorContext) -> str:

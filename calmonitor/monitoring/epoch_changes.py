@@ -26,7 +26,7 @@ def current_epoch(monitor: MonitorContext) -> Record:
     model, tags = _model_now(monitor, in_use.model if in_use else None)
     recalibration = latest_recalibration(monitor, model, tags)
     if epoch is None or in_use is None:
-        cause = "first pass"
+        cause = "the monitor is new"
     elif in_use.model != model:
         cause = f"the model is now {model}" if model else "the monitor now has no model"
     elif in_use.digest != recalibration.digest:
@@ -62,7 +62,7 @@ def begin_epoch(monitor: MonitorContext, connection: sa.Connection, recalibratio
         progress=Progress().to_dict(),
     )
     outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
-    monitor.listener.say(f"{monitor.name}: epoch {epoch.number} begins ({cause}).")
+    monitor.listener.say(f"{monitor.name}: epoch {epoch.number} begins ({cause}). Recalibration: {stored.describe()}.")
     return epoch
 
 

@@ -1,5 +1,6 @@
 """From classes to outcomes, and from a monitor's settings to its tables' rows."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -7,6 +8,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from calmonitor.config.monitor import MonitorSettings
+from calmonitor.config.tables import TableSettings
+from calmonitor.errors import InputError
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.names import column_key
 from calmonitor.inputs.tables.reader import read_table
@@ -15,6 +18,7 @@ from calmonitor.state.records import storable
 
 # In characters. PostgreSQL indexes up to 2,700 bytes.
 _LONGEST_ID = 600
+_TABLE_SETTING = re.compile(f"`({'|'.join(TableSettings.model_fields)})`")
 
 
 def outcome_of(label: str, classes: Sequence[str] | None, event: Sequence[str] | None) -> int | None:
@@ -48,7 +52,11 @@ def read_rows(
         growing=growing,
         require_labels=require_labels,
     )
-    return map(_storable_rows, chunks)
+    try:
+        yield from map(_storable_rows, chunks)
+    except InputError as error:
+        # The reader names a setting as `check` takes it. A monitor has them under `table`.
+        raise InputError(_TABLE_SETTING.sub(r"`table.\1`", str(error))) from None
 
 
 def _storable_rows(rows: Rows) -> Rows:

@@ -49,10 +49,12 @@ class StoredRecalibration:
             segments = segments_of(data.extras, settings.segment_by)
             classes = settings.classes if settings.multiclass else None
             assessment = assess(data.scores, data.outcomes, fit, segments=segments, classes=classes).to_dict()
+            unsegmented = segments is not None and not any(segments)
+            lacking = [f"These rows have no column {settings.segment_by}, so no segment was tested."] * unsegmented
             recalibrated = fit.apply_scores(data.scores)
             fitted = {
                 "fit": fit.to_dict(),
-                "assessment": assessment | {"warnings": [*data.warnings, *assessment["warnings"]]},
+                "assessment": assessment | {"warnings": [*data.warnings, *lacking, *assessment["warnings"]]},
                 "discrimination": discrimination(recalibrated, data.outcomes),
                 "profile": score_profile(recalibrated),
             }

@@ -140,12 +140,15 @@ def _input_warnings(connection: sa.Connection, record: Record, since: float, cou
     warnings = [f"Quarantined: {item.item}. {item.reason}" for item in recent]
     if recent and (more := counts["quarantined"] - len(recent)):
         warnings.append(f"And {more:,} more in quarantine. `calmonitor export` lists them all.")
-    if unmatched_labels := counts["unmatched_labels"]:
+    if unmatched := labels.unmatched_since(connection, record.id, since, _EXAMPLES):
         examples = ", ".join(
-            label.key + (" (several images have this name: give its path)" if label.ambiguous else "")
-            for label in labels.latest_unmatched(connection, record.id, _EXAMPLES)
+            f"{label.key} in {label.path}"
+            + (" (several images have this name: give its path)" if label.ambiguous else "")
+            for label in unmatched
         )
-        warnings.append(f"No prediction matches {counted(unmatched_labels, 'label')} so far, such as {examples}.")
+        warnings.append(
+            f"No prediction matches {counted(counts['unmatched_labels'], 'label')} so far, such as {examples}."
+        )
     if changed_labels := labels.count_changes(connection, record.id, since):
         warnings.append(
             f"{counted(changed_labels, 'label')} changed in the last week. Steps already charted keep the first label."

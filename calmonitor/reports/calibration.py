@@ -15,7 +15,7 @@ def calibration_picture(assessment: dict[str, Any], *, multiclass: bool) -> byte
 
 def stage_rows(assessment: dict[str, Any]) -> list[tuple[str, ...]]:
     """A table of the tests and scores, with its heading first."""
-    rows: list[tuple[str, ...]] = [("", "Log loss", "Brier", "Mean gap", "p-value", "Tested")]
+    rows: list[tuple[str, ...]] = [("", "Log loss", "Brier", "Reliability gap", "p-value", "Test of calibration")]
     for key in _STAGES:
         stage = assessment[key]
         error = Reliability.from_dict(stage["reliability"]).calibration_error

@@ -41,7 +41,7 @@ def headline(meaning: str, diagnosis: Diagnosis, since: str) -> str:
         kind = f"predictions of {band.class_name}"
     enough = band.rows >= _FEWEST_ROWS_FOR_A_SHARE
     came_true = percent(band.came_true / band.rows) if enough else f"{band.came_true} in {band.rows}"
-    when = f"from the first prediction examined ({since})" if diagnosis.change_index == 0 else f"since about {since}"
+    when = f"since {since} or before" if diagnosis.change_index == 0 else f"since about {since}"
     return (
         f"{meaning[:1].upper()}{meaning[1:]} {when}: of {kind} near {percent(band.predicted)}, {came_true} came true."
     )

@@ -70,10 +70,11 @@ def points_after(connection: sa.Connection, epoch_id: int, point_id: int, limit:
     return list(connection.execute(query.order_by(points.c.id).limit(limit)))
 
 
-def chart_points(connection: sa.Connection, epoch_id: int) -> list[Record]:
-    """Rows of (chart, step, statistic, limit)."""
-    query = sa.select(points.c.name, points.c.step, points.c.value, points.c.control_limit)
-    return list(connection.execute(query.where(points.c.epoch_id == epoch_id, points.c.control_limit.is_not(None))))
+def overview(connection: sa.Connection, epoch_id: int, width: int) -> list[Record]:
+    """Rows of (chart, step, statistic, limit): the highest of the thinned points in each `width` steps."""
+    highest = (sa.func.max(column) for column in (points.c.step, points.c.value, points.c.control_limit))
+    query = sa.select(points.c.name, *highest).where(points.c.epoch_id == epoch_id, points.c.control_limit.is_not(None))
+    return list(connection.execute(query.group_by(points.c.name, points.c.step // width)))
 
 
 def add_signal(connection: sa.Connection, epoch_id: int, review_id: int | None, point: Point) -> None:

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from calmonitor.state import records
 from calmonitor.state.records import Record, in_slices
-from calmonitor.state.schema import label_changes, unmatched_labels
+from calmonitor.state.schema import label_changes, sources, unmatched_labels
 
 _u = unmatched_labels.c
 _PAGE = 20_000
@@ -38,9 +38,13 @@ def count_unmatched(connection: sa.Connection, monitor_id: int) -> int:
     return records.count(connection, unmatched_labels, _u.monitor_id == monitor_id)
 
 
-def latest_unmatched(connection: sa.Connection, monitor_id: int, limit: int) -> list[Record]:
-    query = sa.select(unmatched_labels).where(_u.monitor_id == monitor_id).order_by(_u.id.desc()).limit(limit)
-    return list(connection.execute(query))
+def unmatched_since(connection: sa.Connection, monitor_id: int, since: float, limit: int) -> list[Record]:
+    query = (
+        sa.select(unmatched_labels, sources.c.path)
+        .join(sources)
+        .where(_u.monitor_id == monitor_id, _u.received_at >= since)
+    )
+    return list(connection.execute(query.order_by(_u.id.desc()).limit(limit)))
 
 
 def record_changes(connection: sa.Connection, rows: Sequence[dict[str, Any]]) -> None:

@@ -125,6 +125,10 @@ def of_source(connection: sa.Connection, source: Record) -> Iterator[Sequence[Re
     yield from connection.execute(query).partitions(10_000)
 
 
+def first_of_source(connection: sa.Connection, source: Record) -> Record | None:
+    return connection.execute(sa.select(_p.key).where(*sources.made_by(source)).order_by(_p.id).limit(1)).first()
+
+
 def next_id(connection: sa.Connection) -> int:
     return (connection.scalar(sa.select(sa.func.max(_p.id))) or 0) + 1
 

@@ -155,3 +155,11 @@ def test_doctor_says_how_to_mend_each_thing(command, image_site):
 def test_the_demo_leaves_other_peoples_folders_alone(command, site):
     code, _, errors = command(site.folder, "demo", "--folder", ".")
     assert (code, "left alone" in errors, site.config.exists()) == (2, True, True)
+
+
+def test_doctor_tries_a_monitors_tables(command, site):
+    site.put("a.csv", stream(20, seed=1).rename(columns={"prob": "churn"}))
+    code, printed, _ = command(site.folder, "doctor")
+    assert (code, "Name it with `table.prob`" in printed) == (2, True)
+    site.configure(table={"prob": "churn"})
+    assert command(site.folder, "doctor")[0] == 0

@@ -140,3 +140,16 @@ def test_labels_that_always_miss_label_wait_are_silence(site):
         site.put(f"{number}.csv", rows[: 10 * max(0, number - 1)][["id", "label"]], site.labels)
         status = site.run()
     assert (status.state, status.charted) == ("silent", 0)
+
+
+def test_a_forgotten_id_setting_can_be_mended_afterwards(site):
+    rows = stream(40, seed=9).rename(columns={"id": "customer"})
+    site.put("a.csv", rows[:20].drop(columns="label"))
+    site.put("b.csv", rows[20:30])
+    site.put("late.csv", rows[:20][["customer", "label"]], site.labels)
+    status = site.run()
+    assert (status.scored, status.quarantined) == (10, 2)
+    assert all("`table.id`" in warning for warning in status.warnings)
+    site.configure(table={"id": "customer"}).put("b.csv", rows[20:])
+    status = site.run()
+    assert (status.scored, status.charted, status.warnings) == (40, 40, [])

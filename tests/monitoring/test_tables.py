@@ -109,10 +109,11 @@ def test_a_bad_row_is_quarantined_and_taken_once_mended(stored_site):
     assert (status.charted, status.quarantined, status.skipped) == (49, 0, {})
 
 
-def test_an_unreadable_table_waits_once_then_is_quarantined_and_the_rest_goes_on(site):
+def test_an_unreadable_table_is_quarantined_and_the_rest_goes_on(site):
     (site.inbox / "a.csv").write_text("colour,shape\nred,round\n")
     site.put("b.csv", stream(20, seed=1))
-    assert (site.run().charted, site.run().quarantined) == (20, 1)
+    status = site.run()
+    assert (status.charted, status.quarantined) == (20, 1)
     site.put("a.csv", stream(5, seed=1, start=20))
     status = site.run()
     assert (status.charted, status.quarantined) == (25, 0)
@@ -217,7 +218,8 @@ def test_a_segment_that_goes_wrong_is_named(site):
     assert site.run(publish=True).state == "signal"
     (review,) = site.reviews()
     assert review.chart == f"shift_up/{cameras[4]}"
-    assert cameras[4] in review.verdict
+    assert review.verdict.startswith(f"In segment {cameras[4]}, ")
+    assert (review.recommendation, "would put them wrong" in review.findings[0]) == ("retrain", True)
     assert len([key for key in site.client().get_run(site.run_id()).data.metrics if key.endswith("/ratio")]) == 44
     assert b"gate 4: <b>" not in site.artifact("reviews/review-1.html")
 

@@ -31,7 +31,7 @@ def test_the_headline_says_what_since_when_and_how_badly():
     few = replace(diagnosis, change_index=0, band=Band(0.95, 3, 1, "cat"))
     assert (
         headline("off", few, "step 1")
-        == "Off from the first prediction examined (step 1): of predictions of cat near 95%, 1 in 3 came true."
+        == "Off since step 1 or before: of predictions of cat near 95%, 1 in 3 came true."
     )
 
 

@@ -118,7 +118,7 @@ class CheckResult:
         expected = self.expected_false_alarms
         return (
             f"one per {self.false_alarm_every:,} predictions: a healthy table this long would raise {expected:.2g} "
-            f"on average, so its chance of any is at most {wording.percent(-math.expm1(-expected))}"
+            f"on average, so its chance of any is at most {wording.percent(_rounded_up(-math.expm1(-expected)))}"
         )
 
     def _row_counts(self) -> str:
@@ -174,3 +174,9 @@ def _figures(fit: Recalibration | None) -> dict[str, Any]:
     if isinstance(fit, CurveFit):
         figures |= {"delta": fit.delta, "delta_interval": [*fit.delta_interval]}
     return figures
+
+
+def _rounded_up(share: float) -> float:
+    """A bound stays a bound when it is shown with as few digits as `wording.percent` gives it."""
+    unit = 0.01 if share >= 0.03 else 0.001 if share >= 0.001 else 0.0001
+    return math.ceil(share / unit) * unit

@@ -16,7 +16,7 @@ from calmonitor.reports.data import Change, ChartSeries, Example, ReportData
 from calmonitor.reports.wording import format_moment
 from calmonitor.stats.charts.chart_design import ChartDesign
 from calmonitor.stats.charts.chart_set import ChartSet, ChartTrace
-from calmonitor.stats.evidence.diagnosis import Diagnosis, diagnose, discrimination
+from calmonitor.stats.evidence.diagnosis import Diagnosis, beside_other_segments, diagnose, discrimination
 from calmonitor.stats.fits.assessment import assess
 from calmonitor.stats.fits.recalibration import Recalibration, fit_recalibration
 from calmonitor.stats.log_odds import Floats, Integers, to_probabilities
@@ -194,6 +194,10 @@ class CheckRun:
             classes=self.charts.design.classes,
             baseline=baseline,
         )
+        if signal.segment is not None:
+            others = np.setdiff1d(np.arange(rows[self.diagnosis.change_index], rows[-1]), rows)
+            theirs = self.charts.weights(signal.chart, self.scores[others], self.outcomes[others])
+            self.diagnosis = beside_other_segments(self.diagnosis, theirs)
         self.examples = [self._example(int(rows[index]), float(weights[index])) for index in self.diagnosis.heaviest]
         likeliest, earliest, latest = (
             self._moment(int(rows[index])) for index in (self.diagnosis.change_index, *self.diagnosis.change_range)

@@ -16,7 +16,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.identity import same_scores
 from calmonitor.monitoring.intake.joining import Label, attach
 from calmonitor.monitoring.intake.labels import take_label_table
-from calmonitor.monitoring.intake.reading import rejection, store_arrivals
+from calmonitor.monitoring.intake.reading import store_arrivals
 from calmonitor.monitoring.outcomes import outcome_of
 from calmonitor.monitoring.recalibrations import StoredRecalibration
 from calmonitor.monitoring.scoring_jobs import IMAGES_A_JOB, JobResult, JobRunner, ScoringJob
@@ -26,6 +26,7 @@ from calmonitor.state.predictions import Arrivals
 from calmonitor.state.records import Record, storable
 from calmonitor.state.sources import Rejection
 
+_RECENT_SECONDS = 600
 _SAMPLED = 4
 
 
@@ -111,9 +112,11 @@ def _store(monitor: MonitorContext, epoch: Record, inbox: ImageInbox, piece: _Pi
     classes, batch = monitor.settings.classes, piece.batch
     assert classes
     for index, (reason, may_be_incomplete) in result.failures.items():
-        batch.rejections.append(
-            rejection(monitor, piece.images[index], reason, batch.rejected_before, may_be_incomplete)
-        )
+        image = piece.images[index]
+        # A recent file gets until the next pass to be finished. Found unchanged then, it is quarantined.
+        is_recent = monitor.now() - image.modified < _RECENT_SECONDS
+        waits = may_be_incomplete and is_recent and batch.rejected_before.get(image.path) != image.stamp
+        batch.rejections.append(Rejection(image.path, reason, image.stamp if waits else None))
     if not result.scored:
         return
     images = [piece.images[index] for index in result.scored]

@@ -20,8 +20,6 @@ from calmonitor.state.predictions import Arrivals
 from calmonitor.state.records import Record, storable
 from calmonitor.state.sources import Kind, Rejection
 
-# A file changed this recently that doesn't read may still be being written.
-RECENT_SECONDS = 600
 # Counted with the skipped rows, although these rows are used.
 CLIPPED = "clipped"
 
@@ -42,15 +40,6 @@ def store_arrivals(
     outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
 
 
-def rejection(
-    monitor: MonitorContext, file: File, reason: str, before: dict[str, str | None], may_be_incomplete: bool = True
-) -> Rejection:
-    """A recent file gets until the next pass to be finished. Found unchanged then, it is quarantined."""
-    item = storable(file.path)
-    waits = may_be_incomplete and monitor.now() - file.modified < RECENT_SECONDS and before.get(item) != file.stamp
-    return Rejection(item, reason, file.stamp if waits else None)
-
-
 def take_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind, new_taker: TakerFactory) -> bool:
     """Read a table on from where it was left. One that can't be read is quarantined. Returns whether that is all."""
     name = storable(file.path)
@@ -58,7 +47,6 @@ def take_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind, 
         source = sources.ensure(connection, monitor.id, kind, name)
         if source.stamp == file.stamp:
             return True
-        before = sources.waiting_stamps(connection, source.id)
     problems = []
     try:
         if file.problem:
@@ -66,7 +54,7 @@ def take_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind, 
         chunks = read_rows(monitor.settings, folder.url(file.path), _content(kind), resume=source.resume, growing=True)
         done = _take_chunks(monitor, source, chunks, new_taker)
     except InputError as error:
-        problems = [rejection(monitor, file, str(error), before)]
+        problems = [Rejection(name, str(error))]
         # The cure may be a setting rather than a change to the file, so it is tried on every pass.
         done = False
     with monitor.commit() as connection:

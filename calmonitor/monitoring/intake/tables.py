@@ -7,6 +7,7 @@ from functools import partial
 import pandas as pd
 import sqlalchemy as sa
 
+from calmonitor.errors import InputError
 from calmonitor.inputs.folders import File
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.rows import Rows
@@ -48,6 +49,8 @@ class _Taker:
 
     def __call__(self, connection: sa.Connection, rows: Rows) -> tuple[list[Rejection], Counter[str]]:
         assert rows.scores is not None
+        if len(rows) and self.monitor.settings.labels and not (rows.ids or rows.columns.get("label")):
+            raise InputError("It has neither labels nor ids, so no late label could ever join it. Set `table.id`.")
         numbers, times = rows.numbers.tolist(), times_of(rows)
         seen = self._seen_before(connection, rows, times)
         keys = rows.ids or self._made_up_keys(connection, numbers, seen)
@@ -83,10 +86,10 @@ class _Taker:
     def _seen_before(self, connection: sa.Connection, rows: Rows, times: list[float | None]) -> dict[int, str | None]:
         """Rows that can't be found by an id: those with none, and those that retention has removed."""
         assert rows.scores is not None
-        if rows.ids or not len(rows):
-            pruned = identity.pruned_keys(connection, self.monitor.id, rows.ids or [])
-            return {index: None for index, key in enumerate(rows.ids or ()) if key in pruned}
-        if self.must_recall:
+        pruned = identity.pruned_keys(connection, self.monitor.id, rows.ids or [])
+        seen: dict[int, str | None] = {index: None for index, key in enumerate(rows.ids or ()) if key in pruned}
+        # A table may gain ids, by an edit or by a setting, after rows were taken without.
+        if self.must_recall and len(rows) and (not rows.ids or self._began_without_ids(connection)):
             self.must_recall = False
             for each in retention.pruned_hashes(connection, self.source.id):
                 self.stored[each].append(None)
@@ -94,10 +97,14 @@ class _Taker:
                 for each, row in zip(stable_hash([*map(identity.stored_content, page)]).tolist(), page, strict=True):
                     self.stored[each].append(row.key)
         if not self.stored:
-            return {}
+            return seen
         dates = times if rows.times_are_dates else [None] * len(times)
         found = stable_hash([*map(identity.content, rows.scores, dates)])
-        return {i: self.stored[each].popleft() for i, each in enumerate(found.tolist()) if self.stored.get(each)}
+        return seen | {i: self.stored[each].popleft() for i, each in enumerate(found.tolist()) if self.stored.get(each)}
+
+    def _began_without_ids(self, connection: sa.Connection) -> bool:
+        first = predictions.first_of_source(connection, self.source)
+        return first is not None and identity.has_made_up_id(self.source, first)
 
     def _made_up_keys(self, connection: sa.Connection, numbers: list[int], seen: dict[int, str | None]) -> list[str]:
         """`file#row`. Where a rewritten file puts a new row in an old one's place, its arrival tells them apart."""

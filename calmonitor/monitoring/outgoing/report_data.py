@@ -21,6 +21,7 @@ from calmonitor.stats.hint import Hint
 
 # The end of an epoch's chart is drawn from every value, and the rest from the thinned points.
 _DETAILED_STEPS = 5000
+_OVERVIEW_POINTS = 700
 _LEAST_STEPS_BEFORE_CHANGE = 1000
 _REPORT_STATES: dict[str, State] = {"signal": "signal", "in_control": "in_control", "waiting": "no_data"}
 
@@ -110,7 +111,7 @@ def _series(
     for name, *columns in history.stretches(connection, epoch.id, first, last):
         parts[name].append(np.column_stack(columns))
     past = defaultdict(list)
-    for name, *values in history.chart_points(connection, epoch.id) if with_past else ():
+    for name, *values in history.overview(connection, epoch.id, 1 + last // _OVERVIEW_POINTS) if with_past else ():
         past[name].append(values)
     signals = [
         signal for signal in history.signals_of(connection, epoch.id) if with_past or first <= signal.step <= last

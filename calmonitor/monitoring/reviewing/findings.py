@@ -16,7 +16,7 @@ from calmonitor.state import epochs, outbox, predictions, reviews
 from calmonitor.state.records import Record
 from calmonitor.stats.charts.chart_set import ChartSet
 from calmonitor.stats.charts.segments import OVERFLOW
-from calmonitor.stats.evidence.diagnosis import diagnose
+from calmonitor.stats.evidence.diagnosis import beside_other_segments, diagnose
 from calmonitor.stats.log_odds import to_probabilities
 
 ROWS_BEFORE, ROWS_AFTER = 50_000, 20_000
@@ -40,13 +40,15 @@ def diagnose_review(monitor: MonitorContext, entry: Record) -> None:
         )
         stored = StoredRecalibration.of_epoch(connection, epoch)
         charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
+    others: list[Record] = []
     if review.segment is not None:
         segments = segments_of([row.extras for row in rows], epoch.design["segment_by"]) or []
         own = {name.removeprefix(f"{review.chart}/") for name in epoch.progress["latest"]}
         # Values past the cap share one chart.
         charted_as = [segment if segment is None or segment in own else OVERFLOW for segment in segments]
+        others = [row for row, segment in zip(rows, charted_as, strict=True) if segment != review.segment]
         rows = [row for row, segment in zip(rows, charted_as, strict=True) if segment == review.segment]
-    findings = _findings(review, rows, stored, charts) | {"through_step": last}
+    findings = _findings(review, rows, others, stored, charts) | {"through_step": last}
     with monitor.commit() as connection:
         reviews.update(connection, review.id, findings=findings)
         outbox.add(connection, monitor.id, "publish_review", review.id, monitor.now())
@@ -63,7 +65,9 @@ def chart_name(review: Record) -> str:
     return review.chart if review.segment is None else f"{review.chart}/{review.segment}"
 
 
-def _findings(review: Record, rows: Sequence[Record], stored: StoredRecalibration, charts: ChartSet) -> dict[str, Any]:
+def _findings(
+    review: Record, rows: Sequence[Record], others: Sequence[Record], stored: StoredRecalibration, charts: ChartSet
+) -> dict[str, Any]:
     scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
     weights = charts.weights(review.chart, scores, outcomes)
     columns = dict.fromkeys(name for row in rows for name in row.extras or ())
@@ -77,9 +81,12 @@ def _findings(review: Record, rows: Sequence[Record], stored: StoredRecalibratio
         baseline=stored.document["discrimination"],
     )
     changed, earliest, latest = (rows[index] for index in (diagnosis.change_index, *diagnosis.change_range))
+    if others := [row for row in others if row.step > changed.step]:
+        theirs = stored.apply(predictions.scores_of(others)), predictions.outcomes_of(others)
+        diagnosis = beside_other_segments(diagnosis, charts.weights(review.chart, *theirs))
     same_moment = format_moment(earliest.moment) == format_moment(latest.moment)
     when = None if same_moment else (format_moment(earliest.moment), format_moment(latest.moment))
-    meaning = charts.meaning(review.chart) + (f" for {review.segment}" if review.segment is not None else "")
+    meaning = ("" if review.segment is None else f"in segment {review.segment}, ") + charts.meaning(review.chart)
     if (event := stored.document["event"]) and len(event) == 1:
         meaning = meaning.replace("the event", f"the event ({event[0]})", 1)
     return {

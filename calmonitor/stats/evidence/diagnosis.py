@@ -1,7 +1,7 @@
 """After a signal: what broke, since when, where, and what to do about it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache
 from typing import Any
 
@@ -22,6 +22,7 @@ from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.reliability import Reliability
 
 FORMAT = 1
+_FIRM_ODDS = 20
 _HEAVIEST_KEPT = 12
 _CLASSES_QUESTIONED = 2
 
@@ -151,6 +152,18 @@ def diagnose(
         reliability_before=Reliability.of(main.log_odds[before], main.happened[before]),
         reliability_since=Reliability.of(main.log_odds[since], main.happened[since]),
     )
+
+
+def beside_other_segments(diagnosis: Diagnosis, others_weights: Floats) -> Diagnosis:
+    """Revise one segment's diagnosis, given the same chart's weights for all the other rows since the change."""
+    evidence = float(np.sum(others_weights))
+    if diagnosis.recommendation != "recalibrate" or evidence >= 0:
+        return diagnosis
+    reason = (
+        "The other segments show no such change, and one recalibration serves them all, so recalibrating would put "
+        "them wrong. Look for the cause in this segment; then retrain, or give it a monitor of its own."
+    )
+    return replace(diagnosis, recommendation="retrain", firm=evidence < -np.log(_FIRM_ODDS).item(), reason=reason)
 
 
 def _check_rows(rows: int, signal_index: int, others: Sequence[tuple[str, Any]]) -> None:

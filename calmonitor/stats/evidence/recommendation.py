@@ -94,6 +94,9 @@ def _without_a_past(since: Ranking) -> Advice:
     # Exactly a half: every prediction is the same, and was never meant to rank.
     if since.auc == 0.5:
         return Advice("recalibrate", since.high < _USELESS_AUC, f"{start}, so only the rate can be mended.")
+    if since.high < 0.5:
+        reason = f"{start}, so the probabilities look reversed. First check which outcome they are for."
+        return Advice("recalibrate", False, reason)
     if since.auc < _USELESS_AUC and since.low <= 0.5:
         reason = f"{start}: the predictions barely rank the outcomes, and recalibrating can't change that."
         return Advice("retrain", since.high < _USELESS_AUC, reason)
