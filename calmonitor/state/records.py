@@ -21,7 +21,7 @@ def in_slices(items: Sequence[Item]) -> Iterator[Sequence[Item]]:
 
 
 def among(
-    connection: sa.Connection, query: sa.Select[Any], column: sa.Column[Any], values: Sequence[Any]
+    connection: sa.Connection, query: sa.Select[*tuple[Any, ...]], column: sa.Column[Any], values: Sequence[Any]
 ) -> Iterator[Record]:
     """The rows of `query` whose `column` has one of any number of `values`."""
     query = query.where(column.in_(sa.bindparam("among", expanding=True)))
