@@ -20,6 +20,8 @@ os.environ.update(
     PREFECT_HOME=_PREFECT_HOME.name,
     HF_HUB_DISABLE_TELEMETRY="1",
 )
+# Tests run side by side, and PyTorch's threads spin while they wait for a core.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 # A developer's own servers must never see a test.
 for name in ("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", "PREFECT_API_URL", "PREFECT_API_KEY", "PREFECT_PROFILE"):
     os.environ.pop(name, None)

@@ -140,7 +140,7 @@ def preload():
 
 
 def main(kills, seed):
-    os.environ.update(NO_TELEMETRY)
+    os.environ.update(NO_TELEMETRY, OMP_NUM_THREADS="1")
     preload()
     random, killed, differing, repeated = np.random.default_rng(seed), Counter(), [], 0
     with tempfile.TemporaryDirectory() as scratch, receiver() as (url, messages):
