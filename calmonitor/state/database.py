@@ -48,6 +48,9 @@ class Database:
     def write(self) -> Iterator[sa.Connection]:
         """One transaction: all of it is stored, or none."""
         with self._explained(), self._engine.execution_options(writing=True).begin() as connection:
+            if connection.dialect.name == "postgresql":
+                # So that a frozen process can't keep its row locks for ever.
+                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '10min'")
             yield connection
 
     @contextmanager

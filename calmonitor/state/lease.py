@@ -21,8 +21,6 @@ from calmonitor.state.schema import leases, monitors
 
 LEASE_SECONDS = 60.0
 _POLL_SECONDS = 0.2
-# PostgreSQL ends a transaction that idles this long, so a frozen holder can't keep its row lock for ever.
-_IDLE_TRANSACTION_MILLISECONDS = 600_000
 
 
 class BusyError(UnavailableError):
@@ -38,10 +36,6 @@ class Lease:
     def commit(self) -> Iterator[sa.Connection]:
         """A transaction that is stored only if this is still the latest holder."""
         with self._database.write() as connection:
-            if connection.dialect.name == "postgresql":
-                connection.exec_driver_sql(
-                    f"SET LOCAL idle_in_transaction_session_timeout = {_IDLE_TRANSACTION_MILLISECONDS}"
-                )
             # The update also locks the row, so nobody takes over between this check and the commit.
             if not self._extend(connection, LEASE_SECONDS):
                 raise BusyError("This run stalled, and another took over the monitor. Its unsaved work was dropped.")
