@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+import urllib.error
 import urllib.request
 from contextlib import contextmanager, suppress
 
@@ -108,8 +109,17 @@ def prefect_post(env, path, body):
     request = urllib.request.Request(
         f"{env['PREFECT_API_URL']}/{path}", json.dumps(body).encode(), {"Content-Type": "application/json"}
     )
-    with _DIRECT.open(request, timeout=60) as response:
-        return json.load(response)
+
+    def attempt():
+        try:
+            with _DIRECT.open(request, timeout=120) as response:
+                return [json.load(response)]
+        except urllib.error.HTTPError as error:
+            # Its SQLite was busy. Prefect's own client tries again too.
+            if error.code != 503:
+                raise
+
+    return wait_until(attempt, path)[0]
 
 
 def prefect_list(env, things, **filters):

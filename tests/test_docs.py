@@ -105,7 +105,8 @@ def test_commands_exist_with_those_options(page):
             command = command.commands[words.pop(0)]
         assert command.make_context("calmonitor", words).args == []
     for module in re.findall(r"python -m ((?:benchmarks|models|tests)[\w.]+)", page.read_text()):
-        assert (ROOT / f"{module.replace('.', '/')}.py").is_file()
+        path = ROOT / module.replace(".", "/")
+        assert path.with_suffix(".py").is_file() or (path / "__main__.py").is_file()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

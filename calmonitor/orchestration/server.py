@@ -34,13 +34,14 @@ def address() -> str | None:
 
 
 @contextmanager
-def talking() -> Iterator["SyncPrefectClient"]:
+def talking(retries: int = 3) -> Iterator["SyncPrefectClient"]:
+    """A server on SQLite answers 503 whenever two writers meet, so a few retries are normal."""
     from prefect import get_client
     from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 
     try:
         with (
-            temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
+            temporary_settings({PREFECT_CLIENT_MAX_RETRIES: retries}),
             get_client(httpx_settings={"timeout": _TIMEOUT_SECONDS}, sync_client=True) as client,
         ):
             yield client
@@ -54,7 +55,7 @@ def talking() -> Iterator["SyncPrefectClient"]:
 
 
 def check_health() -> None:
-    with talking() as client:
+    with talking(retries=0) as client:
         if error := client.api_healthcheck():
             raise error
 

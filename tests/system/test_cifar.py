@@ -22,7 +22,7 @@ def deliver(files, folder):
         shutil.copy(file, target)
 
 
-def test_quiet_on_known_classes_and_one_review_after_the_fliers(site, cifar_images):
+def test_quiet_on_known_classes_and_one_review_after_the_fliers(site, cifar_images, shared_prefect):
     random = np.random.default_rng(0)
     files = sorted(cifar_images.glob("*/*.jpg"))
     known = list(random.permutation([file for file in files if file.parent.name not in FLIERS]))
@@ -43,12 +43,13 @@ def test_quiet_on_known_classes_and_one_review_after_the_fliers(site, cifar_imag
 
     for number in range(3):
         deliver(ordinary[number::3], site.inbox / f"day-{number}")
+    # This run starts a temporary Prefect server; the later ones use a running one.
     quiet = site.command("run")
     assert (quiet.returncode, "in control" in quiet.stdout) == (0, True), quiet.stdout + quiet.stderr
 
     for number in range(2):
         deliver(later[number::4] + fliers[:500][number::2], site.inbox / f"day-{3 + number}")
-    assert site.command("run").returncode == 3
+    assert site.command("run", env=shared_prefect).returncode == 3
     (review,) = json.loads(site.command("review", "list", "--json").stdout)
     assert review["open"]
     assert review["step"] > len(ordinary)
@@ -57,6 +58,6 @@ def test_quiet_on_known_classes_and_one_review_after_the_fliers(site, cifar_imag
     assert Image.open(io.BytesIO(site.artifact("chart.png"))).width > 500
 
     before = site.history()
-    assert site.command("run").returncode == 3
+    assert site.command("run", env=shared_prefect).returncode == 3
     assert all(table.equals(before[name]) for name, table in site.history().items())
     assert site.metrics() == metrics
