@@ -140,6 +140,8 @@ class DelimitedSource:
             len(names) - 1 in columns.label
             and LabelReader(self.request, columns.classes).knows(last)
             and not any(len(other) > len(last) and other.casefold().startswith(last) for other in known)
+            # Where labels are written like 1.0, a bare 0 is the start of 0.0 or of 0.5.
+            and not (last.isdecimal() and any(other[:2] in ("0.", "1.", "0,", "1,") for other in known))
         )
 
 

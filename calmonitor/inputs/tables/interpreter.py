@@ -48,7 +48,7 @@ class Interpreter:
             sieve.skip(as_mask(pc.equal(cells[columns.id[0]], "")), "missing id")
         values = self._read_values(cells, block, columns, sieve) if columns.scores else None
         labels = outcomes = np.full(len(block.numbers), NO_LABEL)
-        label_reader = LabelReader(self.request, columns.classes)
+        label_reader = LabelReader(self.request, columns.classes, self.decided.get("labelled_rows", 0))
         if columns.label:
             labels, outcomes = label_reader.read(
                 [cells[i] for i in columns.label], block.names[columns.label[0]], sieve
@@ -62,6 +62,7 @@ class Interpreter:
         scores, clipped = None, 0
         if values is not None:
             scores, clipped = to_scores(values[kept], label_reader.event_indices, log_odds=columns.log_odds)
+        self.decided["labelled_rows"] = label_reader.earlier_labels + int((outcomes[kept] >= 0).sum())
         before = self.decided.get("usable_rows", 0)
         self.decided["usable_rows"] = before + int(kept.sum())
         return Rows(

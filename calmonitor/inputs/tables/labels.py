@@ -46,8 +46,10 @@ def class_index(text: str, classes: Sequence[str]) -> int | None:
 class LabelReader:
     """Turns label cells into a class and an outcome each."""
 
-    def __init__(self, request: Request, classes: tuple[str, ...] | None) -> None:
+    def __init__(self, request: Request, classes: tuple[str, ...] | None, earlier_labels: int = 0) -> None:
         self.request, self.classes = request, classes
+        # Good labels read before, so that one bad row appended to a file doesn't look like a whole bad column.
+        self.earlier_labels = earlier_labels
         self.event = request.event or ()
         self.event_indices: list[int] = []
         if classes is None or request.multiclass:
@@ -125,7 +127,7 @@ class LabelReader:
         """Refuse a column whose every row would be in doubt, though each looks right by itself."""
         request, column = self.request, f"column {quoted(name)}"
         if self.classes is None:
-            if not self.event and (outcomes == _UNKNOWN).sum() > (outcomes >= 0).sum():
+            if not self.event and (outcomes == _UNKNOWN).sum() > (outcomes >= 0).sum() + self.earlier_labels:
                 raise request.error(
                     f"{column} holds {listed(texts, 5)}. Say which is the event with {request.option('event')}."
                 )

@@ -5,7 +5,7 @@ import os
 
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from calmonitor.errors import InputError
@@ -25,6 +25,8 @@ def read_on(path, earlier, **options):
 @given(
     st.sampled_from(TEXTS), st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]), st.lists(st.floats(0.3, 1), max_size=6)
 )
+@example(text=TEXTS[1], encoding="utf-8", cuts=[0.75, 0.875])
+@example(text=TEXTS[0], encoding="utf-8-sig", cuts=[0.765625])
 def test_however_it_is_cut_each_row_is_read_once(tmp_path_factory, text, encoding, cuts):
     folder, data = tmp_path_factory.mktemp("growing"), text.encode(encoding)
     whole, table, seen = read(saved(folder, data)), None, []
