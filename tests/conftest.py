@@ -8,7 +8,7 @@ import pytest
 import sqlalchemy as sa
 from hypothesis import settings
 
-from tests import sites
+from tests import servers, sites
 
 _PREFECT_HOME = tempfile.TemporaryDirectory(prefix="prefect-home-", ignore_cleanup_errors=True)
 os.environ.update(
@@ -99,3 +99,10 @@ def stored_site(site, state_url):
 def image_site(tmp_path, mlflow_with_model):
     """A project whose monitor scores images with a registered model."""
     return sites.ImageSite(tmp_path / "site", mlflow_with_model)
+
+
+@pytest.fixture(scope="session")
+def shared_prefect(tmp_path_factory):
+    """The environment of a Prefect server, for tests that make no deployments."""
+    with servers.prefect_server(tmp_path_factory.mktemp("prefect")) as env:
+        yield env

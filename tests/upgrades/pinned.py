@@ -1,0 +1,146 @@
+"""Opening a pinned site, and the story that is played on it both when it is pinned and in every later version."""
+
+import base64
+import json
+import lzma
+import math
+import sqlite3
+import tarfile
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+
+import calmonitor
+from tests.sites import DAY, START, Site, stream
+
+MODEL = "brightness"
+PINNED_AT = START.timestamp() + 10 * DAY
+# Of the two large tables, to keep the fixture small. A CUSUM carries any earlier difference into the rows kept.
+KEPT_EVERY = 7
+JSON_COLUMNS = ("design", "recalibration", "findings", "comparison", "extras")
+# Sentences may be reworded, and MLflow's ids are its own.
+NOT_PROMISED = {"verdict", "headline", "warnings", "reason", "summary", "run_id"}
+
+
+class PinnedSite(Site):
+    """Its clock stands still, so that stored timestamps can be compared."""
+
+    def now(self):
+        return PINNED_AT + self.ahead
+
+    def each_monitor(self):
+        with self.open() as monitor:
+            names = monitor.project.names()
+        for self.name in names:
+            yield self.name
+
+
+def read_json(file):
+    return json.loads(lzma.decompress(file.read_bytes()))
+
+
+def unpack(archive, folder):
+    with tarfile.open(archive) as files:
+        files.extractall(folder, filter="data")
+
+
+def open_site(fixture, folder, mlflow_db):
+    """MLflow's own store is not ours to pin, so what calmonitor left in it is put into a new one."""
+    site = PinnedSite(folder, mlflow_db)
+    unpack(fixture / "site.tar.xz", folder)
+    site.name, registry = "images", read_json(fixture / "registry.json.xz")
+    client = site.client()
+    experiment = client.create_experiment("calibrations", str(folder / "calibrations"))
+    for version, stored in registry.items():
+        with closing(sqlite3.connect(folder / ".calmonitor" / "mlflow.db")) as connection, connection:
+            connection.execute(
+                "UPDATE model_versions SET creation_time = ? WHERE version = ?", (stored["created"], version)
+            )
+        run_id = client.create_run(experiment).info.run_id
+        client.log_text(run_id, stored["recalibration.json"], "recalibration.json")
+        for key, value in stored["tags"].items():
+            client.set_model_version_tag(MODEL, version, key, value.replace(stored["run_id"], run_id))
+        for alias in stored["aliases"]:
+            client.set_registered_model_alias(MODEL, alias, version)
+    return site
+
+
+def snapshot(site):
+    """All that a user can see of each monitor, as JSON."""
+    from calmonitor.monitoring.status import status
+
+    seen = {}
+    for name in site.each_monitor():
+        with site.open() as monitor:
+            seen[name] = {"status": status(monitor).to_dict()}
+        seen[name]["reviews"] = [review.to_dict() for review in site.reviews()]
+        for review in seen[name]["reviews"]:
+            review["findings"] = len(review["findings"])
+        seen[name]["export"] = {table: _rows(table, frame) for table, frame in site.history().items()}
+    return json.loads(json.dumps(seen))
+
+
+def _rows(table, frame):
+    kept = frame[::KEPT_EVERY] if table in ("charts", "predictions") else frame
+    rows = [{name: _cell(name, value) for name, value in row.items()} for row in kept.to_dict("records")]
+    return {"count": len(frame), "rows": rows}
+
+
+def _cell(column, value):
+    if pd.isna(value):
+        return None
+    if column in JSON_COLUMNS:
+        return json.loads(value)
+    return value.isoformat() if isinstance(value, pd.Timestamp) else value
+
+
+def go_on(site, fixture):
+    """A day later, more arrives: new files, rows added to old ones, and the labels that were awaited."""
+    site.ahead = DAY
+    unpack(fixture / "next.tar.xz", site.folder)
+    for _ in site.each_monitor():
+        site.run()
+
+
+def decide(site):
+    site.ahead = 2 * DAY
+    site.name = "images"
+    site.do("promote", "on-call", None)
+    for site.name, decision in (("table", "recalibrate"), ("many", "dismiss")):
+        site.resolve(decision, site.reviews()[-1].id, by="on-call")
+
+
+def served(site):
+    def applied(name, p, **options):
+        return calmonitor.load_recalibration(name, config=site.config, **options).apply(p).tolist()
+
+    return {
+        **{f"images {version}": applied("images", [0.1, 0.9], model_version=version) for version in (1, 2)},
+        **{name: applied(name, [0.1, 0.9]) for name in ("table", "daily")},
+        "three": applied("three", [[0.2, 0.3, 0.5]]),
+    }
+
+
+def continued(chart_bytes):
+    """What a saved CalibrationCusum draws next."""
+    rows = stream(600, seed=9, gamma=0.4)
+    chart = calmonitor.CalibrationCusum.from_bytes(base64.b64decode(chart_bytes))
+    trace = chart.update(rows["prob"], rows["label"], sizes=np.full(200, 3))
+    return {"statistic": trace.statistic.tolist(), "limit": trace.limit.tolist(), "signal": trace.signal.tolist()}
+
+
+def differences(found, expected, place="", *, ignored=NOT_PROMISED):
+    """Where `found` lacks or changes something of `expected`. It may have gained fields."""
+    if isinstance(expected, dict) and isinstance(found, dict):
+        for key in sorted(expected.keys() - ignored):
+            yield from differences(found.get(key, "MISSING"), expected[key], f"{place}/{key}", ignored=ignored)
+    elif isinstance(expected, list) and isinstance(found, list) and len(found) == len(expected):
+        for index, pair in enumerate(zip(found, expected, strict=True)):
+            yield from differences(*pair, f"{place}/{index}", ignored=ignored)
+    elif isinstance(expected, float) and isinstance(found, float):
+        # Another processor may round the last digits differently.
+        if not math.isclose(found, expected, rel_tol=1e-9, abs_tol=1e-9):
+            yield f"{place}: {found!r}, not {expected!r}"
+    elif (type(found), found) != (type(expected), expected):
+        yield f"{place}: {found!r:.200}, not {expected!r:.200}"

@@ -1,0 +1,72 @@
+"""State that a release wrote opens whole and goes on as it did then, and programs written against it still run."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from calmonitor.demo.receiver import receiver
+from tests.upgrades import pinned
+
+RELEASES = sorted(Path(__file__).parent.glob("release-*"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def expected(release):
+    return pinned.read_json(release / "expected.json.xz")
+
+
+@pytest.fixture
+def messages(monkeypatch):
+    with receiver() as (url, received):
+        monkeypatch.setenv("FIRST_URL", f"{url}/first")
+        monkeypatch.setenv("SECOND_URL", f"{url}/second")
+        yield received
+
+
+@pytest.fixture
+def site(release, tmp_path, mlflow_with_model, messages):
+    return pinned.open_site(release, tmp_path / "site", mlflow_with_model)
+
+
+def assert_same(found, expected):
+    assert list(pinned.differences(found, expected))[:10] == []
+
+
+def test_state_opens_whole_and_goes_on_with_the_same_values(site, release, expected, messages):
+    assert_same(pinned.snapshot(site), expected["opened"])
+    assert_same(pinned.served(site), expected["served"])
+    pinned.go_on(site, release)
+    assert_same(pinned.snapshot(site), expected["continued"])
+    pending = ("pruned gets no batches", "table signals (review 1)", "table signals (review 3)")
+    assert {message["title"] for message in messages} == {f"calmonitor: {title}" for title in pending}
+    pinned.decide(site)
+    assert_same(pinned.snapshot(site), expected["decided"])
+
+
+def test_what_was_left_in_the_outbox_reaches_mlflow(site):
+    site.name = "images"
+    assert site.run(publish=True).open_review == 2
+    assert b"held-out rows" in site.artifact("reviews/review-2.html")
+    assert max(site.metrics()["charts/scale_down/ratio"])[1] > 1
+
+
+def test_saved_charts_go_on(expected):
+    for saved in expected["charts"].values():
+        assert_same(pinned.continued(saved["bytes"]), saved["next"])
+
+
+def test_a_program_that_uses_the_whole_public_surface_runs(release, tmp_path, empty_mlflow, shared_prefect):
+    (tmp_path / ".calmonitor").mkdir()
+    shutil.copy(empty_mlflow, tmp_path / ".calmonitor")
+    command = [sys.executable, release / "program.py"]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | shared_prefect, capture_output=True, text=True)
+    assert done.stdout.endswith("All of it works.\n"), done.stderr
