@@ -24,10 +24,10 @@ from benchmarks.streams import (
     true_log_odds,
 )
 from calmonitor.errors import InputError
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet
-from calmonitor.stats.fits.recalibration import Recalibration, fit_recalibration
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats
+from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
 
 SIZES = (200, 500, 2500, 10_000)
 EVERY = ChartDesign().false_alarm_every

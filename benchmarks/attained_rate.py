@@ -12,9 +12,9 @@ from scipy.special import log_softmax, logit
 
 from benchmarks.false_alarm_oracles import enumerate_alarms, llo_steps, simulate_rate, tilted_rate
 from benchmarks.streams import true_log_odds
-from calmonitor.stats.charts.chart_design import STANDARD_CHARTS, ChartDesign, ChartSpec
-from calmonitor.stats.charts.chart_set import ChartSet
 from calmonitor.stats.charts.cusum import CalibrationCusum
+from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign, ChartSpec
+from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats, Integers
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.attained_rate import limits_for
 from benchmarks.false_alarm_oracles import llo_steps
 from benchmarks.streams import flier_scenario, median_delay, true_log_odds
-from calmonitor.stats.charts.chart_design import STANDARD_CHARTS, ChartDesign, ChartSpec
+from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign, ChartSpec
 from calmonitor.stats.log_odds import Floats
 
 ALPHA = 1 / ChartDesign().false_alarm_every

@@ -13,9 +13,9 @@ from benchmarks.drifts import BATCH, BEFORE, DRIFTS, diagnose_first_signal
 from benchmarks.streams import calibrated_rows, draw_outcomes, true_log_odds
 from calmonitor.reports.data import ChartSeries
 from calmonitor.reports.picture import chart_png
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet
-from calmonitor.stats.evidence.diagnosis import Diagnosis, diagnose
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.diagnosis.diagnose import Diagnosis, diagnose
 
 
 def figures(right_decision: str, diagnoses: Sequence[Diagnosis]) -> list[str]:

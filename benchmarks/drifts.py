@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import log_softmax
 
 from benchmarks.streams import Rows, calibrated_rows, draw_outcomes, real_rows, table, true_log_odds
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet
-from calmonitor.stats.evidence.diagnosis import Diagnosis, diagnose, discrimination
-from calmonitor.stats.fits.recalibration import fit_recalibration
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.diagnosis.diagnose import Diagnosis, diagnose, discrimination
 from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.recalibration.families import fit_recalibration
 
 REFERENCE, BEFORE, AFTER = 2500, 3500, 3000
 BATCH = 500

@@ -11,9 +11,9 @@ from scipy.special import log_softmax
 
 from benchmarks.false_alarm_oracles import llo_steps
 from benchmarks.streams import calibrated_rows, draw_outcomes, draw_reference, true_log_odds
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet
 from calmonitor.stats.charts.cusum import CalibrationCusum
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats
 
 

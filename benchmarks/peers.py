@@ -25,11 +25,11 @@ from benchmarks.streams import (
     share,
     true_log_odds,
 )
-from calmonitor.stats.charts.chart_design import STANDARD_CHARTS, ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet
 from calmonitor.stats.charts.cusum import CalibrationCusum
-from calmonitor.stats.fits.recalibration import Recalibration
+from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
+from calmonitor.stats.recalibration.families import Recalibration
 
 SHUFFLES = 600
 REFERENCE_ROWS = 2500

@@ -10,11 +10,11 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.limits import seconds
 from benchmarks.streams import calibrated_rows, draw_outcomes, true_log_odds
 from calmonitor.errors import InputError
-from calmonitor.stats.fits.assessment import Assessment, assess
-from calmonitor.stats.fits.llo import fit_llo
-from calmonitor.stats.fits.prelec import PrelecFit
-from calmonitor.stats.fits.recalibration import fit_recalibration
 from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.recalibration.assessment import Assessment, assess
+from calmonitor.stats.recalibration.families import fit_recalibration
+from calmonitor.stats.recalibration.llo import fit_llo
+from calmonitor.stats.recalibration.prelec import PrelecFit
 
 TRIALS = 1000
 TRUTHS = {

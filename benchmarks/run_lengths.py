@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import log_softmax
 
 from benchmarks.streams import draw_outcomes, first_signal, true_log_odds
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet
-from calmonitor.stats.charts.run_lengths import Delay, Outlook, design_outlook
-from calmonitor.stats.fits.recalibration import Recalibration, fit_recalibration
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.charts.planning.run_lengths import Delay, Outlook, design_outlook
 from calmonitor.stats.log_odds import Floats
+from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
 
 STREAMS = 300
 SHIFTS = ((1.5, 1), (2, 1), (1, 0.5), (1, 2), (2, 0.5))

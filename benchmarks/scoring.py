@@ -23,7 +23,7 @@ from torchvision import datasets, transforms
 from torchvision.models import resnet18
 
 from calmonitor.config.scoring import Preprocess, ScoringSettings
-from calmonitor.scoring.scorer import Scorer
+from calmonitor.scoring.pytorch.scorer import Scorer
 from models.cifar import read_pixels
 from models.network import IMAGE_SHAPE, PREPROCESS, cifar_cnn
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from benchmarks.allowance import promised
 from benchmarks.streams import draw_outcomes, draw_reference, first_signal, median_delay, share, table, true_log_odds
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet, ChartTrace
-from calmonitor.stats.fits.recalibration import fit_recalibration
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
 from calmonitor.stats.log_odds import from_probabilities
+from calmonitor.stats.recalibration.families import fit_recalibration
 
 CHANGE = 3500
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from calmonitor.stats.charts.chart_design import STANDARD_CHARTS, ChartDesign, ChartSpec, LimitMethod
-from calmonitor.stats.charts.chart_set import ChartSet
+from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign, ChartSpec, LimitMethod
+from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats, Integers
 
 ALPHA = 0.005

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from calmonitor.errors import InputError
-from calmonitor.stats.charts.chart_set import ChartSet
-from calmonitor.stats.fits.recalibration import Recalibration, fit_recalibration
+from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
 
 Rows = tuple[Floats, Integers]
 _BLOCK = 500

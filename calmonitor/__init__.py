@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from calmonitor.monitoring.check import check
     from calmonitor.orchestration.flows import monitor_flow, retrain_flow, review_flow
     from calmonitor.stats.charts.cusum import CalibrationCusum
-    from calmonitor.stats.fits.llo import fit_llo
+    from calmonitor.stats.recalibration.llo import fit_llo
 
 __all__ = [
     "CalibrationCusum",
@@ -34,7 +34,7 @@ _HOMES = {
     "monitoring.check": ("check",),
     "orchestration.flows": ("monitor_flow", "retrain_flow", "review_flow"),
     "stats.charts.cusum": ("CalibrationCusum",),
-    "stats.fits.llo": ("fit_llo",),
+    "stats.recalibration.llo": ("fit_llo",),
 }
 
 

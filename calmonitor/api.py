@@ -11,7 +11,7 @@ from calmonitor.monitoring.reviewing.decisions import Decision
 from calmonitor.monitoring.reviewing.views import Review, list_reviews
 from calmonitor.monitoring.status import Status, status
 from calmonitor.orchestration.operations import Operations
-from calmonitor.stats.fits.recalibration import Recalibration
+from calmonitor.stats.recalibration.families import Recalibration
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,8 +12,8 @@ import torch
 import typer
 
 from calmonitor.errors import CalmonitorError, InputError
-from calmonitor.scoring.devices import choose_device
-from calmonitor.scoring.saving import log_model
+from calmonitor.scoring.pytorch.devices import choose_device
+from calmonitor.scoring.pytorch.saving import log_model
 from models import cifar
 from models.network import IMAGE_SHAPE, PREPROCESS, cifar_cnn, normalise
 

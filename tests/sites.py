@@ -62,7 +62,7 @@ def brightness_model(scale=1.0):
 def register(tracking, model, example, name, alias="champion"):
     import mlflow
 
-    from calmonitor.scoring.saving import log_model
+    from calmonitor.scoring.pytorch.saving import log_model
     from calmonitor.tracking import registry, runs
 
     run = runs.find_or_create(tracking, "training", uid=os.urandom(8).hex(), name="training")

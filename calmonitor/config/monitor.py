@@ -10,7 +10,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationInf
 from calmonitor.config.base import Count, Duration, Names, Section
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.config.tables import TableSettings
-from calmonitor.stats.charts.chart_design import STANDARD_CHARTS, ChartDesign, ChartSpec
+from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign, ChartSpec
 
 _MODEL_URI = re.compile(r"models:/(?P<name>[^/@]+)(?:@(?P<alias>[\w-]+)|/(?P<version>\d+))")
 

@@ -19,7 +19,7 @@ from calmonitor.monitoring.reviewing.views import get_review
 from calmonitor.monitoring.status import Status
 from calmonitor.orchestration.operations import Operations
 from calmonitor.orchestration.running import run_monitors
-from calmonitor.scoring.saving import log_model
+from calmonitor.scoring.pytorch.saving import log_model
 from calmonitor.tracking import registry, runs
 
 _MARK = "# Written by `calmonitor demo`, which replaces this whole folder when it is run again.\n"

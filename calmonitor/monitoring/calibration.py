@@ -13,7 +13,7 @@ from calmonitor.monitoring.reference import read_reference
 from calmonitor.reports.calibration import calibration_picture
 from calmonitor.state import epochs, outbox
 from calmonitor.state.records import Record
-from calmonitor.stats.fits.recalibration import Recalibration
+from calmonitor.stats.recalibration.families import Recalibration
 from calmonitor.tracking import registry, runs
 from calmonitor.tracking.connection import Tracking
 from calmonitor.tracking.registry import ModelVersion

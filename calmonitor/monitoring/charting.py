@@ -19,7 +19,7 @@ from calmonitor.monitoring.summaries import rolling_points, thinned_points
 from calmonitor.state import epochs, history, monitors, outbox, predictions, reviews
 from calmonitor.state.history import Point, Stretch
 from calmonitor.state.records import Record
-from calmonitor.stats.charts.chart_set import ChartSet, ChartTrace
+from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
 from calmonitor.stats.reliability import Reliability
 
 ROWS_A_COMMIT = 10_000

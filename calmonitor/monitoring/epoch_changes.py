@@ -12,8 +12,8 @@ from calmonitor.monitoring.progress import Progress
 from calmonitor.monitoring.recalibrations import StoredRecalibration
 from calmonitor.state import epochs, outbox, reviews
 from calmonitor.state.records import Record
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.tracking import registry
 from calmonitor.tracking.registry import ModelVersion
 

@@ -13,7 +13,7 @@ from calmonitor.monitoring.outcomes import read_rows
 from calmonitor.monitoring.recalibrations import StoredRecalibration
 from calmonitor.monitoring.reference import read_reference
 from calmonitor.state import epochs, predictions
-from calmonitor.stats.charts.run_lengths import Outlook, design_outlook
+from calmonitor.stats.charts.planning.run_lengths import Outlook, design_outlook
 
 _SAMPLE_ROWS = 20_000
 _LEAST_ROWS = 200

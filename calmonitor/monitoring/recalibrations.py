@@ -15,11 +15,11 @@ from calmonitor.monitoring.outcomes import segments_of
 from calmonitor.monitoring.reference import Labelled
 from calmonitor.state import epochs
 from calmonitor.state.records import Record
-from calmonitor.stats.evidence.diagnosis import discrimination
-from calmonitor.stats.fits.assessment import assess
-from calmonitor.stats.fits.recalibration import Recalibration, fit_recalibration, recalibration_from_dict
+from calmonitor.stats.diagnosis.diagnose import discrimination
 from calmonitor.stats.formats import check_format
 from calmonitor.stats.hint import score_profile
+from calmonitor.stats.recalibration.assessment import assess
+from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration, recalibration_from_dict
 from calmonitor.tracking.registry import ModelVersion
 
 FORMAT = 1

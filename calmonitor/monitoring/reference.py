@@ -13,7 +13,7 @@ from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.outcomes import extras_of, outcome_of, read_rows
 from calmonitor.monitoring.scoring_jobs import score_all
-from calmonitor.scoring.formats import IMAGE_SUFFIXES
+from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from calmonitor.tracking.registry import ModelVersion
 
 Extras = dict[str, str] | None

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +10,11 @@ from scipy.special import log_softmax
 
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.scoring.backend import Backend
 from calmonitor.stats.log_odds import event_log_odds
 from calmonitor.tracking import registry
 from calmonitor.tracking.connection import Tracking
 from calmonitor.tracking.registry import ModelVersion
-
-if TYPE_CHECKING:
-    from calmonitor.scoring.scorer import Scorer
 
 IMAGES_A_JOB = 2048
 Advance = Callable[[int], None]
@@ -47,9 +44,9 @@ class ScoringJob:
     def model_folder(self) -> Path:
         return registry.local_copy(Tracking(self._tracking_uri, self._cache), self.model, self._cache)
 
-    def scorer(self) -> "Scorer":
+    def scorer(self) -> Backend:
         # This is where torch is loaded, so a pass with nothing to score never pays for it.
-        from calmonitor.scoring.scorer import cached_scorer
+        from calmonitor.scoring.pytorch.scorer import cached_scorer
 
         n_classes = len(self.settings.classes or ())
         return cached_scorer(self.model_folder(), self.settings, n_classes=n_classes, code_dir=self._code_folder)

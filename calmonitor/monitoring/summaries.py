@@ -13,8 +13,8 @@ from calmonitor.monitoring.recalibrations import StoredRecalibration
 from calmonitor.state import predictions
 from calmonitor.state.history import Point, Stretch
 from calmonitor.state.records import Record
-from calmonitor.stats.fits.llo import LloFit
 from calmonitor.stats.log_odds import as_binary, brier_terms, to_probabilities
+from calmonitor.stats.recalibration.llo import LloFit
 from calmonitor.stats.thinning import bucket_ends, limit_ratio, peak_indices, summary_steps
 
 ROLLING_WINDOW = 1000

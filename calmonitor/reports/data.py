@@ -6,7 +6,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from calmonitor.stats.evidence.diagnosis import Diagnosis
+from calmonitor.stats.diagnosis.diagnose import Diagnosis
 from calmonitor.stats.hint import Hint
 from calmonitor.stats.reliability import Reliability
 

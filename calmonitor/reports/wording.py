@@ -2,11 +2,11 @@
 
 from datetime import UTC, datetime, timedelta
 
-from calmonitor.stats.evidence.class_evidence import ClassEvidence
-from calmonitor.stats.evidence.column_evidence import ColumnEvidence
-from calmonitor.stats.evidence.diagnosis import Diagnosis
-from calmonitor.stats.fits.curve_fit import describe_estimate
+from calmonitor.stats.diagnosis.class_evidence import ClassEvidence
+from calmonitor.stats.diagnosis.column_evidence import ColumnEvidence
+from calmonitor.stats.diagnosis.diagnose import Diagnosis
 from calmonitor.stats.hint import Hint
+from calmonitor.stats.recalibration.curve_fit import describe_estimate
 
 _MOST_NAMED = 3
 _WIDE_RANGE = 1000

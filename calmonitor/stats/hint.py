@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit, kolmogi
 
 from calmonitor.errors import InputError
-from calmonitor.stats.evidence.questions import main_log_odds, predicted_outcomes
+from calmonitor.stats.diagnosis.questions import main_log_odds, predicted_outcomes
 from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import brier_terms
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit, ndtr
 from scipy.stats import poisson, rankdata
 
-from calmonitor.stats.evidence.ranking import ranking
+from calmonitor.stats.diagnosis.ranking import ranking
 
 # The question is asked on every pass, so chance alone must almost never answer yes.
 _FALSE_WARNING_RATE = 1e-6

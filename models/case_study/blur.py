@@ -6,8 +6,8 @@ from scipy.ndimage import gaussian_filter
 from scipy.special import log_softmax
 
 from calmonitor import load_recalibration
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.fits.recalibration import fit_recalibration
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.recalibration.families import fit_recalibration
 from models.case_study import figures
 from models.case_study.figures import Panel
 from models.case_study.networks import trained

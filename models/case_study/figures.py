@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.special import expit
 
 from calmonitor.reports.canvas import BLUE, GREY, INK, VERMILION
-from calmonitor.stats.fits.recalibration import Recalibration
+from calmonitor.stats.recalibration.families import Recalibration
 
 _DPI = 110
 _LINES_DRAWN = 150

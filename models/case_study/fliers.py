@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 
 from calmonitor import CalibrationCusum, load_recalibration
-from calmonitor.stats.charts.chart_design import STANDARD_CHARTS, ChartDesign
+from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign
 from models.case_study import figures
 from models.case_study.figures import Panel
 from models.case_study.networks import trained

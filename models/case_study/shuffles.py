@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import binomtest
 
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet
-from calmonitor.stats.fits.recalibration import Recalibration, fit_recalibration
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
 
 _ROWS_AT_A_TIME = 500
 

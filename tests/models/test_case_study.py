@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from calmonitor import InputError, Monitor, load_recalibration
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet
 from models import cifar
 from models.case_study import blur, figures, fliers, networks
 from models.case_study.networks import Recipe, trained

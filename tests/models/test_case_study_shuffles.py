@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 from scipy.stats import beta
 
-from calmonitor.stats.charts.chart_design import ChartDesign
+from calmonitor.stats.charts.design import ChartDesign
 from models.case_study.shuffles import Scored, Shuffled, shuffle
 
 

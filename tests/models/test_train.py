@@ -11,7 +11,7 @@ from PIL import Image
 
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.errors import InputError
-from calmonitor.scoring.scorer import Scorer
+from calmonitor.scoring.pytorch.scorer import Scorer
 from models import cifar, train
 
 

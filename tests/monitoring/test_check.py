@@ -8,8 +8,8 @@ from scipy.special import expit, softmax
 from calmonitor.errors import InputError
 from calmonitor.monitoring.check import check
 from calmonitor.monitoring.checking.run import default_false_alarm_every
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet
 
 
 def table(rows=3000, *, change=None, shift=0.0, scale=1.0, seed=0):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from calmonitor.reports.wording import findings, format_moment, headline, percent
-from calmonitor.stats.evidence.miscalibration import Band
+from calmonitor.stats.diagnosis.miscalibration import Band
 from tests.reports.samples import review
 from tests.stats.signals import diagnosed
 

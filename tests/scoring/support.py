@@ -10,7 +10,7 @@ from torch import nn
 from torchvision import transforms
 
 from calmonitor.config.scoring import ScoringSettings
-from calmonitor.scoring.scorer import Scorer
+from calmonitor.scoring.pytorch.scorer import Scorer
 
 SIDE = 16
 

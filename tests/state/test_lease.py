@@ -10,7 +10,8 @@ from calmonitor.state.database import Database
 
 HOLDER = """
 import sys
-from calmonitor.state import lease, monitors
+from calmonitor.state import lease
+from calmonitor.state import monitors
 from calmonitor.state.database import Database
 lease.LEASE_SECONDS = float(sys.argv[2])
 database = Database(sys.argv[1])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.streams import draw_outcomes
-from calmonitor.stats.evidence.diagnosis import diagnose
+from calmonitor.stats.diagnosis.diagnose import diagnose
 from calmonitor.stats.log_odds import log_loss_terms
 
 

@@ -133,7 +133,7 @@ def preload():
     import torch._dynamo
     import torch.export.pt2_archive  # noqa: F401
 
-    import calmonitor.scoring.scorer  # noqa: F401
+    import calmonitor.scoring.pytorch.scorer  # noqa: F401
     from calmonitor.stats.charts.cusum import CalibrationCusum
 
     CalibrationCusum(delta=2, gamma=1, alpha=0.01).update([0.5], [1])

@@ -12,7 +12,7 @@ from tests.sites import ImageSite
 def model_loads():
     import sys
 
-    scorer = sys.modules.get("calmonitor.scoring.scorer")
+    scorer = sys.modules.get("calmonitor.scoring.pytorch.scorer")
     return scorer._load_scorer.cache_info().misses if hasattr(scorer, "_load_scorer") else 0
 
 

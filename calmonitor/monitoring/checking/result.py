@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from calmonitor.reports import wording
-from calmonitor.stats.evidence.diagnosis import Diagnosis
-from calmonitor.stats.fits.curve_fit import CurveFit
-from calmonitor.stats.fits.recalibration import Recalibration
+from calmonitor.stats.diagnosis.diagnose import Diagnosis
+from calmonitor.stats.recalibration.curve_fit import CurveFit
+from calmonitor.stats.recalibration.families import Recalibration
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ from calmonitor.monitoring.checking.result import ChangePoint, CheckResult, Mome
 from calmonitor.monitoring.checking.table import CheckOptions, OrderedTable
 from calmonitor.reports.data import Change, ChartSeries, Example, ReportData
 from calmonitor.reports.wording import format_moment
-from calmonitor.stats.charts.chart_design import ChartDesign
-from calmonitor.stats.charts.chart_set import ChartSet, ChartTrace
-from calmonitor.stats.evidence.diagnosis import Diagnosis, beside_other_segments, diagnose, discrimination
-from calmonitor.stats.fits.assessment import assess
-from calmonitor.stats.fits.recalibration import Recalibration, fit_recalibration
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
+from calmonitor.stats.diagnosis.diagnose import Diagnosis, beside_other_segments, diagnose, discrimination
 from calmonitor.stats.log_odds import Floats, Integers, to_probabilities
+from calmonitor.stats.recalibration.assessment import assess
+from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
 from calmonitor.stats.reliability import Reliability
 from calmonitor.stats.thinning import limit_ratio, peak_indices
 

@@ -20,7 +20,7 @@ from calmonitor.inputs.tables.names import column_key
 from calmonitor.inputs.tables.reader import read_table, table_name
 from calmonitor.inputs.tables.request import listed, option_name, quoted
 from calmonitor.inputs.tables.rows import Rows
-from calmonitor.stats.charts.chart_design import RAREST_FALSE_ALARM
+from calmonitor.stats.charts.design import RAREST_FALSE_ALARM
 from calmonitor.stats.log_odds import Floats, Integers
 
 Table: TypeAlias = str | Path | pd.DataFrame

@@ -20,7 +20,7 @@ from calmonitor.monitoring.intake.reading import store_arrivals
 from calmonitor.monitoring.outcomes import outcome_of
 from calmonitor.monitoring.recalibrations import StoredRecalibration
 from calmonitor.monitoring.scoring_jobs import IMAGES_A_JOB, JobResult, JobRunner, ScoringJob
-from calmonitor.scoring.formats import IMAGE_SUFFIXES
+from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from calmonitor.state import predictions, retention, sources
 from calmonitor.state.predictions import Arrivals
 from calmonitor.state.records import Record, storable

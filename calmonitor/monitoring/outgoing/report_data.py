@@ -13,10 +13,10 @@ from calmonitor.monitoring.reviewing.views import actions_for, history_of, view
 from calmonitor.monitoring.status import Status
 from calmonitor.reports.data import Action, Change, ChartSeries, Example, ReportData, State
 from calmonitor.reports.wording import counted, format_moment
-from calmonitor.scoring.thumbnails import thumbnail
+from calmonitor.scoring.images.thumbnails import thumbnail
 from calmonitor.state import epochs, history, reviews
 from calmonitor.state.records import Record
-from calmonitor.stats.evidence.diagnosis import Diagnosis
+from calmonitor.stats.diagnosis.diagnose import Diagnosis
 from calmonitor.stats.hint import Hint
 
 # The end of an epoch's chart is drawn from every value, and the rest from the thinned points.

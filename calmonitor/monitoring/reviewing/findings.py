@@ -14,9 +14,9 @@ from calmonitor.reports.data import Change, Example
 from calmonitor.reports.wording import format_moment, headline
 from calmonitor.state import epochs, outbox, predictions, reviews
 from calmonitor.state.records import Record
-from calmonitor.stats.charts.chart_set import ChartSet
+from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.charts.segments import OVERFLOW
-from calmonitor.stats.evidence.diagnosis import beside_other_segments, diagnose
+from calmonitor.stats.diagnosis.diagnose import beside_other_segments, diagnose
 from calmonitor.stats.log_odds import to_probabilities
 
 ROWS_BEFORE, ROWS_AFTER = 50_000, 20_000

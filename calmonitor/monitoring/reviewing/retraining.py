@@ -22,7 +22,7 @@ from calmonitor.monitoring.scoring_jobs import score_all
 from calmonitor.state import epochs, lease, outbox, predictions, reviews
 from calmonitor.state.records import Record
 from calmonitor.stats.challenge import Challenge, challenge
-from calmonitor.stats.fits.recalibration import fit_recalibration
+from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.tracking import registry, runs
 from calmonitor.tracking.registry import ModelVersion
 

@@ -71,7 +71,7 @@ def train(
 
 
 def _fine_tune(monitor: MonitorContext, champion: ModelVersion, rows: pd.DataFrame) -> Any:
-    from calmonitor.scoring.finetune import finetune
+    from calmonitor.scoring.pytorch.finetune import finetune
 
     settings = monitor.settings
     classes = np.array(settings.classes)
@@ -108,7 +108,7 @@ def _register(monitor: MonitorContext, champion: ModelVersion, trained: Any, run
     import mlflow
     import torch
 
-    from calmonitor.scoring.saving import log_model
+    from calmonitor.scoring.pytorch.saving import log_model
 
     if isinstance(trained, str):
         own_version = trained.removeprefix(f"models:/{champion.name}/")

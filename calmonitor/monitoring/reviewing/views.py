@@ -13,7 +13,7 @@ from calmonitor.reports import wording
 from calmonitor.reports.data import Action
 from calmonitor.state import epochs, reviews
 from calmonitor.state.records import Record
-from calmonitor.stats.evidence.diagnosis import Diagnosis
+from calmonitor.stats.diagnosis.diagnose import Diagnosis
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""CUSUM charts, their limits and their run lengths. ChartSet, in chart_set.py, ties the rest together."""
+"""CUSUM charts. `ChartSet`, in ensemble.py, ties the rest together."""

@@ -6,11 +6,11 @@ from typing import Literal, Self
 from numpy.typing import ArrayLike
 
 from calmonitor.errors import InputError
-from calmonitor.stats.charts.chart_design import RAREST_FALSE_ALARM, ChartDesign, ChartSpec
-from calmonitor.stats.charts.chart_run import Trace
-from calmonitor.stats.charts.chart_set import ChartSet
-from calmonitor.stats.fits.recalibration import Recalibration
+from calmonitor.stats.charts.design import RAREST_FALSE_ALARM, ChartDesign, ChartSpec
+from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.charts.statistic import Trace
 from calmonitor.stats.log_odds import checked_rows
+from calmonitor.stats.recalibration.families import Recalibration
 
 
 class CalibrationCusum:

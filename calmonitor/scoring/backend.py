@@ -1,0 +1,30 @@
+"""What monitoring needs from a loaded model, whichever library runs it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from calmonitor.scoring.images.failures import ImageFailure
+
+
+@dataclass(frozen=True)
+class Scored:
+    logits: np.ndarray
+    """Float64 and finite, of shape (len(ok), n_classes)."""
+    ok: np.ndarray
+    """The indices of the paths that were scored, in increasing order."""
+    failures: dict[int, ImageFailure]
+    """By index, every other path."""
+
+
+class Backend(Protocol):
+    @property
+    def device(self) -> str: ...
+
+    def example(self) -> np.ndarray:
+        """A made-up input of several images, to log a retrained model with."""
+
+    def score(self, paths: Sequence[str], *, on_progress: Callable[[int], None] | None = None) -> Scored:
+        """Score local paths or fsspec URLs. `on_progress` gets the number of paths finished since its last call."""

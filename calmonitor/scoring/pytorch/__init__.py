@@ -1,0 +1,1 @@
+"""The PyTorch backend. `Scorer`, in scorer.py, ties the rest together."""

@@ -1,0 +1,108 @@
+"""A loaded model with its preprocessing: prepared images in, scores out."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from calmonitor.config.scoring import ScoringSettings
+from calmonitor.errors import InputError, UnavailableError
+from calmonitor.scoring.images.failures import briefly
+from calmonitor.scoring.pytorch.devices import (
+    choose_device,
+    default_batch_size,
+    is_out_of_memory,
+    release_memory,
+    to_device,
+)
+from calmonitor.scoring.pytorch.model import load_model
+from calmonitor.scoring.pytorch.outputs import pick_scores, to_logits
+from calmonitor.scoring.pytorch.preprocessing import make_preprocessor
+
+
+class ModelRaisedError(InputError):
+    """The model's own code raised on the input that it was given."""
+
+
+class Classifier:
+    def __init__(self, model_dir: Path, settings: ScoringSettings, n_classes: int, code_dir: Path) -> None:
+        self.settings = settings
+        self.n_classes = n_classes
+        self.device = choose_device(settings.device)
+        self.module, self.input = load_model(Path(model_dir), self.device, code_dir)
+        self.preprocessor = make_preprocessor(settings, self.input, code_dir)
+        self.batch_size = self.input.frozen_batch_size or self._free_batch_size()
+        self._layout = torch.contiguous_format
+
+    def _free_batch_size(self) -> int:
+        shape = self.preprocessor.shape
+        if shape is None:
+            return 1
+        return self.settings.batch_size or default_batch_size(self.device, shape)
+
+    def use_layout(self, layout: torch.memory_format) -> None:
+        """Lay out the input and the convolutions' weights in memory in this way."""
+        self._layout = layout
+        for weight in self.module.parameters():
+            if weight.ndim == 4:
+                weight.data = weight.data.clone(memory_format=layout)
+
+    def model_input(self, images: Sequence[np.ndarray]) -> torch.Tensor:
+        batch = self.preprocessor.finish(to_device(torch.from_numpy(np.stack(images)), self.device))
+        batch = batch.to(self.input.dtype)
+        return batch.contiguous(memory_format=self._layout) if batch.ndim == 4 else batch
+
+    def forward(self, images: Sequence[np.ndarray]) -> torch.Tensor:
+        """Raw scores, still on the device, for at most `batch_size` prepared images.
+
+        A short mini-batch is filled up. PyTorch chooses its kernels by shape, and they round differently: with one
+        shape for all, an image's scores don't depend on how the files were divided among passes.
+        """
+        batch = self.model_input([*images, *[images[-1]] * (self.batch_size - len(images))])
+        try:
+            output = self.module(batch)
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            if self.device.type != "cpu" and isinstance(error, torch.AcceleratorError):
+                raise UnavailableError(f"{self.device} failed: {briefly(error)}. Run again.") from error
+            raise ModelRaisedError(self._refusal(batch, error)) from error
+        return pick_scores(output, self.settings.output_key, len(batch), self.n_classes)[: len(images)]
+
+    def _refusal(self, batch: torch.Tensor, error: Exception) -> str:
+        message = f"The model fails on images of shape {tuple(batch.shape[1:])} ({briefly(error)})."
+        logged = self.input.image_shape
+        if all(logged):
+            message += f" It was logged for shape {logged}, and a pt2 model takes no other."
+        return f"{message} Make `preprocess` give that model's input: see `size`, `channels` and `transform`."
+
+    def start(self, images: Sequence[np.ndarray]) -> torch.Tensor:
+        """`forward` under inference mode for any number of images. A GPU may still be at work when this returns."""
+        parts: list[torch.Tensor] = []
+        done = 0
+        while done < len(images):
+            try:
+                with torch.inference_mode():
+                    # A copy, as the model may return a buffer that its next call overwrites.
+                    parts.append(self.forward(images[done : done + self.batch_size]).clone())
+                done += len(parts[-1])
+                continue
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+            # Outside the handler, whose traceback would keep the failed mini-batch's memory alive.
+            self.halve_batch_size()
+        return torch.cat(parts)
+
+    def halve_batch_size(self) -> None:
+        if self.batch_size == 1 or self.input.frozen_batch_size:
+            raise UnavailableError(
+                f"{self.device} runs out of memory on {self.batch_size} image(s), the fewest that this model takes. "
+                "Free some memory, or change `device`."
+            )
+        self.batch_size //= 2
+        release_memory(self.device)
+
+    def logits(self, scores: torch.Tensor) -> torch.Tensor:
+        return to_logits(scores, self.settings.outputs, self.n_classes)

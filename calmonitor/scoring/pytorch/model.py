@@ -1,0 +1,118 @@
+"""Load a local MLflow model folder, in pt2 or pickle format, and learn what input it takes."""
+
+import importlib
+import tempfile
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import mlflow.pytorch
+import torch
+from mlflow.environment_variables import MLFLOW_ALLOW_MODEL_CODE_EXECUTION
+from mlflow.exceptions import MlflowException
+from mlflow.models import Model
+
+from calmonitor.errors import InputError, UnavailableError
+from calmonitor.scoring.images.failures import briefly
+from calmonitor.scoring.pytorch.conversion import move
+from calmonitor.scoring.pytorch.devices import is_out_of_memory
+from calmonitor.scoring.user_code import make_importable
+
+_HUGGING_FACE_OUTPUTS = "transformers.modeling_outputs"
+
+
+@dataclass(frozen=True)
+class ModelInput:
+    """What a model is known to take. None stands for a size that is free or unknown."""
+
+    dtype: torch.dtype
+    frozen_batch_size: int | None = None
+    image_shape: tuple[int | None, ...] = (None, None, None)
+
+    @property
+    def image_size(self) -> tuple[int, int] | None:
+        match self.image_shape:
+            case (_, int(height), int(width)):
+                return height, width
+        return None
+
+
+def load_model(model_dir: Path, device: torch.device, code_dir: Path) -> tuple[torch.nn.Module, ModelInput]:
+    """The model on `device`. MLflow does the loading, so that its switch against running a model's code holds."""
+    description = _read_description(model_dir)
+    archive = model_dir / description.flavors["pytorch"]["model_data"] / "model.pt2"
+    try:
+        if not archive.exists():
+            # A pickle refers to its classes by module, and those are often beside calmonitor.yaml.
+            make_importable(code_dir)
+        elif _returns_hugging_face_output(archive):
+            importlib.import_module(_HUGGING_FACE_OUTPUTS)  # registers the output classes with torch.export
+        module = _load_with_mlflow(model_dir)
+        move(module, device)
+    except Exception as error:
+        raise _loading_error(model_dir, device, error) from error
+    return module, exported_input(module) or _declared_input(module, description)
+
+
+def exported_input(module: torch.nn.Module) -> ModelInput | None:
+    """The input that a loaded pt2 model was traced with; None for any other module."""
+    if not isinstance(module, torch.fx.GraphModule):
+        return None
+    inputs = [node.meta.get("val") for node in module.graph.find_nodes(op="placeholder")]
+    if not isinstance(inputs[0], torch.Tensor):
+        return None
+    if len(inputs) > 1:
+        raise InputError(f"The model takes {len(inputs)} inputs. Log one that takes a single batch of images.")
+    sizes = [size if isinstance(size, int) else None for size in inputs[0].shape]
+    return ModelInput(inputs[0].dtype, sizes[0], tuple(sizes[1:]))
+
+
+def weights_dtype(module: torch.nn.Module) -> torch.dtype:
+    return next((weight.dtype for weight in module.parameters() if weight.is_floating_point()), torch.float32)
+
+
+def _declared_input(module: torch.nn.Module, description: Model) -> ModelInput:
+    schema = description.get_input_schema()
+    if schema is None or not schema.is_tensor_spec():
+        return ModelInput(weights_dtype(module))
+    declared = schema.inputs[0]
+    dtype = torch.uint8 if declared.type == "uint8" else weights_dtype(module)
+    return ModelInput(dtype, None, tuple(size if size > 0 else None for size in declared.shape[1:]))
+
+
+def _read_description(model_dir: Path) -> Model:
+    if not (model_dir / "MLmodel").is_file():
+        raise InputError(f"{model_dir} has no MLmodel file. Log the model with mlflow.pytorch.log_model.")
+    description = Model.load(str(model_dir / "MLmodel"))
+    if "pytorch" not in description.flavors:
+        raise InputError(
+            f"The model in {model_dir} was logged as {', '.join(description.flavors)}, and only PyTorch models are "
+            "scored. Log it with mlflow.pytorch.log_model, or monitor tables of its predictions."
+        )
+    return description
+
+
+def _returns_hugging_face_output(archive: Path) -> bool:
+    with zipfile.ZipFile(archive) as records:
+        graphs = (name for name in records.namelist() if name.endswith("/model.json"))
+        return any(_HUGGING_FACE_OUTPUTS.encode() in records.read(name) for name in graphs)
+
+
+def _load_with_mlflow(model_dir: Path) -> torch.nn.Module:
+    if MLFLOW_ALLOW_MODEL_CODE_EXECUTION.get():
+        return mlflow.pytorch.load_model(str(model_dir), map_location="cpu")
+    # With the switch off, MLflow wants the model outside the Python path, and our cache is often inside it.
+    with tempfile.TemporaryDirectory() as elsewhere:
+        return mlflow.pytorch.load_model(str(model_dir), dst_path=elsewhere, map_location="cpu")
+
+
+def _loading_error(model_dir: Path, device: torch.device, error: Exception) -> Exception:
+    if is_out_of_memory(error):
+        return UnavailableError(f"The model doesn't fit in the free memory of {device}. Free some, or change `device`.")
+    if isinstance(error, MlflowException):
+        return InputError(f"MLflow won't load the model in {model_dir}: {error.message}")
+    if isinstance(error, ImportError):
+        cure = "Install what its requirements.txt lists, or put its module beside calmonitor.yaml."
+    else:
+        cure = f"Check that it is whole, and log it again from the CPU with PyTorch {torch.__version__}."
+    return InputError(f"Can't load the model in {model_dir}: {briefly(error)}. {cure}")

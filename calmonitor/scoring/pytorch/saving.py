@@ -1,0 +1,62 @@
+"""Log and register a model so that it scores properly when it is loaded again."""
+
+from importlib.metadata import version
+
+import mlflow.pytorch
+import numpy as np
+import torch
+from mlflow.exceptions import MlflowException
+from mlflow.models import ModelSignature
+from mlflow.types import Schema, TensorSpec
+
+from calmonitor.errors import InputError
+from calmonitor.scoring.images.failures import briefly
+from calmonitor.scoring.pytorch.conversion import move
+from calmonitor.scoring.pytorch.model import exported_input, weights_dtype
+
+
+def log_model(module: torch.nn.Module, example: np.ndarray, *, registered_name: str) -> str:
+    """Log `module` as pt2 in the active MLflow run, register it, and return the new version.
+
+    The module is left on the CPU in evaluation mode. `example` is an input of one image or more. The batch size is
+    free, unless the module is itself a loaded export that was frozen at one.
+    """
+    exported = exported_input(module)
+    move(module, torch.device("cpu"))
+    if exported is None:
+        module.eval()
+    # torch.export takes channels-last weights for views of something larger, and warns.
+    for weight in module.parameters():
+        weight.data = weight.data.contiguous()
+    frozen_size = exported.frozen_batch_size if exported else None
+    # An example of one row would freeze the batch size.
+    batch = torch.from_numpy(np.stack([example[0]] * (frozen_size or 2)))
+    if batch.is_floating_point():
+        batch = batch.to(weights_dtype(module))
+    declared = TensorSpec(example.dtype, (frozen_size or -1, *example.shape[1:]))
+    try:
+        info = mlflow.pytorch.log_model(
+            module,
+            name="model",
+            serialization_format="pt2",
+            input_example=batch if batch.dtype == torch.bfloat16 else batch.numpy(),
+            # Both would otherwise be inferred: the signature only for plain tensors, the requirements slowly.
+            signature=ModelSignature(Schema([declared])),
+            pip_requirements=_requirements(module),
+            registered_model_name=registered_name,
+        )
+    except (MlflowException, OSError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"torch.export can't save the model ({briefly(error)}). "
+            "Remove branches that depend on its input's values, or register it from your own trainer."
+        ) from error
+    return str(info.registered_model_version)
+
+
+def _requirements(module: torch.nn.Module) -> list[str]:
+    # An export holds no classes of the model's library, except for a Hugging Face output object.
+    from_transformers = any(type(part).__module__.startswith("transformers.") for part in module.modules())
+    packages = ["torch", "transformers"] if from_transformers else ["torch"]
+    return [f"{package}=={version(package).partition('+')[0]}" for package in packages]

@@ -1,0 +1,107 @@
+"""Image files in, logits out."""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from calmonitor.config.scoring import ScoringSettings
+from calmonitor.scoring.backend import Scored
+from calmonitor.scoring.images.failures import ImageFailure
+from calmonitor.scoring.pytorch.classifier import Classifier, ModelRaisedError
+from calmonitor.scoring.pytorch.reader import ImageReader
+from calmonitor.scoring.pytorch.self_test import trial_images, try_out
+
+_CACHED_MODELS = 4
+_loading = threading.Lock()
+
+
+class Scorer:
+    """The `Backend` for a local MLflow folder. A model that doesn't fit its settings is refused with InputError."""
+
+    def __init__(self, model_dir: Path, settings: ScoringSettings, *, n_classes: int, code_dir: Path) -> None:
+        self._classifier = classifier = Classifier(model_dir, settings, n_classes, code_dir)
+        self._reader = ImageReader(settings, classifier.preprocessor)
+        self._lock = threading.Lock()
+        # Where nothing tells the image size, the trial has to wait for a real image.
+        self._tried = classifier.preprocessor.shape is not None
+        if self._tried:
+            try_out(classifier, trial_images(classifier))
+
+    @property
+    def device(self) -> str:
+        return str(self._classifier.device)
+
+    @property
+    def batch_size(self) -> int:
+        return self._classifier.batch_size
+
+    def example(self) -> np.ndarray:
+        batch = self._classifier.model_input(trial_images(self._classifier)).cpu().contiguous()
+        return (batch.float() if batch.is_floating_point() else batch).numpy()
+
+    def score(self, paths: Sequence[str], *, on_progress: Callable[[int], None] | None = None) -> Scored:
+        logits = np.full((len(paths), self._classifier.n_classes), np.nan)
+        failures: dict[int, ImageFailure] = {}
+        with self._lock:
+            for indices, scores in self._started(self._mini_batches(paths, failures, on_progress), failures):
+                logits[indices] = self._classifier.logits(scores).numpy()
+        finite = np.isfinite(logits).all(axis=1)
+        for index in np.flatnonzero(~finite).tolist():
+            failures.setdefault(index, ImageFailure("the model gave NaN or infinity for it"))
+        return Scored(logits[finite], np.flatnonzero(finite), dict(sorted(failures.items())))
+
+    def _mini_batches(
+        self, paths: Sequence[str], failures: dict[int, ImageFailure], on_progress: Callable[[int], None] | None
+    ) -> Iterator[dict[int, np.ndarray]]:
+        shape = self._classifier.preprocessor.shape
+        batch: dict[int, np.ndarray] = {}
+        reported = 0
+        for index, image in enumerate(self._reader.read(paths, self.batch_size)):
+            if isinstance(image, ImageFailure):
+                failures[index] = image
+            else:
+                batch[index] = image
+            if len(batch) >= (self.batch_size if shape else 1) or index + 1 == len(paths):
+                if batch:
+                    yield batch
+                if on_progress:
+                    on_progress(index + 1 - reported)
+                batch, reported = {}, index + 1
+
+    def _started(
+        self, batches: Iterator[dict[int, np.ndarray]], failures: dict[int, ImageFailure]
+    ) -> Iterator[tuple[list[int], torch.Tensor]]:
+        """Each mini-batch's scores, handed on only once the next has been read, so that a GPU works meanwhile."""
+        running: list[tuple[list[int], torch.Tensor]] = []
+        for batch in batches:
+            yield from running
+            running = []
+            images = list(batch.values())
+            try:
+                if not self._tried:
+                    try_out(self._classifier, images)
+                    self._tried = True
+                running.append((list(batch), self._classifier.start(images)))
+            except ModelRaisedError as error:
+                if self._classifier.preprocessor.shape is not None:
+                    raise
+                # Images keep their own sizes here, and one of the wrong size must not stop the others.
+                failures.update(dict.fromkeys(batch, ImageFailure(str(error))))
+        yield from running
+
+
+def cached_scorer(model_dir: Path, settings: ScoringSettings, *, n_classes: int, code_dir: Path) -> Scorer:
+    """A Scorer that is loaded once a process. A folder must always hold the same model."""
+    # A monitor's other settings don't matter to scoring, and may not be hashable.
+    own = ScoringSettings(**{name: getattr(settings, name) for name in ScoringSettings.model_fields})
+    with _loading:
+        return _load_scorer(Path(model_dir).resolve(), own, n_classes, Path(code_dir).resolve())
+
+
+@functools.lru_cache(maxsize=_CACHED_MODELS)
+def _load_scorer(model_dir: Path, settings: ScoringSettings, n_classes: int, code_dir: Path) -> Scorer:
+    return Scorer(model_dir, settings, n_classes=n_classes, code_dir=code_dir)

@@ -1,0 +1,1 @@
+"""Dynamic probability control limits: computed on a grid, or simulated as in the paper."""

@@ -1,0 +1,171 @@
+"""Dynamic probability control limits, by propagating the statistic's distribution on a grid.
+
+The limit h_t is the smallest value with P(S_t > h_t | no signal so far) ≤ α. A prediction is a discrete distribution
+over weights: a row of `weights` and a row of `chances`, both of shape (n, outcomes). At each time point the
+distribution of S is moved by those weights, what falls below 0 is folded into 0, and a tail of at most α is cut off.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from calmonitor.stats.charts.compiled import compiled
+from calmonitor.stats.charts.limits.batch_sums import new_sum_buffers, sum_weights
+from calmonitor.stats.charts.limits.kernels import (
+    PAD,
+    REACH,
+    clear,
+    convolve,
+    find_tail,
+    likeliest_outcome,
+    make_taps,
+    new_taps,
+    total,
+)
+from calmonitor.stats.log_odds import Floats, Integers
+
+# The cell doubles whenever a limit would pass the last of REACH cells, so state and cost have a fixed bound.
+_FIRST_CELL = 2.0**-14
+# A value that many paths share is spread over neighbouring cells. A limit this many cells up stays clear of it.
+_TIE_MARGIN = 1.5
+# The share of α that a time point of several predictions may spend on outcomes too rare to follow.
+_NEGLIGIBLE = 1e-3
+
+
+@dataclass
+class GridLimits:
+    """The distribution of an in-control statistic that has not signalled: relative masses at 0, cell, 2·cell..."""
+
+    masses: Floats = field(default_factory=lambda: np.ones(1))
+    cell: float = _FIRST_CELL
+    # The statistic and the chance of the path on which every prediction takes its likeliest outcome. With very sharp
+    # predictions it holds most of the mass for long, and on the grid alone it would be smeared and then worn away.
+    likeliest: Floats = field(default_factory=lambda: np.array([0.0, 1.0]))
+
+    def advance(self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats) -> tuple[Floats, Floats]:
+        """Each time point's limit, and the chance of a false alarm that it really spends."""
+        limits = np.empty(len(sizes))
+        spent = self._propagate(weights, chances, sizes, alphas, limits, False)
+        return limits, spent
+
+    def signal_chances(self, weights: Floats, chances: Floats, sizes: Integers, limits: Floats) -> Floats:
+        """P(S_t > limit | no signal so far) for limits that are given, whatever truth `chances` describes."""
+        accuracy = np.full(len(sizes), 1e-7)
+        return self._propagate(weights, chances, sizes, accuracy, np.array(limits, dtype=np.float64), True)
+
+    def _propagate(
+        self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats, limits: Floats, given: bool
+    ) -> Floats:
+        weights, chances, alphas = (np.require(a, np.float64, ("C", "W")) for a in (weights, chances, alphas))
+        sizes = np.require(sizes, np.int64, ("C", "W"))
+        if (
+            weights.shape != chances.shape
+            or sizes.sum() != len(weights)
+            or not len(sizes) == len(alphas) == len(limits)
+        ):
+            raise ValueError("weights, chances, sizes and the entries per time point don't match in shape")
+        self.masses, self.cell, spent = _propagate(
+            self.masses, self.cell, self.likeliest, weights, chances, sizes, alphas, limits, given
+        )
+        return spent
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        return cls(**stored)
+
+
+@compiled
+def _propagate(
+    masses: Floats,
+    cell: float,
+    likeliest: Floats,
+    weights: Floats,
+    chances: Floats,
+    sizes: Integers,
+    alphas: Floats,
+    limits: Floats,
+    given: bool,
+) -> tuple[Floats, float, Floats]:
+    source, target = np.zeros(REACH + 2 * PAD), np.zeros(REACH + 2 * PAD)
+    top, stale_top = PAD + len(masses), PAD
+    for i in range(len(masses)):
+        source[PAD + i] = masses[i]
+    taps = new_taps()
+    buffers = new_sum_buffers() if len(sizes) < len(weights) else (source, target)
+    spent = np.empty(len(sizes))
+    row = 0
+    for t in range(len(sizes)):
+        stop = row + sizes[t]
+        _follow_likeliest(likeliest, weights, chances, row, stop)
+        floor = likeliest[0] if likeliest[1] > alphas[t] else 0.0
+        sum_cell = 0.0
+        values, likelihoods = weights, chances
+        if sizes[t] > 1:
+            values, likelihoods, sum_cell = sum_weights(
+                weights[row:stop], chances[row:stop], _NEGLIGIBLE * alphas[t], buffers, taps
+            )
+            row = 0
+        while True:
+            count = make_taps(values, likelihoods, row, 0.0, cell, 1 / total(source, PAD, top), taps)
+            start, end = PAD + taps[0][0], top + taps[0][count - 1]
+            convolve(source, PAD, top, target, 0, taps, count)
+            clear(target, PAD, start)
+            clear(target, end, stale_top)
+            target[PAD] += total(target, start, PAD)
+            clear(target, start, PAD)
+            end = max(end, PAD + 1)
+            if given:
+                cut, tail = _tail_above(target, end, limits[t] / cell)
+            else:
+                cut, tail = find_tail(target, PAD, end, alphas[t])
+                if floor / cell > cut - PAD:
+                    cut, tail = _tail_above(target, end, floor / cell)
+            clear(target, cut, end)
+            if cut < PAD + REACH or (given and end < PAD + REACH):
+                break
+            stale_top, top, cell = cut, _halve(source, top), 2 * cell
+        if given:
+            cut = min(cut, end)
+        else:
+            limits[t] = (cut - 1 - PAD) * cell + _TIE_MARGIN * (cell + sum_cell)
+        spent[t] = min(tail, 1.0)
+        if tail > 1 - 1e-9:  # A signal is certain, and no path is left to follow: start again from 0.
+            clear(target, PAD, cut)
+            target[PAD], cut = 1.0, PAD + 1
+        elif likeliest[1] > alphas[t]:
+            likeliest[1] /= 1 - tail
+        else:
+            likeliest[0], likeliest[1] = 0.0, target[PAD]
+        source, target, top, stale_top, row = target, source, cut, top, stop
+    return source[PAD:top].copy(), cell, spent
+
+
+@compiled
+def _follow_likeliest(path: Floats, weights: Floats, chances: Floats, start: int, stop: int) -> None:
+    for row in range(start, stop):
+        outcome = likeliest_outcome(chances, row)
+        path[0] += weights[row, outcome]
+        path[1] *= chances[row, outcome]
+    path[0] = max(path[0], 0.0)
+
+
+@compiled
+def _tail_above(masses: Floats, end: int, limit: float) -> tuple[int, float]:
+    cut = PAD + math.floor(min(max(limit, 0.0), REACH)) + 1
+    return cut, total(masses, cut, end)
+
+
+@compiled
+def _halve(masses: Floats, top: int) -> int:
+    """Move the masses onto cells twice as wide, keeping their mean. Returns the new top."""
+    size = (top - PAD) // 2 + 1
+    for i in range(size):
+        middle = PAD + 2 * i
+        masses[PAD + i] = masses[middle] + 0.5 * (masses[middle + 1] + (masses[middle - 1] if i else 0.0))
+    clear(masses, PAD + size, top)
+    return PAD + size

@@ -1,0 +1,221 @@
+"""The allowance for a recalibration's estimation error: go on learning it, and keep a margin for what is left.
+
+The charts of one view share a small correction of the recalibrated scores: a shift and a scale of the log odds, or
+whichever of the two the view has. It starts at none, with the information of the reference set. The quiet stream is cut
+into spans, each of which lengthens it by a quarter. When a span ends, the span three before it joins the estimate by
+one Newton step, so that the newer half of the stream, where a change may have begun, is never learned from.
+
+Newton steps are poor from a poor fit, as when the reference set has a handful of events. So until there is ample
+information, a shift and scale are instead fitted afresh on all the rows learned from, counted in bins of log odds.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import chdtri, log_softmax
+
+from calmonitor.stats.charts.compiled import compiled
+from calmonitor.stats.charts.design import ChartSpec
+from calmonitor.stats.charts.null_models.exact import Forecasts
+from calmonitor.stats.charts.null_models.margin import margin
+from calmonitor.stats.charts.plan import View
+from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers
+from calmonitor.stats.recalibration.families import Recalibration
+from calmonitor.stats.recalibration.multiclass import MulticlassFit
+from calmonitor.stats.recalibration.newton import fit_logistic
+from calmonitor.stats.recalibration.sample import BINS, bin_of
+
+_SHORTEST_SPAN = 50
+_GROWTH = 0.25
+_SPANS_HELD_BACK = 3
+_LONGEST_STEP = 3.0  # Standard errors. From a poor fit, a full Newton step can overshoot.
+_AMPLE = 50.0  # Information on the shift: 50 rare events, or 200 tosses of a coin.
+_VAGUE = 0.1  # Information that keeps the estimate finite where the rows say nothing, as when predictions are constant.
+# A correction is worth telling of when it is this unlikely to be noise, and this far toward some chart's alternative.
+_OFF_P_VALUE = 1e-3
+_OFF_DISTANCE = 0.25
+
+
+@dataclass
+class Allowance:
+    """What one view's charts have learned.
+
+    A span is a table of sums over its rows. Its columns are the correction's features and then each chart's weight;
+    its rows are their covariances with each other, and last the observed less the expected.
+    """
+
+    correction: Floats
+    information: Floats
+    target: Floats  # The information times the estimate that a full Newton step would reach.
+    rows: int  # Behind the estimate, the reference set's included.
+    bins: Floats | None  # While information is scarce: those rows' count, events and summed score in each bin.
+    reference: Floats  # The reference set as a span.
+    reference_rows: int
+    span: Floats
+    span_rows: int
+    span_bins: Floats | None
+    held: list[dict[str, Any]]  # Spans that wait, each with the correction under which it was summed.
+
+    @classmethod
+    def start(cls, view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Self:
+        span = _reference_span(view, specs, reference)
+        size = span.shape[1] - len(specs)
+        sample = reference.sample
+        scarce = size == 2 and span[0, 0] < _AMPLE
+        return cls(
+            correction=np.zeros(size),
+            information=span[:size, :size] + _VAGUE * np.eye(size),
+            target=np.zeros(size),
+            rows=reference.rows,
+            bins=np.array([sample.counts, sample.events, sample.counts * sample.scores]) if scarce else None,
+            reference=span,
+            reference_rows=reference.rows,
+            span=np.zeros_like(span),
+            span_rows=0,
+            span_bins=np.zeros((3, BINS)) if scarce else None,
+            held=[],
+        )
+
+    @property
+    def rows_to_span_end(self) -> int:
+        quiet_rows = self.rows - self.reference_rows + sum(waiting["rows"] for waiting in self.held)
+        return max(_SHORTEST_SPAN, math.ceil(_GROWTH * quiet_rows)) - self.span_rows
+
+    def correct(self, scores: Floats) -> Floats:
+        if scores.ndim == 2:
+            return log_softmax(scores + self.correction[0] * _bounded(scores), axis=1)
+        if len(self.correction) == 1:
+            return scores + self.correction[0]
+        return scores + self.correction[0] + self.correction[1] * _bounded(scores)
+
+    def observe(self, scores: Floats, outcomes: Integers, chances: Floats, weights: Sequence[Floats]) -> None:
+        """Add rows to the open span. `scores` are not corrected; `chances` and each chart's `weights` are."""
+        columns = _columns(scores, len(self.correction), weights)
+        _add_rows(self.span, columns, chances, np.array(outcomes), np.ones(len(scores)))
+        self.span_rows += len(scores)
+        if self.span_bins is not None:
+            for sums, terms in zip(self.span_bins, np.array([np.ones(len(scores)), outcomes, scores]), strict=True):
+                np.add.at(sums, bin_of(scores), terms)
+
+    def end_span(self) -> None:
+        self.held.append(
+            {"span": self.span, "rows": self.span_rows, "bins": self.span_bins, "correction": self.correction}
+        )
+        if len(self.held) > _SPANS_HELD_BACK:
+            oldest = self.held.pop(0)
+            self.rows += oldest["rows"]
+            if self.bins is None:
+                self._step(oldest["span"], oldest["correction"])
+            else:
+                self._refit(self.bins + oldest["bins"])
+        self._open_span()
+
+    def drop_recent(self) -> None:
+        """Forget the rows that have not been learned from yet."""
+        self.held = []
+        self._open_span()
+
+    def margin(self, chart: int, alpha: float) -> float:
+        """For the view's chart of this number, at `alpha` per prediction."""
+        direction, variance = self._direction(chart)
+        error = math.sqrt(direction @ np.linalg.solve(self.information, direction))
+        return margin(error, variance, alpha, self.rows)
+
+    def is_off(self) -> bool:
+        """Whether the quiet stream has shown the stored recalibration to be wrong, clearly and by enough to matter."""
+        size = len(self.correction)
+        charts = range(self.span.shape[1] - size)
+        distance = max(abs(self._direction(chart)[0] @ self.correction) for chart in charts)
+        evidence = self.correction @ self.information @ self.correction
+        return bool(distance > _OFF_DISTANCE and evidence > chdtri(size, _OFF_P_VALUE))
+
+    def _open_span(self) -> None:
+        self.span, self.span_rows = np.zeros_like(self.span), 0
+        self.span_bins = None if self.bins is None else np.zeros_like(self.bins)
+
+    def _step(self, span: Floats, summed_under: Floats) -> None:
+        size = len(self.correction)
+        self.information = self.information + span[:size, :size]
+        self.target = self.target + span[:size, :size] @ summed_under + span[-1, :size]
+        step = np.linalg.solve(self.information, self.target) - self.correction
+        self.correction = self.correction + step / max(1, math.sqrt(step @ self.information @ step) / _LONGEST_STEP)
+
+    def _refit(self, bins: Floats) -> None:
+        counts, events, sums = bins[:, bins[0] > 0]
+        scores = _bounded(sums / counts)
+        features = np.stack([np.ones(len(scores)), scores], axis=1)
+        fit = fit_logistic(features, events, counts, offset=scores, precision=_VAGUE, start=self.correction)
+        self.correction, self.information = fit.parameters, fit.information
+        self.target = fit.information @ fit.parameters
+        self.bins = bins if fit.information[0, 0] < _AMPLE else None
+
+    def _direction(self, chart: int) -> tuple[Floats, float]:
+        """How far toward its alternative a unit of each feature takes a chart, and the variance of its weights.
+
+        Both depend on the mix of predictions, which is taken from the waiting spans and the reference set.
+        """
+        size = len(self.correction)
+        sums = self.reference + sum(waiting["span"] for waiting in self.held)
+        rows = self.reference_rows + sum(waiting["rows"] for waiting in self.held)
+        variance = max(sums[size + chart, size + chart], 1e-12)
+        return sums[size + chart, :size] / variance, variance / rows
+
+
+def _reference_span(view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Floats:
+    if isinstance(reference, MulticlassFit) and view.kind in ("classes", "class"):
+        # One feature, of which each chart's weight is a multiple.
+        if view.kind == "class":
+            error, multiples = reference.shift_errors[view.index], [math.log(spec.delta) for spec in specs]
+        else:
+            error, multiples = reference.gamma_error / (reference.gamma or 1), [spec.gamma - 1 for spec in specs]
+        loadings = np.array([1, *multiples])
+        return np.outer([*loadings, 0], loadings) / (error**2 or 1)
+    sample = reference.sample
+    forecasts = Forecasts(sample.scores)
+    columns = _columns(sample.scores, 2, [forecasts.weights(spec) for spec in specs])
+    span = np.zeros((len(columns) + 1, len(columns)))
+    _add_rows(span, columns, forecasts.chances, np.zeros(len(sample.scores), np.int64), sample.counts.astype(float))
+    span[-1] = 0  # At the fit, observed and expected agree.
+    return span
+
+
+def _bounded(scores: Floats) -> Floats:
+    """Scores as a feature. Unbounded, one wild row could decide the scale."""
+    return np.clip(scores, -LOG_ODDS_CLIP, LOG_ODDS_CLIP)
+
+
+def _columns(scores: Floats, features: int, weights: Sequence[Floats]) -> Floats:
+    """A span's columns for each row and outcome, shape (columns, n, outcomes)."""
+    columns = np.zeros((features + len(weights), *weights[0].shape))
+    if scores.ndim == 2:
+        columns[0] = _bounded(scores)
+    else:
+        columns[0, :, 1] = 1
+        columns[1:features, :, 1] = _bounded(scores)
+    for column, chart_weights in enumerate(weights, features):
+        columns[column] = chart_weights
+    return columns
+
+
+@compiled
+def _add_rows(span: Floats, columns: Floats, chances: Floats, outcomes: Integers, counts: Floats) -> None:
+    """One row at a time, so that the sums don't depend on how the input was cut."""
+    width = len(columns)
+    means, centred = np.empty(width), np.empty(width)
+    for row in range(len(outcomes)):
+        for i in range(width):
+            mean = 0.0
+            for outcome in range(chances.shape[1]):
+                mean += chances[row, outcome] * columns[i, row, outcome]
+            means[i] = mean
+            span[width, i] += counts[row] * (columns[i, row, outcomes[row]] - mean)
+        for outcome in range(chances.shape[1]):
+            for i in range(width):
+                centred[i] = columns[i, row, outcome] - means[i]
+            for i in range(width):
+                weighted = counts[row] * chances[row, outcome] * centred[i]
+                for j in range(width):
+                    span[i, j] += weighted * centred[j]

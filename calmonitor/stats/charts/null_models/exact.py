@@ -1,0 +1,56 @@
+"""A chart's alternative, and what each outcome of a prediction weighs under it."""
+
+import math
+
+import numpy as np
+from scipy.special import log_softmax
+
+from calmonitor.stats.charts.compiled import compiled
+from calmonitor.stats.charts.design import ChartSpec
+from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.recalibration.families import CURVES
+
+
+class Forecasts:
+    """Scores as a distribution over outcomes: `logs` and `chances` have shape (n, 2), or (n, K) for K classes."""
+
+    def __init__(self, scores: Floats) -> None:
+        self.scores = scores
+        self.logs = _log_chances(scores)
+        self.chances = np.exp(self.logs)
+
+    def weights(self, spec: ChartSpec) -> Floats:
+        """Each outcome's log likelihood ratio, alternative over forecast. Over K classes, only the scale applies."""
+        if self.scores.ndim == 2:
+            alternative = log_softmax(spec.gamma * self.scores, axis=1)
+        else:
+            alternative = CURVES[spec.family].curve(self.scores, math.log(spec.delta), spec.gamma)
+        return _log_chances(alternative) - self.logs
+
+    def moved(self, weights: Floats, margin: float) -> Floats:
+        """The chances when the truth lies the fraction `margin` of the way to the alternative, in log odds."""
+        if margin == 0:
+            return self.chances
+        logs = self.logs + margin * weights
+        return np.exp(log_softmax(logs, axis=1) if self.scores.ndim == 2 else _log_chances(logs[:, 1] - logs[:, 0]))
+
+
+def observed(weights: Floats, outcomes: Integers) -> Floats:
+    """The weight of what happened in each row."""
+    return weights[np.arange(len(outcomes)), outcomes]
+
+
+def _log_chances(scores: Floats) -> Floats:
+    if scores.ndim == 2:
+        return scores
+    return _both_outcomes(np.array(scores), np.log1p(np.exp(-np.abs(scores))))
+
+
+@compiled
+def _both_outcomes(log_odds: Floats, surprise: Floats) -> Floats:
+    """log(1 − p) and log p, given minus the log of the larger. Neither loses digits, however sharp p is."""
+    logs = np.empty((len(log_odds), 2))
+    for row in range(len(log_odds)):
+        logs[row, 0] = min(-log_odds[row], 0.0) - surprise[row]
+        logs[row, 1] = min(log_odds[row], 0.0) - surprise[row]
+    return logs

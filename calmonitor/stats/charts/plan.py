@@ -1,0 +1,65 @@
+"""From a design to the charts that run: what each looks at, its share of the false alarms, and what it means."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from calmonitor.stats.charts.design import MOST_CLASSES_WATCHED, ChartDesign, ChartSpec
+from calmonitor.stats.log_odds import Floats, Integers, as_binary, event_log_odds
+
+
+@dataclass(frozen=True)
+class View:
+    """The question that some charts ask of each row: the event, the class, one class or not, the top class or not."""
+
+    kind: Literal["event", "classes", "class", "top"]
+    index: int = 0
+
+    def select(self, scores: Floats, outcomes: Integers) -> tuple[Floats, Integers]:
+        if self.kind == "class":
+            return event_log_odds(scores, [self.index]), (outcomes == self.index).astype(np.int64)
+        if self.kind == "top":
+            return as_binary(scores, outcomes)
+        if self.kind == "event" and scores.ndim == 2:
+            return scores[:, 1] - scores[:, 0], outcomes
+        return scores, outcomes
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    spec: ChartSpec
+    view: View
+    share: float
+    meaning: str
+
+
+def plan_charts(design: ChartDesign) -> list[Chart]:
+    """Each spec gets an equal share. With more than two classes, a shift divides its share among the classes."""
+    classes, share = design.classes or (), 1 / len(design.specs)
+    if len(classes) <= 2:
+        event = f"{classes[1]} occurs" if classes else "the event happens"
+        return [Chart(spec.name, spec, View("event"), share, _meaning(spec, event)) for spec in design.specs]
+    watched = [(f".{name}", View("class", classes.index(name)), f"{name} occurs") for name in design.watch_classes]
+    if len(classes) > MOST_CLASSES_WATCHED:
+        watched.append(("..top" if "top" in classes else ".top", View("top"), "the top prediction is right"))
+    charts = []
+    for spec in design.specs:
+        if spec.delta == 1:
+            charts.append(Chart(spec.name, spec, View("classes"), share, _meaning(spec, "")))
+        else:
+            part = share / len(watched)
+            charts += [
+                Chart(spec.name + suffix, spec, view, part, _meaning(spec, event)) for suffix, view, event in watched
+            ]
+    return charts
+
+
+def _meaning(spec: ChartSpec, event: str) -> str:
+    parts = []
+    if spec.gamma != 1:
+        parts.append(f"the model is {'overconfident' if spec.gamma < 1 else 'underconfident'}")
+    if spec.delta != 1:
+        parts.append(f"{event} {'more' if spec.delta > 1 else 'less'} often than predicted")
+    return " and ".join(parts)

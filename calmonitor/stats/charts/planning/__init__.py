@@ -1,0 +1,1 @@
+"""A design's false-alarm rate and delays, worked out before it runs."""

@@ -1,0 +1,1 @@
+"""Explaining a signal. diagnose.py ties the rest together."""

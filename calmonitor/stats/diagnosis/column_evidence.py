@@ -1,0 +1,138 @@
+"""Which values of the extra columns (subtype, camera, site) carry a signal's evidence, and which are new."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from calmonitor.stats.diagnosis.change_point import ChangePoint
+from calmonitor.stats.diagnosis.questions import Mask
+
+_VALUES_KEPT = 8
+_SUSPECTS_KEPT = 4
+_LEAST_SUSPECT_SHARE = 0.1
+_LONGEST_VALUE = 200
+_FALSE_FLAGS_PER_COLUMN = 0.05
+_FALSE_NOVELTIES_PER_COLUMN = 0.01
+_TILTS = np.geomspace(0.01, 10, 25)
+
+
+@dataclass(frozen=True)
+class ValueEvidence:
+    """One value since the change. `value` is None for the rows that have none."""
+
+    value: str | None
+    rows: int
+    share_of_rows: float
+    share_before: float | None
+    share_of_evidence: float
+    """Its summed chart weights, as a share of the sum over all values whose weights point the signal's way."""
+    stands_out: bool
+    """Its rows weigh more than others with the same outcomes, beyond what chance gives among so many values."""
+    new: bool
+
+
+@dataclass(frozen=True)
+class ColumnEvidence:
+    """The leading values of a column, out of the `distinct` ones seen since the change, `new_values` of them new."""
+
+    name: str
+    distinct: int
+    new_values: int
+    values: tuple[ValueEvidence, ...]
+
+
+@dataclass(frozen=True)
+class Suspects:
+    """Rows that share a new or outstanding value of a column, as a mask over all rows."""
+
+    column: str
+    values: tuple[str | None, ...]
+    new: bool
+    rows: Mask
+
+
+class _Residuals:
+    """The weights since the change, less the mean of their outcome.
+
+    Without that centring, any column that tells the outcome (a subtype) would be blamed for a plain shift.
+    """
+
+    def __init__(self, weights: np.ndarray, outcomes: np.ndarray) -> None:
+        residuals = weights - (np.bincount(outcomes, weights) / np.maximum(np.bincount(outcomes), 1))[outcomes]
+        self._values = residuals / max(residuals.std(), 1e-6)
+        self._cumulants = logsumexp(np.outer(_TILTS, self._values), axis=1) - np.log(len(residuals))
+
+    def stand_out(self, codes: np.ndarray, counts: np.ndarray) -> Mask:
+        """By Chernoff's bound on each value's sum, had values been dealt at random: too skewed for a z-test."""
+        sums = np.bincount(codes, self._values, len(counts))
+        log_bounds = np.min(np.outer(counts, self._cumulants) - np.outer(sums, _TILTS), axis=1)
+        return log_bounds < np.log(_FALSE_FLAGS_PER_COLUMN / np.count_nonzero(counts))
+
+
+def columns_evidence(
+    extras: Mapping[str, Sequence[str | None]], weights: np.ndarray, outcomes: np.ndarray, change: ChangePoint
+) -> tuple[list[ColumnEvidence], list[Suspects]]:
+    """Every column's leading values, and the few groups of rows that weigh most among those flagged."""
+    if not extras:
+        return [], []
+    residuals = _Residuals(weights[change.index :], outcomes[change.index :])
+    found = [_column_evidence(name, column, weights, residuals, change) for name, column in extras.items()]
+    suspects = [group for _, groups in found for group in groups]
+    suspects.sort(key=lambda group: -weights[change.index :][group.rows[change.index :]].sum())
+    return [column for column, _ in found], suspects[:_SUSPECTS_KEPT]
+
+
+def _column_evidence(
+    name: str, column: Sequence[str | None], weights: np.ndarray, residuals: _Residuals, change: ChangePoint
+) -> tuple[ColumnEvidence, list[Suspects]]:
+    """A column in which hardly a value repeats, such as an id, gets no values."""
+    codes, uniques = pd.factorize(np.asarray(column, dtype=object), use_na_sentinel=False)
+    since = slice(change.index, None)
+    counts = np.bincount(codes[since], minlength=len(uniques))
+    distinct = int(np.count_nonzero(counts))
+    if len(uniques) > max(_VALUES_KEPT, 0.5 * len(codes)) and distinct > 0.5 * counts.sum():
+        return ColumnEvidence(name, distinct, 0, ()), []
+
+    def text(code: int) -> str | None:
+        return None if pd.isna(uniques[code]) else str(uniques[code])[:_LONGEST_VALUE]
+
+    evidence = np.maximum(np.bincount(codes[since], weights[since], len(uniques)), 0)
+    shares = evidence / (evidence.sum() or 1)
+    stands_out = residuals.stand_out(codes[since], counts) & (evidence > 0)
+    new = _new(codes, change) & (counts > 0)
+    counts_before = np.bincount(codes[: change.index], minlength=len(uniques))
+    order = np.lexsort((-counts, -evidence, ~(stands_out | new)))[: min(distinct, _VALUES_KEPT)]
+    values = tuple(
+        ValueEvidence(
+            value=text(code),
+            rows=int(counts[code]),
+            share_of_rows=float(counts[code] / counts.sum()),
+            share_before=float(counts_before[code] / change.index) if change.index else None,
+            share_of_evidence=float(shares[code]),
+            stands_out=bool(stands_out[code]),
+            new=bool(new[code]),
+        )
+        for code in order
+    )
+    suspects = [
+        Suspects(name, tuple(text(code) for code in order if flagged[code]), are_new, flagged[codes])
+        for flagged, are_new in ((new, True), (stands_out & ~new, False))
+        if shares[flagged].sum() >= _LEAST_SUSPECT_SHARE
+    ]
+    return ColumnEvidence(name, distinct, int(new.sum()), values), suspects
+
+
+def _new(codes: np.ndarray, change: ChangePoint) -> np.ndarray:
+    """Values first seen around the change or later, and too often since to have been absent before by chance."""
+    _, first_seen, totals = np.unique(codes, return_index=True, return_counts=True)
+    # A new kind of input may trickle in for a while before it first does harm.
+    onset = max(change.earliest - max(50, 3 * (change.signal_index - change.earliest)), change.index // 2)
+    # Dates, seasons and batch numbers follow one another, or bring unseen values all the time, which is no news.
+    in_succession = len(totals) > 2 and np.count_nonzero(np.diff(codes)) < len(totals)
+    if onset == 0 or in_succession or np.mean(first_seen[codes[onset // 2 : onset]] >= max(1, onset // 2)) > 0.2:
+        return np.zeros(len(totals), dtype=bool)
+    log_chance = totals * np.log1p(-first_seen / len(codes))
+    return (first_seen >= onset) & (log_chance < np.log(_FALSE_NOVELTIES_PER_COLUMN / len(totals)))

@@ -1,0 +1,198 @@
+"""After a signal: what broke, since when, where, and what to do about it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from calmonitor.errors import InputError
+from calmonitor.stats.diagnosis.change_point import Account, locate_change, start_of_climb
+from calmonitor.stats.diagnosis.class_evidence import ClassEvidence, class_evidence, confused_pairs
+from calmonitor.stats.diagnosis.column_evidence import ColumnEvidence, columns_evidence
+from calmonitor.stats.diagnosis.comparisons import (
+    Baseline,
+    Comparison,
+    compare_overall,
+    compare_pairs,
+    compare_suspects,
+)
+from calmonitor.stats.diagnosis.miscalibration import Band, Refit, clearest_band, refit
+from calmonitor.stats.diagnosis.questions import class_question, main_question, pair_question
+from calmonitor.stats.diagnosis.recommendation import Decision, advise, advise_dismissal
+from calmonitor.stats.diagnosis.recovery import has_passed
+from calmonitor.stats.formats import check_format
+from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.reliability import Reliability
+
+FORMAT = 1
+_FIRM_ODDS = 20
+_HEAVIEST_KEPT = 12
+_CLASSES_QUESTIONED = 2
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Indices are into the rows given to `diagnose`. "Since" means from `change_index` to the last of them."""
+
+    recommendation: Decision
+    firm: bool
+    """False when the rows since the change are too few to tell, and the recommendation is only the likelier one."""
+    reason: str
+    change_index: int
+    change_range: tuple[int, int]
+    """Holds the first changed row with 95% posterior probability. Both ends are included."""
+    signal_index: int
+    rows_since: int
+    multiclass: bool
+    one_outcome: bool
+    band: Band
+    fit: Refit | None
+    discrimination: tuple[Comparison, ...]
+    """Over all rows first, then in the corners under suspicion."""
+    columns: tuple[ColumnEvidence, ...]
+    classes: tuple[ClassEvidence, ...]
+    classes_at_fault: int
+    heaviest: tuple[int, ...]
+    reliability_before: Reliability
+    reliability_since: Reliability
+
+    def to_dict(self) -> dict[str, Any]:
+        stored: dict[str, Any] = {"format": FORMAT}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            is_table = field.type is Reliability
+            stored[field.name] = value.to_dict() if is_table else _adapter(field.name).dump_python(value, mode="json")
+        return stored
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Diagnosis":
+        check_format(stored, FORMAT, "diagnosis")
+        values: dict[str, Any] = {}
+        for field in fields(cls):
+            read = Reliability.from_dict if field.type is Reliability else _adapter(field.name).validate_python
+            values[field.name] = read(stored[field.name])
+        return cls(**values)
+
+
+@cache
+def _adapter(field_name: str) -> TypeAdapter:
+    return TypeAdapter(Diagnosis.__annotations__[field_name])
+
+
+def discrimination(scores: Floats, outcomes: Integers) -> dict[str, Any]:
+    """The reference set's discrimination, JSON-safe, to give to `diagnose` as its `baseline`."""
+    return {"format": FORMAT, **TypeAdapter(Baseline).dump_python(Baseline.of(scores, outcomes), mode="json")}
+
+
+def diagnose(
+    scores: Floats,
+    outcomes: Integers,
+    *,
+    weights: Floats,
+    signal_index: int,
+    extras: Mapping[str, Sequence[str | None]] | None = None,
+    classes: Sequence[str] | None = None,
+    baseline: dict[str, Any] | None = None,
+) -> Diagnosis:
+    """Explain a signal.
+
+    Args:
+        scores, outcomes: The recalibrated rows that the chart saw, in its order, from before the signal and since.
+        weights: Each row's log likelihood ratio on the chart that signalled.
+        signal_index: The last row of the time point that signalled.
+        extras: Further columns, a value or None for each row.
+        classes: Names for the columns of multiclass scores.
+        baseline: From `discrimination`, for when too few rows precede the change.
+    """
+    scores, weights = np.asarray(scores, dtype=np.float64), np.asarray(weights, dtype=np.float64)
+    outcomes, extras, signal_index = np.asarray(outcomes, dtype=np.int64), extras or {}, int(signal_index)
+    _check_rows(len(scores), signal_index, [("outcomes", outcomes), ("weights", weights), *extras.items()])
+    multiclass = scores.ndim == 2
+    names = (classes or [f"class {index}" for index in range(scores.shape[1])]) if multiclass else []
+
+    accounts = _accounts(scores, outcomes, start_of_climb(weights, signal_index), names)
+    questions = [account.question for account in accounts if account.asked is None]
+    change = locate_change(accounts, weights, signal_index)
+    columns, suspects = columns_evidence(extras, weights, outcomes, change)
+    if suspects:
+        # Knowing which rows went wrong dates the change far better, and that in turn sharpens the evidence.
+        accounts += [Account(questions[0], among=group.rows, arrived=group.new) for group in suspects]
+        change = locate_change(accounts, weights, signal_index)
+        columns, suspects = columns_evidence(extras, weights, outcomes, change)
+    before, since = slice(change.index), slice(change.index, None)
+
+    by_class, at_fault = class_evidence(scores[since], outcomes[since], names) if multiclass else ([], 0)
+    overall = compare_overall(scores, outcomes, change.index, _stored_baseline(baseline))
+    corners = [
+        *compare_suspects(scores, outcomes, change.index, suspects, overall),
+        *compare_pairs(scores, outcomes, change.index, confused_pairs(by_class), names),
+    ]
+    one_outcome = bool(np.ptp(outcomes[since]) == 0)
+    if not any(group.new for group in suspects) and has_passed(questions, weights, change):
+        advice = advise_dismissal(len(scores) - signal_index - 1)
+    else:
+        advice = advise(overall, corners)
+
+    heaviest = change.index + np.argsort(-weights[since], kind="stable")[:_HEAVIEST_KEPT]
+    main = questions[0]
+    return Diagnosis(
+        recommendation=advice.decision,
+        firm=bool(advice.firm) and not one_outcome,
+        reason=advice.reason,
+        change_index=change.index,
+        change_range=(change.earliest, change.latest),
+        signal_index=signal_index,
+        rows_since=len(scores) - change.index,
+        multiclass=multiclass,
+        one_outcome=one_outcome,
+        band=clearest_band([question[since] for question in questions]),
+        fit=refit(scores[since], outcomes[since]),
+        discrimination=(overall, *corners),
+        columns=tuple(columns),
+        classes=tuple(by_class),
+        classes_at_fault=at_fault,
+        heaviest=tuple(heaviest[weights[heaviest] > 0].tolist()),
+        reliability_before=Reliability.of(main.log_odds[before], main.happened[before]),
+        reliability_since=Reliability.of(main.log_odds[since], main.happened[since]),
+    )
+
+
+def beside_other_segments(diagnosis: Diagnosis, others_weights: Floats) -> Diagnosis:
+    """Revise one segment's diagnosis, given the same chart's weights for all the other rows since the change."""
+    evidence = float(np.sum(others_weights))
+    if diagnosis.recommendation != "recalibrate" or evidence >= 0:
+        return diagnosis
+    reason = (
+        "The other segments show no such change, and one recalibration serves them all, so recalibrating would put "
+        "them wrong. Look for the cause in this segment; then retrain, or give it a monitor of its own."
+    )
+    return replace(diagnosis, recommendation="retrain", firm=evidence < -np.log(_FIRM_ODDS).item(), reason=reason)
+
+
+def _check_rows(rows: int, signal_index: int, others: Sequence[tuple[str, Any]]) -> None:
+    for name, values in others:
+        if len(values) != rows:
+            raise InputError(f"{name} has {len(values):,} entries for {rows:,} predictions. Give one for each.")
+    if not 0 <= signal_index < rows:
+        raise InputError(f"The signal is at index {signal_index:,}, outside the {rows:,} predictions given.")
+
+
+def _accounts(scores: Floats, outcomes: Integers, climb: int, names: Sequence[str]) -> list[Account]:
+    """The main question first; then, of several classes, those that look worst while the chart climbed."""
+    accounts = [Account(main_question(scores, outcomes))]
+    if scores.ndim == 2:
+        classes, _ = class_evidence(scores[climb:], outcomes[climb:], names)
+        worst = [each for each in classes[:_CLASSES_QUESTIONED] if each.at_fault]
+        accounts += [Account(class_question(scores, outcomes, each.index, each.name)) for each in worst]
+        accounts += [Account(*pair_question(scores, outcomes, *pair)) for pair in confused_pairs(classes)]
+    return accounts
+
+
+def _stored_baseline(stored: dict[str, Any] | None) -> Baseline | None:
+    if stored is None:
+        return None
+    check_format(stored, FORMAT, "discrimination")
+    return TypeAdapter(Baseline).validate_python(stored)

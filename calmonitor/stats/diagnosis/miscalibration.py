@@ -1,0 +1,63 @@
+"""What is wrong with a stretch of predictions: the fit, and the band of predictions that shows it best."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, rel_entr
+
+from calmonitor.errors import InputError
+from calmonitor.stats.diagnosis.questions import Question
+from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.recalibration.curve_fit import CurveFit
+from calmonitor.stats.recalibration.families import fit_recalibration
+
+_BAND_EDGES = (0.1, 0.3, 0.5, 0.7, 0.9)
+# Scores in a fit: a thousand classes by a hundred thousand rows would keep a review waiting.
+_MOST_SCORES_FITTED = 500_000
+
+
+@dataclass(frozen=True)
+class Refit:
+    """δ and γ, each as (estimate, low, high) at 95%. δ is None for several classes, γ for constant predictions."""
+
+    delta: tuple[float, float, float] | None
+    gamma: tuple[float, float, float] | None
+    p_value: float
+    rows: int
+
+
+@dataclass(frozen=True)
+class Band:
+    """Predictions of about one size: of the event, of the top class, or of the named class."""
+
+    predicted: float
+    rows: int
+    came_true: int
+    class_name: str | None
+
+
+def refit(scores: Floats, outcomes: Integers) -> Refit | None:
+    """None when there is no finite fit: one outcome only, or perfect separation."""
+    latest = slice(-(_MOST_SCORES_FITTED // scores[0].size), None)
+    try:
+        fit = fit_recalibration(scores[latest], outcomes[latest])
+    except InputError:
+        return None
+    low, high = fit.gamma_interval
+    delta = (fit.delta, *fit.delta_interval) if isinstance(fit, CurveFit) else None
+    return Refit(delta, (fit.gamma, low, high) if low < high else None, fit.p_value, fit.rows)
+
+
+def clearest_band(questions: Sequence[Question]) -> Band:
+    """The band whose rate of coming true is least likely under its mean prediction."""
+    found = []
+    for question in questions:
+        # Round predictions such as 0.7 may come back from log odds a last bit short.
+        bands = np.digitize(expit(question.log_odds) + 1e-12, _BAND_EDGES)
+        for band in np.unique(bands):
+            log_odds, happened = question.log_odds[bands == band], question.happened[bands == band]
+            yes, no = (expit(sign * log_odds).mean() + 1e-300 for sign in (1, -1))
+            surprise = len(happened) * (rel_entr(happened.mean(), yes) + rel_entr(1 - happened.mean(), no))
+            found.append((surprise, Band(float(yes), len(happened), int(happened.sum()), question.class_name)))
+    return max(found, key=lambda pair: pair[0])[1]

@@ -1,1 +1,0 @@
-"""Explaining a signal. diagnose, in diagnosis.py, ties the rest together."""

@@ -1,0 +1,204 @@
+"""How far a fitted recalibration can be trusted, in figures and in plain words."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from calmonitor.errors import InputError
+from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers, as_binary, brier_terms, log_loss_terms
+from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, Z_95, CurveFit
+from calmonitor.stats.recalibration.families import Recalibration
+from calmonitor.stats.recalibration.lack_of_fit import CurveTest, SegmentTest, bent_curve_test, segment_tests
+from calmonitor.stats.recalibration.llo import LloFit
+from calmonitor.stats.recalibration.multiclass import MulticlassFit
+from calmonitor.stats.reliability import Reliability
+
+FORMAT = 1
+LACK_OF_FIT_LEVEL = 0.01
+# A large set shows any misfit. One smaller than this, about 10% in the odds, is no trouble to the charts.
+LACK_OF_FIT_GAP = 0.1
+SEGMENT_LEVEL = 0.05
+# The fit's 95% margins should be within a third of the smallest changes that the standard charts look for:
+# odds doubled, and the scale halved.
+WANTED_SHIFT_MARGIN = math.log(2) / 3
+WANTED_SCALE_MARGIN = 0.5 / 3
+RARE_CLASS_ROWS = 10
+NAMES_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    low: float  # Of the 95% interval.
+    high: float
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The rows' calibration before or after recalibrating."""
+
+    test: str  # What the statistic compares the scores with.
+    statistic: float
+    degrees_of_freedom: float
+    p_value: float
+    log_loss: float
+    brier: float
+    reliability: Reliability
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "reliability": self.reliability.to_dict()}
+
+
+@dataclass(frozen=True)
+class Assessment:
+    recalibration: str
+    rows: int
+    rows_wanted: int | None  # How many rows would do, if these are too few and that can be told.
+    estimates: dict[str, Estimate]
+    before: Stage
+    after: Stage  # Its test is honest. Its losses and reliability are of the rows fitted on, so slightly flattering.
+    segments: list[SegmentTest]
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": FORMAT, **asdict(self), "before": self.before.to_dict(), "after": self.after.to_dict()}
+
+
+def assess(
+    scores: Floats,
+    outcomes: Integers,
+    fit: Recalibration,
+    *,
+    segments: Sequence[str | None] | None = None,
+    classes: Sequence[str] | None = None,
+) -> Assessment:
+    """Judge `fit` on the rows that it was fitted on. `scores` are the model's own, not yet recalibrated."""
+    if segments is not None and len(segments) != len(scores):
+        raise InputError(f"There are {len(segments):,} segments for {len(scores):,} rows. Give one per row.")
+    outcomes = np.asarray(outcomes, dtype=np.int64)
+    recalibrated = fit.apply_scores(scores)
+    log_odds, happened = as_binary(recalibrated, outcomes)
+    curve = bent_curve_test(log_odds, happened, line_was_fitted=isinstance(fit, LloFit))
+    by_segment = [] if segments is None else segment_tests(log_odds, happened, segments)
+    rows_wanted, size_warnings = _judge_size(log_odds, fit)
+    estimates = {"gamma": Estimate(fit.gamma, *fit.gamma_interval)}
+    if isinstance(fit, CurveFit):
+        estimates = {"delta": Estimate(fit.delta, *fit.delta_interval), **estimates}
+    return Assessment(
+        recalibration=fit.describe(),
+        rows=len(scores),
+        rows_wanted=rows_wanted,
+        estimates=estimates,
+        before=_stage("against the fitted recalibration", fit.lrt, fit, scores, outcomes),
+        after=_stage("against a more flexible curve", curve.statistic, curve, recalibrated, outcomes),
+        segments=by_segment,
+        warnings=[
+            *fit.warnings,
+            *size_warnings,
+            *_certainty_warnings(scores, outcomes),
+            *_curve_warnings(curve, fit),
+            *_class_warnings(fit, classes),
+            *_segment_warnings(by_segment, "right top predictions" if scores.ndim == 2 else "events"),
+        ],
+    )
+
+
+def _stage(test: str, statistic: float, result: Recalibration | CurveTest, scores: Floats, outcomes: Integers) -> Stage:
+    log_loss, brier = (float(terms(scores, outcomes).mean()) for terms in (log_loss_terms, brier_terms))
+    reliability = Reliability.of(scores, outcomes)
+    return Stage(test, statistic, result.degrees_of_freedom, result.p_value, log_loss, brier, reliability)
+
+
+def _judge_size(log_odds: Floats, fit: Recalibration) -> tuple[int | None, list[str]]:
+    """Margins shrink with the root of the number of rows, which tells how many like these would do."""
+    low, high = fit.gamma_interval
+    if low <= 0 <= high:
+        return None, []  # The fit warns of this itself, and the rows needed could be any number.
+    information = max(float(expit(log_odds) @ expit(-log_odds)), SAME_SCORE)
+    shift_margin = Z_95 / math.sqrt(information)
+    scale_margin = (high - low) / 2 / abs(fit.gamma)
+    shortfall = max(shift_margin / WANTED_SHIFT_MARGIN, scale_margin / WANTED_SCALE_MARGIN) ** 2
+    if shortfall <= 1:
+        return None, []
+    needed = fit.rows * shortfall
+    unit = 10 ** max(0, int(math.log10(needed)) - 1)
+    wanted = math.ceil(needed / unit) * unit
+    scale = f" and the scale to within {scale_margin:.0%}" if scale_margin else ""
+    return wanted, [
+        f"The reference set is small: its {fit.rows:,} rows fix the odds to within a factor of "
+        f"{math.exp(min(shift_margin, 20)):.2f}{scale}. Limits that allow for this error detect later at first, and "
+        f"plain limits raise more false alarms than promised. About {wanted:,} rows like these would do."
+    ]
+
+
+def _certainty_warnings(scores: Floats, outcomes: Integers) -> list[str]:
+    wrong = int(np.isclose(log_loss_terms(scores, outcomes), LOG_ODDS_CLIP, rtol=1e-9).sum())
+    if not wrong:
+        return []
+    return [
+        f"In {wrong:,} of the rows, what happened had been given a probability of exactly 0. Such rows weigh heavily "
+        "on the fit. If the probabilities were rounded, give log odds or more digits."
+    ]
+
+
+def _curve_warnings(curve: CurveTest, fit: Recalibration) -> list[str]:
+    if curve.p_value >= LACK_OF_FIT_LEVEL or curve.gap < LACK_OF_FIT_GAP:
+        return []
+    name, cure = {
+        "llo": ("LLO", "Try the prelec recalibration, or calibrate the model more flexibly before monitoring it."),
+        "prelec": ("Prelec's function", "Try the llo recalibration."),
+        "multiclass": ("The multiclass recalibration", "Calibrate the model more flexibly before monitoring it."),
+    }[fit.family]
+    return [
+        f"{name} doesn't fit these data: after it, predictions still stray from the outcomes by about "
+        f"{curve.gap:.2f} in log odds ({_p(curve.p_value)} against a more flexible curve). The charts may signal "
+        f"although nothing has changed. {cure}"
+    ]
+
+
+def _class_warnings(fit: Recalibration, classes: Sequence[str] | None) -> list[str]:
+    if not isinstance(fit, MulticlassFit):
+        return []
+    counts = fit.class_counts.tolist()
+    names = classes or [f"class {k}" for k in range(len(counts))]
+    absent = [name for name, count in zip(names, counts, strict=True) if count == 0]
+    rare = [name for name, count in zip(names, counts, strict=True) if 0 < count < RARE_CLASS_ROWS]
+    warnings = []
+    if absent:
+        warnings.append(
+            f"The reference set has no rows of {_some(absent)}. The recalibration takes that as a sign of rarity and "
+            "lowers the probabilities. If such rows do occur in production, add some."
+        )
+    if rare:
+        warnings.append(
+            f"The reference set has fewer than {RARE_CLASS_ROWS} rows of {_some(rare)}. A rare class's shift is "
+            "uncertain, and is held near the other classes'."
+        )
+    return warnings
+
+
+def _segment_warnings(tests: list[SegmentTest], events: str) -> list[str]:
+    off = [test for test in tests if test.p_value < SEGMENT_LEVEL]
+    warnings = [
+        f"Segment {test.segment!r} is not calibrated even after recalibrating: {test.events:,} {events} in "
+        f"{test.rows:,} rows where {test.expected:,.1f} were expected, δ = {test.delta:.2f}, γ = {test.gamma:.2f} "
+        f"({_p(test.p_value)}, allowing for {len(tests):,} segments). Its charts may signal although nothing has "
+        "changed. Consider a monitor of its own."
+        for test in off[:NAMES_SHOWN]
+    ]
+    if len(off) > NAMES_SHOWN:
+        warnings.append(f"The same goes for {_some([repr(test.segment) for test in off[NAMES_SHOWN:]])}.")
+    return warnings
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - NAMES_SHOWN
+    return ", ".join(names[:NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _p(p_value: float) -> str:
+    return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"

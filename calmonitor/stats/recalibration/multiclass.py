@@ -1,0 +1,98 @@
+"""Recalibration of K classes: one scale γ on all log probabilities, and a shift per class.
+
+log q_k = γ·log p_k + b_k − log(normaliser)
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import log_softmax
+
+from calmonitor.errors import InputError
+from calmonitor.stats.formats import check_format
+from calmonitor.stats.log_odds import Floats, Integers, as_binary, checked_class_scores
+from calmonitor.stats.recalibration.curve_fit import (
+    FORMAT,
+    CalibrationTest,
+    describe_estimate,
+    require_two_outcomes,
+    scale_warnings,
+    wald_interval,
+)
+from calmonitor.stats.recalibration.sample import BinnedSample
+from calmonitor.stats.recalibration.softmax_fit import fit_softmax
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MulticlassFit(CalibrationTest):
+    family: ClassVar[str] = "multiclass"
+
+    gamma: float
+    gamma_error: float  # Standard error; 0 if predictions were constant and γ was left at 1.
+    shifts: Floats  # b, shape (K,), summing to 0.
+    shift_errors: Floats  # Standard error of each class's recalibrated log odds against the rest, shape (K,).
+    class_counts: Integers
+    lrt: float
+    degrees_of_freedom: float
+    rows: int
+    sample: BinnedSample  # The rows fitted on, by recalibrated log odds of the top class (of two: the second).
+
+    @classmethod
+    def fit(cls, scores: Floats, outcomes: Integers) -> "MulticlassFit":
+        require_two_outcomes(outcomes)
+        estimate = fit_softmax(scores, outcomes)
+        recalibrated = log_softmax(estimate.gamma * scores + estimate.shifts, axis=1)
+        two = scores.shape[1] == 2
+        binary = (recalibrated[:, 1] - recalibrated[:, 0], outcomes) if two else as_binary(recalibrated, outcomes)
+        return cls(
+            **estimate._asdict(),
+            class_counts=np.bincount(outcomes, minlength=scores.shape[1]),
+            rows=len(scores),
+            sample=BinnedSample.of(*binary),
+        )
+
+    @property
+    def gamma_interval(self) -> tuple[float, float]:
+        return wald_interval(self.gamma, self.gamma_error)
+
+    @property
+    def warnings(self) -> list[str]:
+        return scale_warnings(self.gamma, self.gamma_interval)
+
+    def apply(self, p: ArrayLike, *, log_odds: bool = False) -> Floats:
+        """Recalibrate probabilities, shape (n, K); with `log_odds=True`, take logits and return log probabilities."""
+        scores = self.apply_scores(checked_class_scores(p, log_odds=log_odds)).reshape(np.shape(p))
+        return scores if log_odds else np.exp(scores)
+
+    def apply_scores(self, scores: Floats) -> Floats:
+        if scores.shape[1:] != self.shifts.shape:
+            raise InputError(
+                f"This recalibration is for {len(self.shifts)} classes, but the predictions have shape {scores.shape}."
+            )
+        return log_softmax(self.gamma * scores + self.shifts, axis=1)
+
+    def summary(self) -> dict[str, float]:
+        largest = float(np.abs(self.shifts).max())
+        return {"gamma": self.gamma, "largest_shift": largest, "lrt": self.lrt, "p_value": self.p_value}
+
+    def describe(self) -> str:
+        return (
+            f"γ = {describe_estimate(self.gamma, self.gamma_interval)}, shifts of {len(self.shifts):,} classes from "
+            f"{self.shifts.min():+.2f} to {self.shifts.max():+.2f}, from {self.rows:,} rows"
+        )
+
+    def __repr__(self) -> str:
+        return f"<MulticlassFit: {self.describe()}>"
+
+    def to_dict(self) -> dict[str, Any]:
+        lists = {name: value.tolist() for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return {"format": FORMAT, "family": self.family, **vars(self), **lists, "sample": self.sample.to_dict()}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "MulticlassFit":
+        check_format(stored, FORMAT, "recalibration")
+        arrays: dict[str, Any] = {name: np.array(stored[name]) for name in ("shifts", "shift_errors", "class_counts")}
+        numbers = {name: stored[name] for name in ("gamma", "gamma_error", "lrt", "degrees_of_freedom", "rows")}
+        return cls(**arrays, **numbers, sample=BinnedSample.from_dict(stored["sample"]))
