@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from calmonitor.monitoring.check import check
+from calmonitor.table_check.api import check
 
 MILLION = 1_000_000
 MOST_SECONDS, MOST_BYTES, MOST_GROWTH = 15, 10**9, 12

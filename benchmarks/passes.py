@@ -23,8 +23,8 @@ import yaml
 from scipy.special import expit
 
 from calmonitor.config.project import Project
-from calmonitor.monitoring.calibration import watched_model
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.recalibration.fit import watched_model
 from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.orchestration.operations import Operations
 from calmonitor.tracking.environment import NO_TELEMETRY

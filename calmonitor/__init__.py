@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from calmonitor.api import Monitor, load_recalibration
     from calmonitor.errors import CalmonitorError, InputError
-    from calmonitor.monitoring.check import check
     from calmonitor.orchestration.flows import monitor_flow, retrain_flow, review_flow
     from calmonitor.stats.charts.cusum import CalibrationCusum
     from calmonitor.stats.recalibration.llo import fit_llo
+    from calmonitor.table_check.api import check
 
 __all__ = [
     "CalibrationCusum",
@@ -31,7 +31,7 @@ __all__ = [
 _HOMES = {
     "api": ("Monitor", "load_recalibration"),
     "errors": ("CalmonitorError", "InputError"),
-    "monitoring.check": ("check",),
+    "table_check.api": ("check",),
     "orchestration.flows": ("monitor_flow", "retrain_flow", "review_flow"),
     "stats.charts.cusum": ("CalibrationCusum",),
     "stats.recalibration.llo": ("fit_llo",),

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 from calmonitor.config.project import DEFAULT_FILE, Project
 from calmonitor.errors import InputError
-from calmonitor.monitoring.calibration import served_recalibration
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.reviewing.decisions import Decision
-from calmonitor.monitoring.reviewing.views import Review, list_reviews
-from calmonitor.monitoring.status import Status, status
+from calmonitor.monitoring.health.status import Status, status
+from calmonitor.monitoring.recalibration.fit import served_recalibration
+from calmonitor.monitoring.reviews.decisions import Decision
+from calmonitor.monitoring.reviews.review import Review, list_reviews
 from calmonitor.orchestration.operations import Operations
 from calmonitor.stats.recalibration.families import Recalibration
 

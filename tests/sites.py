@@ -147,7 +147,7 @@ class Site:
 
     def do(self, operation, *arguments, publish=False):
         """Publishing draws pictures, so tests that don't look at MLflow leave it in the outbox."""
-        from calmonitor.monitoring.passes import Pass
+        from calmonitor.monitoring.pipeline import Pass
         from calmonitor.orchestration.operations import Operations
 
         class Unpublished(Pass):
@@ -164,7 +164,7 @@ class Site:
         return self.do("resolve", review, decision, by, reason, publish=publish)
 
     def reviews(self):
-        from calmonitor.monitoring.reviewing.views import list_reviews
+        from calmonitor.monitoring.reviews.review import list_reviews
 
         with self.open() as monitor:
             return list_reviews(monitor)

@@ -12,7 +12,7 @@ from calmonitor.cli.options import AsJson
 from calmonitor.cli.output import IN_CONTROL, SIGNAL, Terminal, out, print_json
 
 if TYPE_CHECKING:
-    from calmonitor.monitoring.checking.result import CheckResult
+    from calmonitor.table_check.result import CheckResult
 
 _COLUMNS, _CHARTS, _SPELLING = "Columns (found by name when obvious)", "Charts", "When the file is ambiguous"
 _NOT_OPTIONS = ("file", "report", "as_json")
@@ -68,7 +68,7 @@ def check(
     options |= {name: next(csv.reader([options[name]], skipinitialspace=True)) for name in _LISTS if name in options}
 
     with Terminal().progress("Checking"):
-        from calmonitor.monitoring.check import run_check
+        from calmonitor.table_check.api import run_check
 
         result = run_check(file, options, report, flags=True)
     if as_json:

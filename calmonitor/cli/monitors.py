@@ -21,7 +21,7 @@ from calmonitor.cli.output import (
 )
 
 if TYPE_CHECKING:
-    from calmonitor.monitoring.status import Status
+    from calmonitor.monitoring.health.status import Status
 
 _STYLES = {"signal": "bold red", "failing": "bold red", "silent": "bold yellow", "in_control": "bold green"}
 _CHARTS_SHOWN = 8
@@ -81,7 +81,7 @@ def run(
 
 def status(name: AnyName = None, config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     """How each monitor stands."""
-    from calmonitor.monitoring.status import status as status_of
+    from calmonitor.monitoring.health.status import status as status_of
 
     statuses = [status_of(monitor) for monitor in each_monitor(config, name)]
     if as_json:

@@ -22,7 +22,7 @@ def design(
     as_json: AsJson = False,
 ) -> None:
     """What a configuration will cost in false alarms, and how soon it will catch each kind of drift."""
-    from calmonitor.monitoring.outlook import costs
+    from calmonitor.monitoring.design_estimate import costs
 
     volume, every = _count("--per-day", per_day), _count("--false-alarm-every", false_alarm_every)
     with one_monitor(config, name) as monitor:

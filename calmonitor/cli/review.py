@@ -12,7 +12,7 @@ from calmonitor.cli.output import out, print_json, print_table
 
 if TYPE_CHECKING:
     from calmonitor.monitoring.context import MonitorContext
-    from calmonitor.monitoring.reviewing.views import Review
+    from calmonitor.monitoring.reviews.review import Review
 
 app = typer.Typer(help="Act on a signal.", no_args_is_help=True)
 
@@ -30,7 +30,7 @@ class Decision(StrEnum):
 @app.command("list")
 def list_all(name: AnyName = None, config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     """All reviews, open and closed."""
-    from calmonitor.monitoring.reviewing.views import list_reviews
+    from calmonitor.monitoring.reviews.review import list_reviews
 
     reviews = sorted(
         (each for monitor in each_monitor(config, name) for each in list_reviews(monitor)), key=lambda r: r.id
@@ -50,7 +50,7 @@ def list_all(name: AnyName = None, config: Config = DEFAULT_CONFIG, as_json: AsJ
 @app.command()
 def show(review_id: ReviewId, config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     """What broke, since when, and what to do."""
-    from calmonitor.monitoring.reviewing.views import get_review
+    from calmonitor.monitoring.reviews.review import get_review
 
     with one_monitor(config, review=review_id) as monitor:
         review = get_review(monitor, review_id)
@@ -87,8 +87,8 @@ def promote(name: OneName = None, by: By = None, reason: Reason = None, config: 
 
 
 def print_review(monitor: "MonitorContext", review: "Review", *, findings: bool) -> None:
-    from calmonitor.monitoring.outgoing.publishing import review_link
-    from calmonitor.monitoring.reviewing.views import actions_for, history_of
+    from calmonitor.monitoring.publishing.mlflow_runs import review_link
+    from calmonitor.monitoring.reviews.review import actions_for, history_of
 
     out.print(Text(f"Review {review.id} of {review.monitor}: {_state(review)}", "bold"))
     out.print(f"The chart {review.chart} signalled at step {review.step:,} of epoch {review.epoch}.")

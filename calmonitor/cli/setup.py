@@ -54,7 +54,7 @@ def init(config: Config = DEFAULT_CONFIG) -> None:
 
 def doctor(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
     """Check the configuration, stores, model, device and deployments, and say how to mend each."""
-    from calmonitor.orchestration.checkup import checkup
+    from calmonitor.orchestration.doctor import checkup
 
     results = set()
     for finding in checkup(config, name):

@@ -13,10 +13,10 @@ from calmonitor.demo.digits import Digits
 from calmonitor.demo.receiver import receiver
 from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.health.status import Status
 from calmonitor.monitoring.listener import Listener
-from calmonitor.monitoring.outgoing.publishing import known_run, review_file
-from calmonitor.monitoring.reviewing.views import get_review
-from calmonitor.monitoring.status import Status
+from calmonitor.monitoring.publishing.mlflow_runs import known_run, review_file
+from calmonitor.monitoring.reviews.review import get_review
 from calmonitor.orchestration.operations import Operations
 from calmonitor.orchestration.running import run_monitors
 from calmonitor.scoring.pytorch.saving import log_model

@@ -1,1 +1,1 @@
-"""Calibrate, run, review and retrain, as plain functions."""
+"""A configured monitor at work, as plain functions. pipeline.py has the stages of a pass in order."""

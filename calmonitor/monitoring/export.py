@@ -14,9 +14,9 @@ import sqlalchemy as sa
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.writing import write_csv
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.recalibrations import StoredRecalibration
+from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.state import epochs, exports, history, predictions
-from calmonitor.state.records import Record
+from calmonitor.state.sql import Record
 from calmonitor.stats.log_odds import to_probabilities
 
 Format = Literal["parquet", "csv"]

@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 
+from calmonitor.monitoring.charting.metric_points import ROLLING_WINDOW
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.intake.identity import remember
-from calmonitor.monitoring.summaries import ROLLING_WINDOW
-from calmonitor.state import epochs, monitors, predictions, records, retention, reviews
-from calmonitor.state.records import Record
+from calmonitor.monitoring.intake.deduplication import remember
+from calmonitor.state import epochs, monitors, predictions, retention, reviews, sql
 from calmonitor.state.schema import sources
+from calmonitor.state.sql import Record
 
 NEVER_LABELLED = "no label within keep_for"
 _PAGE = 5000
@@ -49,6 +49,6 @@ def _remove(monitor: MonitorContext, rows: list[Record]) -> None:
         by_source[row.source_id].append(row)
     with monitor.commit() as connection:
         for source_id, own in by_source.items():
-            remember(connection, records.get(connection, sources, source_id), own)
+            remember(connection, sql.get(connection, sources, source_id), own)
         retention.remove_predictions(connection, [row.id for row in rows])
         monitors.add_skipped(connection, monitor.id, {NEVER_LABELLED: sum(row.step is None for row in rows)})

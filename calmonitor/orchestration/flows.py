@@ -13,10 +13,10 @@ from prefect.cache_policies import NO_CACHE
 from calmonitor.config.project import DEFAULT_FILE, Project
 from calmonitor.errors import CalmonitorError, UnavailableError, describe
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.health.status import Status
 from calmonitor.monitoring.listener import Listener
-from calmonitor.monitoring.outgoing.publishing import known_run, status_summary
-from calmonitor.monitoring.passes import Pass
-from calmonitor.monitoring.status import Status
+from calmonitor.monitoring.pipeline import Pass
+from calmonitor.monitoring.publishing.mlflow_runs import known_run, status_summary
 from calmonitor.orchestration.operations import Operations, monitor_of_review
 from calmonitor.state.lease import BusyError
 

@@ -5,19 +5,21 @@ from typing import TYPE_CHECKING
 
 from calmonitor.config.project import Project
 from calmonitor.errors import CalmonitorError, InputError
-from calmonitor.monitoring import calibration
+from calmonitor.monitoring import outbox_delivery
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.epoch_changes import current_epoch
-from calmonitor.monitoring.outgoing import delivery
-from calmonitor.monitoring.passes import Pass
-from calmonitor.monitoring.recalibrations import StoredRecalibration
-from calmonitor.monitoring.reviewing import decisions, promotion, retraining
-from calmonitor.monitoring.reviewing.decisions import Decision
-from calmonitor.monitoring.reviewing.views import Review, get_review
+from calmonitor.monitoring.epochs import current_epoch
+from calmonitor.monitoring.health.status import Status, status
+from calmonitor.monitoring.pipeline import Pass
+from calmonitor.monitoring.recalibration.fit import calibrate
+from calmonitor.monitoring.recalibration.stored import StoredRecalibration
+from calmonitor.monitoring.retraining import promotion
+from calmonitor.monitoring.retraining.run import retrain
+from calmonitor.monitoring.reviews import decisions
+from calmonitor.monitoring.reviews.decisions import Decision
+from calmonitor.monitoring.reviews.review import Review, get_review
 from calmonitor.monitoring.scoring_jobs import Advance, JobResult, ScoringJob, run_here
-from calmonitor.monitoring.status import Status, status
 from calmonitor.orchestration import server
-from calmonitor.orchestration.dispatch import Dispatcher
+from calmonitor.orchestration.events import Dispatcher
 from calmonitor.state import reviews
 from calmonitor.state.database import Database
 
@@ -36,11 +38,11 @@ class Operations:
     def calibrate(self) -> StoredRecalibration:
         monitor = self.monitor
         with monitor.locked():
-            stored = calibration.calibrate(monitor)
+            stored = calibrate(monitor)
             if not monitor.settings.model:
                 # With no model version to keep it with, it is kept with the epoch's run.
                 current_epoch(monitor)
-            delivery.publish(monitor)
+            outbox_delivery.publish(monitor)
         return stored
 
     def run(self, predictions: "pd.DataFrame | None" = None, labels: "pd.DataFrame | None" = None) -> Status:
@@ -61,7 +63,7 @@ class Operations:
 
     def retrain(self, review_id: int) -> Review:
         try:
-            self._pass.stage("retrain", lambda: retraining.retrain(self.monitor, review_id, server.run_deployment))
+            self._pass.stage("retrain", lambda: retrain(self.monitor, review_id, server.run_deployment))
         finally:
             self._pass.settle()
         return get_review(self.monitor, review_id)
@@ -83,7 +85,7 @@ class Operations:
         setting = self.monitor.settings.dask
         if setting is None or not self._pass.in_prefect:
             return run_here(jobs, advance)
-        from calmonitor.orchestration.fan_out import run_on_dask
+        from calmonitor.orchestration.dask_scoring import run_on_dask
 
         return run_on_dask(setting, jobs, advance)
 

@@ -5,8 +5,8 @@ import os
 from calmonitor.config.project import Project
 from calmonitor.errors import UnavailableError, describe
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.health.status import Status
 from calmonitor.monitoring.listener import Listener
-from calmonitor.monitoring.status import Status
 from calmonitor.orchestration import server
 from calmonitor.orchestration.operations import Operations
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from calmonitor.state import records
-from calmonitor.state.records import Record
+from calmonitor.state import sql
 from calmonitor.state.schema import epochs, recalibrations
+from calmonitor.state.sql import Record
 
 # The chart state is large and wanted only for charting.
 _COLUMNS = [column for column in epochs.c if column.name != "chart_state"]
@@ -37,7 +37,7 @@ def begin(connection: sa.Connection, monitor_id: int, *, now: float, **values: A
         update(connection, previous.id, closed_at=now)
     number = previous.number + 1 if previous else 1
     counters = {"scored": 0, "charted": 0, "published_point": 0}
-    return records.insert(
+    return sql.insert(
         connection,
         epochs,
         uid=uuid.uuid4().hex,
@@ -50,7 +50,7 @@ def begin(connection: sa.Connection, monitor_id: int, *, now: float, **values: A
 
 
 def update(connection: sa.Connection, epoch_id: int, **values: Any) -> None:
-    records.update(connection, epochs, epoch_id, **values)
+    sql.update(connection, epochs, epoch_id, **values)
 
 
 def add_scored(connection: sa.Connection, epoch_id: int, rows: int) -> None:
@@ -59,11 +59,11 @@ def add_scored(connection: sa.Connection, epoch_id: int, rows: int) -> None:
 
 def add_recalibration(connection: sa.Connection, monitor_id: int, document: dict[str, Any]) -> Record:
     columns = {name: document[name] for name in ("digest", "basis", "created_at")}
-    return records.insert(connection, recalibrations, monitor_id=monitor_id, document=document, **columns)
+    return sql.insert(connection, recalibrations, monitor_id=monitor_id, document=document, **columns)
 
 
 def recalibration(connection: sa.Connection, recalibration_id: int) -> Record:
-    return records.get(connection, recalibrations, recalibration_id)
+    return sql.get(connection, recalibrations, recalibration_id)
 
 
 def latest_recalibration(connection: sa.Connection, monitor_id: int, basis: str) -> Record | None:

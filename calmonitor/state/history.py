@@ -7,9 +7,9 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from calmonitor.state import records
-from calmonitor.state.records import Record, execute_many
+from calmonitor.state import sql
 from calmonitor.state.schema import points, signals, traces
+from calmonitor.state.sql import Record, execute_many
 
 
 class Stretch(NamedTuple):
@@ -79,7 +79,7 @@ def overview(connection: sa.Connection, epoch_id: int, width: int) -> list[Recor
 
 def add_signal(connection: sa.Connection, epoch_id: int, review_id: int | None, point: Point) -> None:
     values = {"chart": point.name, "step": point.step, "statistic": point.value, "control_limit": point.control_limit}
-    records.insert(connection, signals, epoch_id=epoch_id, review_id=review_id, at=point.at, **values)
+    sql.insert(connection, signals, epoch_id=epoch_id, review_id=review_id, at=point.at, **values)
 
 
 def signals_of(connection: sa.Connection, epoch_id: int) -> list[Record]:

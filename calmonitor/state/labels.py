@@ -5,9 +5,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from calmonitor.state import records
-from calmonitor.state.records import Record, in_slices
+from calmonitor.state import sql
 from calmonitor.state.schema import label_changes, sources, unmatched_labels
+from calmonitor.state.sql import Record, in_slices
 
 _u = unmatched_labels.c
 _PAGE = 20_000
@@ -35,7 +35,7 @@ def unmatched_after(connection: sa.Connection, monitor_id: int, after_id: int) -
 
 
 def count_unmatched(connection: sa.Connection, monitor_id: int) -> int:
-    return records.count(connection, unmatched_labels, _u.monitor_id == monitor_id)
+    return sql.count(connection, unmatched_labels, _u.monitor_id == monitor_id)
 
 
 def unmatched_since(connection: sa.Connection, monitor_id: int, since: float, limit: int) -> list[Record]:
@@ -53,6 +53,4 @@ def record_changes(connection: sa.Connection, rows: Sequence[dict[str, Any]]) ->
 
 
 def count_changes(connection: sa.Connection, monitor_id: int, since: float = 0) -> int:
-    return records.count(
-        connection, label_changes, label_changes.c.monitor_id == monitor_id, label_changes.c.at >= since
-    )
+    return sql.count(connection, label_changes, label_changes.c.monitor_id == monitor_id, label_changes.c.at >= since)

@@ -7,10 +7,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from calmonitor.state import records
+from calmonitor.state import sql
 from calmonitor.state.database import Database
-from calmonitor.state.records import Record
 from calmonitor.state.schema import monitors
+from calmonitor.state.sql import Record
 
 
 def ensure(database: Database, name: str) -> int:
@@ -20,17 +20,17 @@ def ensure(database: Database, name: str) -> int:
         if (found := connection.scalar(find)) is not None:
             return found
     with suppress(sa.exc.IntegrityError), database.write() as connection:
-        records.insert(connection, monitors, name=name)
+        sql.insert(connection, monitors, name=name)
     with database.read() as connection:
         return connection.execute(find).scalar_one()
 
 
 def get(connection: sa.Connection, monitor_id: int) -> Record:
-    return records.get(connection, monitors, monitor_id)
+    return sql.get(connection, monitors, monitor_id)
 
 
 def update(connection: sa.Connection, monitor_id: int, **values: Any) -> None:
-    records.update(connection, monitors, monitor_id, **values)
+    sql.update(connection, monitors, monitor_id, **values)
 
 
 def add_skipped(connection: sa.Connection, monitor_id: int, change: Mapping[str, int]) -> None:

@@ -4,18 +4,18 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from calmonitor.state import records
-from calmonitor.state.records import Record
+from calmonitor.state import sql
 from calmonitor.state.schema import outbox
+from calmonitor.state.sql import Record
 
 Kind = Literal["diagnose", "store_recalibration", "publish_epoch", "publish_review", "notify", "event", "retrain"]
 
 
 def add(connection: sa.Connection, monitor_id: int, kind: Kind, subject: object, now: float, **payload: Any) -> None:
     """Queue work on `subject`, unless the same is already owed."""
-    if not records.count(connection, outbox, *_same(monitor_id, kind, subject)):
+    if not sql.count(connection, outbox, *_same(monitor_id, kind, subject)):
         entry = {"kind": kind, "subject": str(subject), "payload": payload, "created_at": now, "attempts": 0}
-        records.insert(connection, outbox, monitor_id=monitor_id, **entry)
+        sql.insert(connection, outbox, monitor_id=monitor_id, **entry)
 
 
 def pending(connection: sa.Connection, monitor_id: int, *kinds: Kind) -> list[Record]:
@@ -25,11 +25,11 @@ def pending(connection: sa.Connection, monitor_id: int, *kinds: Kind) -> list[Re
 
 
 def set_payload(connection: sa.Connection, entry_id: int, payload: dict[str, Any]) -> None:
-    records.update(connection, outbox, entry_id, payload=payload)
+    sql.update(connection, outbox, entry_id, payload=payload)
 
 
 def failed(connection: sa.Connection, entry_id: int, error: str) -> None:
-    records.update(connection, outbox, entry_id, attempts=outbox.c.attempts + 1, last_error=error)
+    sql.update(connection, outbox, entry_id, attempts=outbox.c.attempts + 1, last_error=error)
 
 
 def done(connection: sa.Connection, entry_id: int) -> None:

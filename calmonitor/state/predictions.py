@@ -10,9 +10,9 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from calmonitor.state import records, sources
-from calmonitor.state.records import Record, among, execute_many
+from calmonitor.state import sources, sql
 from calmonitor.state.schema import predictions
+from calmonitor.state.sql import Record, among, execute_many
 
 LEFT_OUT = 0
 
@@ -116,7 +116,7 @@ def _indexed(column: sa.Column[Any], monitor_id: int) -> tuple[sa.ColumnElement[
 
 
 def move(connection: sa.Connection, row: Record, source: Record, key: str) -> None:
-    records.update(connection, predictions, row.id, key=key, first_key=row.first_key or row.key, source_id=source.id)
+    sql.update(connection, predictions, row.id, key=key, first_key=row.first_key or row.key, source_id=source.id)
     sources.reach_back(connection, source.id, row.id)
 
 
@@ -191,7 +191,7 @@ def expired(
 
 
 def count_unlabelled(connection: sa.Connection, epoch_id: int) -> int:
-    return records.count(connection, predictions, _p.epoch_id == epoch_id, *_UNLABELLED)
+    return sql.count(connection, predictions, _p.epoch_id == epoch_id, *_UNLABELLED)
 
 
 def unlabelled_since(connection: sa.Connection, epoch_id: int, arrived_at: float, limit: int) -> list[Record]:

@@ -6,8 +6,8 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from calmonitor.state.records import Record, among, execute_many, in_slices
 from calmonitor.state.schema import label_changes, predictions, pruned, pruned_ids, quarantine, traces, unmatched_labels
+from calmonitor.state.sql import Record, among, execute_many, in_slices
 
 _p = predictions.c
 

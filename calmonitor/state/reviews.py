@@ -5,21 +5,21 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from calmonitor.state import records
-from calmonitor.state.records import Record
+from calmonitor.state import sql
 from calmonitor.state.schema import decisions, monitors, retrainings, reviews
+from calmonitor.state.sql import Record
 
 
 def add(connection: sa.Connection, epoch: Record, **values: Any) -> Record:
-    return records.insert(connection, reviews, monitor_id=epoch.monitor_id, epoch_id=epoch.id, **values)
+    return sql.insert(connection, reviews, monitor_id=epoch.monitor_id, epoch_id=epoch.id, **values)
 
 
 def get(connection: sa.Connection, review_id: int) -> Record | None:
-    return records.get(connection, reviews, review_id)
+    return sql.get(connection, reviews, review_id)
 
 
 def update(connection: sa.Connection, review_id: int, **values: Any) -> None:
-    records.update(connection, reviews, review_id, **values)
+    sql.update(connection, reviews, review_id, **values)
 
 
 def open_review(connection: sa.Connection, monitor_id: int) -> Record | None:
@@ -38,7 +38,7 @@ def monitor_name(connection: sa.Connection, review_id: int) -> str | None:
 def add_decision(
     connection: sa.Connection, review_id: int, decision: str, by: str, reason: str | None, at: float
 ) -> None:
-    records.insert(connection, decisions, review_id=review_id, decision=decision, decided_by=by, reason=reason, at=at)
+    sql.insert(connection, decisions, review_id=review_id, decision=decision, decided_by=by, reason=reason, at=at)
 
 
 def decisions_on(connection: sa.Connection, review_id: int) -> list[Record]:
@@ -47,7 +47,7 @@ def decisions_on(connection: sa.Connection, review_id: int) -> list[Record]:
 
 
 def add_retraining(connection: sa.Connection, review_id: int, now: float) -> Record:
-    return records.insert(
+    return sql.insert(
         connection, retrainings, uid=uuid.uuid4().hex, review_id=review_id, state="requested", requested_at=now
     )
 
@@ -58,4 +58,4 @@ def latest_retraining(connection: sa.Connection, review_id: int) -> Record | Non
 
 
 def update_retraining(connection: sa.Connection, retraining_id: int, **values: Any) -> None:
-    records.update(connection, retrainings, retraining_id, **values)
+    sql.update(connection, retrainings, retraining_id, **values)

@@ -5,9 +5,9 @@ from typing import Any, Literal, NamedTuple
 
 import sqlalchemy as sa
 
-from calmonitor.state import monitors, records
-from calmonitor.state.records import Record, storable
+from calmonitor.state import monitors, sql
 from calmonitor.state.schema import predictions, quarantine, sources
+from calmonitor.state.sql import Record, storable
 
 Kind = Literal["batch", "table", "labels", "batch_labels"]
 
@@ -32,11 +32,11 @@ def ensure(connection: sa.Connection, monitor_id: int, kind: Kind, path: str) ->
     if found := find(connection, monitor_id, kind, path):
         return found
     first = (connection.scalar(sa.select(sa.func.max(predictions.c.id))) or 0) + 1
-    return records.insert(connection, sources, monitor_id=monitor_id, kind=kind, path=path, first_prediction=first)
+    return sql.insert(connection, sources, monitor_id=monitor_id, kind=kind, path=path, first_prediction=first)
 
 
 def update(connection: sa.Connection, source_id: int, **values: Any) -> None:
-    records.update(connection, sources, source_id, **values)
+    sql.update(connection, sources, source_id, **values)
 
 
 def rename(connection: sa.Connection, source: Record, path: str, separator: str) -> None:
@@ -63,7 +63,7 @@ def made_by(source: Record) -> tuple[sa.ColumnElement[bool], ...]:
 
 def set_skipped(connection: sa.Connection, source: Record, skipped: Mapping[str, int]) -> None:
     """Record a source's skipped rows by reason, and keep the monitor's totals in step."""
-    before = records.get(connection, sources, source.id).skipped or {}
+    before = sql.get(connection, sources, source.id).skipped or {}
     change = {reason: skipped.get(reason, 0) - before.get(reason, 0) for reason in {*before, *skipped}}
     monitors.add_skipped(connection, source.monitor_id, change)
     update(connection, source.id, skipped=dict(skipped))
@@ -91,7 +91,7 @@ def clear_rejections(connection: sa.Connection, source_id: int, item: str | None
 
 
 def count_quarantined(connection: sa.Connection, monitor_id: int) -> int:
-    return records.count(connection, quarantine, *_quarantined(monitor_id))
+    return sql.count(connection, quarantine, *_quarantined(monitor_id))
 
 
 def quarantined_since(connection: sa.Connection, monitor_id: int, since: float, limit: int) -> list[Record]:

@@ -20,9 +20,9 @@ import numpy as np
 import pandas as pd
 
 from calmonitor.demo.receiver import receiver
-from calmonitor.monitoring import charting
-from calmonitor.monitoring.intake import images
-from calmonitor.monitoring.passes import Pass
+from calmonitor.monitoring.charting import update
+from calmonitor.monitoring.intake import image_batches
+from calmonitor.monitoring.pipeline import Pass
 from calmonitor.orchestration.operations import Operations
 from calmonitor.tracking.environment import NO_TELEMETRY
 from tests import sites
@@ -66,7 +66,7 @@ def one_pass(site, pipe):
             return result
 
     # Small commits put many of them within reach of a kill.
-    images.IMAGES_A_JOB = charting.ROWS_A_COMMIT = 100
+    image_batches.IMAGES_A_JOB = update.ROWS_A_COMMIT = 100
     with site.open() as monitor:
         Operations(monitor, Announced).run()
 
@@ -99,7 +99,7 @@ def result(site):
     client = site.client()
     experiment = client.get_experiment_by_name("calmonitor/m").experiment_id
     with site.open() as monitor:
-        from calmonitor.monitoring.outgoing.delivery import is_owed
+        from calmonitor.monitoring.outbox_delivery import is_owed
 
         owed = is_owed(monitor)
     return {

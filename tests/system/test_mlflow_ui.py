@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from calmonitor.monitoring.outgoing.publishing import known_run
+from calmonitor.monitoring.publishing.mlflow_runs import known_run
 from tests import servers
 
 HOSTILE = "<img src=x onerror=alert(1)>"

@@ -174,8 +174,8 @@ def first_days(site, files):
     files.put("table/labels/early.csv", later[50:60][["id", "label"]])
     run(0)
     # The registry gets both versions' recalibrations. Everything else stays in the outbox.
-    from calmonitor.monitoring.calibration import store_in_registry
-    from calmonitor.monitoring.outgoing.delivery import deliver
+    from calmonitor.monitoring.outbox_delivery import deliver
+    from calmonitor.monitoring.recalibration.fit import store_in_registry
 
     site.name = "images"
     with site.open() as monitor, monitor.locked():

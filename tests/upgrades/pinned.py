@@ -68,7 +68,7 @@ def open_site(fixture, folder, mlflow_db):
 
 def snapshot(site):
     """All that a user can see of each monitor, as JSON."""
-    from calmonitor.monitoring.status import status
+    from calmonitor.monitoring.health.status import status
 
     seen = {}
     for name in site.each_monitor():

@@ -13,8 +13,8 @@ import sqlalchemy as sa
 
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.errors import InputError
-from calmonitor.monitoring.calibration import in_registry
-from calmonitor.monitoring.recalibrations import StoredRecalibration, basis_of
+from calmonitor.monitoring.recalibration.fit import in_registry
+from calmonitor.monitoring.recalibration.stored import StoredRecalibration, basis_of
 from calmonitor.tracking import runs
 from tests.sites import drifting
 

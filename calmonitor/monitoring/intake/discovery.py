@@ -7,8 +7,8 @@ from calmonitor.inputs.batches import ImageInbox
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.state import sources
-from calmonitor.state.records import storable
 from calmonitor.state.sources import Kind
+from calmonitor.state.sql import storable
 
 
 class News:

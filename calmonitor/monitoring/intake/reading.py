@@ -14,11 +14,11 @@ from calmonitor.errors import InputError
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.outcomes import read_rows
+from calmonitor.monitoring.table_rows import read_rows
 from calmonitor.state import epochs, monitors, outbox, predictions, sources
 from calmonitor.state.predictions import Arrivals
-from calmonitor.state.records import Record, storable
 from calmonitor.state.sources import Kind, Rejection
+from calmonitor.state.sql import Record, storable
 
 # Counted with the skipped rows, although these rows are used.
 CLIPPED = "clipped"

@@ -75,7 +75,7 @@ def test_a_hugging_face_export_loads_in_a_process_that_never_imported_transforme
         "import sys, pathlib, numpy; from tests.scoring.support import scorer_for\n"
         "numpy.save(sys.argv[1], scorer_for(pathlib.Path(sys.argv[2])).score(sys.argv[3:]).logits)"
     )
-    root = Path(__file__).parents[2]
+    root = Path(__file__).parents[3]
     subprocess.run([sys.executable, "-c", code, tmp_path / "logits.npy", folder, *pictures], check=True, cwd=root)
     expected = usual_logits(lambda batch: network(batch).logits, pictures)
     np.testing.assert_allclose(np.load(tmp_path / "logits.npy"), expected, atol=1e-5)

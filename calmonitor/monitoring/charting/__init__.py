@@ -1,0 +1,1 @@
+"""Putting labelled predictions on their epoch's charts."""

@@ -1,0 +1,169 @@
+"""Recalibrating labelled predictions and putting them on their epoch's charts.
+
+Each piece of the stream is one commit: the steps that predictions are given, the chart state, its values, signals,
+the review and the outbox. A crash leaves all of a piece or none of it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import sqlalchemy as sa
+from numpy.typing import NDArray
+
+from calmonitor.inputs.ordering import order_follows_outcome
+from calmonitor.monitoring.charting.metric_points import rolling_points, thinned_points
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.progress import Progress
+from calmonitor.monitoring.recalibration.stored import StoredRecalibration
+from calmonitor.monitoring.table_rows import segments_of
+from calmonitor.state import epochs, history, monitors, outbox, predictions, reviews
+from calmonitor.state.history import Point, Stretch
+from calmonitor.state.sql import Record
+from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
+from calmonitor.stats.reliability import Reliability
+
+ROWS_A_COMMIT = 10_000
+NO_LABEL_IN_TIME = "no label within label_wait"
+_MOST_SCORES_A_COMMIT = 2_000_000
+_PERIOD_SECONDS = {"hour": 3600, "day": 86_400}
+
+
+def chart(monitor: MonitorContext) -> None:
+    """Chart all that is ready, in whichever epoch scored it."""
+    wait = monitor.settings.label_wait
+    made_before = None if wait is None else monitor.now() - wait.total_seconds()
+    with monitor.read() as connection:
+        unfinished = [epoch for epoch in epochs.of_monitor(connection, monitor.id) if epoch.scored > epoch.charted]
+    with monitor.listener.progress("Charting") as advance:
+        for epoch in unfinished:
+            if made_before is not None:
+                _stop_waiting(monitor, epoch, made_before)
+            while rows := _chart_next_piece(monitor, epoch.id, made_before):
+                advance(rows)
+
+
+def restart_charts(connection: sa.Connection, epoch: Record) -> None:
+    charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
+    charts.restart()
+    progress = Progress.from_dict(epoch.progress)
+    progress.latched, progress.seems_sorted = {}, False
+    progress.latest = {name: point._replace(value=0.0) for name, point in progress.latest.items()}
+    progress.restarts.append(epoch.charted)
+    epochs.update(connection, epoch.id, chart_state=charts.to_bytes(), progress=progress.to_dict())
+
+
+def _stop_waiting(monitor: MonitorContext, epoch: Record, made_before: float) -> None:
+    as_non_events = monitor.settings.unlabelled == "non_event" and epoch.design["charts"]["classes"] is None
+    with monitor.commit() as connection:
+        settled = predictions.stop_waiting(connection, epoch.id, made_before=made_before, as_non_events=as_non_events)
+        if not as_non_events:
+            monitors.add_skipped(connection, monitor.id, {NO_LABEL_IN_TIME: settled})
+
+
+def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float | None) -> int:
+    with monitor.read() as connection:
+        epoch = epochs.get(connection, epoch_id)
+        rows, sizes = _next_time_points(connection, epoch, made_before)
+        if not rows:
+            return 0
+        stored = StoredRecalibration.of_epoch(connection, epoch)
+        charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
+        scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
+        moments = np.array([row.moment for row in rows])
+        rolling = rolling_points(connection, epoch, stored, scores, outcomes, moments)
+
+    column = epoch.design["segment_by"]
+    segments = segments_of([row.extras for row in rows], column) if column else None
+    traces = [trace for trace in charts.update(scores, outcomes, sizes=sizes, segments=segments) if len(trace.rows)]
+    stretches = [
+        Stretch(t.name, epoch.charted + 1 + np.asarray(t.rows, np.int64), t.statistic, t.limit) for t in traces
+    ]
+
+    progress = Progress.from_dict(epoch.progress)
+    signals = _new_signals(traces, progress, epoch.charted, moments)
+    signal_points = [point for point, _ in signals]
+    points = thinned_points(stretches, signal_points, progress, epoch.charted, moments)
+    points += [*rolling, *_signal_counts(signal_points, rolling, progress.signals)]
+    progress.signals += len(signals)
+    progress.reliability += Reliability.of(scores, outcomes)
+    progress.meanings |= {trace.name: charts.meaning(trace.chart) for trace in traces}
+    untimed = np.array([row.sort_batch > 0 for row in rows])
+    progress.seems_sorted |= bool(untimed.any() and order_follows_outcome(scores[untimed], outcomes[untimed]))
+    progress.notes, progress.attained_rate = charts.notes(), charts.attained_rate()
+
+    with monitor.commit() as connection:
+        predictions.set_steps(connection, [row.id for row in rows], epoch.charted + 1)
+        state = {"chart_state": charts.to_bytes(), "progress": progress.to_dict(), "charted": epoch.charted + len(rows)}
+        epochs.update(connection, epoch.id, **state)
+        history.add_stretches(connection, epoch.id, stretches)
+        history.add_points(connection, epoch.id, points)
+        _record_signals(monitor, connection, epoch, signals)
+        outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
+    return len(rows)
+
+
+def _next_time_points(
+    connection: sa.Connection, epoch: Record, made_before: float | None
+) -> tuple[Sequence[Record], NDArray[np.intp] | None]:
+    """The next rows in order, with the sizes of their time points. A time point is never split."""
+    unit = epoch.design["time_point"]
+    limit = min(ROWS_A_COMMIT, _MOST_SCORES_A_COMMIT // len(epoch.design["charts"]["classes"] or "1"))
+    while True:
+        rows = predictions.ready(connection, epoch.id, made_before=made_before, limit=limit)
+        if unit == "prediction" or not rows:
+            return rows, None
+        groups = [row.source_id if unit == "batch" else row.moment // _PERIOD_SECONDS[unit] for row in rows]
+        ends = np.flatnonzero(np.diff(groups)) + 1
+        saw_all = len(rows) < limit
+        # An hour or a day is complete only once a later one has begun to arrive, or its epoch has ended.
+        if saw_all and (unit == "batch" or epoch.closed_at is not None):
+            ends = np.append(ends, len(rows))
+        if len(ends) or saw_all:
+            return rows[: ends[-1] if len(ends) else 0], np.diff(ends, prepend=0)
+        limit *= 2
+
+
+def _new_signals(
+    traces: Sequence[ChartTrace], progress: Progress, steps_before: int, moments: NDArray[np.float64]
+) -> list[tuple[Point, ChartTrace]]:
+    """Each chart's first crossing, which latches it. Earliest first, and at one step the clearest first."""
+    signals = []
+    for trace in traces:
+        if trace.name not in progress.latched and trace.signal.any():
+            index = int(trace.signal.argmax())
+            row = int(trace.rows[index])
+            values = float(trace.statistic[index]), float(trace.limit[index])
+            signals.append((Point(trace.name, steps_before + row + 1, *values, float(moments[row])), trace))
+            progress.latched[trace.name] = steps_before + row + 1
+    return sorted(signals, key=lambda s: (s[0].step, (s[0].control_limit or 0) - s[0].value, s[0].name))
+
+
+def _signal_counts(signals: Sequence[Point], rolling: Sequence[Point], before: int) -> list[Point]:
+    """A running count. MLflow's UI samples points and can miss a spike, but not a count that stays up."""
+    moments = {point.step: point.at for point in (*rolling, *signals)}
+    return [
+        Point("signals", step, before + sum(signal.step <= step for signal in signals), None, at)
+        for step, at in sorted(moments.items())
+    ]
+
+
+def _record_signals(
+    monitor: MonitorContext, connection: sa.Connection, epoch: Record, signals: Sequence[tuple[Point, ChartTrace]]
+) -> None:
+    now = monitor.now()
+    # A closed epoch's model is no longer in use, so there is nothing to decide about it.
+    is_current = epoch.closed_at is None
+    review = reviews.open_review(connection, monitor.id) if is_current else None
+    if signals and is_current and review is None:
+        point, trace = signals[0]
+        review = reviews.add(
+            connection, epoch, chart=trace.chart, segment=trace.segment, step=point.step, opened_at=now
+        )
+        outbox.add(connection, monitor.id, "event", review.id, now)
+        if monitor.settings.notify:
+            outbox.add(connection, monitor.id, "notify", f"review {review.id}", now, review=review.id)
+    for point, _ in signals:
+        history.add_signal(connection, epoch.id, review.id if review else None, point)
+    if review:
+        # Every row since the change sharpens the diagnosis.
+        outbox.add(connection, monitor.id, "diagnose", review.id, now)

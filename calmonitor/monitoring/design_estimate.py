@@ -1,0 +1,74 @@
+"""What a design will cost in false alarms and what it will catch, worked out on the user's own predictions."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calmonitor.errors import InputError
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.recalibration.fit import watched_model
+from calmonitor.monitoring.recalibration.reference_data import read_reference
+from calmonitor.monitoring.recalibration.stored import StoredRecalibration
+from calmonitor.monitoring.table_rows import read_rows
+from calmonitor.state import epochs, predictions
+from calmonitor.stats.charts.planning.run_lengths import Outlook, design_outlook
+
+_SAMPLE_ROWS = 20_000
+_LEAST_ROWS = 200
+_DAY = 86_400
+_DAYS_A_MONTH = 365.25 / 12
+
+
+@dataclass(frozen=True)
+class Costs:
+    monitor: str
+    based_on: str
+    false_alarm_every: float
+    per_day: float | None
+    outlook: Outlook
+
+    @property
+    def false_alarms_a_month(self) -> float | None:
+        return self.per_day and self.outlook.false_alarm_rate * self.per_day * _DAYS_A_MONTH
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("monitor", "based_on", "false_alarm_every", "per_day")}
+        return {**own, "false_alarms_a_month": self.false_alarms_a_month, **self.outlook.to_dict()}
+
+
+def costs(monitor: MonitorContext, *, table: str | None, per_day: float | None, false_alarm_every: int | None) -> Costs:
+    """From `table`, or else the monitor's latest predictions, or else its reference."""
+    design = monitor.settings.chart_design()
+    if false_alarm_every is not None:
+        design = replace(design, false_alarm_every=false_alarm_every)
+    with monitor.read() as connection:
+        epoch = epochs.current(connection, monitor.id)
+        stored = StoredRecalibration.of_epoch(connection, epoch) if epoch else None
+        rows = predictions.latest(connection, epoch.id, _SAMPLE_ROWS) if epoch else []
+    scores, source = predictions.scores_of(rows), "the latest predictions"
+    if monitor.settings.reference and (stored is None or (table is None and len(rows) < _LEAST_ROWS)):
+        model, _ = watched_model(monitor)
+        data = read_reference(monitor, model)
+        stored = StoredRecalibration.make(monitor.settings, model, data, origin="the reference", now=monitor.now())
+        scores, source = data.scores, "the reference"
+    if table is not None:
+        scores, source = _scores_in(monitor, table), table
+    if not len(scores):
+        raise InputError(f"{monitor.name} has no predictions yet, and no `reference`. Give a table with --predictions.")
+    outlook = design_outlook(stored.apply(scores) if stored else scores, design, stored.fit if stored else None)
+    volume = per_day or _volume([row.moment for row in rows])
+    return Costs(monitor.name, f"{len(scores):,} rows of {source}", design.false_alarm_every, volume, outlook)
+
+
+def _scores_in(monitor: MonitorContext, table: str) -> NDArray[np.float64]:
+    chunks = [rows.scores for rows in read_rows(monitor.settings, table, "predictions") if rows.scores is not None]
+    return np.concatenate(chunks)[-_SAMPLE_ROWS:]
+
+
+def _volume(moments: list[float]) -> float | None:
+    """Predictions a day, where they span long enough to tell. Those at the first moment were made before the span."""
+    if not moments or max(moments) - min(moments) < _DAY:
+        return None
+    return (len(moments) - moments.count(min(moments))) * _DAY / (max(moments) - min(moments))

@@ -1,0 +1,186 @@
+"""Scoring new images and storing their predictions."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import sqlalchemy as sa
+from numpy.typing import NDArray
+
+from calmonitor.inputs import batches
+from calmonitor.inputs.batches import Contents, ImageInbox
+from calmonitor.inputs.folders import File
+from calmonitor.inputs.ordering import stable_hash
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.intake.deduplication import same_scores
+from calmonitor.monitoring.intake.label_matching import Label, attach
+from calmonitor.monitoring.intake.label_tables import take_label_table
+from calmonitor.monitoring.intake.reading import store_arrivals
+from calmonitor.monitoring.recalibration.stored import StoredRecalibration
+from calmonitor.monitoring.scoring_jobs import IMAGES_A_JOB, JobResult, JobRunner, ScoringJob
+from calmonitor.monitoring.table_rows import outcome_of
+from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
+from calmonitor.state import predictions, retention, sources
+from calmonitor.state.predictions import Arrivals
+from calmonitor.state.sources import Rejection
+from calmonitor.state.sql import Record, storable
+
+_RECENT_SECONDS = 600
+_SAMPLED = 4
+
+
+@dataclass
+class _Batch:
+    name: str
+    source: Record
+    contents: Contents
+    stamp: str
+    rejected_before: dict[str, str | None]
+    rejections: list[Rejection] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    batch: _Batch
+    images: list[File]
+    ranks: list[int]
+    is_last: bool
+
+
+def take_batches(
+    monitor: MonitorContext, epoch: Record, inbox: ImageInbox, names: list[str], run_jobs: JobRunner
+) -> None:
+    """Score the images of these batches that haven't been."""
+    with monitor.read() as connection:
+        model = StoredRecalibration.of_epoch(connection, epoch).model
+    assert model
+    under_way: deque[_Piece] = deque()
+
+    def jobs() -> Iterator[ScoringJob]:
+        for name in names:
+            for piece in _pieces(monitor, inbox, name):
+                under_way.append(piece)
+                yield ScoringJob(monitor, model, [inbox.folder.url(image.path) for image in piece.images])
+
+    with monitor.listener.progress("Scoring") as advance:
+        for result in run_jobs(jobs(), advance):
+            piece = under_way.popleft()
+            _store(monitor, epoch, inbox, piece, result)
+            if piece.is_last:
+                _finish(monitor, inbox, piece.batch)
+
+
+def _pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> Iterator[_Piece]:
+    assert monitor.settings.classes
+    files = inbox.files(name)
+    contents = batches.sort_out(name, files, monitor.settings.classes, IMAGE_SUFFIXES)
+    with monitor.commit() as connection:
+        source = sources.ensure(connection, monitor.id, "batch", storable(name))
+        batch = _Batch(
+            name, source, contents, batches.batch_stamp(name, files), sources.waiting_stamps(connection, source.id)
+        )
+    if _has_other_images(inbox, batch):
+        # Its ids would be those of the earlier images, and its labels would be taken for theirs.
+        contents.hold(f"Other images had these names before. Rename {'them' if name == batches.TOP else name}.")
+    paths = [image.path for image in contents.images]
+    with monitor.read() as connection:
+        known = predictions.known_keys(connection, monitor.id, paths)
+        pruned = retention.pruned_hashes(connection, source.id)
+    is_new = np.array([path not in known for path in paths], dtype=bool)
+    if pruned:
+        is_new &= ~np.isin(stable_hash([batches.within(name, path) for path in paths]), pruned)
+
+    # A listing goes class by class. Charted in that order, a healthy model would signal.
+    ranks = stable_hash(paths)
+    order = np.flatnonzero(is_new)[np.argsort(ranks[is_new], kind="stable")]
+    for start in range(0, max(len(order), 1), IMAGES_A_JOB):
+        chosen = order[start : start + IMAGES_A_JOB]
+        images = [contents.images[index] for index in chosen.tolist()]
+        yield _Piece(batch, images, ranks[chosen].tolist(), start + IMAGES_A_JOB >= len(order))
+
+
+def _has_other_images(inbox: ImageInbox, batch: _Batch) -> bool:
+    sample = batch.source.sample or {}
+    present = [
+        (i, sample[path]) for i in batch.contents.images if (path := batches.within(batch.name, i.path)) in sample
+    ]
+    return bool(present) and all(inbox.folder.digest(image) not in (digest, None) for image, digest in present)
+
+
+def _store(monitor: MonitorContext, epoch: Record, inbox: ImageInbox, piece: _Piece, result: JobResult) -> None:
+    classes, batch = monitor.settings.classes, piece.batch
+    assert classes
+    for index, (reason, may_be_incomplete) in result.failures.items():
+        image = piece.images[index]
+        # A recent file gets until the next pass to be finished. Found unchanged then, it is quarantined.
+        is_recent = monitor.now() - image.modified < _RECENT_SECONDS
+        waits = may_be_incomplete and is_recent and batch.rejected_before.get(image.path) != image.stamp
+        batch.rejections.append(Rejection(image.path, reason, image.stamp if waits else None))
+    if not result.scored:
+        return
+    images = [piece.images[index] for index in result.scored]
+    labels = [None if (found := batch.contents.class_of(image)) is None else classes[found] for image in images]
+    outcomes = {
+        label: None if label is None else outcome_of(label, classes, monitor.settings.event) for label in set(labels)
+    }
+    hashes = batches.file_hashes(images).tolist()
+    with monitor.commit() as connection:
+        moved = _moved_images(monitor, connection, epoch, inbox, hashes, result.scores)
+        for index, row in moved.items():
+            predictions.move(connection, row, batch.source, images[index].path)
+        relabelled = [
+            Label(images[i].path, labels[i], outcome, None, monitor.now())
+            for i in moved
+            if (outcome := outcomes[labels[i]]) is not None
+        ]
+        attach(monitor, connection, [(label.key, label) for label in relabelled])
+        if new := [index for index in range(len(images)) if index not in moved]:
+            keys = [images[index].path for index in new]
+            arrivals = Arrivals(
+                keys=keys,
+                scores=result.scores[new],
+                ranks=[piece.ranks[result.scored[index]] for index in new],
+                labels=[labels[index] for index in new],
+                outcomes=[outcomes[labels[index]] for index in new],
+                name_hashes=batches.name_hashes(keys).tolist(),
+                file_hashes=[hashes[index] for index in new],
+            )
+            store_arrivals(monitor, connection, batch.source, epoch, arrivals)
+
+
+def _moved_images(
+    monitor: MonitorContext,
+    connection: sa.Connection,
+    epoch: Record,
+    inbox: ImageInbox,
+    hashes: list[int],
+    scores: NDArray[np.float64],
+) -> dict[int, Record]:
+    """Images that are stored under a path where they no longer are: archived, or put in another class's folder.
+
+    Archives give many files one time, so the score has to agree too, where the same model made both.
+    """
+    place = {each: index for index, each in enumerate(hashes)}
+    return {
+        place[row.file_hash]: row
+        for row in predictions.by_file_hash(connection, monitor.id, hashes)
+        if (row.epoch_id != epoch.id or same_scores(predictions.scores_of([row])[0], scores[place[row.file_hash]]))
+        and not inbox.folder.has(row.key)
+    }
+
+
+def _finish(monitor: MonitorContext, inbox: ImageInbox, batch: _Batch) -> None:
+    """The stamp is stored last, and only when nothing waits, so an interrupted batch is looked at again."""
+    tables_done = [take_label_table(monitor, inbox.folder, table, "batch_labels") for table in batch.contents.tables]
+    rejections = [*(Rejection(*item) for item in batch.contents.rejected.items()), *batch.rejections]
+    done = all(tables_done) and not batch.contents.held and not any(item.waiting_stamp for item in rejections)
+    failed = {item.item for item in batch.rejections}
+    taken = sorted(image for image in batch.contents.images if image.path not in failed)
+    sample = {batches.within(batch.name, i.path): inbox.folder.digest(i) for i in taken[:: len(taken) // _SAMPLED + 1]}
+    with monitor.commit() as connection:
+        sources.clear_rejections(connection, batch.source.id)
+        sources.reject(connection, batch.source, rejections, monitor.now())
+        sources.update(
+            connection, batch.source.id, stamp=batch.stamp if done else None, sample=sample or batch.source.sample or {}
+        )

@@ -1,0 +1,61 @@
+"""Working off the outbox."""
+
+from collections.abc import Callable, Mapping
+
+from calmonitor.errors import UnavailableError, describe
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.publishing.mlflow_runs import notice_deleted_run, publish_epoch, publish_review
+from calmonitor.monitoring.publishing.notifications import notify
+from calmonitor.monitoring.recalibration.fit import store_in_registry
+from calmonitor.monitoring.reviews.diagnose import diagnose_review
+from calmonitor.state import outbox
+from calmonitor.state.lease import BusyError
+from calmonitor.state.outbox import Kind
+from calmonitor.state.sql import Record
+
+# Returns True to leave the entry for someone else.
+Handler = Callable[[MonitorContext, Record], bool | None]
+
+
+def review(monitor: MonitorContext) -> None:
+    deliver(monitor, {"diagnose": diagnose_review})
+
+
+def publish(monitor: MonitorContext) -> None:
+    notice_deleted_run(monitor)
+    deliver(
+        monitor,
+        {"store_recalibration": store_in_registry, "publish_epoch": publish_epoch, "publish_review": publish_review},
+    )
+
+
+def send_notifications(monitor: MonitorContext) -> None:
+    deliver(monitor, {"notify": notify})
+
+
+def is_owed(monitor: MonitorContext, *kinds: Kind) -> bool:
+    with monitor.read() as connection:
+        return bool(outbox.pending(connection, monitor.id, *kinds))
+
+
+def deliver(monitor: MonitorContext, handlers: Mapping[Kind, Handler]) -> None:
+    """Try each entry once. Those that fail stay for the next pass, and are reported together at the end."""
+    failures = []
+    for kind, handler in handlers.items():
+        with monitor.read() as connection:
+            entries = outbox.pending(connection, monitor.id, kind)
+        for entry in entries:
+            try:
+                left = handler(monitor, entry)
+            except BusyError:
+                raise
+            except Exception as error:
+                failures.append(describe(error))
+                with monitor.commit() as connection:
+                    outbox.failed(connection, entry.id, failures[-1])
+                continue
+            if not left:
+                with monitor.commit() as connection:
+                    outbox.done(connection, entry.id)
+    if failures:
+        raise UnavailableError(" ".join(dict.fromkeys(failures)))

@@ -1,0 +1,118 @@
+"""One pass of a monitor over what is new."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from calmonitor.errors import UnavailableError, describe
+from calmonitor.monitoring import outbox_delivery
+from calmonitor.monitoring.charting.update import chart
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.epochs import current_epoch
+from calmonitor.monitoring.health.early_warnings import announce_trouble, observe
+from calmonitor.monitoring.intake.discovery import News, discover
+from calmonitor.monitoring.intake.image_batches import take_batches
+from calmonitor.monitoring.intake.label_tables import join_waiting_labels, take_label_frame, take_labels
+from calmonitor.monitoring.intake.prediction_tables import take_prediction_frame, take_prediction_tables
+from calmonitor.monitoring.outbox_delivery import Handler
+from calmonitor.monitoring.retention import prune
+from calmonitor.monitoring.reviews.decisions import tend_retraining
+from calmonitor.monitoring.scoring_jobs import JobRunner, run_here
+from calmonitor.state import epochs, monitors, outbox
+from calmonitor.state.lease import BusyError
+from calmonitor.state.outbox import Kind
+from calmonitor.state.sql import storable
+
+Result = TypeVar("Result")
+
+
+class Pass:
+    """The stages in their order. Orchestration overrides `stage` to make each one a Prefect task."""
+
+    in_prefect = False
+
+    def __init__(
+        self,
+        monitor: MonitorContext,
+        *,
+        run_jobs: JobRunner = run_here,
+        dispatchers: Mapping[Kind, Handler] | None = None,
+    ) -> None:
+        self.monitor = monitor
+        self._run_jobs = run_jobs
+        self._dispatchers = dispatchers or {}
+
+    def stage(self, name: str, work: Callable[[], Result]) -> Result:
+        return work()
+
+    def run(self, predictions: pd.DataFrame | None = None, labels: pd.DataFrame | None = None) -> None:
+        monitor = self.monitor
+        with monitor.locked():
+            try:
+                epoch = self.stage("resolve-model", lambda: current_epoch(monitor).id)
+                news = self.stage("discover", lambda: discover(monitor))
+                self.stage("score", lambda: self._take_in(epoch, news, predictions, labels))
+                self.stage("recalibrate-and-chart", self._chart)
+            except Exception as error:
+                # A broken model or inbox must not hold back what is already owed, nor hide the silence it causes.
+                with suppress(UnavailableError):
+                    self._end(error=storable(describe(error)))
+                raise
+            self._end(error=None)
+
+    def settle(self) -> None:
+        """Do what the outbox holds. What fails stays there, and `status` shows it."""
+        monitor = self.monitor
+        with monitor.locked():
+            if outbox_delivery.is_owed(monitor, "diagnose"):
+                self._attempt("recalibration-review", lambda: outbox_delivery.review(monitor))
+            tend_retraining(monitor)
+            self._attempt("publish", lambda: outbox_delivery.publish(monitor))
+            if outbox_delivery.is_owed(monitor, "notify"):
+                self._attempt("notify", lambda: outbox_delivery.send_notifications(monitor))
+            if self._dispatchers and outbox_delivery.is_owed(monitor, *self._dispatchers):
+                self._attempt("dispatch", lambda: outbox_delivery.deliver(monitor, self._dispatchers))
+
+    def _take_in(
+        self, epoch_id: int, news: News, predictions: pd.DataFrame | None, labels: pd.DataFrame | None
+    ) -> None:
+        monitor = self.monitor
+        with monitor.read() as connection:
+            epoch = epochs.get(connection, epoch_id)
+        if news.inbox and news.batches:
+            take_batches(monitor, epoch, news.inbox, news.batches, self._run_jobs)
+        take_prediction_tables(monitor, epoch, news.tables)
+        if predictions is not None:
+            take_prediction_frame(monitor, epoch, predictions)
+        # Labels that were waiting go first, so that a newer word on the same prediction wins.
+        join_waiting_labels(monitor)
+        take_labels(monitor, news.label_tables)
+        if labels is not None:
+            take_label_frame(monitor, labels)
+
+    def _chart(self) -> None:
+        chart(self.monitor)
+        observe(self.monitor)
+        prune(self.monitor)
+
+    def _end(self, error: str | None) -> None:
+        monitor = self.monitor
+        with monitor.commit() as connection:
+            epoch = epochs.current(connection, monitor.id)
+            record, now = monitors.get(connection, monitor.id), monitor.now()
+            if epoch and error != record.last_error:
+                outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
+            failing_since = (record.failing_since or now) if error else None
+            monitors.update(connection, monitor.id, last_pass_at=now, last_error=error, failing_since=failing_since)
+        announce_trouble(monitor)
+        self.settle()
+
+    def _attempt(self, name: str, work: Callable[[], Any]) -> None:
+        try:
+            self.stage(name, work)
+        except BusyError:
+            raise
+        except UnavailableError as error:
+            self.monitor.listener.warn(f"{self.monitor.name}: {name} will be tried again on the next pass. {error}")

@@ -1,0 +1,157 @@
+"""Bringing MLflow up to date with the state. Any of it can be repeated, or started over in a new run."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.health.status import Status, status
+from calmonitor.monitoring.publishing.report_data import epoch_report, review_report
+from calmonitor.monitoring.recalibration.fit import log_recalibration
+from calmonitor.monitoring.recalibration.stored import StoredRecalibration
+from calmonitor.monitoring.reviews.review import get_review
+from calmonitor.reports.html import render_report
+from calmonitor.reports.markdown import summary
+from calmonitor.reports.picture import chart_png
+from calmonitor.state import epochs, history, outbox, reviews
+from calmonitor.state.sql import Record
+from calmonitor.stats.thinning import limit_ratio
+from calmonitor.tracking import registry, runs
+from calmonitor.tracking.runs import Measure, Run
+
+_POINTS_A_COMMIT = 5000
+
+
+def publish_epoch(monitor: MonitorContext, entry: Record) -> None:
+    run = _run_of(monitor, int(entry.subject))
+    _publish_points(monitor, run, int(entry.subject))
+    standing = status(monitor)
+    # What is owed to MLflow would be out of date by the time anyone read it there.
+    standing = replace(standing, warnings=[warning for warning in standing.warnings if "MLflow at " not in warning])
+    with monitor.read() as connection:
+        epoch = epochs.get(connection, int(entry.subject))
+        report = epoch_report(monitor, connection, epoch, standing)
+        later = [each for each in epochs.of_monitor(connection, monitor.id) if each.number > epoch.number]
+    if report.charts:
+        change = report.change.step if report.change else None
+        picture = chart_png(report.charts, title=report.title, change_step=change, restarts=report.restarts)
+        run.log_file("chart.png", picture)
+        report = replace(report, chart_png=picture)
+    run.log_file("report.html", render_report(report))
+
+    state = "closed" if later else standing.state
+    description = report.verdict if later else status_summary(monitor, standing, run)
+    # Within MLflow, a link with no address works whichever host and port the UI is reached by.
+    description = description.replace(f"]({monitor.tracking.ui_address}/#", "](#")
+    tags = {"calmonitor.state": state, "calmonitor.open_review": str((not later and standing.open_review) or "none")}
+    run.describe(tags={runs.DESCRIPTION_TAG: description, **tags})
+    if later:
+        run.finish()
+    if epoch.model_name and all(
+        (e.model_name, e.model_version) != (epoch.model_name, epoch.model_version) for e in later
+    ):
+        marks = {"state": state, "verdict": report.verdict, "run_id": run.id}
+        tags = {f"calmonitor.{monitor.name}.{key}": value for key, value in marks.items()}
+        registry.set_tags(monitor.tracking, epoch.model_name, epoch.model_version, tags)
+
+
+def publish_review(monitor: MonitorContext, entry: Record) -> None:
+    with monitor.read() as connection:
+        review = reviews.get(connection, int(entry.subject))
+        assert review
+        report = review_report(monitor, connection, review)
+    _run_of(monitor, review.epoch_id).log_file(review_file(review.id), render_report(report))
+
+
+def review_file(review_id: int) -> str:
+    return f"reviews/review-{review_id}.html"
+
+
+def review_link(monitor: MonitorContext, review_id: int) -> str | None:
+    run = known_run(monitor, review=review_id)
+    return run.link(review_file(review_id)) if run else None
+
+
+def status_summary(monitor: MonitorContext, standing: Status, run: Run | None) -> str:
+    """In Markdown, for the MLflow run's description and the Prefect run."""
+    findings = get_review(monitor, standing.open_review).findings[:-1] if standing.open_review else []
+    links = {"Report": run.link("report.html")} if run else {}
+    if run and standing.open_review:
+        links = {f"Review {standing.open_review}": run.link(review_file(standing.open_review)), **links}
+    counts = (
+        f"{standing.scored:,} scored, {standing.charted:,} charted, {standing.awaiting_labels:,} awaiting labels, "
+        f"{standing.quarantined:,} quarantined."
+    )
+    return summary(standing.state, standing.verdict, [*findings, counts, *standing.warnings], links)
+
+
+def known_run(monitor: MonitorContext, *, review: int | None = None) -> Run | None:
+    """The run that the current epoch, or a review's, was last published to. MLflow is not asked."""
+    with monitor.read() as connection:
+        record = reviews.get(connection, review) if review else None
+        epoch = epochs.get(connection, record.epoch_id) if record else epochs.current(connection, monitor.id)
+    return Run(monitor.tracking, epoch.run_id, epoch.experiment_id) if epoch and epoch.run_id else None
+
+
+def notice_deleted_run(monitor: MonitorContext) -> None:
+    with monitor.read() as connection:
+        epoch = epochs.current(connection, monitor.id)
+        owed = outbox.pending(connection, monitor.id, "publish_epoch")
+    if epoch and not owed and runs.live_run(monitor.tracking, epoch.run_id) is None:
+        with monitor.commit() as connection:
+            outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
+
+
+def _run_of(monitor: MonitorContext, epoch_id: int) -> Run:
+    """The epoch's run. If it has none, or that was deleted, a new one is made and all is published again."""
+    with monitor.read() as connection:
+        epoch = epochs.get(connection, epoch_id)
+        stored = StoredRecalibration.of_epoch(connection, epoch)
+    if run := runs.live_run(monitor.tracking, epoch.run_id):
+        return run
+    name = f"epoch {epoch.number}" + (f", v{epoch.model_version}" if stored.model else "")
+    run = runs.find_or_create(monitor.tracking, monitor.name, uid=epoch.uid, name=name)
+    design = epoch.design["charts"]
+    parameters = {
+        "epoch": epoch.number,
+        "recalibration": stored.describe(),
+        "false_alarm_every": f"{design['false_alarm_every']:.0f}",
+        "charts": ", ".join(chart["name"] for chart in design["charts"]),
+        "limits": design["limits"],
+        "time_point": epoch.design["time_point"],
+    }
+    if stored.model:
+        parameters |= {"model_name": stored.model.name, "model_version": stored.model.version}
+        run.link_to_model(stored.model.name, stored.model.version)
+    run.describe(tags={"calmonitor.epoch": str(epoch.number)}, parameters=parameters)
+    if stored.fit:
+        log_recalibration(run, stored)
+    with monitor.commit() as connection:
+        epochs.update(connection, epoch.id, run_id=run.id, experiment_id=run.experiment_id, published_point=0)
+        outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
+        for review in reviews.of_monitor(connection, monitor.id):
+            if review.epoch_id == epoch.id:
+                outbox.add(connection, monitor.id, "publish_review", review.id, monitor.now())
+    return run
+
+
+def _publish_points(monitor: MonitorContext, run: Run, epoch_id: int) -> None:
+    while True:
+        with monitor.read() as connection:
+            published = epochs.get(connection, epoch_id).published_point
+            points = history.points_after(connection, epoch_id, published, _POINTS_A_COMMIT)
+        if not points:
+            return
+        run.log_measures(_measures(points))
+        with monitor.commit() as connection:
+            epochs.update(connection, epoch_id, published_point=points[-1].id)
+
+
+def _measures(points: Sequence[Record]) -> Iterator[Measure]:
+    keys = {name: runs.metric_key(name) for name in {point.name for point in points}}
+    for point in points:
+        if point.control_limit is None:
+            yield Measure(point.name, point.step, point.value, point.at)
+            continue
+        ratio = float(limit_ratio(point.value, point.control_limit))
+        for part, value in (("statistic", point.value), ("limit", point.control_limit), ("ratio", ratio)):
+            yield Measure(f"charts/{keys[point.name]}/{part}", point.step, value, point.at)

@@ -1,0 +1,127 @@
+"""The reference data, as scores and outcomes."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calmonitor.errors import InputError, redact
+from calmonitor.inputs import batches
+from calmonitor.inputs.folders import File, Folder
+from calmonitor.inputs.tables.rows import Rows
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.scoring_jobs import score_all
+from calmonitor.monitoring.table_rows import extras_of, outcome_of, read_rows
+from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
+from calmonitor.tracking.registry import ModelVersion
+
+Extras = dict[str, str] | None
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """A model's own scores, before any recalibration, with their outcomes."""
+
+    scores: NDArray[np.float64]
+    outcomes: NDArray[np.int64]
+    extras: list[Extras]
+    warnings: list[str] = field(default_factory=list)
+
+
+def read_reference(monitor: MonitorContext, model: ModelVersion | None) -> Labelled:
+    folder = monitor.folder("reference")
+    labelled = _scored_images(monitor, folder, model) if model else _tables(monitor, folder)
+    if not len(labelled.outcomes):
+        raise InputError(
+            f"`reference` is {redact(folder.location)}, which has no usable rows. {' '.join(labelled.warnings)}"
+        )
+    return labelled
+
+
+def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
+    urls = [folder.location] if folder.is_file() else [folder.url(file.path) for file in batches.tables_in(folder)]
+    scores, outcomes, extras, notes = [], [], [], []
+    skipped: Counter[str] = Counter()
+    for url in urls:
+        for rows in read_rows(monitor.settings, url, "predictions", require_labels=True):
+            _stop_at_problems(url, rows)
+            notes += rows.notes
+            assert rows.scores is not None
+            known = rows.outcomes >= 0
+            skipped.update({**rows.skipped, "no label": int((~known).sum())})
+            scores.append(rows.scores[known])
+            outcomes.append(rows.outcomes[known])
+            extras += [extra for extra, keep in zip(extras_of(rows), known, strict=True) if keep]
+    if not scores:
+        raise InputError(f"`reference` is {redact(folder.location)}, which holds no table of predictions and labels.")
+    warnings = [f"{rows:,} reference rows were left out: {reason}." for reason, rows in (+skipped).items()]
+    return Labelled(np.concatenate(scores), np.concatenate(outcomes), extras, [*notes, *warnings])
+
+
+def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion) -> Labelled:
+    settings = monitor.settings
+    assert settings.classes
+    contents = batches.sort_out(batches.TOP, folder.all_files(), settings.classes, IMAGE_SUFFIXES)
+    labels: dict[str, tuple[int | None, Extras]] = {
+        image.path: (outcome_of(settings.classes[index], settings.classes, settings.event), None)
+        for image in contents.images
+        if (index := contents.class_of(image)) is not None
+    }
+    left_out = dict(contents.rejected)
+    for table in contents.tables:
+        labels |= _labels_in_table(monitor, folder, table, contents.images, left_out)
+    if not labels:
+        found = next(iter(left_out.values()), f"It has {len(contents.images):,} images.")
+        raise InputError(
+            f"`reference` is {redact(folder.location)}, which has no labelled images. {found} Put them in folders "
+            f"named after `classes` (such as {settings.classes[0]}/), or beside a table with columns id and label."
+        )
+    left_out |= {image.path: "It has no label." for image in contents.images if image.path not in labels}
+    paths = sorted(labels)
+    result = score_all(monitor, model, [folder.url(path) for path in paths], "Scoring the reference")
+    left_out |= {paths[index]: reason for index, (reason, _) in result.failures.items()}
+    kept = [labels[paths[index]] for index in result.scored]
+    warnings = [
+        f"{len(left_out):,} items of the reference were left out, such as {item!r}: {reason}"
+        for item, reason in list(left_out.items())[:1]
+    ]
+    return Labelled(result.scores, np.array([o for o, _ in kept], dtype=np.int64), [e for _, e in kept], warnings)
+
+
+def _labels_in_table(
+    monitor: MonitorContext, folder: Folder, table: File, images: list[File], left_out: dict[str, str]
+) -> dict[str, tuple[int, Extras]]:
+    scope = batches.scope_of(table)
+    paths = {image.path for image in images}
+    nearby = [path for path in paths if path.startswith(scope)]
+    by_name = defaultdict(list)
+    for name_hash, path in zip(batches.name_hashes(nearby).tolist(), nearby, strict=True):
+        by_name[name_hash].append(path)
+    labels = {}
+    for rows in read_rows(monitor.settings, folder.url(table.path), "labels"):
+        _stop_at_problems(folder.url(table.path), rows)
+        for number, text, outcome, extras in zip(
+            rows.numbers, rows.ids or (), rows.outcomes, extras_of(rows), strict=True
+        ):
+            place = f"{table.path}, row {number}"
+            try:
+                image = batches.image_id(text, folder)
+            except InputError as error:
+                raise InputError(f"{place}: {error}") from None
+            matches = [path for path in batches.candidate_paths(scope, image) if path in paths][:1]
+            if not matches and "/" not in image:
+                matches = by_name[int(batches.name_hashes([image])[0])]
+            if len(matches) != 1:
+                left_out[place] = f"{text} matches {len(matches)} images."
+            elif outcome >= 0:
+                labels[matches[0]] = (int(outcome), extras)
+    return labels
+
+
+def _stop_at_problems(url: str, rows: Rows) -> None:
+    """Everything after rests on the reference, so a wrong row in it is mended rather than set aside."""
+    if rows.problems:
+        raise InputError(
+            f"{redact(url)}, row {rows.problems[0].number}: {rows.problems[0].message}. Mend or remove the row."
+        )

@@ -1,0 +1,58 @@
+"""Promotion: a new model takes over, in a new epoch."""
+
+from contextlib import suppress
+
+from calmonitor.errors import InputError, UnavailableError
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.epochs import begin_epoch, close_review
+from calmonitor.monitoring.recalibration.fit import fit_reference, keep, latest_recalibration
+from calmonitor.monitoring.reviews.decisions import login_name, undecided
+from calmonitor.state import reviews
+from calmonitor.state.sql import Record
+from calmonitor.tracking import registry
+
+CHALLENGER = "challenger"
+
+
+def promote(monitor: MonitorContext, by: str | None = None, reason: str | None = None) -> None:
+    """Move the monitored alias to the challenger. With no `model`, note that a new one now makes the predictions."""
+    with monitor.locked():
+        with monitor.read() as connection:
+            review = reviews.open_review(connection, monitor.id)
+            if review:
+                undecided(monitor, connection, review.id)
+        recalibration, cause = _move_alias(monitor) if monitor.settings.model else _refit(monitor)
+        with monitor.commit() as connection:
+            if review:
+                reviews.add_decision(connection, review.id, "promote", by or login_name(), reason, monitor.now())
+                close_review(monitor, connection, review)
+            begin_epoch(monitor, connection, recalibration, cause)
+
+
+def _move_alias(monitor: MonitorContext) -> tuple[Record, str]:
+    reference = monitor.settings.model_reference
+    if reference.alias in (None, CHALLENGER):
+        raise InputError(
+            f"{monitor.name} watches {monitor.settings.model}, so there is no alias to move to the challenger. "
+            f"Set `model` to models:/{reference.name}@champion, or change the version there."
+        )
+    try:
+        challenger, tags = registry.resolve(monitor.tracking, reference._replace(alias=CHALLENGER))
+    except InputError:
+        raise InputError(
+            f"{reference.name} has no challenger to promote. `calmonitor review resolve ID retrain` trains one, "
+            f"or give a version of your own the alias {CHALLENGER}."
+        ) from None
+    # Found first, so that the alias never moves to a version that can't be monitored.
+    recalibration = latest_recalibration(monitor, challenger, tags)
+    assert reference.alias
+    registry.set_alias(monitor.tracking, challenger, reference.alias)
+    with suppress(UnavailableError):
+        registry.drop_alias(monitor.tracking, reference.name, CHALLENGER)
+    return recalibration, f"{challenger} was promoted"
+
+
+def _refit(monitor: MonitorContext) -> tuple[Record, str]:
+    stored = fit_reference(monitor, None)
+    with monitor.commit() as connection:
+        return keep(monitor, connection, stored), "a new model was promoted"

@@ -1,1 +1,0 @@
-"""From a signal to its fix: diagnosis, decisions, retraining and promotion."""

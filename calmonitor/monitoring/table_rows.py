@@ -1,0 +1,98 @@
+"""From classes to outcomes, and from a monitor's settings to its tables' rows."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import pandas as pd
+
+from calmonitor.config.monitor import MonitorSettings
+from calmonitor.config.tables import TableSettings
+from calmonitor.errors import InputError
+from calmonitor.inputs.ordering import stable_hash
+from calmonitor.inputs.tables.names import column_key
+from calmonitor.inputs.tables.reader import read_table
+from calmonitor.inputs.tables.rows import Rows
+from calmonitor.state.sql import storable
+
+# In characters. PostgreSQL indexes up to 2,700 bytes.
+_LONGEST_ID = 600
+_TABLE_SETTING = re.compile(f"`({'|'.join(TableSettings.model_fields)})`")
+
+
+def outcome_of(label: str, classes: Sequence[str] | None, event: Sequence[str] | None) -> int | None:
+    """What a class counts as on the chart: 1 or 0 for an event, or else its index. None if it isn't a class."""
+    if classes is None or label not in classes:
+        return None
+    return classes.index(label) if event is None else int(label in event)
+
+
+def label_text(label: str | None, outcome: int) -> str:
+    return label if label is not None else str(outcome)
+
+
+def read_rows(
+    settings: MonitorSettings,
+    source: str | pd.DataFrame,
+    kind: Literal["predictions", "labels"],
+    *,
+    resume: dict[str, Any] | None = None,
+    growing: bool = False,
+    require_labels: bool = False,
+) -> Iterator[Rows]:
+    chunks = read_table(
+        source,
+        kind=kind,
+        settings=settings.table,
+        classes=settings.classes,
+        event=settings.event,
+        multiclass=settings.multiclass,
+        resume=resume,
+        growing=growing,
+        require_labels=require_labels,
+    )
+    try:
+        yield from map(_storable_rows, chunks)
+    except InputError as error:
+        # The reader names a setting as `check` takes it. A monitor has them under `table`.
+        raise InputError(_TABLE_SETTING.sub(r"`table.\1`", str(error))) from None
+
+
+def _storable_rows(rows: Rows) -> Rows:
+    """SQLite takes any text, but one NUL or one huge id would stop a monitor on PostgreSQL for good."""
+    ids = rows.ids and [_storable_id(each) for each in rows.ids]
+    extras = {name: [value and _storable_id(value) for value in values] for name, values in rows.extras.items()}
+    return replace(rows, ids=ids, extras=extras)
+
+
+def _storable_id(text: str) -> str:
+    if len(text) > _LONGEST_ID:
+        text = f"{text[: _LONGEST_ID - 20]}...{int(stable_hash([text])[0]) % 2**64:016x}"
+    return text if text.isprintable() else storable(text)
+
+
+def labels_of(rows: Rows, classes: Sequence[str] | None) -> list[str | None]:
+    return [classes[index] if classes and index >= 0 else None for index in rows.labels.tolist()]
+
+
+def times_of(rows: Rows) -> list[float | None]:
+    if rows.times is None:
+        return [None] * len(rows.numbers)
+    return [None if time != time else time for time in rows.times.tolist()]
+
+
+def extras_of(rows: Rows) -> list[dict[str, str] | None]:
+    if not rows.extras:
+        return [None] * len(rows.numbers)
+    return [
+        {name: value for name, value in zip(rows.extras, values, strict=True) if value is not None} or None
+        for values in zip(*rows.extras.values(), strict=True)
+    ]
+
+
+def segments_of(extras: Sequence[dict[str, str] | None], column: str | None) -> list[str | None] | None:
+    if column is None:
+        return None
+    key = column_key(column)
+    return [extra.get(key) if extra else None for extra in extras]

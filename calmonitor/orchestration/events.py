@@ -1,0 +1,37 @@
+"""The outbox's work that goes to Prefect."""
+
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.outbox_delivery import Handler
+from calmonitor.monitoring.reviews.review import get_review
+from calmonitor.orchestration import server
+from calmonitor.state.outbox import Kind
+from calmonitor.state.sql import Record
+
+REVIEW_OPENED = "calmonitor.review.opened"
+_EVENT_FIELDS = ("monitor", "epoch", "chart", "step", "verdict", "recommendation")
+
+
+class Dispatcher:
+    def __init__(self) -> None:
+        # Reviews whose retraining has no deployment to go to, and must run in this process.
+        self.to_retrain_here: list[int] = []
+        self.handlers: dict[Kind, Handler] = {"event": self._emit, "retrain": self._start_retraining}
+
+    def _emit(self, monitor: MonitorContext, entry: Record) -> None:
+        if server.address() is None:
+            return
+        review = get_review(monitor, int(entry.subject))
+        resource = {"prefect.resource.id": f"calmonitor.monitor.{monitor.name}", "prefect.resource.name": monitor.name}
+        payload = {"review": review.id, **{name: getattr(review, name) for name in _EVENT_FIELDS}}
+        server.send_event(REVIEW_OPENED, f"{monitor.name}/{review.id}/{entry.created_at}", resource, payload)
+
+    def _start_retraining(self, monitor: MonitorContext, entry: Record) -> bool:
+        review_id = entry.payload["review"]
+        key = f"calmonitor-retrain-{entry.subject}"
+        if server.address() and (
+            run_id := server.start_deployment(server.RETRAIN_DEPLOYMENT, {"review": review_id}, key)
+        ):
+            monitor.listener.say(f"{monitor.name}: retraining was handed to Prefect, as flow run {run_id}.")
+            return False
+        self.to_retrain_here.append(review_id)
+        return True

@@ -1,0 +1,1 @@
+"""`check`: one table charted and diagnosed, with no configuration and no state."""

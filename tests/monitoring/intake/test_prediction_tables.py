@@ -1,0 +1,245 @@
+"""Monitors of prediction tables."""
+
+import tempfile
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import calmonitor
+from calmonitor.monitoring.charting import update
+from tests.sites import Site, drifting, stream
+
+
+def test_the_stored_chart_is_the_public_one(stored_site):
+    rows = drifting(500, 300, seed=1, gamma=0.3)
+    stored_site.configure(charts=["scale_down"], false_alarm_every=50_000).put("a.csv", rows.iloc[::-1])
+    status = stored_site.run()
+
+    expected = calmonitor.CalibrationCusum(delta=1, gamma=0.5, alpha=1 / 50_000).update(rows["prob"], rows["label"])
+    charts = stored_site.history()["charts"]
+    np.testing.assert_allclose(charts["statistic"], expected.statistic, atol=1e-9)
+    np.testing.assert_allclose(charts["limit"], expected.limit, atol=1e-9)
+    assert status.charts["scale_down"]["signal_step"] == expected.signal.argmax() + 1
+    assert (status.state, status.scored, status.charted, status.model_version) == ("signal", 800, 800, None)
+
+
+def points_of(site):
+    from calmonitor.state import history
+
+    with site.open() as monitor, monitor.read() as connection:
+        points = history.points_after(connection, 1, 0, 10**6)
+    return sorted(point[2:] for point in points if not point.name.startswith(("hint/", "counts/")))
+
+
+def charted_in_pieces(folder, rows, cuts, passes, **options):
+    site = Site(folder, None, reference="reference.csv", **options)
+    site.put("reference.csv", stream(300, seed=9), site.folder)
+    for number, (start, stop) in enumerate(pairwise([0, *sorted(cuts), len(rows)])):
+        # Names run against time, so that only the time column can give the order.
+        site.put(f"{99 - number}.csv", rows[start:stop])
+        if passes[number]:
+            site.run()
+    site.run()
+    tables = site.history()
+    return tables["charts"], tables["signals"], points_of(site)
+
+
+@pytest.mark.parametrize("time_point", ["prediction", "hour"])
+def test_however_a_stream_is_cut_into_files_and_passes_the_chart_is_the_same(tmp_path, time_point, monkeypatch):
+    rows = drifting(700, 500, seed=2, delta=4).assign(camera=lambda frame: np.where(frame.index % 3, "a", "b"))
+    options = {"time_point": time_point, "segment_by": "camera"}
+    charts, signals, points = charted_in_pieces(tmp_path / "whole", rows, [], [False], **options)
+    assert len(signals)
+
+    @settings(max_examples=6)
+    @given(
+        st.sets(st.integers(1, len(rows) - 1), min_size=1, max_size=4),
+        st.lists(st.booleans(), min_size=5),
+        st.integers(40, 900),
+    )
+    def same(cuts, passes, rows_a_commit):
+        monkeypatch.setattr(update, "ROWS_A_COMMIT", rows_a_commit)
+        cut = charted_in_pieces(Path(tempfile.mkdtemp(dir=tmp_path)), rows, cuts, passes, **options)
+        pd.testing.assert_frame_equal(cut[0], charts, check_exact=True)
+        pd.testing.assert_frame_equal(cut[1], signals, check_exact=True)
+        assert cut[2] == points
+
+    same()
+
+
+def test_every_format_is_taken(site):
+    parts = [stream(10, seed=1, start=10 * number) for number in range(5)]
+    parts[0].to_csv(site.inbox / "a.csv", index=False)
+    parts[1].to_csv(site.inbox / "b.TSV", index=False, sep="\t")
+    parts[2].to_parquet(site.inbox / "c.parquet")
+    parts[3].to_json(site.inbox / "d.jsonl", orient="records", lines=True, date_format="iso")
+    parts[4].assign(time=parts[4]["time"].dt.tz_localize(None)).to_excel(site.inbox / "e.xlsx", index=False)
+    site.run()
+    charted = site.history()["predictions"].sort_values("step")
+    assert list(charted["id"]) == [f"r{number}" for number in range(50)]
+
+
+@pytest.mark.parametrize("columns", [["id", "time", "prob", "label"], ["prob", "label"]])
+@pytest.mark.parametrize("name", ["log.csv", "log.parquet"])
+def test_a_growing_file_is_read_on(stored_site, columns, name):
+    rows, file = stream(300, seed=3)[columns], stored_site.inbox / name
+    for stop in (100, 100, 250, 300):
+        rows[:stop].to_csv(file, index=False) if name.endswith("csv") else rows[:stop].to_parquet(file)
+        status = stored_site.run()
+        assert (status.scored, status.charted, status.skipped) == (stop, stop, {})
+
+
+def test_a_bad_row_is_quarantined_and_taken_once_mended(stored_site):
+    rows = stream(50, seed=4)[["prob", "label"]]
+    bad = rows.astype({"label": object})
+    bad.loc[10, "prob"], bad.loc[20, "label"], bad.loc[30, "label"] = 1.7, "maybe", 0.5
+    stored_site.put("a.csv", bad)
+    status = stored_site.run()
+    assert (status.charted, status.quarantined, sum(status.skipped.values())) == (47, 2, 1)
+    assert any("a.csv, row 12" in warning and "1.7" in warning for warning in status.warnings)
+
+    # Removing a row moves all the later ones, which must not make them new.
+    stored_site.put("a.csv", rows.drop(index=10))
+    status = stored_site.run()
+    assert (status.charted, status.quarantined, status.skipped) == (49, 0, {})
+
+
+def test_an_unreadable_table_is_quarantined_and_the_rest_goes_on(site):
+    (site.inbox / "a.csv").write_text("colour,shape\nred,round\n")
+    site.put("b.csv", stream(20, seed=1))
+    status = site.run()
+    assert (status.charted, status.quarantined) == (20, 1)
+    site.put("a.csv", stream(5, seed=1, start=20))
+    status = site.run()
+    assert (status.charted, status.quarantined) == (25, 0)
+
+
+def test_an_id_is_counted_once_and_a_reused_one_is_quarantined(stored_site):
+    rows = stream(30, seed=5)
+    stored_site.put("a.csv", rows[:20])
+    stored_site.put("b.csv", rows[10:])
+    stored_site.put("c.csv", stream(3, seed=6))
+    status = stored_site.run()
+    assert (status.charted, status.quarantined, sum(status.skipped.values())) == (30, 3, 10)
+    assert any("already has another prediction" in warning for warning in status.warnings)
+
+
+def test_a_renamed_table_is_not_counted_again(stored_site):
+    stored_site.put("a.csv", stream(30, seed=5)[["prob", "label"]])
+    stored_site.run()
+    (stored_site.inbox / "a.csv").rename(stored_site.inbox / "done.csv")
+    assert stored_site.run().scored == 30
+    stored_site.put("a.csv", stream(10, seed=6)[["prob", "label"]])
+    assert stored_site.run().scored == 40
+
+
+def test_rows_of_one_time_are_not_charted_in_file_order(site):
+    rows = stream(3000, seed=7).assign(time="2026-01-01").sort_values("label")
+    site.put("a.csv", rows)
+    assert site.run().state == "in_control"
+
+
+@pytest.mark.parametrize("files", ["a.csv", "{}.csv"])
+def test_sorted_tables_with_no_time_keep_their_order_and_are_told_so(site, files):
+    rows = stream(3000, seed=7).drop(columns="time").sort_values("label")
+    for name, part in rows.groupby(rows["label"].map(files.format)):
+        site.put(name, part)
+    status = site.run()
+    assert status.state == "signal"
+    assert any("sorted by outcome" in warning for warning in status.warnings)
+
+
+@pytest.mark.parametrize(("unit", "steps"), [("hour", [60, 120, 180]), ("batch", [100, 200])])
+def test_time_points_of_several_predictions(site, unit, steps):
+    rows = stream(200, seed=8)
+    site.configure(time_point=unit, charts=["shift_up"], false_alarm_every=1000)
+    site.put("a.csv", rows[:100])
+    site.put("b.csv", rows[100:])
+    site.run()
+    charts = site.history()["charts"]
+    assert list(charts["step"]) == steps
+    size = steps[0]
+    chart = calmonitor.CalibrationCusum(delta=2, gamma=1, alpha=1 - (1 - 1 / 1000) ** size)
+    expected = chart.update(rows["prob"][: steps[-1]], rows["label"][: steps[-1]], sizes=[size] * len(steps))
+    np.testing.assert_allclose(charts[["statistic", "limit"]].T, [expected.statistic, expected.limit], atol=1e-9)
+
+
+def test_dataframes_from_python(site):
+    site.configure(inbox=None, labels=None, reference="reference.csv").put(
+        "reference.csv", stream(2000, seed=1, gamma=0.5), site.folder
+    )
+    monitor = calmonitor.Monitor(config=site.folder)
+    fit = monitor.calibrate()
+    assert abs(fit.gamma - 0.5) < 4 * np.sqrt(fit.covariance[1, 1])
+    assert calmonitor.load_recalibration(config=site.config).apply([0.9]) == fit.apply([0.9])
+    assert b'"family": "llo"' in site.artifact("recalibration.json")
+
+    rows = stream(400, seed=2, gamma=0.5)
+    assert monitor.run(rows.drop(columns="label")).awaiting_labels == 400
+    assert monitor.run(rows.drop(columns="label"), labels=rows[["id", "label"]]).charted == 400
+    assert (monitor.status().state, monitor.status().scored, monitor.reviews()) == ("in_control", 400, [])
+
+
+def test_a_changed_design_starts_an_epoch_and_keeps_history(stored_site):
+    stored_site.put("a.csv", stream(100, seed=1))
+    stored_site.run()
+    before = stored_site.history()["charts"]
+    stored_site.configure(charts=["shift_up", {"name": "mild", "delta": 1.3, "family": "prelec"}])
+    stored_site.put("b.csv", stream(40, seed=1, start=100))
+    status = stored_site.run()
+    assert (status.epoch, list(status.charts), status.charted) == (2, ["shift_up", "mild"], 140)
+    after = stored_site.history()["charts"]
+    pd.testing.assert_frame_equal(after[after["epoch"] == 1], before)
+
+
+def test_three_classes_from_a_real_table(site, real_data):
+    matches = pd.read_csv(real_data / "world_cup_matches_men.csv")
+    classes = ["prob1", "probtie", "prob2"]
+    winner = matches[[f"{name}_outcome" for name in classes]].idxmax(axis=1).str.removesuffix("_outcome")
+    site.configure(classes=classes).put("a.csv", matches[["date", *classes]].assign(label=winner))
+    status = site.run(publish=True)
+    assert (status.state, status.charted, status.warnings) == ("in_control", 176, [])
+    assert "charts/shift_up.probtie/ratio" in site.metrics()
+    np.testing.assert_allclose(site.history()["predictions"]["recalibrated:probtie"], matches["probtie"], atol=1e-6)
+
+
+def test_a_segment_that_goes_wrong_is_named(site):
+    cameras = [f"gate {number}: <b>" for number in range(10)]
+    healthy, broken = stream(6000, seed=3), stream(6000, seed=3, delta=6)
+    rows = healthy.assign(**{"Camera ID": np.resize(cameras, 6000)})
+    bad = (rows.index >= 2000) & (rows["Camera ID"] == cameras[4])
+    rows.loc[bad, "label"] = broken["label"]
+    site.configure(segment_by="Camera ID").put("a.csv", rows)
+    assert site.run(publish=True).state == "signal"
+    (review,) = site.reviews()
+    assert review.chart == f"shift_up/{cameras[4]}"
+    assert review.verdict.startswith(f"In segment {cameras[4]}, ")
+    assert (review.recommendation, "would put them wrong" in review.findings[0]) == ("retrain", True)
+    assert len([key for key in site.client().get_run(site.run_id()).data.metrics if key.endswith("/ratio")]) == 44
+    assert b"gate 4: <b>" not in site.artifact("reviews/review-1.html")
+
+
+def test_users_files_are_never_written_to(site):
+    site.put("a.csv", stream(20, seed=1))
+    (site.inbox / "b.csv").write_bytes(b"\x00\x01")
+    before = {file: (file.read_bytes(), file.stat().st_mtime_ns) for file in site.inbox.iterdir()}
+    site.run()
+    site.run()
+    assert {file: (file.read_bytes(), file.stat().st_mtime_ns) for file in site.inbox.iterdir()} == before
+
+
+def test_equal_frames_with_neither_ids_nor_times_are_each_counted(site):
+    frame = pd.DataFrame({"prob": [0.1, 0.1], "label": [0, 0]})
+    assert [site.run(frame).scored for _ in range(2)] == [2, 4]
+
+
+def test_ids_that_postgresql_cannot_hold_as_they_are(stored_site):
+    ids = ["a\0b", np.random.default_rng(0).bytes(3000).hex(), "plain"]
+    rows = pd.DataFrame({"id": ids, "prob": 0.5, "camera": "c\0d"})
+    stored_site.configure(segment_by="camera").run(rows)
+    assert stored_site.run(None, rows[["id"]].assign(label=1)).charted == 3
