@@ -34,7 +34,7 @@ from calmonitor.stats.recalibration.families import Recalibration
 SHUFFLES = 600
 REFERENCE_ROWS = 2500
 HEALTHY_STEPS = 3500
-# What the default design promises for the healthy steps. Every detector is tuned to spend this much.
+# What the default design promises for the healthy steps. Every detector is tuned to attain it.
 FALSE_ALARMS = 1 - (1 - 1 / ChartDesign().false_alarm_every) ** HEALTHY_STEPS
 
 

@@ -11,7 +11,7 @@ from scipy.special import log_softmax
 from benchmarks.streams import draw_outcomes, first_signal, true_log_odds
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.charts.planning.run_lengths import Delay, Outlook, design_outlook
+from calmonitor.stats.charts.planning.run_lengths import Delay, RunLengths, estimate_run_lengths
 from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
 
@@ -24,7 +24,7 @@ def simulate_delays(
     pool: Floats,
     design: ChartDesign,
     reference: Recalibration | None,
-    outlook: Outlook,
+    run_lengths: RunLengths,
     shifts: list[Delay],
     streams: int,
 ) -> Floats:
@@ -32,10 +32,10 @@ def simulate_delays(
     delays: list[list[float]] = []
     while len(delays) < streams:
         charts = ChartSet(design, reference)
-        healthy = rng.choice(pool, int(outlook.change_after * rng.uniform(1, 1.5)))
+        healthy = rng.choice(pool, int(run_lengths.change_after * rng.uniform(1, 1.5)))
         if any(trace.signal.any() for trace in charts.update(healthy, draw_outcomes(rng, healthy))):
             continue
-        scores, state = rng.choice(pool, outlook.horizon), charts.to_bytes()
+        scores, state = rng.choice(pool, run_lengths.horizon), charts.to_bytes()
         outcomes = (draw_outcomes(rng, _truth(scores, shift, design)) for shift in shifts)
         delays.append([first_signal(ChartSet.from_bytes(state), scores, happened) for happened in outcomes])
     return np.array(delays).T
@@ -53,14 +53,14 @@ def compare(name: str, pool: Floats, reference_rows: int, streams: int) -> None:
     design = ChartDesign(classes=tuple(map(str, range(pool.shape[1]))) if pool.ndim == 2 else None)
     rows = rng.choice(pool, reference_rows)
     reference = fit_recalibration(rows, draw_outcomes(rng, rows)) if reference_rows else None
-    design_outlook(pool, design, reference, change_after=10)  # Compiles the kernels.
+    estimate_run_lengths(pool, design, reference, change_after=10)  # Compiles the kernels.
     start = time.process_time()
-    outlook = design_outlook(pool, design, reference)
+    run_lengths = estimate_run_lengths(pool, design, reference)
     taken = time.process_time() - start
-    shifts = [delay for delay in outlook.delays if (delay.delta, delay.gamma) in SHIFTS]
+    shifts = [delay for delay in run_lengths.delays if (delay.delta, delay.gamma) in SHIFTS]
     cells = []
     for shift, delays in zip(
-        shifts, simulate_delays(rng, pool, design, reference, outlook, shifts, streams), strict=True
+        shifts, simulate_delays(rng, pool, design, reference, run_lengths, shifts, streams), strict=True
     ):
         median, p90 = np.quantile(delays, [0.5, 0.9], method="inverted_cdf")
         cells.append(f"{shift.median}, {shift.p90} ({median:.0f}, {p90:.0f})")

@@ -8,9 +8,9 @@ from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status, status
 from calmonitor.monitoring.recalibration.fit import served_recalibration
-from calmonitor.monitoring.reviews.decisions import Decision
 from calmonitor.monitoring.reviews.review import Review, list_reviews
 from calmonitor.orchestration.operations import Operations
+from calmonitor.stats.diagnosis.decision import Decision
 from calmonitor.stats.recalibration.families import Recalibration
 
 if TYPE_CHECKING:

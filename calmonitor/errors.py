@@ -1,4 +1,4 @@
-"""The errors that calmonitor raises on purpose. Each message names the place and the cure."""
+"""The errors that calmonitor raises on purpose. Each message names the place and the fix."""
 
 import re
 

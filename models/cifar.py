@@ -69,7 +69,7 @@ def _read_image(path: str) -> np.ndarray:
     try:
         image = decode(read_file(path, _LIMITS.max_file_megabytes), mode="RGB", max_megapixels=_LIMITS.max_megapixels)
     except UnusableImageError as error:
-        raise InputError(f"{path}: {error}. Mend or remove it.") from error
+        raise InputError(f"{path}: {error}. Fix or remove it.") from error
     if image.size != IMAGE_SHAPE[1:]:
         raise InputError(f"{path} is {image.width} by {image.height}, and CIFAR-10 is 32 by 32. Remove it.")
     return np.asarray(image)

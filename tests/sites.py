@@ -44,7 +44,7 @@ def drifting(healthy, drifted, *, seed, **drift):
 def new_mlflow(folder):
     from calmonitor.tracking.connection import Tracking
 
-    with Tracking(f"sqlite:///{folder / 'mlflow.db'}", folder).talking():
+    with Tracking(f"sqlite:///{folder / 'mlflow.db'}", folder).connect():
         return folder / "mlflow.db"
 
 
@@ -137,8 +137,8 @@ class Site:
     def now(self):
         return time.time() + self.ahead
 
-    def set_clock(self, moment):
-        self.ahead = moment.timestamp() - time.time()
+    def set_clock(self, timestamp):
+        self.ahead = timestamp.timestamp() - time.time()
 
     def open(self):
         from calmonitor.monitoring.context import MonitorContext
@@ -147,15 +147,15 @@ class Site:
 
     def do(self, operation, *arguments, publish=False):
         """Publishing draws pictures, so tests that don't look at MLflow leave it in the outbox."""
-        from calmonitor.monitoring.pipeline import Pass
+        from calmonitor.monitoring.pipeline import Pipeline
         from calmonitor.orchestration.operations import Operations
 
-        class Unpublished(Pass):
+        class Unpublished(Pipeline):
             def stage(self, name, work):
                 return None if name == "publish" else work()
 
         with self.open() as monitor:
-            return getattr(Operations(monitor, Pass if publish else Unpublished), operation)(*arguments)
+            return getattr(Operations(monitor, Pipeline if publish else Unpublished), operation)(*arguments)
 
     def run(self, *frames, publish=False):
         return self.do("run", *frames, publish=publish)
@@ -182,7 +182,7 @@ class Site:
         return tables
 
     def client(self):
-        with self.open() as monitor, monitor.tracking.talking() as client:
+        with self.open() as monitor, monitor.tracking.connect() as client:
             return client
 
     def run_id(self, epoch=1):

@@ -22,16 +22,16 @@ def design(
     as_json: AsJson = False,
 ) -> None:
     """What a configuration will cost in false alarms, and how soon it will catch each kind of drift."""
-    from calmonitor.monitoring.design_estimate import costs
+    from calmonitor.monitoring.design_estimate import estimate_design
 
     volume, every = _count("--per-day", per_day), _count("--false-alarm-every", false_alarm_every)
     with one_monitor(config, name) as monitor:
-        found = costs(monitor, table=predictions, per_day=volume, false_alarm_every=every)
+        found = estimate_design(monitor, table=predictions, per_day=volume, false_alarm_every=every)
     if as_json:
         print_json(found.to_dict())
         return
-    outlook = found.outlook
-    attained = f"one in {1 / outlook.false_alarm_rate:,.0f}" if outlook.false_alarm_rate else "none"
+    run_lengths = found.run_lengths
+    attained = f"one in {1 / run_lengths.false_alarm_rate:,.0f}" if run_lengths.false_alarm_rate else "none"
     out.print(f"{found.monitor}, from {found.based_on}.")
     out.print(f"False alarms: at most one in {found.false_alarm_every:,.0f} predictions; on these, {attained}.")
     if found.per_day:
@@ -41,13 +41,15 @@ def design(
 
     def delay(steps: int | None) -> str:
         if steps is None:
-            return f"over {outlook.horizon:,}"
+            return f"over {run_lengths.horizon:,}"
         return f"{steps:,}" + (f" ({_days(steps / found.per_day)})" if found.per_day else "")
 
-    out.print(f"\nPredictions from a change, after {outlook.change_after:,} healthy ones, to the signal:")
-    rows = [(each.shift, "yes" if each.tuned else "no", delay(each.median), delay(each.p90)) for each in outlook.delays]
+    out.print(f"\nPredictions from a change, after {run_lengths.change_after:,} healthy ones, to the signal:")
+    rows = [
+        (each.shift, "yes" if each.tuned else "no", delay(each.median), delay(each.p90)) for each in run_lengths.delays
+    ]
     print_table(("Change", "Tuned to it", "Median", "90th percentile"), rows, figures=(2, 3))
-    for note in outlook.notes:
+    for note in run_lengths.notes:
         out.print(note)
 
 

@@ -1,6 +1,5 @@
 """calmonitor review: acting on a signal."""
 
-from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -9,6 +8,7 @@ from rich.text import Text
 from calmonitor.cli.monitors import print_status
 from calmonitor.cli.options import DEFAULT_CONFIG, AnyName, AsJson, Config, OneName, each_monitor, one_monitor
 from calmonitor.cli.output import out, print_json, print_table
+from calmonitor.stats.diagnosis.decision import Decision
 
 if TYPE_CHECKING:
     from calmonitor.monitoring.context import MonitorContext
@@ -19,12 +19,6 @@ app = typer.Typer(help="Act on a signal.", no_args_is_help=True)
 ReviewId = Annotated[int, typer.Argument(metavar="ID", min=0, max=2**31 - 1, help="From `calmonitor review list`.")]
 By = Annotated[str | None, typer.Option(help="Who decided. By default, your login name.")]
 Reason = Annotated[str | None, typer.Option(help="Why, for the record.")]
-
-
-class Decision(StrEnum):
-    dismiss = "dismiss"
-    recalibrate = "recalibrate"
-    retrain = "retrain"
 
 
 @app.command("list")
@@ -74,7 +68,7 @@ def resolve(
     from calmonitor.orchestration.operations import Operations
 
     with one_monitor(config, review=review_id) as monitor:
-        print_review(monitor, Operations(monitor).resolve(review_id, decision.value, by, reason), findings=False)
+        print_review(monitor, Operations(monitor).resolve(review_id, decision, by, reason), findings=False)
 
 
 @app.command()

@@ -53,11 +53,11 @@ def init(config: Config = DEFAULT_CONFIG) -> None:
 
 
 def doctor(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
-    """Check the configuration, stores, model, device and deployments, and say how to mend each."""
-    from calmonitor.orchestration.doctor import checkup
+    """Check the configuration, stores, model, device and deployments, and say how to fix each."""
+    from calmonitor.orchestration.doctor import check_project
 
     results = set()
-    for finding in checkup(config, name):
-        out.print(Text.assemble(_MARKS[finding.result], " ", (finding.subject, "bold"), f": {finding.text}"))
-        results.add(finding.result)
+    for checked in check_project(config, name):
+        out.print(Text.assemble(_MARKS[checked.result], " ", (checked.subject, "bold"), f": {checked.text}"))
+        results.add(checked.result)
     raise typer.Exit(BAD_INPUT if "bad_input" in results else FAILED if "unavailable" in results else IN_CONTROL)

@@ -1,4 +1,4 @@
-"""Read a YAML file into settings, with errors that name the line and the cure."""
+"""Read a YAML file into settings, with errors that name the line and the fix."""
 
 import difflib
 import typing

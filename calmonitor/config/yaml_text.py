@@ -20,7 +20,7 @@ MAX_DEPTH = 30
 _VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_]\w*)(?::-([^}]*))?\}")
 _NULLS = {"", "~", "null", "Null", "NULL"}
 _CURLY_QUOTED = re.compile(r"[“„‘].*[”“’]")
-_SYNTAX_CURES = {
+_SYNTAX_REMEDIES = {
     "'\\t'": "Indent with spaces, not tabs.",
     "escape": "Inside double quotes a backslash is special: use single quotes, or / in paths.",
     "mapping values": "Check the indentation, and put quotes around a value that holds `: `.",
@@ -72,11 +72,11 @@ def _describe_syntax(path: Path, error: yaml.MarkedYAMLError) -> str:
     """PyYAML's own text quotes the line, which may hold a password."""
     line = error.problem_mark.line + 1 if error.problem_mark else 1
     problem = f"{error.context or ''} {error.problem}".strip()
-    cure = next((cure for sign, cure in _SYNTAX_CURES.items() if sign in problem), None)
+    remedy = next((remedy for sign, remedy in _SYNTAX_REMEDIES.items() if sign in problem), None)
     start = error.context_mark.line + 1 if error.context_mark else line
     lines = f"line {line}" if start == line else f"lines {start} to {line}"
     return f"{path}, line {line}: not valid YAML ({problem}). " + (
-        cure or f"Check the indentation, quotes and brackets of {lines}."
+        remedy or f"Check the indentation, quotes and brackets of {lines}."
     )
 
 

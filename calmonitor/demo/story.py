@@ -103,7 +103,7 @@ class _Story:
         delay = review.step - len(ordinary)
         happened = f"A chart signalled {delay} images after the change" if delay > 0 else "A chart raised a false alarm"
         self._end(
-            f"{happened}, and review {review.id} opened. {self._mend(review.id, drifted[_BEFORE_RETRAINING:])}",
+            f"{happened}, and review {review.id} opened. {self._retrain(review.id, drifted[_BEFORE_RETRAINING:])}",
             review.id,
         )
 
@@ -127,7 +127,7 @@ class _Story:
         self.tell(f"{status.state.replace('_', ' ').capitalize()}. {status.verdict}")
         return status
 
-    def _mend(self, review_id: int, later: Digits) -> str:
+    def _retrain(self, review_id: int, later: Digits) -> str:
         self.tell("\n5. Resolve the review with `retrain`", True)
         operations = Operations(self.monitor)
         try:

@@ -27,7 +27,7 @@ class File(NamedTuple):
     size: int
     modified: float
     mode: int = 0
-    """Part of the stamp, so that a file made readable counts as mended."""
+    """Part of the stamp, so that a file made readable counts as fixed."""
     problem: str | None = None
     """Why it can't be read, if listing it showed that. The path of such a folder ends in a slash."""
 
@@ -118,15 +118,17 @@ class Folder:
             except OSError as error:
                 if error.errno not in (errno.ELOOP, errno.EACCES):
                     raise
-                yield File(prefix + entry.name, 0, 0, problem=f"It can't be read: {error.strerror}. Mend or remove it.")
+                yield File(prefix + entry.name, 0, 0, problem=f"It can't be read: {error.strerror}. Fix or remove it.")
 
     @cached_property
     def _filesystem(self) -> tuple[Any, str]:
         try:
             filesystem, root = fsspec.core.url_to_fs(self.location)
         except (ImportError, ValueError) as error:
-            cure = "Install calmonitor's `s3` extra." if self.location.startswith("s3") else describe(error)
-            raise InputError(f"`{self.setting}` is {redact(self.location)}, which can't be read here. {cure}") from None
+            remedy = "Install calmonitor's `s3` extra." if self.location.startswith("s3") else describe(error)
+            raise InputError(
+                f"`{self.setting}` is {redact(self.location)}, which can't be read here. {remedy}"
+            ) from None
         return filesystem, root.rstrip("/")
 
     @cached_property

@@ -13,7 +13,7 @@ from calmonitor.monitoring.recalibration.reference_data import read_reference
 from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.monitoring.table_rows import read_rows
 from calmonitor.state import epochs, predictions
-from calmonitor.stats.charts.planning.run_lengths import Outlook, design_outlook
+from calmonitor.stats.charts.planning.run_lengths import RunLengths, estimate_run_lengths
 
 _SAMPLE_ROWS = 20_000
 _LEAST_ROWS = 200
@@ -22,23 +22,25 @@ _DAYS_A_MONTH = 365.25 / 12
 
 
 @dataclass(frozen=True)
-class Costs:
+class DesignEstimate:
     monitor: str
     based_on: str
     false_alarm_every: float
     per_day: float | None
-    outlook: Outlook
+    run_lengths: RunLengths
 
     @property
     def false_alarms_a_month(self) -> float | None:
-        return self.per_day and self.outlook.false_alarm_rate * self.per_day * _DAYS_A_MONTH
+        return self.per_day and self.run_lengths.false_alarm_rate * self.per_day * _DAYS_A_MONTH
 
     def to_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("monitor", "based_on", "false_alarm_every", "per_day")}
-        return {**own, "false_alarms_a_month": self.false_alarms_a_month, **self.outlook.to_dict()}
+        return {**own, "false_alarms_a_month": self.false_alarms_a_month, **self.run_lengths.to_dict()}
 
 
-def costs(monitor: MonitorContext, *, table: str | None, per_day: float | None, false_alarm_every: int | None) -> Costs:
+def estimate_design(
+    monitor: MonitorContext, *, table: str | None, per_day: float | None, false_alarm_every: int | None
+) -> DesignEstimate:
     """From `table`, or else the monitor's latest predictions, or else its reference."""
     design = monitor.settings.chart_design()
     if false_alarm_every is not None:
@@ -57,9 +59,13 @@ def costs(monitor: MonitorContext, *, table: str | None, per_day: float | None, 
         scores, source = _scores_in(monitor, table), table
     if not len(scores):
         raise InputError(f"{monitor.name} has no predictions yet, and no `reference`. Give a table with --predictions.")
-    outlook = design_outlook(stored.apply(scores) if stored else scores, design, stored.fit if stored else None)
-    volume = per_day or _volume([row.moment for row in rows])
-    return Costs(monitor.name, f"{len(scores):,} rows of {source}", design.false_alarm_every, volume, outlook)
+    run_lengths = estimate_run_lengths(
+        stored.apply(scores) if stored else scores, design, stored.fit if stored else None
+    )
+    volume = per_day or _volume([row.timestamp for row in rows])
+    return DesignEstimate(
+        monitor.name, f"{len(scores):,} rows of {source}", design.false_alarm_every, volume, run_lengths
+    )
 
 
 def _scores_in(monitor: MonitorContext, table: str) -> NDArray[np.float64]:
@@ -67,8 +73,8 @@ def _scores_in(monitor: MonitorContext, table: str) -> NDArray[np.float64]:
     return np.concatenate(chunks)[-_SAMPLE_ROWS:]
 
 
-def _volume(moments: list[float]) -> float | None:
-    """Predictions a day, where they span long enough to tell. Those at the first moment were made before the span."""
-    if not moments or max(moments) - min(moments) < _DAY:
+def _volume(timestamps: list[float]) -> float | None:
+    """Predictions a day, if they span long enough to tell. The earliest ones were made before the span."""
+    if not timestamps or max(timestamps) - min(timestamps) < _DAY:
         return None
-    return (len(moments) - moments.count(min(moments))) * _DAY / (max(moments) - min(moments))
+    return (len(timestamps) - timestamps.count(min(timestamps))) * _DAY / (max(timestamps) - min(timestamps))

@@ -20,20 +20,20 @@ from calmonitor.state import epochs
 
 
 @dataclass(frozen=True)
-class Finding:
+class DoctorResult:
     subject: str
     result: Literal["ok", "note", "bad_input", "unavailable"]
     text: str
 
 
-def examine(subject: str, check: Callable[[], str]) -> Finding:
+def examine(subject: str, check: Callable[[], str]) -> DoctorResult:
     try:
-        return Finding(subject, "ok", check())
+        return DoctorResult(subject, "ok", check())
     except Exception as error:
-        return Finding(subject, "bad_input" if isinstance(error, InputError) else "unavailable", describe(error))
+        return DoctorResult(subject, "bad_input" if isinstance(error, InputError) else "unavailable", describe(error))
 
 
-def check_monitor(monitor: MonitorContext) -> Iterator[Finding]:
+def check_monitor(monitor: MonitorContext) -> Iterator[DoctorResult]:
     settings = monitor.settings
     checks: dict[str, Callable[[], str]] = {"MLflow": lambda: _mlflow(monitor)}
     for setting in ("inbox", "labels", "reference"):
@@ -50,13 +50,15 @@ def check_monitor(monitor: MonitorContext) -> Iterator[Finding]:
     for subject, check in checks.items():
         yield examine(f"{monitor.name}: {subject}", check)
     if not settings.notify:
-        yield Finding(f"{monitor.name}: notify", "note", "Nobody is told of a signal. Add Apprise URLs under `notify`.")
+        yield DoctorResult(
+            f"{monitor.name}: notify", "note", "Nobody is told of a signal. Add Apprise URLs under `notify`."
+        )
     for warning in status(monitor).warnings:
-        yield Finding(f"{monitor.name}: status", "note", warning)
+        yield DoctorResult(f"{monitor.name}: status", "note", warning)
 
 
 def _mlflow(monitor: MonitorContext) -> str:
-    with monitor.tracking.talking() as client:
+    with monitor.tracking.connect() as client:
         client.search_experiments(max_results=1)
     return f"{redact(monitor.tracking.uri)} answers."
 

@@ -21,7 +21,7 @@ from calmonitor.stats.log_odds import to_probabilities
 
 Format = Literal["parquet", "csv"]
 _PAGE = 20_000
-_MOMENTS = ("time", "at")
+_TIMESTAMP_SUFFIXES = ("time", "at")
 
 
 def export(monitor: MonitorContext, folder: Path, file_format: Format) -> dict[Path, int]:
@@ -92,7 +92,7 @@ def _frame(query: sa.Select[Any], rows: list[Record]) -> pd.DataFrame:
     columns = {}
     for index, column in enumerate(query.selected_columns):
         values = [row[index] for row in rows]
-        if column.name.rpartition("_")[2] in _MOMENTS:
+        if column.name.rpartition("_")[2] in _TIMESTAMP_SUFFIXES:
             microseconds = np.round(np.array(values, dtype=np.float64) * 1e6)
             columns[column.name] = pd.Series(microseconds.astype("datetime64[us]")).dt.tz_localize("UTC")
         elif isinstance(column.type, sa.JSON):

@@ -1,4 +1,4 @@
-"""Working off the outbox."""
+"""Delivering what the outbox holds."""
 
 from collections.abc import Callable, Mapping
 
@@ -10,7 +10,7 @@ from calmonitor.monitoring.recalibration.fit import store_in_registry
 from calmonitor.monitoring.reviews.diagnose import diagnose_review
 from calmonitor.state import outbox
 from calmonitor.state.lease import BusyError
-from calmonitor.state.outbox import Kind
+from calmonitor.state.outbox import OutboxKind
 from calmonitor.state.sql import Record
 
 # Returns True to leave the entry for someone else.
@@ -33,12 +33,12 @@ def send_notifications(monitor: MonitorContext) -> None:
     deliver(monitor, {"notify": notify})
 
 
-def is_owed(monitor: MonitorContext, *kinds: Kind) -> bool:
+def is_pending(monitor: MonitorContext, *kinds: OutboxKind) -> bool:
     with monitor.read() as connection:
         return bool(outbox.pending(connection, monitor.id, *kinds))
 
 
-def deliver(monitor: MonitorContext, handlers: Mapping[Kind, Handler]) -> None:
+def deliver(monitor: MonitorContext, handlers: Mapping[OutboxKind, Handler]) -> None:
     """Try each entry once. Those that fail stay for the next pass, and are reported together at the end."""
     failures = []
     for kind, handler in handlers.items():

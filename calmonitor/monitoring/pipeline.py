@@ -12,7 +12,7 @@ from calmonitor.monitoring.charting.update import chart
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.epochs import current_epoch
 from calmonitor.monitoring.health.early_warnings import announce_trouble, observe
-from calmonitor.monitoring.intake.discovery import News, discover
+from calmonitor.monitoring.intake.discovery import NewInput, discover
 from calmonitor.monitoring.intake.image_batches import take_batches
 from calmonitor.monitoring.intake.label_tables import join_waiting_labels, take_label_frame, take_labels
 from calmonitor.monitoring.intake.prediction_tables import take_prediction_frame, take_prediction_tables
@@ -22,13 +22,13 @@ from calmonitor.monitoring.reviews.decisions import tend_retraining
 from calmonitor.monitoring.scoring_jobs import JobRunner, run_here
 from calmonitor.state import epochs, monitors, outbox
 from calmonitor.state.lease import BusyError
-from calmonitor.state.outbox import Kind
+from calmonitor.state.outbox import OutboxKind
 from calmonitor.state.sql import storable
 
 Result = TypeVar("Result")
 
 
-class Pass:
+class Pipeline:
     """The stages in their order. Orchestration overrides `stage` to make each one a Prefect task."""
 
     in_prefect = False
@@ -38,7 +38,7 @@ class Pass:
         monitor: MonitorContext,
         *,
         run_jobs: JobRunner = run_here,
-        dispatchers: Mapping[Kind, Handler] | None = None,
+        dispatchers: Mapping[OutboxKind, Handler] | None = None,
     ) -> None:
         self.monitor = monitor
         self._run_jobs = run_jobs
@@ -52,43 +52,43 @@ class Pass:
         with monitor.locked():
             try:
                 epoch = self.stage("resolve-model", lambda: current_epoch(monitor).id)
-                news = self.stage("discover", lambda: discover(monitor))
-                self.stage("score", lambda: self._take_in(epoch, news, predictions, labels))
+                new_input = self.stage("discover", lambda: discover(monitor))
+                self.stage("score", lambda: self._take_in(epoch, new_input, predictions, labels))
                 self.stage("recalibrate-and-chart", self._chart)
             except Exception as error:
-                # A broken model or inbox must not hold back what is already owed, nor hide the silence it causes.
+                # A broken model or inbox must not hold back pending deliveries, nor hide the silence it causes.
                 with suppress(UnavailableError):
                     self._end(error=storable(describe(error)))
                 raise
             self._end(error=None)
 
-    def settle(self) -> None:
-        """Do what the outbox holds. What fails stays there, and `status` shows it."""
+    def flush(self) -> None:
+        """Deliver what the outbox holds. What fails stays there, and `status` shows it."""
         monitor = self.monitor
         with monitor.locked():
-            if outbox_delivery.is_owed(monitor, "diagnose"):
+            if outbox_delivery.is_pending(monitor, "diagnose"):
                 self._attempt("recalibration-review", lambda: outbox_delivery.review(monitor))
             tend_retraining(monitor)
             self._attempt("publish", lambda: outbox_delivery.publish(monitor))
-            if outbox_delivery.is_owed(monitor, "notify"):
+            if outbox_delivery.is_pending(monitor, "notify"):
                 self._attempt("notify", lambda: outbox_delivery.send_notifications(monitor))
-            if self._dispatchers and outbox_delivery.is_owed(monitor, *self._dispatchers):
+            if self._dispatchers and outbox_delivery.is_pending(monitor, *self._dispatchers):
                 self._attempt("dispatch", lambda: outbox_delivery.deliver(monitor, self._dispatchers))
 
     def _take_in(
-        self, epoch_id: int, news: News, predictions: pd.DataFrame | None, labels: pd.DataFrame | None
+        self, epoch_id: int, new_input: NewInput, predictions: pd.DataFrame | None, labels: pd.DataFrame | None
     ) -> None:
         monitor = self.monitor
         with monitor.read() as connection:
             epoch = epochs.get(connection, epoch_id)
-        if news.inbox and news.batches:
-            take_batches(monitor, epoch, news.inbox, news.batches, self._run_jobs)
-        take_prediction_tables(monitor, epoch, news.tables)
+        if new_input.inbox and new_input.batches:
+            take_batches(monitor, epoch, new_input.inbox, new_input.batches, self._run_jobs)
+        take_prediction_tables(monitor, epoch, new_input.tables)
         if predictions is not None:
             take_prediction_frame(monitor, epoch, predictions)
         # Labels that were waiting go first, so that a newer word on the same prediction wins.
         join_waiting_labels(monitor)
-        take_labels(monitor, news.label_tables)
+        take_labels(monitor, new_input.label_tables)
         if labels is not None:
             take_label_frame(monitor, labels)
 
@@ -107,7 +107,7 @@ class Pass:
             failing_since = (record.failing_since or now) if error else None
             monitors.update(connection, monitor.id, last_pass_at=now, last_error=error, failing_since=failing_since)
         announce_trouble(monitor)
-        self.settle()
+        self.flush()
 
     def _attempt(self, name: str, work: Callable[[], Any]) -> None:
         try:

@@ -3,15 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from calmonitor.state.history import Point
+from calmonitor.state.history import MetricPoint
 from calmonitor.stats.reliability import Reliability
 
 
 @dataclass
 class Progress:
-    latest: dict[str, Point] = field(default_factory=dict)
+    latest: dict[str, MetricPoint] = field(default_factory=dict)
     """Each chart's last value."""
-    peaks: dict[str, Point] = field(default_factory=dict)
+    peaks: dict[str, MetricPoint] = field(default_factory=dict)
     """Each chart's highest value in the thinning bucket that isn't full yet."""
     latched: dict[str, int] = field(default_factory=dict)
     """The step at which each chart signalled, since the last restart."""
@@ -29,5 +29,7 @@ class Progress:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Progress":
-        points = {key: {name: Point(*point) for name, point in stored[key].items()} for key in ("latest", "peaks")}
+        points = {
+            key: {name: MetricPoint(*point) for name, point in stored[key].items()} for key in ("latest", "peaks")
+        }
         return cls(**{**stored, **points, "reliability": Reliability.from_dict(stored["reliability"])})

@@ -8,7 +8,7 @@ from pathlib import Path
 from calmonitor.config.project import Project
 from calmonitor.errors import InputError, redact
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.doctor import Finding, check_monitor, examine
+from calmonitor.monitoring.doctor import DoctorResult, check_monitor, examine
 from calmonitor.orchestration import server
 from calmonitor.reports.wording import counted
 from calmonitor.state.database import SCHEMA_REVISION, Database
@@ -17,10 +17,10 @@ _OUR_DEPLOYMENTS = (server.MONITOR_DEPLOYMENT, server.REVIEW_DEPLOYMENT, server.
 _DEPLOY = "Run `prefect deploy --all` beside prefect.yaml, or `calmonitor serve`."
 
 
-def checkup(config: Path, name: str | None) -> Iterator[Finding]:
+def check_project(config: Path, name: str | None) -> Iterator[DoctorResult]:
     project = Project.load(config)
     names = project.names(name)
-    yield Finding("configuration", "ok", f"{project.path} has {counted(len(project.names()), 'monitor')}.")
+    yield DoctorResult("configuration", "ok", f"{project.path} has {counted(len(project.names()), 'monitor')}.")
     yield (state := examine("state", partial(_state, project)))
     for each in names if state.result == "ok" else ():
         with MonitorContext(project, each) as monitor:
@@ -43,13 +43,13 @@ def _dask() -> str:
     return "prefect-dask is installed."
 
 
-def _prefect(trainers: list[str]) -> Iterator[Finding]:
+def _prefect(trainers: list[str]) -> Iterator[DoctorResult]:
     address = server.address()
     if address is None:
         text = (
             "No server is set, so nothing is on a schedule. Run `calmonitor serve`, or set PREFECT_API_URL and deploy."
         )
-        yield Finding("Prefect", "bad_input" if trainers else "note", text)
+        yield DoctorResult("Prefect", "bad_input" if trainers else "note", text)
         return
     yield (health := examine("Prefect", lambda: server.check_health() or f"{redact(address)} answers."))  # type: ignore[func-returns-value]
     for name in (*_OUR_DEPLOYMENTS, *trainers) if health.result == "ok" else ():
@@ -57,7 +57,7 @@ def _prefect(trainers: list[str]) -> Iterator[Finding]:
 
 
 def _deployment(name: str) -> str:
-    with server.talking() as client:
+    with server.connect() as client:
         deployment = server.find_deployment(client, name)
     if deployment is None:
         raise InputError(f"It is not deployed. {_DEPLOY if name in _OUR_DEPLOYMENTS else 'Deploy your trainer.'}")
@@ -67,6 +67,6 @@ def _deployment(name: str) -> str:
         raise InputError("It has no active schedule. Resume it in Prefect's UI, or start `calmonitor serve` again.")
     if deployment.status != "READY":
         pool = deployment.work_pool_name
-        cure = f"Run `prefect worker start --pool {pool}`." if pool else "Start `calmonitor serve`."
-        raise InputError(f"Nothing is picking up its runs. {cure}")
+        remedy = f"Run `prefect worker start --pool {pool}`." if pool else "Start `calmonitor serve`."
+        raise InputError(f"Nothing is picking up its runs. {remedy}")
     return "Deployed, and its runs are being picked up."

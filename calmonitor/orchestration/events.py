@@ -4,7 +4,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.outbox_delivery import Handler
 from calmonitor.monitoring.reviews.review import get_review
 from calmonitor.orchestration import server
-from calmonitor.state.outbox import Kind
+from calmonitor.state.outbox import OutboxKind
 from calmonitor.state.sql import Record
 
 REVIEW_OPENED = "calmonitor.review.opened"
@@ -15,7 +15,7 @@ class Dispatcher:
     def __init__(self) -> None:
         # Reviews whose retraining has no deployment to go to, and must run in this process.
         self.to_retrain_here: list[int] = []
-        self.handlers: dict[Kind, Handler] = {"event": self._emit, "retrain": self._start_retraining}
+        self.handlers: dict[OutboxKind, Handler] = {"event": self._emit, "retrain": self._start_retraining}
 
     def _emit(self, monitor: MonitorContext, entry: Record) -> None:
         if server.address() is None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
@@ -15,10 +15,11 @@ from calmonitor.errors import CalmonitorError, UnavailableError, describe
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status
 from calmonitor.monitoring.listener import Listener
-from calmonitor.monitoring.pipeline import Pass
+from calmonitor.monitoring.pipeline import Pipeline
 from calmonitor.monitoring.publishing.mlflow_runs import known_run, status_summary
 from calmonitor.orchestration.operations import Operations, monitor_of_review
 from calmonitor.state.lease import BusyError
+from calmonitor.stats.diagnosis.decision import Decision
 
 # Stages that a store's hiccup can break, and that go on from their last commit. The outbox retries the others.
 _RETRIED = ("discover", "score", "recalibrate-and-chart")
@@ -59,7 +60,7 @@ class _FlowListener(Listener):
             self._also.warn(text)
 
 
-class _PassOfTasks(Pass):
+class _PipelineOfTasks(Pipeline):
     in_prefect = True
 
     def stage(self, name: str, work: Callable[[], Result]) -> Result:
@@ -93,16 +94,16 @@ def _one_pass(config: str, name: str) -> dict[str, Any]:
     results = watching.results if watching else {}
     try:
         with MonitorContext(Project.load(config), name, _FlowListener()) as monitor:
-            results[name] = standing = Operations(monitor, _PassOfTasks).run()
-            get_run_logger().info(standing.verdict)
-            summary = status_summary(monitor, standing, known_run(monitor))
+            results[name] = current = Operations(monitor, _PipelineOfTasks).run()
+            get_run_logger().info(current.verdict)
+            summary = status_summary(monitor, current, known_run(monitor))
     except CalmonitorError as error:
         results[name] = error
         raise
     # The pass is done and stored. Losing its summary is no reason to call it failed.
     with suppress(Exception):
         create_markdown_artifact(summary, key=re.sub(r"[^a-z0-9]+", "-", f"calmonitor-{name}".lower()))
-    return standing.to_dict()
+    return current.to_dict()
 
 
 # Not a decorator: under its own name the function pickles by reference, without this module's globals.
@@ -127,21 +128,21 @@ def monitor_flow(config: str = DEFAULT_FILE, name: str | None = None) -> list[di
 @flow(name="calmonitor-review", persist_result=False)
 def review_flow(
     review: int,
-    decision: Literal["dismiss", "recalibrate", "retrain"],
+    decision: Decision,
     by: str | None = None,
     reason: str | None = None,
     config: str = DEFAULT_FILE,
 ) -> dict[str, Any]:
     """Decide a review. `by` defaults to the worker's login name."""
     with _context_of(config, review) as monitor:
-        return Operations(monitor, _PassOfTasks).resolve(review, decision, by, reason).to_dict()
+        return Operations(monitor, _PipelineOfTasks).resolve(review, decision, by, reason).to_dict()
 
 
 @flow(name="calmonitor-retrain", persist_result=False)
 def retrain_flow(review: int, config: str = DEFAULT_FILE) -> dict[str, Any]:
     """Carry out the retraining that was decided on a review."""
     with _context_of(config, review) as monitor:
-        return Operations(monitor, _PassOfTasks).retrain(review).to_dict()
+        return Operations(monitor, _PipelineOfTasks).retrain(review).to_dict()
 
 
 def _context_of(config: str, review: int) -> MonitorContext:

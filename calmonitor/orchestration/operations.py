@@ -9,19 +9,19 @@ from calmonitor.monitoring import outbox_delivery
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.epochs import current_epoch
 from calmonitor.monitoring.health.status import Status, status
-from calmonitor.monitoring.pipeline import Pass
+from calmonitor.monitoring.pipeline import Pipeline
 from calmonitor.monitoring.recalibration.fit import calibrate
 from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.monitoring.retraining import promotion
 from calmonitor.monitoring.retraining.run import retrain
 from calmonitor.monitoring.reviews import decisions
-from calmonitor.monitoring.reviews.decisions import Decision
 from calmonitor.monitoring.reviews.review import Review, get_review
 from calmonitor.monitoring.scoring_jobs import Advance, JobResult, ScoringJob, run_here
 from calmonitor.orchestration import server
 from calmonitor.orchestration.events import Dispatcher
 from calmonitor.state import reviews
 from calmonitor.state.database import Database
+from calmonitor.stats.diagnosis.decision import Decision
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,10 +30,10 @@ if TYPE_CHECKING:
 class Operations:
     """`kind` says how the stages of a pass are run: directly, or as Prefect tasks."""
 
-    def __init__(self, monitor: MonitorContext, kind: type[Pass] = Pass) -> None:
+    def __init__(self, monitor: MonitorContext, kind: type[Pipeline] = Pipeline) -> None:
         self.monitor = monitor
         self._dispatcher = Dispatcher()
-        self._pass = kind(monitor, run_jobs=self._run_jobs, dispatchers=self._dispatcher.handlers)
+        self._pipeline = kind(monitor, run_jobs=self._run_jobs, dispatchers=self._dispatcher.handlers)
 
     def calibrate(self) -> StoredRecalibration:
         monitor = self.monitor
@@ -46,7 +46,7 @@ class Operations:
         return stored
 
     def run(self, predictions: "pd.DataFrame | None" = None, labels: "pd.DataFrame | None" = None) -> Status:
-        self._pass.run(predictions, labels)
+        self._pipeline.run(predictions, labels)
         try:
             self._retrain_here()
         except CalmonitorError as error:
@@ -57,21 +57,21 @@ class Operations:
     def resolve(self, review_id: int, decision: Decision, by: str | None, reason: str | None) -> Review:
         with self.monitor.locked():
             decisions.resolve(self.monitor, review_id, decision, by, reason)
-            self._pass.settle()
+            self._pipeline.flush()
         self._retrain_here()
         return get_review(self.monitor, review_id)
 
     def retrain(self, review_id: int) -> Review:
         try:
-            self._pass.stage("retrain", lambda: retrain(self.monitor, review_id, server.run_deployment))
+            self._pipeline.stage("retrain", lambda: retrain(self.monitor, review_id, server.run_deployment))
         finally:
-            self._pass.settle()
+            self._pipeline.flush()
         return get_review(self.monitor, review_id)
 
     def promote(self, by: str | None, reason: str | None) -> Status:
         with self.monitor.locked():
             promotion.promote(self.monitor, by, reason)
-            self._pass.settle()
+            self._pipeline.flush()
         return status(self.monitor)
 
     def _retrain_here(self) -> None:
@@ -83,7 +83,7 @@ class Operations:
 
     def _run_jobs(self, jobs: Iterable[ScoringJob], advance: Advance) -> Iterator[JobResult]:
         setting = self.monitor.settings.dask
-        if setting is None or not self._pass.in_prefect:
+        if setting is None or not self._pipeline.in_prefect:
             return run_here(jobs, advance)
         from calmonitor.orchestration.dask_scoring import run_on_dask
 

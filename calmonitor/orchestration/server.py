@@ -34,7 +34,7 @@ def address() -> str | None:
 
 
 @contextmanager
-def talking(retries: int = 3) -> Iterator["SyncPrefectClient"]:
+def connect(retries: int = 3) -> Iterator["SyncPrefectClient"]:
     """A server on SQLite answers 503 whenever two writers meet, so a few retries are normal."""
     from prefect import get_client
     from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
@@ -55,7 +55,7 @@ def talking(retries: int = 3) -> Iterator["SyncPrefectClient"]:
 
 
 def check_health() -> None:
-    with talking(retries=0) as client:
+    with connect(retries=0) as client:
         if error := client.api_healthcheck():
             raise error
 
@@ -65,7 +65,7 @@ def send_event(name: str, key: str, resource: dict[str, str], payload: dict[str,
     from prefect.events import Event
 
     event = Event(event=name, resource=resource, payload=payload, id=uuid.uuid5(uuid.NAMESPACE_OID, key))
-    with talking() as client:
+    with connect() as client:
         client.request("POST", "/events", json=[event.model_dump(mode="json")])
 
 
@@ -80,7 +80,7 @@ def find_deployment(client: "SyncPrefectClient", name: str) -> Any:
 
 def start_deployment(name: str, parameters: dict[str, Any], key: str) -> uuid.UUID | None:
     """The flow run's id, which is the same each time for one `key`. None if there is no such deployment."""
-    with talking() as client:
+    with connect() as client:
         deployment = find_deployment(client, name)
         if deployment is None:
             return None
@@ -98,7 +98,7 @@ def run_deployment(name: str, parameters: dict[str, Any], key: str) -> None:
     last_answer = time.monotonic()
     while True:
         try:
-            with talking() as client:
+            with connect() as client:
                 state = client.read_flow_run(run_id).state
             last_answer = time.monotonic()
         except UnavailableError:

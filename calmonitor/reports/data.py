@@ -10,7 +10,7 @@ from calmonitor.stats.diagnosis.diagnose import Diagnosis
 from calmonitor.stats.hint import Hint
 from calmonitor.stats.reliability import Reliability
 
-State = Literal["signal", "in_control", "no_data", "silent", "closed"]
+ReportState = Literal["signal", "in_control", "no_data", "silent", "closed"]
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class ReportData:
     """An epoch, a review or a checked table. Parts left out are left out of the report."""
 
     title: str
-    state: State
+    state: ReportState
     verdict: str
     """One sentence, such as `wording.headline` gives."""
     facts: Sequence[tuple[str, str]] = ()

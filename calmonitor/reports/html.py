@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from calmonitor.reports import wording
 from calmonitor.reports.data import Action, Example, ReportData
 from calmonitor.reports.picture import chart_png, reliability_png
-from calmonitor.reports.standing import by_urgency
+from calmonitor.reports.urgency import by_urgency
 from calmonitor.stats.reliability import Reliability
 
 # A shape as well as a word, so that nothing depends on colour.
@@ -27,9 +27,9 @@ _MOST_COLUMNS = 12
 
 
 def render_report(data: ReportData) -> str:
-    standings = by_urgency(data.charts)
+    summaries = by_urgency(data.charts)
     chart = data.chart_png
-    if chart is None and standings:
+    if chart is None and summaries:
         change_step = data.change.step if data.change else None
         chart = chart_png(data.charts, title=data.title, change_step=change_step, restarts=data.restarts)
     tables = _reliability_tables(data)
@@ -41,9 +41,9 @@ def render_report(data: ReportData) -> str:
         diagnosis=data.diagnosis,
         badge=_BADGES[data.state],
         actions=_recommended_first(data),
-        chart=_data_url(chart, "png") if chart and standings else None,
-        standings=standings[:_MOST_CHARTS_LISTED],
-        chart_count=len(standings),
+        chart=_data_url(chart, "png") if chart and summaries else None,
+        summaries=summaries[:_MOST_CHARTS_LISTED],
+        chart_count=len(summaries),
         reliability=_data_url(reliability_png(tables, multiclass=multiclass), "png") if tables else None,
         tables=tables,
         columns=columns[:_MOST_COLUMNS],

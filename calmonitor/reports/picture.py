@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLoca
 
 from calmonitor.reports.canvas import BLUE, FONT, GREY, INK, VERMILION, add_panel, drawing, png_bytes, write
 from calmonitor.reports.data import ChartSeries
-from calmonitor.reports.standing import by_urgency
+from calmonitor.reports.urgency import by_urgency
 from calmonitor.stats.reliability import Reliability
 
 MOST_PANELS = 6
@@ -33,7 +33,7 @@ def chart_png(
     charts: Sequence[ChartSeries], *, title: str, change_step: int | None = None, restarts: Sequence[int] = ()
 ) -> bytes:
     """A panel for each chart or, of many, for those that signalled or are nearest their limit."""
-    urgent = [standing.chart for standing in by_urgency(charts)]
+    urgent = [summary.chart for summary in by_urgency(charts)]
     shown = urgent[:MOST_PANELS]
     signalled = bool(shown) and len(shown[0].signal_steps) > 0
     if not signalled and len(urgent) <= MOST_PANELS:

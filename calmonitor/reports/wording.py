@@ -14,11 +14,11 @@ _LEAST_SHARE_NAMED = 0.05
 _FEWEST_ROWS_FOR_A_SHARE = 20
 
 
-def format_moment(epoch_seconds: float) -> str:
+def format_time(epoch_seconds: float) -> str:
     """Such as "14:20 UTC on 3 March 2026". Midnight exactly is taken for a date with no time of day."""
-    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=epoch_seconds)
-    date = f"{moment.day} {moment:%B %Y}"
-    return date if epoch_seconds % 86_400 == 0 else f"{moment:%H:%M} UTC on {date}"
+    timestamp = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=epoch_seconds)
+    date = f"{timestamp.day} {timestamp:%B %Y}"
+    return date if epoch_seconds % 86_400 == 0 else f"{timestamp:%H:%M} UTC on {date}"
 
 
 def percent(share: float) -> str:

@@ -21,7 +21,7 @@ class Stretch(NamedTuple):
     limit: NDArray[np.float64]
 
 
-class Point(NamedTuple):
+class MetricPoint(NamedTuple):
     name: str
     step: int
     value: float
@@ -60,7 +60,7 @@ def stretches(connection: sa.Connection, epoch_id: int, first: int, last: int) -
         yield Stretch(row.chart, steps[inside], *values)
 
 
-def add_points(connection: sa.Connection, epoch_id: int, new: Sequence[Point]) -> None:
+def add_points(connection: sa.Connection, epoch_id: int, new: Sequence[MetricPoint]) -> None:
     statement = "INSERT INTO points (epoch_id, name, step, value, control_limit, at) VALUES (?, ?, ?, ?, ?, ?)"
     execute_many(connection, statement, [(epoch_id, *point) for point in new])
 
@@ -77,7 +77,7 @@ def overview(connection: sa.Connection, epoch_id: int, width: int) -> list[Recor
     return list(connection.execute(query.group_by(points.c.name, points.c.step // width)))
 
 
-def add_signal(connection: sa.Connection, epoch_id: int, review_id: int | None, point: Point) -> None:
+def add_signal(connection: sa.Connection, epoch_id: int, review_id: int | None, point: MetricPoint) -> None:
     values = {"chart": point.name, "step": point.step, "statistic": point.value, "control_limit": point.control_limit}
     sql.insert(connection, signals, epoch_id=epoch_id, review_id=review_id, at=point.at, **values)
 

@@ -18,13 +18,13 @@ LEFT_OUT = 0
 
 _p = predictions.c
 # When the prediction was made, as far as we know.
-MOMENT = sa.func.coalesce(_p.time, _p.arrived_at)
+TIMESTAMP = sa.func.coalesce(_p.time, _p.arrived_at)
 _READY = (_p.step.is_(None), _p.outcome.is_not(None))
 _UNLABELLED = (_p.step.is_(None), _p.outcome.is_(None))
 _CHART_ORDER = (_p.sort_time, _p.sort_batch, _p.sort_rank, _p.id)
 _SCORES = (_p.score, _p.class_scores)
 _FIRST = ("score", "class_scores", "outcome")
-_WHOLE = sa.select(*_p[_FIRST], *(column for column in _p if column.name not in _FIRST), MOMENT.label("moment"))
+_WHOLE = sa.select(*_p[_FIRST], *(column for column in _p if column.name not in _FIRST), TIMESTAMP.label("timestamp"))
 
 
 @dataclass(frozen=True)
@@ -141,10 +141,10 @@ def set_labels(connection: sa.Connection, rows: Sequence[dict[str, Any]]) -> Non
 
 def ready(connection: sa.Connection, epoch_id: int, *, made_before: float | None, limit: int) -> list[Record]:
     """The next labelled predictions for the chart, in order."""
-    query = sa.select(*_SCORES, _p.outcome, _p.id, MOMENT.label("moment"), _p.sort_batch, _p.source_id, _p.extras)
+    query = sa.select(*_SCORES, _p.outcome, _p.id, TIMESTAMP.label("timestamp"), _p.sort_batch, _p.source_id, _p.extras)
     query = query.where(_p.epoch_id == epoch_id, *_READY)
     if made_before is not None:
-        query = query.where(made_before >= MOMENT)
+        query = query.where(made_before >= TIMESTAMP)
     return list(connection.execute(query.order_by(*_CHART_ORDER).limit(limit)))
 
 
@@ -153,10 +153,10 @@ def set_steps(connection: sa.Connection, ids: Sequence[int], first_step: int) ->
 
 
 def stop_waiting(connection: sa.Connection, epoch_id: int, *, made_before: float, as_non_events: bool) -> int:
-    """Settle the predictions whose labels have not come in time. Returns how many."""
-    overdue = predictions.update().where(_p.epoch_id == epoch_id, *_UNLABELLED, made_before >= MOMENT)
-    settled = {"outcome": 0, "latest_outcome": 0} if as_non_events else {"step": LEFT_OUT}
-    return connection.execute(overdue.values(settled)).rowcount
+    """Give up on the labels that have not come in time. Returns how many."""
+    overdue = predictions.update().where(_p.epoch_id == epoch_id, *_UNLABELLED, made_before >= TIMESTAMP)
+    values = {"outcome": 0, "latest_outcome": 0} if as_non_events else {"step": LEFT_OUT}
+    return connection.execute(overdue.values(values)).rowcount
 
 
 def charted(connection: sa.Connection, epoch_id: int, first: int, last: int, *, whole: bool = True) -> list[Record]:
@@ -195,6 +195,6 @@ def count_unlabelled(connection: sa.Connection, epoch_id: int) -> int:
 
 
 def unlabelled_since(connection: sa.Connection, epoch_id: int, arrived_at: float, limit: int) -> list[Record]:
-    query = sa.select(*_SCORES, MOMENT.label("moment"))
+    query = sa.select(*_SCORES, TIMESTAMP.label("timestamp"))
     query = query.where(_p.epoch_id == epoch_id, *_UNLABELLED, _p.arrived_at >= arrived_at)
     return list(connection.execute(query.order_by(_p.arrived_at).limit(limit)))

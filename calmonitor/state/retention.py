@@ -50,5 +50,5 @@ def remove_traces(connection: sa.Connection, epoch: Record) -> None:
 
 
 def remove_notes(connection: sa.Connection, monitor_id: int, before: float) -> None:
-    for table, moment in ((quarantine, "at"), (label_changes, "at"), (unmatched_labels, "received_at")):
-        connection.execute(table.delete().where(table.c.monitor_id == monitor_id, table.c[moment] < before))
+    for table, timestamp in ((quarantine, "at"), (label_changes, "at"), (unmatched_labels, "received_at")):
+        connection.execute(table.delete().where(table.c.monitor_id == monitor_id, table.c[timestamp] < before))

@@ -1,4 +1,4 @@
-"""The tables. Change them only together with a migration. Moments are seconds since 1970, in UTC."""
+"""The tables. Change them only together with a migration. Timestamps are seconds since 1970, in UTC."""
 
 import sqlalchemy as sa
 
@@ -301,7 +301,7 @@ retrainings = sa.Table(
     sa.Column("comparison", _JSON),
 )
 
-# Work owed to the outside world. An entry is removed when its work is done.
+# Pending deliveries. An entry is removed when its work is done.
 outbox = sa.Table(
     "outbox",
     metadata,

@@ -9,7 +9,7 @@ from calmonitor.state import monitors, sql
 from calmonitor.state.schema import predictions, quarantine, sources
 from calmonitor.state.sql import Record, storable
 
-Kind = Literal["batch", "table", "labels", "batch_labels"]
+SourceKind = Literal["batch", "table", "labels", "batch_labels"]
 
 
 class Rejection(NamedTuple):
@@ -18,17 +18,17 @@ class Rejection(NamedTuple):
     waiting_stamp: str | None = None
 
 
-def stamps(connection: sa.Connection, monitor_id: int, kind: Kind) -> dict[str, str | None]:
+def stamps(connection: sa.Connection, monitor_id: int, kind: SourceKind) -> dict[str, str | None]:
     query = sa.select(sources.c.path, sources.c.stamp).where(sources.c.monitor_id == monitor_id, sources.c.kind == kind)
     return {row[0]: row[1] for row in connection.execute(query)}
 
 
-def find(connection: sa.Connection, monitor_id: int, kind: Kind, path: str) -> Record | None:
+def find(connection: sa.Connection, monitor_id: int, kind: SourceKind, path: str) -> Record | None:
     query = sa.select(sources).where(sources.c.monitor_id == monitor_id, sources.c.kind == kind, sources.c.path == path)
     return connection.execute(query).first()
 
 
-def ensure(connection: sa.Connection, monitor_id: int, kind: Kind, path: str) -> Record:
+def ensure(connection: sa.Connection, monitor_id: int, kind: SourceKind, path: str) -> Record:
     if found := find(connection, monitor_id, kind, path):
         return found
     first = (connection.scalar(sa.select(sa.func.max(predictions.c.id))) or 0) + 1

@@ -37,6 +37,8 @@ def challenge(champion: Floats, recalibrated_champion: Floats, challenger: Float
     gains = log_loss_terms(champion, outcomes) - log_loss_terms(challenger, outcomes)
     gain = float(gains.mean())
     margin = float(stdtrit(len(gains) - 1, 0.975) * gains.std(ddof=1) / np.sqrt(len(gains)))
-    served, mended, new = (Performance.of(scores, outcomes) for scores in (champion, recalibrated_champion, challenger))
-    better = gain > margin and new.log_loss <= mended.log_loss
-    return Challenge(len(gains), served, mended, new, gain, (gain - margin, gain + margin), better)
+    served, recalibrated, new = (
+        Performance.of(scores, outcomes) for scores in (champion, recalibrated_champion, challenger)
+    )
+    better = gain > margin and new.log_loss <= recalibrated.log_loss
+    return Challenge(len(gains), served, recalibrated, new, gain, (gain - margin, gain + margin), better)

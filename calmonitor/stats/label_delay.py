@@ -15,7 +15,7 @@ _LEAST_DELAY_GAP = 60.0
 # Drift makes an outcome scarcer than predicted; only waiting for its labels makes it all but vanish.
 _MOST_SHARE_OF_EXPECTED = 0.05
 _LEAST_SHARE_LIKELIER = 0.6
-_CURE = "Charting labels as they arrive can then make a healthy model signal. Set label_wait to the longest delay."
+_REMEDY = "Charting labels as they arrive can then make a healthy model signal. Set label_wait to the longest delay."
 
 
 def delay_depends_on_outcome(
@@ -35,7 +35,7 @@ def delay_depends_on_outcome(
     finding = _unequal_delays(delays, outcomes, scores)
     if finding is None and len(backlog):
         finding = _missing_outcomes(outcomes, scores, backlog) or _chosen_by_outcome(outcomes, scores, backlog)
-    return finding and f"{finding} {_CURE}"
+    return finding and f"{finding} {_REMEDY}"
 
 
 def _unequal_delays(delays: np.ndarray, outcomes: np.ndarray, scores: np.ndarray) -> str | None:

@@ -132,7 +132,7 @@ def _vector(values: ArrayLike, name: str) -> Floats:
     return vector
 
 
-def _require(valid: NDArray[np.bool_], values: Floats, name: str, cure: str) -> None:
+def _require(valid: NDArray[np.bool_], values: Floats, name: str, remedy: str) -> None:
     if not valid.all():
         first = np.unravel_index(np.argmin(valid), valid.shape)
-        raise InputError(f"{name}[{', '.join(map(str, first))}] is {float(values[first])}. {cure}")
+        raise InputError(f"{name}[{', '.join(map(str, first))}] is {float(values[first])}. {remedy}")

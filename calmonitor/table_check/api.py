@@ -20,7 +20,7 @@ def check(table: Table, *, report: str | Path | None = None, **options: Any) -> 
             `recalibrate_on=2000` or `false_alarm_every=100_000`. Several columns or classes are given as a list.
 
     Raises:
-        InputError: The table or an option can't be used. The message names the row and the cure.
+        InputError: The table or an option can't be used. The message names the row and the fix.
     """
     return run_check(table, options, report, flags=False)
 

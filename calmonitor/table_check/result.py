@@ -11,7 +11,7 @@ from calmonitor.stats.recalibration.families import Recalibration
 
 
 @dataclass(frozen=True)
-class Moment:
+class ChartedRow:
     """A charted row: its step, counted from 1 in chart order, its row in the table, and its time."""
 
     step: int
@@ -25,7 +25,7 @@ class Moment:
 
 
 @dataclass(frozen=True)
-class Signal(Moment):
+class Signal(ChartedRow):
     """The first crossing of a chart's limit, on the whole table or on a segment."""
 
     chart: str
@@ -41,11 +41,11 @@ class Signal(Moment):
 
 
 @dataclass(frozen=True)
-class ChangePoint(Moment):
+class ChangePoint(ChartedRow):
     """The likeliest first row of the trouble, and the ends of its 95% range."""
 
-    earliest: Moment
-    latest: Moment
+    earliest: ChartedRow
+    latest: ChartedRow
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"earliest": self.earliest.to_dict(), "latest": self.latest.to_dict()}
@@ -157,9 +157,9 @@ class CheckResult:
         return "\n".join([*lines, *(f"{name}: {text}" for name, text in self.facts()), *self.findings])
 
 
-def _located(moment: Moment) -> str:
-    place = f"step {moment.step:,}, row {moment.row:,}"
-    return place if moment.time is None else f"{moment.words} ({place})"
+def _located(found: ChartedRow) -> str:
+    place = f"step {found.step:,}, row {found.row:,}"
+    return place if found.time is None else f"{found.words} ({place})"
 
 
 def _some(names: list[str]) -> str:

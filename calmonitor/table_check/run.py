@@ -11,7 +11,7 @@ from calmonitor.errors import InputError
 from calmonitor.inputs.tables.names import column_key
 from calmonitor.inputs.tables.request import option_name
 from calmonitor.reports.data import Change, ChartSeries, Example, ReportData
-from calmonitor.reports.wording import format_moment
+from calmonitor.reports.wording import format_time
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
 from calmonitor.stats.diagnosis.diagnose import Diagnosis, beside_other_segments, diagnose, discrimination
@@ -20,7 +20,7 @@ from calmonitor.stats.recalibration.assessment import assess
 from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
 from calmonitor.stats.reliability import Reliability
 from calmonitor.stats.thinning import limit_ratio, peak_indices
-from calmonitor.table_check.result import ChangePoint, CheckResult, Moment, Signal
+from calmonitor.table_check.result import ChangePoint, ChartedRow, CheckResult, Signal
 from calmonitor.table_check.table import CheckOptions, OrderedTable
 
 # By default the rate is a monitor's, lowered for a long table until a healthy one signals at most 1 time in 20.
@@ -151,20 +151,20 @@ class CheckRun:
             )
         return fit
 
-    def _moment(self, index: int) -> Moment:
+    def _charted_row(self, index: int) -> ChartedRow:
         table, place = self.table, self.first + index
         row, time = int(table.numbers[place]), None if table.times is None else float(table.times[place])
         if time is None:
-            return Moment(index + 1, row, None, f"step {index + 1:,}" if self.options.shuffle else f"row {row:,}")
+            return ChartedRow(index + 1, row, None, f"step {index + 1:,}" if self.options.shuffle else f"row {row:,}")
         if not table.times_are_dates:
-            return Moment(index + 1, row, time, f"{table.columns['time'][0]} {time:.15g}")
+            return ChartedRow(index + 1, row, time, f"{table.columns['time'][0]} {time:.15g}")
         instant = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=time)
-        return Moment(index + 1, row, instant.isoformat(), format_moment(time))
+        return ChartedRow(index + 1, row, instant.isoformat(), format_time(time))
 
     def _signal(self, drawn: _Drawn) -> Signal:
         assert drawn.signal_step
-        moment = vars(self._moment(drawn.signal_step - 1))
-        return Signal(**moment, chart=drawn.chart, segment=drawn.segment, meaning=self.charts.meaning(drawn.chart))
+        row_at = vars(self._charted_row(drawn.signal_step - 1))
+        return Signal(**row_at, chart=drawn.chart, segment=drawn.segment, meaning=self.charts.meaning(drawn.chart))
 
     def _rows_seen_by(self, signal: Signal) -> Integers:
         if not self.segment or signal.segment is None:
@@ -200,7 +200,7 @@ class CheckRun:
             self.diagnosis = beside_other_segments(self.diagnosis, theirs)
         self.examples = [self._example(int(rows[index]), float(weights[index])) for index in self.diagnosis.heaviest]
         likeliest, earliest, latest = (
-            self._moment(int(rows[index])) for index in (self.diagnosis.change_index, *self.diagnosis.change_range)
+            self._charted_row(int(rows[index])) for index in (self.diagnosis.change_index, *self.diagnosis.change_range)
         )
         return ChangePoint(**vars(likeliest), earliest=earliest, latest=latest)
 

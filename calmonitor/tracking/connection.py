@@ -30,7 +30,7 @@ class Tracking:
         self._outage: UnavailableError | None = None
 
     @contextmanager
-    def talking(self) -> Iterator["MlflowClient"]:
+    def connect(self) -> Iterator["MlflowClient"]:
         """The client. After MLflow has once failed to answer, this object doesn't wait for it again."""
         if self._outage:
             raise self._outage
@@ -40,10 +40,10 @@ class Tracking:
             raise
         except Exception as error:
             reason = describe(error).splitlines()[0][:400]
-            cure = "Check that it is running and has free disk space."
+            remedy = "Check that it is running and has free disk space."
             if "Host header" in reason:
-                cure = "Start its server with --allowed-hosts, naming the host that you reach it by."
-            failure = UnavailableError(f"MLflow at {redact(self.uri)} failed: {reason}. {cure}")
+                remedy = "Start its server with --allowed-hosts, naming the host that you reach it by."
+            failure = UnavailableError(f"MLflow at {redact(self.uri)} failed: {reason}. {remedy}")
             if isinstance(error, sa.exc.OperationalError) or "API request to" in reason:
                 self._outage = failure
             raise failure from None
@@ -51,7 +51,7 @@ class Tracking:
     @contextmanager
     def as_default(self) -> Iterator[None]:
         """Point MLflow's global functions here for a while. Saving and fetching models take no client."""
-        with self.talking():
+        with self.connect():
             import mlflow
 
         variables = {name: os.environ.get(name) for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_ID")}

@@ -33,7 +33,7 @@ class ModelVersion:
 
 def resolve(tracking: Tracking, reference: ModelReference) -> tuple[ModelVersion, dict[str, str]]:
     """The version that the alias points to now, and its tags."""
-    with tracking.talking() as client:
+    with tracking.connect() as client:
         try:
             if reference.alias:
                 found = client.get_model_version_by_alias(reference.name, reference.alias)
@@ -55,7 +55,7 @@ def get_version(tracking: Tracking, name: str, version: str) -> ModelVersion:
 
 
 def newest_version(tracking: Tracking, name: str) -> ModelVersion:
-    with tracking.talking() as client:
+    with tracking.connect() as client:
         quoted = f'"{name}"' if "'" in name else f"'{name}'"
         found = client.search_model_versions(f"name={quoted}", max_results=1, order_by=["version_number DESC"])
     return _version_of(found[0])
@@ -63,25 +63,25 @@ def newest_version(tracking: Tracking, name: str) -> ModelVersion:
 
 def register(tracking: Tracking, name: str, model_uri: str) -> ModelVersion:
     """Register a logged model as the next version."""
-    with tracking.as_default(), tracking.talking():
+    with tracking.as_default(), tracking.connect():
         import mlflow
 
         return _version_of(mlflow.register_model(model_uri, name))
 
 
 def set_alias(tracking: Tracking, model: ModelVersion, alias: str) -> None:
-    with tracking.talking() as client:
+    with tracking.connect() as client:
         client.set_registered_model_alias(model.name, alias, model.version)
 
 
 def drop_alias(tracking: Tracking, name: str, alias: str) -> None:
-    with tracking.talking() as client:
+    with tracking.connect() as client:
         client.delete_registered_model_alias(name, alias)
 
 
 def set_tags(tracking: Tracking, name: str, version: str, tags: Mapping[str, str]) -> None:
     """A version that has been deleted has nowhere to show them, which is no reason to fail."""
-    with tracking.talking() as client:
+    with tracking.connect() as client:
         try:
             present = client.get_model_version(name, version).tags
         except Exception as error:
@@ -102,7 +102,7 @@ def local_copy(tracking: Tracking, model: ModelVersion, cache: Path) -> Path:
         # Renamed into place, so that an interrupted download is never taken for a model.
         with tempfile.TemporaryDirectory(dir=cache) as scratch:
             download = Path(scratch, "model")
-            with tracking.as_default(), tracking.talking():
+            with tracking.as_default(), tracking.connect():
                 import mlflow
 
                 mlflow.artifacts.download_artifacts(model.uri, dst_path=str(download))

@@ -41,7 +41,7 @@ class Run:
 
     def log_measures(self, measures: Iterable[Measure]) -> None:
         """MLflow takes a point with the same key, step, value and time only once."""
-        with self.tracking.talking() as client:
+        with self.tracking.connect() as client:
             from mlflow.entities import Metric
 
             metrics = (Metric(key, value, max(0, round(at * 1000)), step) for key, step, value, at in measures)
@@ -49,7 +49,7 @@ class Run:
                 client.log_batch(self.id, metrics=batch, synchronous=True)
 
     def describe(self, *, tags: Mapping[str, str], parameters: Mapping[str, object] | None = None) -> None:
-        with self.tracking.talking() as client:
+        with self.tracking.connect() as client:
             from mlflow.entities import Param, RunTag
 
             client.log_batch(
@@ -61,14 +61,14 @@ class Run:
 
     def log_file(self, path: str, content: str | bytes) -> None:
         folder, _, name = path.rpartition("/")
-        with tempfile.TemporaryDirectory() as scratch, self.tracking.talking() as client:
+        with tempfile.TemporaryDirectory() as scratch, self.tracking.connect() as client:
             file = Path(scratch, name)
             file.write_bytes(content.encode() if isinstance(content, str) else content)
             client.log_artifact(self.id, str(file), folder or None)
 
     def link_to_model(self, name: str, version: str) -> None:
         """Make the run appear on the page of the logged model behind a version, where there is one."""
-        with self.tracking.talking() as client:
+        with self.tracking.connect() as client:
             from mlflow.entities import LoggedModelInput
 
             try:
@@ -82,7 +82,7 @@ class Run:
                 client.log_inputs(self.id, models=[LoggedModelInput(model_id)])
 
     def finish(self, *, failed: bool = False) -> None:
-        with self.tracking.talking() as client:
+        with self.tracking.connect() as client:
             client.set_terminated(self.id, "FAILED" if failed else "FINISHED")
 
 
@@ -90,7 +90,7 @@ def live_run(tracking: Tracking, run_id: str | None) -> Run | None:
     """The run, unless it has been deleted."""
     if run_id is None:
         return None
-    with tracking.talking() as client:
+    with tracking.connect() as client:
         try:
             info = client.get_run(run_id).info
         except Exception as error:
@@ -102,7 +102,7 @@ def live_run(tracking: Tracking, run_id: str | None) -> Run | None:
 
 def find_or_create(tracking: Tracking, monitor: str, *, uid: str, name: str) -> Run:
     """The run marked `uid`. Looking first finds one whose maker died before it could note the id."""
-    with tracking.talking() as client:
+    with tracking.connect() as client:
         experiment_id = _experiment(client, tracking, monitor)
         found = client.search_runs([experiment_id], f"tags.`{_UID_TAG}` = '{uid}'", max_results=1)
         tags = {_UID_TAG: uid, "calmonitor.monitor": monitor}
@@ -111,7 +111,7 @@ def find_or_create(tracking: Tracking, monitor: str, *, uid: str, name: str) -> 
 
 
 def read_file(tracking: Tracking, run_id: str, path: str) -> bytes:
-    with tempfile.TemporaryDirectory() as scratch, tracking.talking() as client:
+    with tempfile.TemporaryDirectory() as scratch, tracking.connect() as client:
         return Path(client.download_artifacts(run_id, path, scratch)).read_bytes()
 
 

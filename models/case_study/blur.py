@@ -13,7 +13,14 @@ from models.case_study.figures import Panel
 from models.case_study.networks import trained
 from models.case_study.shuffles import Scored, Shuffled, shuffle
 from models.case_study.site import Site
-from models.case_study.study import DELAY_COLUMNS, FALSE_ALARM_COLUMNS, Results, Study, first_signal, mend
+from models.case_study.study import (
+    DELAY_COLUMNS,
+    FALSE_ALARM_COLUMNS,
+    Results,
+    Study,
+    first_signal,
+    retrain_and_promote,
+)
 from models.cifar import TEN_CLASSES, Images
 from models.train import predict
 
@@ -48,7 +55,7 @@ def focus_lost(study: Study, site: Site, network: torch.nn.Module, blur: float, 
         f"From step {study.before + 1:,}, images are blurred by {blur:g} pixel: {first_signal(monitor)}.",
     )
     # The reference is the only set that neither model has been trained on.
-    mend(site, monitor, blurred(reference, blur), results)
+    retrain_and_promote(site, monitor, blurred(reference, blur), results)
 
 
 def over_shuffles(study: Study, network: torch.nn.Module, results: Results) -> None:

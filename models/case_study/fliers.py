@@ -11,7 +11,14 @@ from models.case_study.figures import Panel
 from models.case_study.networks import trained
 from models.case_study.shuffles import Scored, shuffle
 from models.case_study.site import Site
-from models.case_study.study import DELAY_COLUMNS, FALSE_ALARM_COLUMNS, Results, Study, first_signal, mend
+from models.case_study.study import (
+    DELAY_COLUMNS,
+    FALSE_ALARM_COLUMNS,
+    Results,
+    Study,
+    first_signal,
+    retrain_and_promote,
+)
 from models.cifar import FLIERS, TWO_CLASSES, Images
 from models.train import predict
 
@@ -72,7 +79,7 @@ def calibration_lost(study: Study, site: Site, network: torch.nn.Module, results
     # Neither model has been trained on these. The other training images won't do: the networks know them by heart.
     unseen = _fliers(study.training)
     further = _mixed(random, reference, unseen[random.permutation(len(unseen))[: len(reference)]])
-    if mend(site, monitor, further, results):
+    if retrain_and_promote(site, monitor, further, results):
         _, later = site.history(CHANGING, epoch=2)
         panels = [Panel.of(later, name, f"After retraining: {name}", None) for name in order]
         figures.four_panels(site.folder / "case-retrained.png", panels)

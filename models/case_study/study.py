@@ -57,7 +57,7 @@ def first_signal(monitor: Monitor) -> str:
     return f"`{open_reviews[0].chart}` signalled at step {open_reviews[0].step:,}" if open_reviews else "no signal"
 
 
-def mend(site: Site, monitor: Monitor, further: Images, results: Results) -> bool:
+def retrain_and_promote(site: Site, monitor: Monitor, further: Images, results: Results) -> bool:
     """Show the open review and retrain. If the challenger is better, promote it and monitor `further` drifted images.
 
     Returns whether it came to that.

@@ -81,7 +81,7 @@ def test_init_writes_a_valid_file_and_never_overwrites(command, tmp_path, monkey
         ({"false_alarm_every": "1e-5"}, "whole number"),
     ],
 )
-def test_a_wrong_setting_names_the_file_the_line_and_the_cure(tmp_path, settings, message):
+def test_a_wrong_setting_names_the_file_the_line_and_the_fix(tmp_path, settings, message):
     (tmp_path / "calmonitor.yaml").write_text(yaml.safe_dump({"monitors": {"m": settings}}))
     with pytest.raises(InputError, match=rf"calmonitor.yaml, line \d+: monitors.m.*{message}"):
         Project.load(tmp_path)
@@ -140,7 +140,7 @@ def test_design_tells_the_cost_at_the_users_volume(command, site):
     assert "At 1,000 predictions a day" in printed
 
 
-def test_doctor_says_how_to_mend_each_thing(command, image_site):
+def test_doctor_says_how_to_fix_each_thing(command, image_site):
     site = image_site
     code, printed, _ = command(site.folder, "doctor")
     assert (code, "scores on the device" in printed, "FAIL" in printed) == (0, True, False)

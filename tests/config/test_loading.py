@@ -105,7 +105,7 @@ SECRET = "db://ann:hunter2@host"
         ("url: &loop [*loop]", "nest"),
     ],
 )
-def test_errors_name_the_line_and_the_cure_but_no_secret(tmp_path, line, message):
+def test_errors_name_the_line_and_the_fix_but_no_secret(tmp_path, line, message):
     with pytest.raises(InputError, match=rf"calmonitor\.yaml, line [45]: .*{message}") as refusal:
         load(tmp_path, f"monitors:\n  a:\n    classes: [a, b]\n    {line}\n")
     assert "hunter2" not in str(refusal.value)

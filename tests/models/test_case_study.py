@@ -30,7 +30,7 @@ def new_site(folder, empty_mlflow):
     return site
 
 
-def test_fliers_are_caught_and_the_example_trainer_mends_the_model(study, tmp_path, empty_mlflow):
+def test_fliers_are_caught_and_the_example_trainer_fixes_the_model(study, tmp_path, empty_mlflow):
     site = new_site(tmp_path, empty_mlflow)
     network = trained("blind", study.training.without_fliers(), cifar.TWO_CLASSES, study.recipe)
     raw, recalibrated = fliers.calibration_lost(study, site, network, Results())
@@ -60,11 +60,11 @@ def test_fliers_are_caught_and_the_example_trainer_mends_the_model(study, tmp_pa
 def test_ten_classes_are_quiet_on_clean_images_and_signal_on_blurred_ones(study, tmp_path, empty_mlflow, monkeypatch):
     site, results = new_site(tmp_path, empty_mlflow), Results()
     network = trained("ten", study.training, cifar.TEN_CLASSES, study.recipe)
-    # On real labels, a network this small can be too sure in its tails for any scale and shifts to mend, and then
+    # On real labels, a network this small can be too sure in its tails for any scale and shifts to fix, and then
     # quiet is not promised. So the labels are drawn from its own probabilities for the clean images.
     drawn = np.random.default_rng(0).multinomial(1, np.exp(blur.scored(network, study.test).scores)).argmax(axis=1)
     study = dataclasses.replace(study, test=cifar.Images(study.test.pixels, drawn))
-    monkeypatch.setattr(blur, "mend", lambda *_: False)
+    monkeypatch.setattr(blur, "retrain_and_promote", lambda *_: False)
     # It has learned little fine detail, so it takes more blur to mislead it.
     blur.focus_lost(study, site, network, 6.0, results)
 

@@ -3,16 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calmonitor.reports.wording import findings, format_moment, headline, percent
+from calmonitor.reports.wording import findings, format_time, headline, percent
 from calmonitor.stats.diagnosis.miscalibration import Band
 from tests.reports.samples import review
 from tests.stats.signals import diagnosed
 
 
-def test_moments():
-    assert format_moment(1_772_547_600) == "14:20 UTC on 3 March 2026"
-    assert format_moment(1_772_496_000) == "3 March 2026"
-    assert format_moment(-60) == "23:59 UTC on 31 December 1969"
+def test_times():
+    assert format_time(1_772_547_600) == "14:20 UTC on 3 March 2026"
+    assert format_time(1_772_496_000) == "3 March 2026"
+    assert format_time(-60) == "23:59 UTC on 31 December 1969"
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,9 @@
-"""Kill a pass at random moments, let the next one recover, and compare with a pass that nobody disturbed.
+"""Kill a pass at random times, let the next one recover, and compare with a pass that nobody disturbed.
 
     python -m tests.system.kills --kills 120
 
 Each pass is a process forked from this one, which has imported the libraries but used none, so a kill costs seconds
-rather than a start-up each. A moment is a stage of the pass, taken in turn, and a random time within that stage.
+rather than a start-up each. The stages of the pass take turns, and the kill falls at a random time within one.
 """
 
 import argparse
@@ -22,7 +22,7 @@ import pandas as pd
 from calmonitor.demo.receiver import receiver
 from calmonitor.monitoring.charting import update
 from calmonitor.monitoring.intake import image_batches
-from calmonitor.monitoring.pipeline import Pass
+from calmonitor.monitoring.pipeline import Pipeline
 from calmonitor.orchestration.operations import Operations
 from calmonitor.tracking.environment import NO_TELEMETRY
 from tests import sites
@@ -57,7 +57,7 @@ def make(folder):
 
 
 def one_pass(site, pipe):
-    class Announced(Pass):
+    class Announced(Pipeline):
         def stage(self, name, work):
             pipe.send((name, None))
             started = time.perf_counter()
@@ -99,9 +99,9 @@ def result(site):
     client = site.client()
     experiment = client.get_experiment_by_name("calmonitor/m").experiment_id
     with site.open() as monitor:
-        from calmonitor.monitoring.outbox_delivery import is_owed
+        from calmonitor.monitoring.outbox_delivery import is_pending
 
-        owed = is_owed(monitor)
+        pending = is_pending(monitor)
     return {
         "predictions": tables["predictions"]
         .drop(columns=["arrived_at", "labelled_at"])
@@ -116,7 +116,7 @@ def result(site):
         "MLflow's points": site.metrics(),
         "MLflow's runs": sorted(run.info.run_name for run in client.search_runs([experiment])),
         "MLflow's files": sorted(file.path for file in client.list_artifacts(site.run_id())),
-        "outbox": owed,
+        "outbox": pending,
     }
 
 

@@ -118,7 +118,7 @@ def test_extremes_give_finite_json_and_a_report(tmp_path, columns):
     assert (result.signal is None) == (result.used == 1)
 
 
-def test_recalibrating_on_the_first_rows_mends_a_steady_error():
+def test_recalibrating_on_the_first_rows_fixes_a_steady_error():
     frame = table(5000, change=0, scale=0.5)
     assert check(frame).signal.chart == "scale_down"
     result = check(frame, recalibrate_on="2,000")

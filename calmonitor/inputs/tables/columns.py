@@ -91,9 +91,11 @@ class _Finder:
                 close = difflib.get_close_matches(column_key(name), free, n=1, cutoff=0.75)
                 if not required and not (close and role == "label"):
                     return []
-                cure = f"Did you mean {quoted(free[close[0]])}?" if close else f"Its columns are {listed(self.names)}."
+                remedy = (
+                    f"Did you mean {quoted(free[close[0]])}?" if close else f"Its columns are {listed(self.names)}."
+                )
                 raise self.request.error(
-                    f"it has no column {quoted(name)}, which {self.request.option(role)} names. {cure}"
+                    f"it has no column {quoted(name)}, which {self.request.option(role)} names. {remedy}"
                 )
             if indices[0] in self.taken:
                 raise self.request.error(f"column {quoted(name)} is named twice. Check {self.request.option(role)}.")

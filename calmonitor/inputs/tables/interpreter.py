@@ -23,7 +23,7 @@ _TOTAL = r"(?i)(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|mean):?"
 
 
 class Interpreter:
-    """`decided` holds the spellings that earlier rows settled. It is JSON-safe, and grows as blocks are read."""
+    """`decided` holds the spellings that earlier rows showed. It is JSON-safe, and grows as blocks are read."""
 
     def __init__(self, source: Source, request: Request, decided: dict[str, Any]) -> None:
         self.source, self.request, self.decided = source, request, decided

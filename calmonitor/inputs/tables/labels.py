@@ -76,11 +76,11 @@ class LabelReader:
         labels, outcomes = np.array([self._read(text) for text in texts], np.int64).reshape(-1, 2)[codes].T
         self._check_column([texts[code] for code in np.unique(codes[sieve.kept])], outcomes[sieve.kept], name, sieve)
         if self.classes:
-            cure = f"is not one of the classes {listed(self.classes)}"
+            remedy = f"is not one of the classes {listed(self.classes)}"
         else:
-            cure = f"is not 1 or 0. If the labels are class names, name the event with {self.request.option('event')}"
+            remedy = f"is not 1 or 0. If the labels are class names, name the event with {self.request.option('event')}"
         sieve.skip(outcomes == _FRACTION, FRACTION_REASON)
-        sieve.reject(outcomes == _UNKNOWN, lambda row: f"{quoted(texts[codes[row]])} in column {quoted(name)} {cure}")
+        sieve.reject(outcomes == _UNKNOWN, lambda row: f"{quoted(texts[codes[row]])} in column {quoted(name)} {remedy}")
         return labels, outcomes
 
     def _read(self, text: str) -> tuple[int, int]:

@@ -24,7 +24,7 @@ from calmonitor.inputs.tables.whole_files import WholeSource, read_frame, read_p
 from calmonitor.inputs.tables.workbooks import read_workbook
 
 # A file changed this lately may still be being written.
-SETTLING_SECONDS = 60
+RECENT_SECONDS = 60
 # After any byte-order mark or comment, and with the zero bytes of UTF-16.
 _JSON_START = re.compile(rb"[\xef\xbb\xbf\xff\xfe\s\0]*([/#`].*\n)*(\[[\s\0]*)?\{[\s\0]*(\"|$)")
 
@@ -41,7 +41,7 @@ def open_source(source: str | pd.DataFrame, request: Request, *, growing: bool) 
             if size > MAX_FILE_BYTES:
                 raise request.error(f"it has {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}. Split it.")
             # A clock that runs ahead must not keep a last line waiting for hours.
-            may_grow = growing and abs(time.time() - modified) < SETTLING_SECONDS
+            may_grow = growing and abs(time.time() - modified) < RECENT_SECONDS
             yield _source_in(file, request, may_grow), may_grow
     except FileNotFoundError:
         raise request.error("there is no such file.") from None

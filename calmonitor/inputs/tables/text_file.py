@@ -141,5 +141,5 @@ class TextCursor:
         try:
             return not is_whole(line.decode(self.encoding or "utf-8"))
         except UnicodeDecodeError:
-            # It may stop in the middle of a character, which must not settle the encoding.
+            # It may stop in the middle of a character, which must not decide the encoding.
             return True

@@ -22,7 +22,7 @@ _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 class TimeReader:
-    """`decided` holds what earlier rows settled, and gains what these settle."""
+    """`decided` holds what earlier rows showed, and gains what these show."""
 
     def __init__(self, request: Request, decided: dict[str, Any]) -> None:
         self.request, self.decided = request, decided
@@ -45,16 +45,18 @@ class TimeReader:
             self.decided["times"] = "numbers" if plain else "dates"
         if self.reads_dates:
             order = self.request.settings.date_order or self.decided.get("date_order")
-            cure = f"is not a date{f' with the {_ORDER_WORDS[order]}' if order else ''}. 2026-03-31 14:20+01:00 is one"
+            remedy = (
+                f"is not a date{f' with the {_ORDER_WORDS[order]}' if order else ''}. 2026-03-31 14:20+01:00 is one"
+            )
         else:
             decimal = self.request.settings.decimal or self.decided.get("time_decimal")
             self.decided["time_decimal"] = decimal = decimal or find_decimal(present, numbers, later, self.request)
             times[filled] = parse_numbers(present, decimal)
-            cure = "is not a number, as the other times are"
+            remedy = "is not a number, as the other times are"
         if not self.request.settings.time:
-            cure += f". If the column holds no times, set {self.request.option('time')} to another or to none"
+            remedy += f". If the column holds no times, set {self.request.option('time')} to another or to none"
         sieve.reject(
-            filled & ~np.isfinite(times), lambda row: f"{quoted(cells[row].as_py())} in column {quoted(name)} {cure}"
+            filled & ~np.isfinite(times), lambda row: f"{quoted(cells[row].as_py())} in column {quoted(name)} {remedy}"
         )
         return times
 

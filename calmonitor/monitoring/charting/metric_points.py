@@ -11,7 +11,7 @@ from calmonitor.errors import InputError
 from calmonitor.monitoring.progress import Progress
 from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.state import predictions
-from calmonitor.state.history import Point, Stretch
+from calmonitor.state.history import MetricPoint, Stretch
 from calmonitor.state.sql import Record
 from calmonitor.stats.log_odds import as_binary, brier_terms, to_probabilities
 from calmonitor.stats.recalibration.llo import LloFit
@@ -22,23 +22,25 @@ ROLLING_WINDOW = 1000
 
 def thinned_points(
     stretches: Sequence[Stretch],
-    signals: Sequence[Point],
+    signals: Sequence[MetricPoint],
     progress: Progress,
     steps_before: int,
-    moments: NDArray[np.float64],
-) -> list[Point]:
+    timestamps: NDArray[np.float64],
+) -> list[MetricPoint]:
     """Signals, and the peaks of the buckets that are now full. Updates `progress` with the rest."""
     peaks = {name: [point] for name, point in progress.peaks.items()}
     for name, steps, statistic, limit in stretches:
         chosen = [*peak_indices(steps, limit_ratio(statistic, limit)), -1]
-        columns = (steps[chosen], statistic[chosen], limit[chosen], moments[steps[chosen] - steps_before - 1])
-        *new, progress.latest[name] = (Point(name, *row) for row in zip(*(c.tolist() for c in columns), strict=True))
+        columns = (steps[chosen], statistic[chosen], limit[chosen], timestamps[steps[chosen] - steps_before - 1])
+        *new, progress.latest[name] = (
+            MetricPoint(name, *row) for row in zip(*(c.tolist() for c in columns), strict=True)
+        )
         if name in peaks and bucket_ends(peaks[name][0].step) == bucket_ends(new[0].step):
             new[0] = max(
                 peaks.pop(name)[0], new[0], key=lambda point: float(limit_ratio(point.value, point.control_limit or 0))
             )
         peaks[name] = [*peaks.get(name, ()), *new]
-    last_step = steps_before + len(moments)
+    last_step = steps_before + len(timestamps)
     progress.peaks = {name: found.pop() for name, found in peaks.items() if bucket_ends(found[-1].step) > last_step}
     # A signal is logged when it happens, so not again as its bucket's peak.
     return [*signals, *(p for name, found in peaks.items() for p in found if progress.latched.get(name) != p.step)]
@@ -50,8 +52,8 @@ def rolling_points(
     stored: StoredRecalibration,
     scores: NDArray[np.float64],
     outcomes: NDArray[np.int64],
-    moments: NDArray[np.float64],
-) -> list[Point]:
+    timestamps: NDArray[np.float64],
+) -> list[MetricPoint]:
     """Figures over the last `ROLLING_WINDOW` steps, for rows that are about to follow the epoch's."""
     steps = summary_steps(epoch.charted + 1, epoch.charted + len(outcomes))
     if not steps:
@@ -76,6 +78,6 @@ def rolling_points(
         with suppress(InputError):
             fit = LloFit.fit(log_odds[window], came_true[window])
             figures |= {"rolling/delta": fit.delta, "rolling/gamma": fit.gamma}
-        at = float(moments[step - epoch.charted - 1])
-        points += [Point(name, step, float(value), None, at) for name, value in figures.items()]
+        at = float(timestamps[step - epoch.charted - 1])
+        points += [MetricPoint(name, step, float(value), None, at) for name, value in figures.items()]
     return points

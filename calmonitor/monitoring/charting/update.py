@@ -17,7 +17,7 @@ from calmonitor.monitoring.progress import Progress
 from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.state import epochs, history, monitors, outbox, predictions, reviews
-from calmonitor.state.history import Point, Stretch
+from calmonitor.state.history import MetricPoint, Stretch
 from calmonitor.state.sql import Record
 from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
 from calmonitor.stats.reliability import Reliability
@@ -55,9 +55,9 @@ def restart_charts(connection: sa.Connection, epoch: Record) -> None:
 def _stop_waiting(monitor: MonitorContext, epoch: Record, made_before: float) -> None:
     as_non_events = monitor.settings.unlabelled == "non_event" and epoch.design["charts"]["classes"] is None
     with monitor.commit() as connection:
-        settled = predictions.stop_waiting(connection, epoch.id, made_before=made_before, as_non_events=as_non_events)
+        overdue = predictions.stop_waiting(connection, epoch.id, made_before=made_before, as_non_events=as_non_events)
         if not as_non_events:
-            monitors.add_skipped(connection, monitor.id, {NO_LABEL_IN_TIME: settled})
+            monitors.add_skipped(connection, monitor.id, {NO_LABEL_IN_TIME: overdue})
 
 
 def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float | None) -> int:
@@ -69,8 +69,8 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
         stored = StoredRecalibration.of_epoch(connection, epoch)
         charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
         scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
-        moments = np.array([row.moment for row in rows])
-        rolling = rolling_points(connection, epoch, stored, scores, outcomes, moments)
+        timestamps = np.array([row.timestamp for row in rows])
+        rolling = rolling_points(connection, epoch, stored, scores, outcomes, timestamps)
 
     column = epoch.design["segment_by"]
     segments = segments_of([row.extras for row in rows], column) if column else None
@@ -80,9 +80,9 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
     ]
 
     progress = Progress.from_dict(epoch.progress)
-    signals = _new_signals(traces, progress, epoch.charted, moments)
+    signals = _new_signals(traces, progress, epoch.charted, timestamps)
     signal_points = [point for point, _ in signals]
-    points = thinned_points(stretches, signal_points, progress, epoch.charted, moments)
+    points = thinned_points(stretches, signal_points, progress, epoch.charted, timestamps)
     points += [*rolling, *_signal_counts(signal_points, rolling, progress.signals)]
     progress.signals += len(signals)
     progress.reliability += Reliability.of(scores, outcomes)
@@ -112,7 +112,7 @@ def _next_time_points(
         rows = predictions.ready(connection, epoch.id, made_before=made_before, limit=limit)
         if unit == "prediction" or not rows:
             return rows, None
-        groups = [row.source_id if unit == "batch" else row.moment // _PERIOD_SECONDS[unit] for row in rows]
+        groups = [row.source_id if unit == "batch" else row.timestamp // _PERIOD_SECONDS[unit] for row in rows]
         ends = np.flatnonzero(np.diff(groups)) + 1
         saw_all = len(rows) < limit
         # An hour or a day is complete only once a later one has begun to arrive, or its epoch has ended.
@@ -124,8 +124,8 @@ def _next_time_points(
 
 
 def _new_signals(
-    traces: Sequence[ChartTrace], progress: Progress, steps_before: int, moments: NDArray[np.float64]
-) -> list[tuple[Point, ChartTrace]]:
+    traces: Sequence[ChartTrace], progress: Progress, steps_before: int, timestamps: NDArray[np.float64]
+) -> list[tuple[MetricPoint, ChartTrace]]:
     """Each chart's first crossing, which latches it. Earliest first, and at one step the clearest first."""
     signals = []
     for trace in traces:
@@ -133,22 +133,22 @@ def _new_signals(
             index = int(trace.signal.argmax())
             row = int(trace.rows[index])
             values = float(trace.statistic[index]), float(trace.limit[index])
-            signals.append((Point(trace.name, steps_before + row + 1, *values, float(moments[row])), trace))
+            signals.append((MetricPoint(trace.name, steps_before + row + 1, *values, float(timestamps[row])), trace))
             progress.latched[trace.name] = steps_before + row + 1
     return sorted(signals, key=lambda s: (s[0].step, (s[0].control_limit or 0) - s[0].value, s[0].name))
 
 
-def _signal_counts(signals: Sequence[Point], rolling: Sequence[Point], before: int) -> list[Point]:
+def _signal_counts(signals: Sequence[MetricPoint], rolling: Sequence[MetricPoint], before: int) -> list[MetricPoint]:
     """A running count. MLflow's UI samples points and can miss a spike, but not a count that stays up."""
-    moments = {point.step: point.at for point in (*rolling, *signals)}
+    timestamps = {point.step: point.at for point in (*rolling, *signals)}
     return [
-        Point("signals", step, before + sum(signal.step <= step for signal in signals), None, at)
-        for step, at in sorted(moments.items())
+        MetricPoint("signals", step, before + sum(signal.step <= step for signal in signals), None, at)
+        for step, at in sorted(timestamps.items())
     ]
 
 
 def _record_signals(
-    monitor: MonitorContext, connection: sa.Connection, epoch: Record, signals: Sequence[tuple[Point, ChartTrace]]
+    monitor: MonitorContext, connection: sa.Connection, epoch: Record, signals: Sequence[tuple[MetricPoint, ChartTrace]]
 ) -> None:
     now = monitor.now()
     # A closed epoch's model is no longer in use, so there is nothing to decide about it.

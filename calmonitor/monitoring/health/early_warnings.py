@@ -8,9 +8,9 @@ import sqlalchemy as sa
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.monitoring.table_rows import segments_of
-from calmonitor.reports.wording import format_moment
+from calmonitor.reports.wording import format_time
 from calmonitor.state import epochs, history, monitors, outbox, predictions, sources
-from calmonitor.state.history import Point
+from calmonitor.state.history import MetricPoint
 from calmonitor.state.sql import Record
 from calmonitor.stats.hint import hint
 from calmonitor.stats.label_delay import delay_depends_on_outcome
@@ -33,7 +33,9 @@ def observe(monitor: MonitorContext) -> None:
     figures |= {f"hint/{name}": seen["hint"][name] for name in _HINT_FIGURES} if seen["hint"] else {}
     with monitor.commit() as connection:
         epochs.update(connection, epoch.id, observations=seen)
-        points = [Point(name, epoch.scored, value, None, now) for name, value in figures.items() if value is not None]
+        points = [
+            MetricPoint(name, epoch.scored, value, None, now) for name, value in figures.items() if value is not None
+        ]
         history.add_points(connection, epoch.id, points)
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
 
@@ -50,7 +52,7 @@ def silences(monitor: MonitorContext, connection: sa.Connection) -> dict[str, st
     for kind, last, sentence in checks:
         since, allowed = last or history[0].opened_at, getattr(monitor.settings.silence, kind).total_seconds()
         if allowed and monitor.now() - since > allowed:
-            found[kind] = f"{sentence} since {format_moment(since)}, so calibration is not being checked."
+            found[kind] = f"{sentence} since {format_time(since)}, so calibration is not being checked."
             break
     return found
 
@@ -62,9 +64,7 @@ def announce_trouble(monitor: MonitorContext) -> None:
         record = monitors.get(connection, monitor.id)
         troubles = {f"gets no {kind}": sentence for kind, sentence in silences(monitor, connection).items()}
     if record.failing_since and now - record.failing_since > _HICCUP_SECONDS:
-        troubles["is failing"] = (
-            f"Every pass since {format_moment(record.failing_since)} has failed: {record.last_error}"
-        )
+        troubles["is failing"] = f"Every pass since {format_time(record.failing_since)} has failed: {record.last_error}"
     announced = record.announced or []
     if sorted(troubles) == announced:
         return
@@ -103,11 +103,11 @@ def _biased_delay(
     if not rows:
         return None
     # Rows labelled on arrival have no delay that we could see, however old their own time is.
-    delays = np.array([row.labelled_at - row.moment if row.labelled_at > row.arrived_at else 0.0 for row in rows])
+    delays = np.array([row.labelled_at - row.timestamp if row.labelled_at > row.arrived_at else 0.0 for row in rows])
     waiting = predictions.unlabelled_since(connection, epoch.id, min(row.arrived_at for row in rows), 10 * _DELAY_ROWS)
     scores = stored.apply(predictions.scores_of(rows))
     waiting_scores = stored.apply(predictions.scores_of(waiting)) if waiting else scores[:0]
-    ages = np.array([monitor.now() - row.moment for row in waiting])
+    ages = np.array([monitor.now() - row.timestamp for row in waiting])
     return delay_depends_on_outcome(delays, predictions.outcomes_of(rows), scores, waiting_scores, ages)
 
 

@@ -7,11 +7,11 @@ from calmonitor.inputs.batches import ImageInbox
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.state import sources
-from calmonitor.state.sources import Kind
+from calmonitor.state.sources import SourceKind
 from calmonitor.state.sql import storable
 
 
-class News:
+class NewInput:
     """Not a dataclass, so that Prefect passes it between tasks without looking inside."""
 
     def __init__(self) -> None:
@@ -21,17 +21,17 @@ class News:
         self.label_tables: list[File] = []
 
 
-def discover(monitor: MonitorContext) -> News:
-    news, settings = News(), monitor.settings
+def discover(monitor: MonitorContext) -> NewInput:
+    new_input, settings = NewInput(), monitor.settings
     if settings.model:
         assert settings.classes
-        news.inbox = ImageInbox(monitor.folder("inbox"), settings.classes)
-        news.batches = _changed_batches(monitor, news.inbox)
+        new_input.inbox = ImageInbox(monitor.folder("inbox"), settings.classes)
+        new_input.batches = _changed_batches(monitor, new_input.inbox)
     elif settings.inbox:
-        news.tables = _changed_tables(monitor, monitor.folder("inbox"), "table")
+        new_input.tables = _changed_tables(monitor, monitor.folder("inbox"), "table")
     if settings.labels:
-        news.label_tables = _changed_tables(monitor, monitor.folder("labels"), "labels")
-    return news
+        new_input.label_tables = _changed_tables(monitor, monitor.folder("labels"), "labels")
+    return new_input
 
 
 def _changed_batches(monitor: MonitorContext, inbox: ImageInbox) -> list[str]:
@@ -54,7 +54,7 @@ def _changed_batches(monitor: MonitorContext, inbox: ImageInbox) -> list[str]:
     return changed
 
 
-def _changed_tables(monitor: MonitorContext, folder: Folder, kind: Kind) -> list[File]:
+def _changed_tables(monitor: MonitorContext, folder: Folder, kind: SourceKind) -> list[File]:
     with monitor.read() as connection:
         known = sources.stamps(connection, monitor.id, kind)
     files = {storable(file.path): file for file in batches.tables_in(folder)}
@@ -69,9 +69,9 @@ def _changed_tables(monitor: MonitorContext, folder: Folder, kind: Kind) -> list
 
 
 def _forget_unfinished(
-    monitor: MonitorContext, kind: Kind, known: dict[str, str | None], present: Collection[str]
+    monitor: MonitorContext, kind: SourceKind, known: dict[str, str | None], present: Collection[str]
 ) -> None:
-    """Removing or renaming a source that was being held back mends it."""
+    """Removing or renaming a source that was being held back fixes it."""
     for path in [path for path, stamp in known.items() if stamp is None and path not in present]:
         with monitor.commit() as connection:
             source = sources.ensure(connection, monitor.id, kind, path)
@@ -80,7 +80,13 @@ def _forget_unfinished(
 
 
 def _follow(
-    monitor: MonitorContext, kind: Kind, gone: dict[str, str], stamp: str, name: str, folder: Folder, files: list[File]
+    monitor: MonitorContext,
+    kind: SourceKind,
+    gone: dict[str, str],
+    stamp: str,
+    name: str,
+    folder: Folder,
+    files: list[File],
 ) -> bool:
     """If a new name holds just what a vanished one held, it was renamed, and must not be counted again."""
     if stamp not in gone:

@@ -14,10 +14,10 @@ from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake import deduplication
 from calmonitor.monitoring.intake.label_matching import Label, attach, find_keys
-from calmonitor.monitoring.intake.reading import RowTaker, TakerFactory, take_frame, take_table
+from calmonitor.monitoring.intake.reading import RowWriter, WriterFactory, take_frame, take_table
 from calmonitor.monitoring.table_rows import extras_of, labels_of, times_of
 from calmonitor.state import labels
-from calmonitor.state.sources import Kind, Rejection
+from calmonitor.state.sources import Rejection, SourceKind
 from calmonitor.state.sql import Record, storable
 
 
@@ -31,24 +31,24 @@ def take_labels(monitor: MonitorContext, files: Sequence[File]) -> None:
 
 
 def take_label_frame(monitor: MonitorContext, frame: pd.DataFrame) -> None:
-    take_frame(monitor, frame, "labels", _label_taker(monitor, "", use_times=False))
+    take_frame(monitor, frame, "labels", _label_writer(monitor, "", use_times=False))
 
 
-def take_label_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind) -> bool:
+def take_label_table(monitor: MonitorContext, folder: Folder, file: File, kind: SourceKind) -> bool:
     beside_images = kind == "batch_labels"
     scope = storable(batches.scope_of(file)) if beside_images else ""
-    return take_table(monitor, folder, file, kind, _label_taker(monitor, scope, use_times=beside_images))
+    return take_table(monitor, folder, file, kind, _label_writer(monitor, scope, use_times=beside_images))
 
 
-def _label_taker(monitor: MonitorContext, scope: str, *, use_times: bool) -> TakerFactory:
+def _label_writer(monitor: MonitorContext, scope: str, *, use_times: bool) -> WriterFactory:
     """A time in a table of late labels is likely the label's own, so only one beside the images is used."""
 
-    def new_taker(connection: sa.Connection, source: Record, again: bool) -> RowTaker:
+    def new_writer(connection: sa.Connection, source: Record, again: bool) -> RowWriter:
         if again:
             labels.forget_source(connection, source)
         return lambda connection, rows: _take_rows(monitor, connection, source, scope, rows, use_times)
 
-    return new_taker
+    return new_writer
 
 
 def join_waiting_labels(monitor: MonitorContext) -> None:

@@ -30,15 +30,15 @@ def take_prediction_tables(monitor: MonitorContext, epoch: Record, files: Sequen
     inbox = monitor.folder("inbox")
     with monitor.listener.progress("Reading tables", len(files)) as advance:
         for file in files:
-            take_table(monitor, inbox, file, "table", partial(_Taker, monitor, epoch))
+            take_table(monitor, inbox, file, "table", partial(_PredictionWriter, monitor, epoch))
             advance(1)
 
 
 def take_prediction_frame(monitor: MonitorContext, epoch: Record, frame: pd.DataFrame) -> None:
-    take_frame(monitor, frame, "table", partial(_Taker, monitor, epoch))
+    take_frame(monitor, frame, "table", partial(_PredictionWriter, monitor, epoch))
 
 
-class _Taker:
+class _PredictionWriter:
     """Takes one reading of one table."""
 
     def __init__(self, monitor: MonitorContext, epoch: Record, _: sa.Connection, source: Record, again: bool) -> None:

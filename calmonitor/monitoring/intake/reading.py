@@ -17,16 +17,16 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.table_rows import read_rows
 from calmonitor.state import epochs, monitors, outbox, predictions, sources
 from calmonitor.state.predictions import Arrivals
-from calmonitor.state.sources import Kind, Rejection
+from calmonitor.state.sources import Rejection, SourceKind
 from calmonitor.state.sql import Record, storable
 
 # Counted with the skipped rows, although these rows are used.
 CLIPPED = "clipped"
 
 # Stores a table's rows inside the caller's commit. Returns the rows that it refused, and why it skipped others.
-RowTaker = Callable[[sa.Connection, Rows], tuple[list[Rejection], Counter[str]]]
+RowWriter = Callable[[sa.Connection, Rows], tuple[list[Rejection], Counter[str]]]
 # Told the source, and whether it is being read again from the top.
-TakerFactory = Callable[[sa.Connection, Record, bool], RowTaker]
+WriterFactory = Callable[[sa.Connection, Record, bool], RowWriter]
 
 
 def store_arrivals(
@@ -40,7 +40,9 @@ def store_arrivals(
     outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
 
 
-def take_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind, new_taker: TakerFactory) -> bool:
+def take_table(
+    monitor: MonitorContext, folder: Folder, file: File, kind: SourceKind, new_writer: WriterFactory
+) -> bool:
     """Read a table on from where it was left. One that can't be read is quarantined. Returns whether that is all."""
     name = storable(file.path)
     with monitor.commit() as connection:
@@ -52,10 +54,10 @@ def take_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind, 
         if file.problem:
             raise InputError(file.problem)
         chunks = read_rows(monitor.settings, folder.url(file.path), _content(kind), resume=source.resume, growing=True)
-        done = _take_chunks(monitor, source, chunks, new_taker)
+        done = _take_chunks(monitor, source, chunks, new_writer)
     except InputError as error:
         problems = [Rejection(name, str(error))]
-        # The cure may be a setting rather than a change to the file, so it is tried on every pass.
+        # The fix may be a setting rather than a change to the file, so it is tried on every pass.
         done = False
     with monitor.commit() as connection:
         sources.clear_rejections(connection, source.id, name)
@@ -64,7 +66,7 @@ def take_table(monitor: MonitorContext, folder: Folder, file: File, kind: Kind, 
     return done
 
 
-def take_frame(monitor: MonitorContext, frame: pd.DataFrame, kind: Kind, new_taker: TakerFactory) -> None:
+def take_frame(monitor: MonitorContext, frame: pd.DataFrame, kind: SourceKind, new_writer: WriterFactory) -> None:
     """A DataFrame has no name, so it goes by its content: the very same one given again is counted once.
 
     Without ids or times, equal content is no sign of a repeat. Two small frames can agree by chance.
@@ -77,16 +79,16 @@ def take_frame(monitor: MonitorContext, frame: pd.DataFrame, kind: Kind, new_tak
     with monitor.commit() as connection:
         source = sources.ensure(connection, monitor.id, kind, f"DataFrame {name[:16]}")
     if source.resume is None:
-        _take_chunks(monitor, source, chain([first], chunks), new_taker)
+        _take_chunks(monitor, source, chain([first], chunks), new_writer)
 
 
-def _content(kind: Kind) -> Literal["predictions", "labels"]:
+def _content(kind: SourceKind) -> Literal["predictions", "labels"]:
     return "predictions" if kind == "table" else "labels"
 
 
-def _take_chunks(monitor: MonitorContext, source: Record, chunks: Iterable[Rows], new_taker: TakerFactory) -> bool:
+def _take_chunks(monitor: MonitorContext, source: Record, chunks: Iterable[Rows], new_writer: WriterFactory) -> bool:
     """Commit each chunk with the place to read on from. Returns whether the table's end was reached."""
-    take: RowTaker | None = None
+    take: RowWriter | None = None
     skipped = Counter(source.skipped or {})
     again, resume = False, source.resume
     for rows in chunks:
@@ -98,7 +100,7 @@ def _take_chunks(monitor: MonitorContext, source: Record, chunks: Iterable[Rows]
                 if again:
                     skipped.clear()
                     sources.clear_rejections(connection, source.id)
-                take = new_taker(connection, source, again)
+                take = new_writer(connection, source, again)
             refused, left_out = take(connection, rows)
             problems = [Rejection(f"{source.path}, row {row.number}", f"{row.message}.") for row in rows.problems]
             sources.reject(connection, source, [*problems, *refused], monitor.now())

@@ -24,12 +24,12 @@ _POINTS_A_COMMIT = 5000
 def publish_epoch(monitor: MonitorContext, entry: Record) -> None:
     run = _run_of(monitor, int(entry.subject))
     _publish_points(monitor, run, int(entry.subject))
-    standing = status(monitor)
-    # What is owed to MLflow would be out of date by the time anyone read it there.
-    standing = replace(standing, warnings=[warning for warning in standing.warnings if "MLflow at " not in warning])
+    current = status(monitor)
+    # What is pending for MLflow would be out of date by the time anyone read it there.
+    current = replace(current, warnings=[warning for warning in current.warnings if "MLflow at " not in warning])
     with monitor.read() as connection:
         epoch = epochs.get(connection, int(entry.subject))
-        report = epoch_report(monitor, connection, epoch, standing)
+        report = epoch_report(monitor, connection, epoch, current)
         later = [each for each in epochs.of_monitor(connection, monitor.id) if each.number > epoch.number]
     if report.charts:
         change = report.change.step if report.change else None
@@ -38,11 +38,11 @@ def publish_epoch(monitor: MonitorContext, entry: Record) -> None:
         report = replace(report, chart_png=picture)
     run.log_file("report.html", render_report(report))
 
-    state = "closed" if later else standing.state
-    description = report.verdict if later else status_summary(monitor, standing, run)
+    state = "closed" if later else current.state
+    description = report.verdict if later else status_summary(monitor, current, run)
     # Within MLflow, a link with no address works whichever host and port the UI is reached by.
     description = description.replace(f"]({monitor.tracking.ui_address}/#", "](#")
-    tags = {"calmonitor.state": state, "calmonitor.open_review": str((not later and standing.open_review) or "none")}
+    tags = {"calmonitor.state": state, "calmonitor.open_review": str((not later and current.open_review) or "none")}
     run.describe(tags={runs.DESCRIPTION_TAG: description, **tags})
     if later:
         run.finish()
@@ -71,17 +71,17 @@ def review_link(monitor: MonitorContext, review_id: int) -> str | None:
     return run.link(review_file(review_id)) if run else None
 
 
-def status_summary(monitor: MonitorContext, standing: Status, run: Run | None) -> str:
+def status_summary(monitor: MonitorContext, current: Status, run: Run | None) -> str:
     """In Markdown, for the MLflow run's description and the Prefect run."""
-    findings = get_review(monitor, standing.open_review).findings[:-1] if standing.open_review else []
+    findings = get_review(monitor, current.open_review).findings[:-1] if current.open_review else []
     links = {"Report": run.link("report.html")} if run else {}
-    if run and standing.open_review:
-        links = {f"Review {standing.open_review}": run.link(review_file(standing.open_review)), **links}
+    if run and current.open_review:
+        links = {f"Review {current.open_review}": run.link(review_file(current.open_review)), **links}
     counts = (
-        f"{standing.scored:,} scored, {standing.charted:,} charted, {standing.awaiting_labels:,} awaiting labels, "
-        f"{standing.quarantined:,} quarantined."
+        f"{current.scored:,} scored, {current.charted:,} charted, {current.awaiting_labels:,} awaiting labels, "
+        f"{current.quarantined:,} quarantined."
     )
-    return summary(standing.state, standing.verdict, [*findings, counts, *standing.warnings], links)
+    return summary(current.state, current.verdict, [*findings, counts, *current.warnings], links)
 
 
 def known_run(monitor: MonitorContext, *, review: int | None = None) -> Run | None:
@@ -95,8 +95,8 @@ def known_run(monitor: MonitorContext, *, review: int | None = None) -> Run | No
 def notice_deleted_run(monitor: MonitorContext) -> None:
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
-        owed = outbox.pending(connection, monitor.id, "publish_epoch")
-    if epoch and not owed and runs.live_run(monitor.tracking, epoch.run_id) is None:
+        pending = outbox.pending(connection, monitor.id, "publish_epoch")
+    if epoch and not pending and runs.live_run(monitor.tracking, epoch.run_id) is None:
         with monitor.commit() as connection:
             outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
 

@@ -11,8 +11,8 @@ from calmonitor.monitoring.health.status import Status
 from calmonitor.monitoring.progress import Progress
 from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.monitoring.reviews.review import actions_for, history_of, view
-from calmonitor.reports.data import Action, Change, ChartSeries, Example, ReportData, State
-from calmonitor.reports.wording import counted, format_moment
+from calmonitor.reports.data import Action, Change, ChartSeries, Example, ReportData, ReportState
+from calmonitor.reports.wording import counted, format_time
 from calmonitor.scoring.images.thumbnails import thumbnail
 from calmonitor.state import epochs, history, reviews
 from calmonitor.state.sql import Record
@@ -23,7 +23,7 @@ from calmonitor.stats.hint import Hint
 _DETAILED_STEPS = 5000
 _OVERVIEW_POINTS = 700
 _LEAST_STEPS_BEFORE_CHANGE = 1000
-_REPORT_STATES: dict[str, State] = {"signal": "signal", "in_control": "in_control", "waiting": "no_data"}
+_REPORT_STATES: dict[str, ReportState] = {"signal": "signal", "in_control": "in_control", "waiting": "no_data"}
 
 
 def epoch_report(monitor: MonitorContext, connection: sa.Connection, epoch: Record, status: Status) -> ReportData:
@@ -44,7 +44,7 @@ def epoch_report(monitor: MonitorContext, connection: sa.Connection, epoch: Reco
     )
     if epoch.closed_at is not None:
         ended = f"{counted(epoch.charted, 'prediction')} and {counted(progress.signals, 'signal')}"
-        verdict = f"This epoch ended at {format_moment(epoch.closed_at)}, with {ended}."
+        verdict = f"This epoch ended at {format_time(epoch.closed_at)}, with {ended}."
         return replace(report, state="closed", verdict=verdict, warnings=(), hint=None)
     if review := reviews.open_review(connection, monitor.id):
         read_on = Action(
@@ -64,7 +64,7 @@ def review_report(monitor: MonitorContext, connection: sa.Connection, review: Re
     examples = [Example(**example) for example in found.get("examples", ())]
     if stored.model and monitor.settings.inbox:
         examples = [replace(each, jpeg=thumbnail(monitor.folder("inbox").url(each.id))) for each in examples]
-    facts = [("Signal", f"{shown.chart} at step {review.step:,}; review opened at {format_moment(review.opened_at)}")]
+    facts = [("Signal", f"{shown.chart} at step {review.step:,}; review opened at {format_time(review.opened_at)}")]
     facts += [("First row since the change", found["first_changed"])] if found else []
     return ReportData(
         title=f"{monitor.name}, review {review.id}",
@@ -93,11 +93,11 @@ def _diagnosed(review: Record) -> dict:
 def _epoch_facts(epoch: Record, stored: StoredRecalibration, progress: Progress) -> list[tuple[str, str]]:
     rate = f"one in {epoch.design['charts']['false_alarm_every']:,.0f} predictions promised"
     if progress.attained_rate:
-        rate += f"; the limits have spent one in {1 / progress.attained_rate:,.0f}"
+        rate += f"; attained: one in {1 / progress.attained_rate:,.0f}"
     return [
         *([("Model", str(stored.model))] if stored.model else []),
         ("Recalibration", stored.describe()),
-        (f"Epoch {epoch.number}", f"began at {format_moment(epoch.opened_at)}: {epoch.cause}"),
+        (f"Epoch {epoch.number}", f"began at {format_time(epoch.opened_at)}: {epoch.cause}"),
         ("Predictions", f"{epoch.scored:,} scored, {epoch.charted:,} charted"),
         ("False alarms", rate),
     ]

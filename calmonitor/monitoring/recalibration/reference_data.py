@@ -120,8 +120,8 @@ def _labels_in_table(
 
 
 def _stop_at_problems(url: str, rows: Rows) -> None:
-    """Everything after rests on the reference, so a wrong row in it is mended rather than set aside."""
+    """Everything after rests on the reference, so a wrong row in it must be fixed rather than set aside."""
     if rows.problems:
         raise InputError(
-            f"{redact(url)}, row {rows.problems[0].number}: {rows.problems[0].message}. Mend or remove the row."
+            f"{redact(url)}, row {rows.problems[0].number}: {rows.problems[0].message}. Fix or remove the row."
         )

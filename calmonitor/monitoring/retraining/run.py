@@ -118,11 +118,11 @@ def _judge(
     rows, fitting = _scored(monitor, challenger, split.calibrate, "Calibrating the challenger")
     origin = f"review {review.id}, held out from retraining"
     stored = StoredRecalibration.make(monitor.settings, challenger, fitting, origin=origin, now=monitor.now())
-    mended = fit_recalibration(predictions.scores_of(rows), fitting.outcomes, family=monitor.settings.recalibration)
+    refitted = fit_recalibration(predictions.scores_of(rows), fitting.outcomes, family=monitor.settings.recalibration)
     rows, testing = _scored(monitor, challenger, split.compare, "Comparing it with the champion")
     champion = predictions.scores_of(rows)
     return stored, challenge(
-        served.apply(champion), mended.apply_scores(champion), stored.apply(testing.scores), testing.outcomes
+        served.apply(champion), refitted.apply_scores(champion), stored.apply(testing.scores), testing.outcomes
     )
 
 

@@ -1,7 +1,6 @@
 """Deciding a review. Decisions are taken under the monitor's lock, so of two at once the second finds the first."""
 
 import getpass
-from typing import Literal
 
 import numpy as np
 import sqlalchemy as sa
@@ -15,11 +14,11 @@ from calmonitor.monitoring.recalibration.fit import keep
 from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.recalibration.stored import StoredRecalibration, basis_of
 from calmonitor.monitoring.reviews.training_rows import LEAST_ROWS, rows_since_change, shortfall, split_for_retraining
-from calmonitor.reports.wording import format_moment
+from calmonitor.reports.wording import format_time
 from calmonitor.state import epochs, lease, outbox, predictions, reviews
 from calmonitor.state.sql import Record
+from calmonitor.stats.diagnosis.decision import Decision
 
-Decision = Literal["dismiss", "recalibrate", "retrain"]
 AUTOMATIC = "calmonitor"
 # A retraining that nothing has picked up by then no longer stands in the way of another decision.
 _REQUEST_SECONDS = 3600
@@ -69,7 +68,7 @@ def undecided(monitor: MonitorContext, connection: sa.Connection, review_id: int
         last = reviews.decisions_on(connection, review_id)[-1]
         raise InputError(
             f"Review {review_id} was already decided: {last.decision}, by {last.decided_by} at "
-            f"{format_moment(last.at)}. "
+            f"{format_time(last.at)}. "
             + ("Wait for the retraining to end." if review.closed_at is None else "Nothing was changed.")
         )
     return review

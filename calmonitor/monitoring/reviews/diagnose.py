@@ -11,7 +11,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.reports.data import Change, Example
-from calmonitor.reports.wording import format_moment, headline
+from calmonitor.reports.wording import format_time, headline
 from calmonitor.state import epochs, outbox, predictions, reviews
 from calmonitor.state.sql import Record
 from calmonitor.stats.charts.ensemble import ChartSet
@@ -84,16 +84,16 @@ def _findings(
     if others := [row for row in others if row.step > changed.step]:
         theirs = stored.apply(predictions.scores_of(others)), predictions.outcomes_of(others)
         diagnosis = beside_other_segments(diagnosis, charts.weights(review.chart, *theirs))
-    same_moment = format_moment(earliest.moment) == format_moment(latest.moment)
-    when = None if same_moment else (format_moment(earliest.moment), format_moment(latest.moment))
+    same_time = format_time(earliest.timestamp) == format_time(latest.timestamp)
+    when = None if same_time else (format_time(earliest.timestamp), format_time(latest.timestamp))
     meaning = ("" if review.segment is None else f"in segment {review.segment}, ") + charts.meaning(review.chart)
     if (event := stored.document["event"]) and len(event) == 1:
         meaning = meaning.replace("the event", f"the event ({event[0]})", 1)
     return {
-        "headline": headline(meaning, diagnosis, f"{format_moment(changed.moment)} (step {changed.step:,})"),
+        "headline": headline(meaning, diagnosis, f"{format_time(changed.timestamp)} (step {changed.step:,})"),
         "diagnosis": diagnosis.to_dict(),
         "change": asdict(Change(changed.step, (earliest.step, latest.step), when)),
-        "changed_at": changed.moment,
+        "changed_at": changed.timestamp,
         "first_changed": changed.key,
         "examples": [asdict(_example(rows[i], scores[i], float(weights[i]), stored)) for i in diagnosis.heaviest],
     }

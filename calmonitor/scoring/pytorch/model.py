@@ -112,7 +112,7 @@ def _loading_error(model_dir: Path, device: torch.device, error: Exception) -> E
     if isinstance(error, MlflowException):
         return InputError(f"MLflow won't load the model in {model_dir}: {error.message}")
     if isinstance(error, ImportError):
-        cure = "Install what its requirements.txt lists, or put its module beside calmonitor.yaml."
+        remedy = "Install what its requirements.txt lists, or put its module beside calmonitor.yaml."
     else:
-        cure = f"Check that it is whole, and log it again from the CPU with PyTorch {torch.__version__}."
-    return InputError(f"Can't load the model in {model_dir}: {briefly(error)}. {cure}")
+        remedy = f"Check that it is whole, and log it again from the CPU with PyTorch {torch.__version__}."
+    return InputError(f"Can't load the model in {model_dir}: {briefly(error)}. {remedy}")

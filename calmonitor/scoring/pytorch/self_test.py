@@ -60,8 +60,8 @@ def _check_not_probabilities(classifier: Classifier, scores: torch.Tensor, sigmo
     if scores.shape[1] > 1 and are_probabilities(scores.cpu().double(), _rounding(scores)):
         raise InputError(f"`outputs` is {kind}, but the model's scores sum to 1. Set `outputs: probabilities`.")
     if any(torch.equal(result.flatten()[: scores.shape[1]].to(scores.dtype), scores[0]) for result in sigmoids):
-        cure = "Set `outputs: probabilities`" if scores.shape[1] == 1 else "Log it without the sigmoid"
-        raise InputError(f"`outputs` is {kind}, but the model ends in a sigmoid. {cure}.")
+        remedy = "Set `outputs: probabilities`" if scores.shape[1] == 1 else "Log it without the sigmoid"
+        raise InputError(f"`outputs` is {kind}, but the model ends in a sigmoid. {remedy}.")
 
 
 class _SigmoidWatch(TorchFunctionMode):

@@ -150,9 +150,9 @@ class ChartSet:
         return observed(self._forecasts(planned.view, scores).weights(planned.spec), outcomes)
 
     def attained_rate(self) -> float:
-        """The false alarms per prediction that the limits have spent, summed over the charts; 0 before any row.
+        """The false alarms per prediction that the limits attain, summed over the charts; 0 before any row.
 
-        An upper estimate: charts can alarm together, and the grid counts some mass just under a limit as spent.
+        An upper estimate: charts can alarm together, and the grid counts some mass just under a limit as above it.
         """
         return -math.expm1(-math.fsum(run.spent for run in self._runs.values()) / max(self._rows, 1))
 

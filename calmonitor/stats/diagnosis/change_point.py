@@ -45,7 +45,7 @@ _PRIOR_SINCE = _log_prior(1.0, 0.7)
 
 
 @dataclass(frozen=True)
-class ChangePoint:
+class ChangeEstimate:
     """The first changed row: its posterior median and equal-tailed 95% range."""
 
     index: int
@@ -70,7 +70,7 @@ def start_of_climb(weights: np.ndarray, signal_index: int) -> int:
     return int(np.argmin(np.concatenate([[0.0], np.cumsum(weights[:signal_index])])))
 
 
-def locate_change(accounts: Sequence[Account], weights: np.ndarray, signal_index: int) -> ChangePoint:
+def locate_change(accounts: Sequence[Account], weights: np.ndarray, signal_index: int) -> ChangeEstimate:
     """Pool the accounts, and the chart's own weights as one more: the data decide which of them counts."""
     # Rows long after the signal say little about the start, and may belong to a second change or a recovery.
     climb = start_of_climb(weights, signal_index)
@@ -87,7 +87,7 @@ def locate_change(accounts: Sequence[Account], weights: np.ndarray, signal_index
     # Where candidates are sparse, the range takes in the rows on either side that were not tried.
     first_row = starts[earliest - 1] + 1 if earliest else 0
     last_row = starts[latest] + rows_stood_for[latest] - 1
-    return ChangePoint(int(starts[median]), int(first_row), int(last_row), signal_index)
+    return ChangeEstimate(int(starts[median]), int(first_row), int(last_row), signal_index)
 
 
 def _candidates(signal_index: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from calmonitor.stats.diagnosis.change_point import ChangePoint
+from calmonitor.stats.diagnosis.change_point import ChangeEstimate
 from calmonitor.stats.diagnosis.questions import Mask
 
 _VALUES_KEPT = 8
@@ -73,7 +73,7 @@ class _Residuals:
 
 
 def columns_evidence(
-    extras: Mapping[str, Sequence[str | None]], weights: np.ndarray, outcomes: np.ndarray, change: ChangePoint
+    extras: Mapping[str, Sequence[str | None]], weights: np.ndarray, outcomes: np.ndarray, change: ChangeEstimate
 ) -> tuple[list[ColumnEvidence], list[Suspects]]:
     """Every column's leading values, and the few groups of rows that weigh most among those flagged."""
     if not extras:
@@ -86,7 +86,7 @@ def columns_evidence(
 
 
 def _column_evidence(
-    name: str, column: Sequence[str | None], weights: np.ndarray, residuals: _Residuals, change: ChangePoint
+    name: str, column: Sequence[str | None], weights: np.ndarray, residuals: _Residuals, change: ChangeEstimate
 ) -> tuple[ColumnEvidence, list[Suspects]]:
     """A column in which hardly a value repeats, such as an id, gets no values."""
     codes, uniques = pd.factorize(np.asarray(column, dtype=object), use_na_sentinel=False)
@@ -125,7 +125,7 @@ def _column_evidence(
     return ColumnEvidence(name, distinct, int(new.sum()), values), suspects
 
 
-def _new(codes: np.ndarray, change: ChangePoint) -> np.ndarray:
+def _new(codes: np.ndarray, change: ChangeEstimate) -> np.ndarray:
     """Values first seen around the change or later, and too often since to have been absent before by chance."""
     _, first_seen, totals = np.unique(codes, return_index=True, return_counts=True)
     # A new kind of input may trickle in for a while before it first does harm.

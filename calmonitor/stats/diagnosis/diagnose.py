@@ -19,9 +19,10 @@ from calmonitor.stats.diagnosis.comparisons import (
     compare_pairs,
     compare_suspects,
 )
+from calmonitor.stats.diagnosis.decision import Decision
 from calmonitor.stats.diagnosis.miscalibration import Band, Refit, clearest_band, refit
 from calmonitor.stats.diagnosis.questions import class_question, main_question, pair_question
-from calmonitor.stats.diagnosis.recommendation import Decision, advise, advise_dismissal
+from calmonitor.stats.diagnosis.recommendation import advise, advise_dismissal
 from calmonitor.stats.diagnosis.recovery import has_passed
 from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import Floats, Integers

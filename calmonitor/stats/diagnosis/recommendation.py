@@ -3,17 +3,15 @@
 Recalibrating makes the probabilities true again but leaves their ranking as it is. So the question is how much of the
 model's separation of the outcomes (d′) is left. Some loss need not mean retraining: when outcomes merely get noisier,
 γ and the AUC fall together, and a new model of the same inputs may do no better. A loss on inputs unlike the old ones
-is what training can mend.
+is what training can fix.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 from calmonitor.stats.diagnosis.comparisons import Comparison
+from calmonitor.stats.diagnosis.decision import Decision
 from calmonitor.stats.diagnosis.ranking import Ranking
-
-Decision = Literal["recalibrate", "retrain", "dismiss"]
 
 # Shares of the earlier separation.
 _MOSTLY_LOST = 0.5
@@ -60,7 +58,7 @@ def advise(overall: Comparison, corners: Sequence[Comparison]) -> Advice:
         )
     else:
         finding = "Discrimination held up" if firm else "No loss of discrimination shows yet"
-        reason = f"{finding} ({_figures(before, since)}), so recalibrating can mend the probabilities."
+        reason = f"{finding} ({_figures(before, since)}), so recalibrating can fix the probabilities."
     return Advice("recalibrate", firm, reason)
 
 
@@ -93,7 +91,7 @@ def _without_a_past(since: Ranking) -> Advice:
     start = f"There is too little from before the change to compare with. The AUC since is {since.auc:.3f}"
     # Exactly a half: every prediction is the same, and was never meant to rank.
     if since.auc == 0.5:
-        return Advice("recalibrate", since.high < _USELESS_AUC, f"{start}, so only the rate can be mended.")
+        return Advice("recalibrate", since.high < _USELESS_AUC, f"{start}, so only the rate can be fixed.")
     if since.high < 0.5:
         reason = f"{start}, so the probabilities look reversed. First check which outcome they are for."
         return Advice("recalibrate", False, reason)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calmonitor.stats.diagnosis.change_point import ChangePoint
+from calmonitor.stats.diagnosis.change_point import ChangeEstimate
 from calmonitor.stats.diagnosis.miscalibration import refit
 from calmonitor.stats.diagnosis.questions import Question
 from calmonitor.stats.log_odds import Floats, log_loss_terms
@@ -15,7 +15,7 @@ _LOG_ODDS_AGAINST = np.log(1000)
 _LEAST_P_VALUE = 0.1
 
 
-def has_passed(questions: Sequence[Question], weights: Floats, change: ChangePoint) -> bool:
+def has_passed(questions: Sequence[Question], weights: Floats, change: ChangeEstimate) -> bool:
     """Passing the test of calibration is not enough, as few rows always do: they must also speak against the change."""
     climb, fresh = slice(change.index, change.signal_index + 1), slice(change.signal_index + 1, None)
     if len(weights[fresh]) < _LEAST_ROWS or weights[fresh].sum() > -_LOG_ODDS_AGAINST:

@@ -148,7 +148,7 @@ def _certainty_warnings(scores: Floats, outcomes: Integers) -> list[str]:
 def _curve_warnings(curve: CurveTest, fit: Recalibration) -> list[str]:
     if curve.p_value >= LACK_OF_FIT_LEVEL or curve.gap < LACK_OF_FIT_GAP:
         return []
-    name, cure = {
+    name, remedy = {
         "llo": ("LLO", "Try the prelec recalibration, or calibrate the model more flexibly before monitoring it."),
         "prelec": ("Prelec's function", "Try the llo recalibration."),
         "multiclass": ("The multiclass recalibration", "Calibrate the model more flexibly before monitoring it."),
@@ -156,7 +156,7 @@ def _curve_warnings(curve: CurveTest, fit: Recalibration) -> list[str]:
     return [
         f"{name} doesn't fit these data: after it, predictions still stray from the outcomes by about "
         f"{curve.gap:.2f} in log odds ({_p(curve.p_value)} against a more flexible curve). The charts may signal "
-        f"although nothing has changed. {cure}"
+        f"although nothing has changed. {remedy}"
     ]
 
 

@@ -12,7 +12,7 @@ from scipy.special import chdtrc, expit, ndtri
 from calmonitor.errors import InputError
 from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import Floats, Integers, checked_scores, log_loss_terms
-from calmonitor.stats.recalibration.newton import Point
+from calmonitor.stats.recalibration.newton import Iterate
 from calmonitor.stats.recalibration.sample import BinnedSample
 
 FORMAT = 1
@@ -65,7 +65,7 @@ class CurveFit(CalibrationTest, ABC):
 
     @staticmethod
     @abstractmethod
-    def _regress(features: Floats, outcomes: Integers, start: Floats) -> Point:
+    def _regress(features: Floats, outcomes: Integers, start: Floats) -> Iterate:
         """Maximum likelihood for log odds = _from_line(features @ parameters)."""
 
     @classmethod

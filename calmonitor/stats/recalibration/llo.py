@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from calmonitor.stats.log_odds import Floats, Integers, checked_rows
 from calmonitor.stats.recalibration.curve_fit import CurveFit
-from calmonitor.stats.recalibration.newton import Point, fit_logistic
+from calmonitor.stats.recalibration.newton import Iterate, fit_logistic
 
 
 class LloFit(CurveFit):
@@ -32,12 +32,12 @@ class LloFit(CurveFit):
         return x
 
     @staticmethod
-    def _regress(features: Floats, outcomes: Integers, start: Floats) -> Point:
+    def _regress(features: Floats, outcomes: Integers, start: Floats) -> Iterate:
         return fit_logistic(features, outcomes, start=start)
 
 
 def fit_llo(p: ArrayLike, y: ArrayLike, *, log_odds: bool = False) -> LloFit:
-    """Test predictions for calibration, and fit the LLO map that mends them, by maximum likelihood.
+    """Test predictions for calibration, and fit the LLO map that fixes them, by maximum likelihood.
 
     Args:
         p: Probabilities of the event, shape (n,). An exact 0 or 1 counts as 1e-16 away from it.

@@ -15,7 +15,7 @@ MAX_HALVINGS = 200  # A start where the likelihood is nearly linear gives a firs
 
 
 @dataclass(frozen=True)
-class Point:
+class Iterate:
     """Parameters, with the log likelihood there, its gradient and its information (minus the Hessian)."""
 
     parameters: Floats
@@ -28,10 +28,10 @@ class Point:
         inverse = _solve(self.information, np.eye(len(self.parameters)))
         return (inverse + inverse.T) / 2
 
-    def penalised(self, precision: Floats, centre: Floats | float = 0.0) -> "Point":
+    def penalised(self, precision: Floats, centre: Floats | float = 0.0) -> "Iterate":
         """The same point under independent normal priors on the parameters."""
         away = self.parameters - centre
-        return Point(
+        return Iterate(
             self.parameters,
             self.log_likelihood - float(precision @ away**2) / 2,
             self.gradient - precision * away,
@@ -39,7 +39,7 @@ class Point:
         )
 
 
-def maximise(evaluate: Callable[[Floats], Point], start: Floats, *, tolerance: float = 1e-12) -> Point:
+def maximise(evaluate: Callable[[Floats], Iterate], start: Floats, *, tolerance: float = 1e-12) -> Iterate:
     """Climb a concave log likelihood until a full step would gain less than `tolerance`.
 
     A step is halved until it doesn't lose, as a full one can overshoot without bound.
@@ -71,7 +71,7 @@ def fit_logistic(
     offset: Floats | float = 0.0,
     precision: ArrayLike = 0.0,
     start: Floats | None = None,
-) -> Point:
+) -> Iterate:
     """Fit log odds = offset + features @ parameters, where row i saw events[i] events in counts[i] trials.
 
     `features` has shape (n, d). `precision` (one number, or d) is that of a normal prior around 0 on each parameter;
@@ -83,7 +83,7 @@ def fit_logistic(
     missed = trials - happened
     prior = np.broadcast_to(np.asarray(precision, dtype=np.float64), len(columns))
 
-    def evaluate(parameters: Floats) -> Point:
+    def evaluate(parameters: Floats) -> Iterate:
         log_odds = offset + parameters @ columns
         # All terms come from the rarer outcome's odds, which neither overflow nor round to 1.
         odds = np.exp(-np.abs(log_odds))
@@ -93,7 +93,7 @@ def fit_logistic(
         log_likelihood = -np.sum(trials * np.log1p(odds) + surprises * np.abs(log_odds))
         residuals = np.where(likely, -1.0, 1.0) * (surprises - trials * rarer)
         information = (columns * (trials * rarer * (1 - rarer))) @ columns.T
-        return Point(parameters, float(log_likelihood), columns @ residuals, information).penalised(prior)
+        return Iterate(parameters, float(log_likelihood), columns @ residuals, information).penalised(prior)
 
     return maximise(evaluate, np.zeros(len(columns)) if start is None else start)
 

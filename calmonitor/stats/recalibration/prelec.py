@@ -9,7 +9,7 @@ from scipy.special import exprel, log_expit
 
 from calmonitor.stats.log_odds import LARGEST_SCORE, Floats, Integers
 from calmonitor.stats.recalibration.curve_fit import CurveFit
-from calmonitor.stats.recalibration.newton import Point, maximise
+from calmonitor.stats.recalibration.newton import Iterate, maximise
 
 # Above this, x equals the log odds to the last bit, and the direct formula would underflow.
 _STRAIGHT = 40.0
@@ -28,17 +28,17 @@ class PrelecFit(CurveFit):
         return x - surprise - np.log(exprel(-surprise))
 
     @staticmethod
-    def _regress(features: Floats, outcomes: Integers, start: Floats) -> Point:
+    def _regress(features: Floats, outcomes: Integers, start: Floats) -> Iterate:
         happened = outcomes == 1
 
-        def evaluate(parameters: Floats) -> Point:
+        def evaluate(parameters: Floats) -> Iterate:
             x, surprise = _bounded(features @ parameters)
             ratio = exprel(-surprise)  # (1 − g) / −ln g
             hazard = np.exp(-surprise) / ratio  # Minus the slope of ln(1 − g) in x.
             log_likelihood = np.where(happened, -surprise, np.log(ratio) - x).sum()
             slopes = np.where(happened, surprise, -hazard)
             curvatures = np.where(happened, surprise, hazard * np.maximum(surprise + hazard - 1, 0))
-            return Point(parameters, float(log_likelihood), slopes @ features, (features.T * curvatures) @ features)
+            return Iterate(parameters, float(log_likelihood), slopes @ features, (features.T * curvatures) @ features)
 
         return maximise(evaluate, start)
 

@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, separation_error
 from calmonitor.stats.recalibration.llo import LloFit
-from calmonitor.stats.recalibration.newton import Point, maximise
+from calmonitor.stats.recalibration.newton import Iterate, maximise
 
 # The test of calibration fixes the prior's spread: narrow enough that rare classes keep its χ² approximation.
 TEST_SPREAD = 0.3
@@ -21,7 +21,7 @@ SPREAD_RANGE = (0.05, 3.0)
 CELLS_PER_CHUNK = 500_000
 
 
-class Estimate(NamedTuple):
+class SoftmaxFit(NamedTuple):
     gamma: float
     gamma_error: float
     shifts: Floats
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
     degrees_of_freedom: float
 
 
-def fit_softmax(scores: Floats, outcomes: Integers) -> Estimate:
+def fit_softmax(scores: Floats, outcomes: Integers) -> SoftmaxFit:
     if scores.shape[1] == 2:
         return _fit_two_classes(scores[:, 1] - scores[:, 0], outcomes)
     likelihood = _Likelihood(scores, outcomes)
@@ -45,7 +45,7 @@ def fit_softmax(scores: Floats, outcomes: Integers) -> Estimate:
             break
     posterior = point.penalised(likelihood.precision(spread))
     classes = scores.shape[1]
-    return Estimate(
+    return SoftmaxFit(
         gamma=1 + float(point.parameters[classes:].sum()),
         gamma_error=math.sqrt(np.diag(posterior.covariance)[classes:].sum()),
         shifts=point.parameters[:classes],
@@ -55,13 +55,13 @@ def fit_softmax(scores: Floats, outcomes: Integers) -> Estimate:
     )
 
 
-def _fit_two_classes(log_odds: Floats, outcomes: Integers) -> Estimate:
+def _fit_two_classes(log_odds: Floats, outcomes: Integers) -> SoftmaxFit:
     fit = LloFit.fit(log_odds, outcomes)
     # The variance of the line's height at the score where that is least.
     (intercept, both), (_, slope) = fit.covariance
     height = intercept - both**2 / slope if slope else intercept
     shifts, errors = np.array([-0.5, 0.5]) * fit.log_delta, np.full(2, math.sqrt(max(height, 0)))
-    return Estimate(fit.gamma, math.sqrt(slope), shifts, errors, fit.lrt, fit.degrees_of_freedom)
+    return SoftmaxFit(fit.gamma, math.sqrt(slope), shifts, errors, fit.lrt, fit.degrees_of_freedom)
 
 
 class _Likelihood:
@@ -72,7 +72,7 @@ class _Likelihood:
         self.chosen = scores[np.arange(len(scores)), outcomes]
         self.has_scale = bool(np.ptp(scores, axis=0).max() >= SAME_SCORE)
         self.size = self.classes + self.has_scale
-        self._latest: Point | None = None
+        self._latest: Iterate | None = None
         if self.has_scale:
             for backwards, extreme in (False, scores.max(axis=1)), (True, scores.min(axis=1)):
                 if np.array_equal(self.chosen, extreme):
@@ -86,18 +86,18 @@ class _Likelihood:
     def precision(self, spread: float) -> Floats:
         return np.append(np.full(self.classes, spread**-2), 0.0)[: self.size]
 
-    def maximise(self, spread: float, start: Floats) -> Point:
+    def maximise(self, spread: float, start: Floats) -> Iterate:
         """The mode under the prior, described by the likelihood alone."""
         precision = self.precision(spread)
         mode = maximise(lambda parameters: self.at(parameters).penalised(precision), start, tolerance=1e-6)
         return self.at(mode.parameters)
 
-    def at(self, parameters: Floats) -> Point:
+    def at(self, parameters: Floats) -> Iterate:
         if self._latest is None or not np.array_equal(parameters, self._latest.parameters):
             self._latest = self._evaluate(parameters)
         return self._latest
 
-    def _evaluate(self, parameters: Floats) -> Point:
+    def _evaluate(self, parameters: Floats) -> Iterate:
         classes = self.classes
         shifts, gamma = parameters[:classes], 1 + parameters[classes:].sum()
         log_likelihood = gamma * self.chosen.sum() + shifts[self.outcomes].sum()
@@ -126,9 +126,9 @@ class _Likelihood:
         np.fill_diagonal(block, 0)
         np.fill_diagonal(block, -block.sum(axis=1))
         gradient = np.append(np.bincount(self.outcomes, minlength=classes), self.chosen.sum()) - expected
-        return Point(parameters, float(log_likelihood), gradient[: self.size], information[: self.size, : self.size])
+        return Iterate(parameters, float(log_likelihood), gradient[: self.size], information[: self.size, : self.size])
 
-    def of_shifts(self, point: Point) -> tuple[Floats, Floats]:
+    def of_shifts(self, point: Iterate) -> tuple[Floats, Floats]:
         """The shifts' gradient and information once γ is profiled out."""
         k = self.classes
         gradient, information = point.gradient[:k], point.information[:k, :k]
@@ -138,7 +138,7 @@ class _Likelihood:
         return gradient, information
 
 
-def _test(likelihood: _Likelihood, as_given: Point, mode: Point) -> tuple[float, float]:
+def _test(likelihood: _Likelihood, as_given: Iterate, mode: Iterate) -> tuple[float, float]:
     """The penalised likelihood ratio, scaled to the χ² that has its mean and variance under calibration."""
     gain = mode.penalised(likelihood.precision(TEST_SPREAD)).log_likelihood - as_given.log_likelihood
     information = np.maximum(np.linalg.eigvalsh(likelihood.of_shifts(as_given)[1]), 0)
@@ -148,7 +148,7 @@ def _test(likelihood: _Likelihood, as_given: Point, mode: Point) -> tuple[float,
     return max(0.0, float(2 * gain / scale)), float(weights.sum() / scale)
 
 
-def _best_spread(likelihood: _Likelihood, point: Point) -> float:
+def _best_spread(likelihood: _Likelihood, point: Iterate) -> float:
     """The prior's spread that makes the data most likely, taking the likelihood as normal around `point`."""
     gradient, information = likelihood.of_shifts(point)
     strengths, directions = np.linalg.eigh(information)

@@ -46,7 +46,7 @@ def test_an_unknown_class_names_its_row_and_half_an_outcome_is_skipped(tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("cells", "asked", "cure"),
+    ("cells", "asked", "remedy"),
     [
         (["cat", "dog"], {}, "`event`"),
         (["EU", "NA"], {"event": ["EU"]}, "`classes`"),
@@ -54,8 +54,8 @@ def test_an_unknown_class_names_its_row_and_half_an_outcome_is_skipped(tmp_path)
         (["cat"], PETS | {"event": ["cow"]}, "'cow', not one of"),
     ],
 )
-def test_labels_that_could_mean_two_things_are_refused(tmp_path, cells, asked, cure):
-    with pytest.raises(InputError, match=cure):
+def test_labels_that_could_mean_two_things_are_refused(tmp_path, cells, asked, remedy):
+    with pytest.raises(InputError, match=remedy):
         column(tmp_path, "label", cells, **asked)
 
 
@@ -84,7 +84,7 @@ def test_certainties_and_huge_log_odds_are_finite(tmp_path):
     assert huge.scores == [1000, -1000, -2.5, -3.5, -4, math.log(1e-16)]
 
 
-def test_the_column_settles_what_a_mark_means(tmp_path):
+def test_the_column_decides_what_a_mark_means(tmp_path):
     assert column(tmp_path, "logit", ["1,234", "0,5", "1.000", "1 000,5"]).scores == [1.234, 0.5, 1000, 1000.5]
     assert column(tmp_path, "logit", ["1,234", *["2"] * 110_000, "0.5"]).scores[0] == 1234
     with pytest.raises(InputError, match=r"row 2: .*'1,234'.*`decimal`"):
@@ -131,13 +131,13 @@ def test_random_times_come_back_from_strftime(tmp_path, spelling):
     assert column(tmp_path, "time", cells).times == seconds
 
 
-def test_one_late_date_settles_the_order_of_all(tmp_path):
+def test_one_late_date_decides_the_order_of_all(tmp_path):
     table = column(tmp_path, "time", [*["01-09-2018"] * 60_000, "13-09-2018"])
     assert len(table.chunks) > 1
     assert table.times[0] == utc(2018, 9, 1)
 
 
-def test_an_order_that_no_date_settles_is_asked_for(tmp_path):
+def test_an_order_that_no_date_decides_is_asked_for(tmp_path):
     cells = ["01/01/2018", "01/09/2018"]
     with pytest.raises(InputError, match=r"row 3: .*'01/09/2018'.*`date_order` to dmy .* or mdy"):
         column(tmp_path, "time", cells)

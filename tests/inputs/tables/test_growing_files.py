@@ -57,20 +57,20 @@ def test_a_last_line_that_ends_in_a_whole_label_is_taken_at_once(tmp_path, label
     assert (len(table.numbers), table.resume["complete"]) == (taken, taken)
 
 
-def test_earlier_rows_settle_the_spelling_of_later_ones(tmp_path):
+def test_earlier_rows_decide_the_spelling_of_later_ones(tmp_path):
     text = "time;logit\n13/09/2018;0,5\n"
     first = read_on(saved(tmp_path, text), None)
     second = read_on(saved(tmp_path, text + "01/10/2018;1,234\n10/14/2018;1\n"), first)
     assert (second.times[0] - first.times[0], second.scores, list(second.problems)) == (18 * 86_400, [1.234], [4])
 
 
-def test_a_mended_row_or_a_changed_setting_starts_from_the_top(tmp_path):
+def test_a_fixed_row_or_a_changed_setting_starts_from_the_top(tmp_path):
     text = "prob,label\n" + "0.5,1\n" * 3000 + "1.7,1\n" + "0.5,0\n" * 3000
     first = read_on(saved(tmp_path, text), None)
     assert read_on(saved(tmp_path, text), first).numbers == []
     assert read_on(saved(tmp_path, text), first, event=["0"]).rewritten
-    mended = read_on(saved(tmp_path, text.replace("1.7", "0.7")), first)
-    assert (mended.rewritten, len(mended.numbers)) == (True, 6001)
+    fixed = read_on(saved(tmp_path, text.replace("1.7", "0.7")), first)
+    assert (fixed.rewritten, len(fixed.numbers)) == (True, 6001)
     assert read_on(saved(tmp_path, text[:101]), first).rewritten
 
 

@@ -46,7 +46,7 @@ def test_a_batch_is_counted_once_however_often_it_is_seen(image_site):
     assert all((site.inbox / path).exists() for path in site.history()["predictions"]["id"])
 
 
-def test_unreadable_images_wait_or_are_quarantined_and_are_taken_once_mended(image_site):
+def test_unreadable_images_wait_or_are_quarantined_and_are_taken_once_fixed(image_site):
     site = image_site
     site.batch("a", 20, seed=1)
     folder = site.inbox / "a" / "dark"

@@ -142,7 +142,7 @@ def test_labels_that_always_miss_label_wait_are_silence(site):
     assert (status.state, status.charted) == ("silent", 0)
 
 
-def test_a_forgotten_id_setting_can_be_mended_afterwards(site):
+def test_a_forgotten_id_setting_can_be_fixed_afterwards(site):
     rows = stream(40, seed=9).rename(columns={"id": "customer"})
     site.put("a.csv", rows[:20].drop(columns="label"))
     site.put("b.csv", rows[20:30])

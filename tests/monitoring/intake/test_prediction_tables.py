@@ -94,7 +94,7 @@ def test_a_growing_file_is_read_on(stored_site, columns, name):
         assert (status.scored, status.charted, status.skipped) == (stop, stop, {})
 
 
-def test_a_bad_row_is_quarantined_and_taken_once_mended(stored_site):
+def test_a_bad_row_is_quarantined_and_taken_once_fixed(stored_site):
     rows = stream(50, seed=4)[["prob", "label"]]
     bad = rows.astype({"label": object})
     bad.loc[10, "prob"], bad.loc[20, "label"], bad.loc[30, "label"] = 1.7, "maybe", 0.5

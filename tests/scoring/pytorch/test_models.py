@@ -112,7 +112,7 @@ def test_a_logit_that_stays_between_0_and_1_is_no_probability(tmp_path, pictures
         (2, lambda z: z.tolist(), 2, "logits", "no tensor"),
     ],
 )
-def test_mismatches_are_errors_with_a_cure(tmp_path, width, ending, n_classes, outputs, message):
+def test_mismatches_are_errors_with_a_fix(tmp_path, width, ending, n_classes, outputs, message):
     with pytest.raises(InputError, match=message):
         scorer_for(save(Then(small_cnn(width), ending), tmp_path / "m"), n_classes, outputs=outputs)
 

@@ -73,7 +73,7 @@ def test_a_model_that_takes_raw_bytes(tmp_path, pictures):
     np.testing.assert_allclose(logits, usual_logits(small_cnn(), pictures), atol=1e-5)
 
 
-def test_an_export_frozen_at_one_image_size_says_the_cure(saved, mixed):
+def test_an_export_frozen_at_one_image_size_says_the_fix(saved, mixed):
     with pytest.raises(InputError, match=r"logged for shape \(3, 16, 16\).*`size`"):
         scorer_for(saved["pt2"], preprocess={"size": 32})
     scored = scorer_for(saved["pt2"]).score(mixed[:2])

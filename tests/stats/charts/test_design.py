@@ -21,7 +21,7 @@ MANY = tuple(f"c{number}" for number in range(21))
         ChartDesign(classes=MANY, watch_classes=("c3",)),
     ],
 )
-def test_a_design_survives_json_and_spends_its_whole_budget(design):
+def test_a_design_survives_json_and_uses_its_whole_budget(design):
     assert ChartDesign.from_dict(json.loads(json.dumps(design.to_dict()))) == design
     assert sum(chart.share for chart in plan_charts(design)) == pytest.approx(1)
 

@@ -21,7 +21,7 @@ def warns(assessment, words):
     return any(words in warning for warning in assessment.warnings)
 
 
-def test_a_real_cnn_is_miscalibrated_before_and_mended_after(real_data):
+def test_a_real_cnn_is_miscalibrated_before_and_fixed_after(real_data):
     table = pd.read_csv(real_data / "cifar10_logits.csv")
     result = assessed(table.logit_all.to_numpy(), table.vehicle.to_numpy())
     assert result.before.p_value < 1e-10 < 0.01 < result.after.p_value

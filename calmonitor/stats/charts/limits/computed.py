@@ -30,7 +30,7 @@ from calmonitor.stats.log_odds import Floats, Integers
 _FIRST_CELL = 2.0**-14
 # A value that many paths share is spread over neighbouring cells. A limit this many cells up stays clear of it.
 _TIE_MARGIN = 1.5
-# The share of α that a time point of several predictions may spend on outcomes too rare to follow.
+# The share of α that a time point of several predictions may set aside for outcomes too rare to follow.
 _NEGLIGIBLE = 1e-3
 
 
@@ -45,10 +45,10 @@ class GridLimits:
     likeliest: Floats = field(default_factory=lambda: np.array([0.0, 1.0]))
 
     def advance(self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats) -> tuple[Floats, Floats]:
-        """Each time point's limit, and the chance of a false alarm that it really spends."""
+        """Each time point's limit, and the false-alarm probability that it attains."""
         limits = np.empty(len(sizes))
-        spent = self._propagate(weights, chances, sizes, alphas, limits, False)
-        return limits, spent
+        attained = self._propagate(weights, chances, sizes, alphas, limits, False)
+        return limits, attained
 
     def signal_chances(self, weights: Floats, chances: Floats, sizes: Integers, limits: Floats) -> Floats:
         """P(S_t > limit | no signal so far) for limits that are given, whatever truth `chances` describes."""
@@ -66,10 +66,10 @@ class GridLimits:
             or not len(sizes) == len(alphas) == len(limits)
         ):
             raise ValueError("weights, chances, sizes and the entries per time point don't match in shape")
-        self.masses, self.cell, spent = _propagate(
+        self.masses, self.cell, attained = _propagate(
             self.masses, self.cell, self.likeliest, weights, chances, sizes, alphas, limits, given
         )
-        return spent
+        return attained
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -97,7 +97,7 @@ def _propagate(
         source[PAD + i] = masses[i]
     taps = new_taps()
     buffers = new_sum_buffers() if len(sizes) < len(weights) else (source, target)
-    spent = np.empty(len(sizes))
+    attained = np.empty(len(sizes))
     row = 0
     for t in range(len(sizes)):
         stop = row + sizes[t]
@@ -133,7 +133,7 @@ def _propagate(
             cut = min(cut, end)
         else:
             limits[t] = (cut - 1 - PAD) * cell + _TIE_MARGIN * (cell + sum_cell)
-        spent[t] = min(tail, 1.0)
+        attained[t] = min(tail, 1.0)
         if tail > 1 - 1e-9:  # A signal is certain, and no path is left to follow: start again from 0.
             clear(target, PAD, cut)
             target[PAD], cut = 1.0, PAD + 1
@@ -142,7 +142,7 @@ def _propagate(
         else:
             likeliest[0], likeliest[1] = 0.0, target[PAD]
         source, target, top, stale_top, row = target, source, cut, top, stop
-    return source[PAD:top].copy(), cell, spent
+    return source[PAD:top].copy(), cell, attained
 
 
 @compiled

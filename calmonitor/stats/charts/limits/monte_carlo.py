@@ -36,7 +36,7 @@ class MonteCarloLimits:
 
     def advance(self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats) -> tuple[Floats, Floats]:
         """Each time point's limit, and the share of the paths that passed it."""
-        limits, spent = np.empty(len(sizes)), np.empty(len(sizes))
+        limits, attained = np.empty(len(sizes)), np.empty(len(sizes))
         thresholds = np.cumsum(chances[:, :-1], axis=1)
         draws, first = len(self.paths), 0
         for t, (size, alpha) in enumerate(zip(sizes, alphas, strict=True)):
@@ -46,9 +46,9 @@ class MonteCarloLimits:
             np.maximum(self.paths, 0, out=self.paths)
             limits[t] = _upper_quantile(self.paths, alpha) * (1 + _ROUNDING) + _ROUNDING
             within = self.paths[self.paths <= limits[t]]
-            spent[t] = 1 - len(within) / draws
+            attained[t] = 1 - len(within) / draws
             self.paths = within.take(self.generator.integers(len(within), size=draws))
-        return limits, spent
+        return limits, attained
 
     def _outcomes(self, thresholds: Floats) -> Integers:
         uniforms = self.generator.random(len(self.paths))

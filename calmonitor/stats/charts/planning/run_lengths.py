@@ -42,7 +42,7 @@ _ATTEMPTS = 8
 
 @dataclass(frozen=True)
 class Delay:
-    """Predictions from the start of a shift up to and including the signal. None: beyond the outlook's horizon."""
+    """Predictions from the start of a shift up to and including the signal. None: beyond the horizon."""
 
     shift: str
     delta: float
@@ -54,9 +54,9 @@ class Delay:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class RunLengths:
     promised_rate: float  # False alarms per prediction, for the whole monitor.
-    false_alarm_rate: float  # What the limits really spend of that on these predictions, summed over the charts.
+    false_alarm_rate: float  # The rate attained on these predictions, summed over the charts.
     change_after: int  # Healthy predictions before the earliest change point.
     horizon: int
     delays: list[Delay]
@@ -66,9 +66,9 @@ class Outlook:
         return {"format": FORMAT, **asdict(self)}
 
 
-def design_outlook(
+def estimate_run_lengths(
     scores: Floats, design: ChartDesign, reference: Recalibration | None, *, change_after: int | None = None
-) -> Outlook:
+) -> RunLengths:
     """False alarms and delays for recalibrated predictions like `scores`, charted one a step.
 
     By default the shift comes late enough that the horizon holds the delays for the charts' own alternatives.
@@ -87,7 +87,9 @@ def design_outlook(
     changes = np.linspace(change_after, 1.5 * change_after, points).astype(int)
     stream = _HealthyStream.draw(scores, design, reference, changes, horizon, rng)
     delays = [_delay(shift, scores, charts, stream) for shift in plan_shifts(design, scores)]
-    return Outlook(1 / design.false_alarm_every, stream.rate, change_after, horizon, delays, _notes(design, reference))
+    return RunLengths(
+        1 / design.false_alarm_every, stream.rate, change_after, horizon, delays, _notes(design, reference)
+    )
 
 
 def _block_rows(scores: Floats) -> int:

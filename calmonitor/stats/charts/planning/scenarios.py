@@ -1,4 +1,4 @@
-"""The losses of calibration that an outlook tries a design on."""
+"""The losses of calibration for which a design's delays are estimated."""
 
 import math
 from collections.abc import Iterable

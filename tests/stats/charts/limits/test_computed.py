@@ -129,7 +129,8 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     blocked = tmp_path / "calmonitor" / "stats" / "charts" / "__pycache__"
     blocked.touch()
     environment = {**os.environ, **dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))}
-    code = "import numpy; from calmonitor.stats.charts.limits import kernels; print(kernels.total(numpy.ones(5), 1, 4), grid.__file__)"
+    code = "import numpy; from calmonitor.stats.charts.limits import kernels; "
+        "print(kernels.total(numpy.ones(5), 1, 4), grid.__file__)"
     result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.stdout.startswith(f"3.0 {tmp_path}"), result.stderr
     assert not list(tmp_path.rglob("*.nbi"))

@@ -15,7 +15,7 @@ def limits_of(engine, steps, sizes, alpha):
 
 
 @pytest.mark.parametrize(("classes", "size"), [(None, 1), (None, 3), (5, 1)])
-def test_limits_spend_alpha_and_agree_with_the_computed_ones(classes, size):
+def test_limits_attain_alpha_and_agree_with_the_computed_ones(classes, size):
     rng, alpha, sizes = np.random.default_rng(0), 0.01, np.full(400, size)
     steps = llo_steps(class_scores(rng, 400, classes, spread=1.5) if classes else rng.logistic(size=400 * size), 1, 0.5)
     limits = limits_of(MonteCarloLimits.start(1, 10_000, alpha), steps, sizes, alpha)

@@ -9,7 +9,7 @@ from calmonitor.reports.data import ChartSeries
 
 
 @dataclass(frozen=True)
-class Standing:
+class ChartSummary:
     """A chart that has at least one point, with its latest values."""
 
     chart: ChartSeries
@@ -22,10 +22,10 @@ class Standing:
         return self.statistic / max(self.limit, 1e-9)
 
 
-def by_urgency(charts: Sequence[ChartSeries]) -> list[Standing]:
+def by_urgency(charts: Sequence[ChartSeries]) -> list[ChartSummary]:
     """Those that signalled, earliest first; then the others, nearest to their limit first."""
-    standings = [
-        Standing(
+    summaries = [
+        ChartSummary(
             chart,
             float(np.asarray(chart.statistic)[-1]),
             float(np.asarray(chart.limit)[-1]),
@@ -34,4 +34,4 @@ def by_urgency(charts: Sequence[ChartSeries]) -> list[Standing]:
         for chart in charts
         if np.size(chart.steps)
     ]
-    return sorted(standings, key=lambda each: (each.first_signal is None, each.first_signal or 0, -each.nearness))
+    return sorted(summaries, key=lambda each: (each.first_signal is None, each.first_signal or 0, -each.nearness))
