@@ -11,7 +11,8 @@ from scipy.special import log_softmax
 from benchmarks.streams import Rows, calibrated_rows, draw_outcomes, real_rows, table, true_log_odds
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.diagnosis.diagnose import Diagnosis, diagnose, discrimination
+from calmonitor.stats.diagnosis.comparisons import Baseline
+from calmonitor.stats.diagnosis.diagnose import Diagnosis, diagnose
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.recalibration.families import fit_recalibration
 
@@ -110,7 +111,7 @@ def diagnose_first_signal(stream: Stream) -> tuple[Diagnosis, Diagnosis] | None:
     raw, outcomes = (np.concatenate(column) for column in zip(stream.healthy, stream.changed, strict=True))
     fit = fit_recalibration(raw[:REFERENCE], outcomes[:REFERENCE])
     scores = fit.apply_scores(raw)
-    baseline = discrimination(scores[:REFERENCE], outcomes[:REFERENCE])
+    baseline = Baseline.of(scores[:REFERENCE], outcomes[:REFERENCE])
     scores, outcomes = scores[REFERENCE:], outcomes[REFERENCE:]
     classes = CLASSES if scores.ndim == 2 else None
     charts = ChartSet(ChartDesign(classes=classes), fit)

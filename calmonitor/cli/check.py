@@ -70,7 +70,7 @@ def check(
     with Terminal().progress("Checking"):
         from calmonitor.table_check.api import run_check
 
-        result = run_check(file, options, report, flags=True)
+        result = run_check(file, options, report, "flag")
     if as_json:
         print_json(result.to_dict())
     else:

@@ -21,7 +21,7 @@ from calmonitor.cli.output import (
 )
 
 if TYPE_CHECKING:
-    from calmonitor.monitoring.health.status import Status
+    from calmonitor.monitoring.health.status import ChartStatus, Status
 
 _STYLES = {"signal": "bold red", "failing": "bold red", "silent": "bold yellow", "in_control": "bold green"}
 _CHARTS_SHOWN = 8
@@ -49,7 +49,8 @@ def calibrate(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
             code = max(code, exit_code(error))
             continue
         out.print(Text.assemble((monitor.name, "bold"), f": {stored.describe()}."))
-        heading, *rows = stage_rows(stored.document["assessment"])
+        assert stored.assessment
+        heading, *rows = stage_rows(stored.assessment)
         print_table(heading, rows, figures=(1, 2, 3, 4))
         out.print(f"Stored in MLflow with {stored.model or 'the epoch'}, beside the reliability diagrams.")
         for warning in stored.warnings:
@@ -132,10 +133,10 @@ def print_status(status: "Status", *, charts: bool) -> None:
         out.print(f"  Next: calmonitor review show {status.open_review}")
 
 
-def _print_charts(charts: dict[str, dict[str, float | None]]) -> None:
+def _print_charts(charts: dict[str, "ChartStatus"]) -> None:
     def urgency(name: str) -> tuple[float, float]:
         chart = charts[name]
-        return chart["signal_step"] or float("inf"), (chart["limit"] or 0) - (chart["statistic"] or 0)
+        return chart["signal_step"] or float("inf"), chart["limit"] - chart["statistic"]
 
     shown = list(charts) if len(charts) <= _CHARTS_SHOWN else sorted(charts, key=urgency)[:_CHARTS_SHOWN]
     rows = [

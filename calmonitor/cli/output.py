@@ -46,12 +46,7 @@ def print_failure(error: Exception, monitor: str | None = None) -> None:
     """A traceback is shown only for what may be calmonitor's own fault."""
     if not isinstance(error, CalmonitorError | OSError):
         err.print(redact("".join(traceback.format_exception(error))))
-    text = describe(error)
-    err.print(
-        Text.assemble(
-            ("Error: ", "bold red"), f"{monitor}: {text}" if monitor and not text.startswith(monitor) else text
-        )
-    )
+    err.print(Text.assemble(("Error: ", "bold red"), f"{monitor}: " if monitor else "", describe(error)))
 
 
 def exit_code(error: Exception) -> int:

@@ -33,7 +33,7 @@ def list_all(name: AnyName = None, config: Config = DEFAULT_CONFIG, as_json: AsJ
         print_json([review.to_dict() for review in reviews])
     elif reviews:
         rows = [
-            (str(r.id), r.monitor, _state(r), (r.opened_at or "")[:16].replace("T", " "), r.chart, f"{r.step:,}")
+            (str(r.id), r.monitor, _state(r), r.opened_at[:16].replace("T", " "), r.chart, f"{r.step:,}")
             for r in reviews
         ]
         print_table(("ID", "Monitor", "State", "Opened (UTC)", "Chart", "Step"), rows, figures=(0, 5))

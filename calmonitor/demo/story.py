@@ -5,7 +5,7 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 from calmonitor.config.project import DEFAULT_FILE, Project
 from calmonitor.demo import digits
@@ -16,7 +16,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status
 from calmonitor.monitoring.listener import Listener
 from calmonitor.monitoring.publishing.mlflow_runs import known_run, review_file
-from calmonitor.monitoring.reviews.review import get_review
+from calmonitor.monitoring.reviews.review import brief_findings, get_review
 from calmonitor.orchestration.operations import Operations
 from calmonitor.orchestration.running import run_monitors
 from calmonitor.scoring.pytorch.saving import log_model
@@ -70,7 +70,7 @@ def _clear(folder: Path) -> None:
 
 
 class _Story:
-    def __init__(self, monitor: MonitorContext, tell: Narrator, messages: list[dict[str, Any]]) -> None:
+    def __init__(self, monitor: MonitorContext, tell: Narrator, messages: list[dict[str, str]]) -> None:
         self.monitor, self.tell, self.messages = monitor, tell, messages
         self.folder = monitor.project.folder
         self.batches = 0
@@ -98,7 +98,7 @@ class _Story:
         review = get_review(self.monitor, status.open_review)
         for message in self.messages:
             self.tell(f'A webhook received the notification "{message["title"]}".')
-        for sentence in review.findings[:-1]:
+        for sentence in brief_findings(self.monitor, review.id):
             self.tell(sentence)
         delay = review.step - len(ordinary)
         happened = f"A chart signalled {delay} images after the change" if delay > 0 else "A chart raised a false alarm"
@@ -134,9 +134,10 @@ class _Story:
             retraining = operations.resolve(review_id, "retrain", None, "New digits have appeared.").retraining
         except InputError as error:
             return f"It is still open. {error}"
-        assert retraining
-        self.tell(retraining["comparison"]["summary"])
-        if not retraining["comparison"]["better"]:
+        comparison = retraining and retraining["comparison"]
+        assert comparison
+        self.tell(comparison["summary"])
+        if not comparison["better"]:
             return "The challenger was not clearly better, so it was not promoted and the review is still open."
         self.tell(f"\n6. Promote the challenger, and monitor {len(later)} more images with 3s and 8s", True)
         operations.promote(None, "It is better on held-out images.")

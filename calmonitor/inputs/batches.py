@@ -72,9 +72,9 @@ class ImageInbox:
         )
 
 
-def batch_stamp(batch: str, files: Sequence[File]) -> str:
+def batch_signature(batch: str, files: Sequence[File]) -> str:
     """Changes whenever a file is added, removed or written to, but not when the batch is renamed."""
-    lines = sorted(f"{within(batch, file.path)}\0{file.stamp}" for file in files)
+    lines = sorted(f"{within(batch, file.path)}\0{file.signature}" for file in files)
     return hashlib.sha256("\n".join(lines).encode(errors="surrogatepass")).hexdigest()[:32]
 
 

@@ -27,7 +27,7 @@ class File(NamedTuple):
     size: int
     modified: float
     mode: int = 0
-    """Part of the stamp, so that a file made readable counts as fixed."""
+    """Part of the signature, so that a file made readable counts as fixed."""
     problem: str | None = None
     """Why it can't be read, if listing it showed that. The path of such a folder ends in a slash."""
 
@@ -36,7 +36,7 @@ class File(NamedTuple):
         return self.path[self.path.rfind(".") :].lower()
 
     @property
-    def stamp(self) -> str:
+    def signature(self) -> str:
         return f"{self.size}:{self.modified!r}:{self.mode}"
 
 

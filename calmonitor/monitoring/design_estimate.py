@@ -1,6 +1,6 @@
-"""What a design will cost in false alarms and what it will catch, worked out on the user's own predictions."""
+"""A design's false alarms and delays, worked out on the user's own predictions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.fit import watched_model
 from calmonitor.monitoring.recalibration.reference_data import read_reference
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
+from calmonitor.monitoring.recalibration.stored import fit_to
 from calmonitor.monitoring.table_rows import read_rows
-from calmonitor.state import epochs, predictions
+from calmonitor.state import epochs, predictions, recalibrations
 from calmonitor.stats.charts.planning.run_lengths import RunLengths, estimate_run_lengths
 
 _SAMPLE_ROWS = 20_000
@@ -34,8 +34,16 @@ class DesignEstimate:
         return self.per_day and self.run_lengths.false_alarm_rate * self.per_day * _DAYS_A_MONTH
 
     def to_dict(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("monitor", "based_on", "false_alarm_every", "per_day")}
-        return {**own, "false_alarms_a_month": self.false_alarms_a_month, **self.run_lengths.to_dict()}
+        """As `calmonitor design --json` gives it."""
+        return {
+            "monitor": self.monitor,
+            "based_on": self.based_on,
+            "false_alarm_every": self.false_alarm_every,
+            "per_day": self.per_day,
+            "false_alarms_a_month": self.false_alarms_a_month,
+            "format": 1,
+            **asdict(self.run_lengths),
+        }
 
 
 def estimate_design(
@@ -47,13 +55,13 @@ def estimate_design(
         design = replace(design, false_alarm_every=false_alarm_every)
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
-        stored = StoredRecalibration.of_epoch(connection, epoch) if epoch else None
+        stored = recalibrations.of_epoch(connection, epoch) if epoch else None
         rows = predictions.latest(connection, epoch.id, _SAMPLE_ROWS) if epoch else []
     scores, source = predictions.scores_of(rows), "the latest predictions"
     if monitor.settings.reference and (stored is None or (table is None and len(rows) < _LEAST_ROWS)):
         model, _ = watched_model(monitor)
         data = read_reference(monitor, model)
-        stored = StoredRecalibration.make(monitor.settings, model, data, origin="the reference", now=monitor.now())
+        stored = fit_to(monitor.settings, model, data, origin="the reference", now=monitor.now())
         scores, source = data.scores, "the reference"
     if table is not None:
         scores, source = _scores_in(monitor, table), table

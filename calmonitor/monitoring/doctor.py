@@ -10,13 +10,14 @@ from calmonitor.inputs.tables.names import column_key
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import status
 from calmonitor.monitoring.publishing.notifications import sender
-from calmonitor.monitoring.recalibration.fit import in_registry, watched_model
+from calmonitor.monitoring.recalibration.fit import watched_model
+from calmonitor.monitoring.recalibration.pointer import in_registry
 from calmonitor.monitoring.recalibration.stored import basis_of
 from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.monitoring.table_rows import read_rows
 from calmonitor.reports.wording import counted
 from calmonitor.scoring.user_code import import_named
-from calmonitor.state import epochs
+from calmonitor.state import recalibrations
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def _recalibration(monitor: MonitorContext) -> str:
     model, tags = watched_model(monitor)
     basis = basis_of(monitor.settings, model)
     with monitor.read() as connection:
-        if epochs.latest_recalibration(connection, monitor.id, basis) or in_registry(
+        if recalibrations.latest(connection, monitor.id, basis) or in_registry(
             monitor.tracking, monitor.name, tags, basis
         ):
             return f"One is stored for {model}."

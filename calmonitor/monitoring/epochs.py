@@ -1,84 +1,64 @@
 """Starting a new epoch when the model version, the recalibration or the chart design has changed."""
 
-from typing import Any
+from collections.abc import Callable
 
 import sqlalchemy as sa
 
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.errors import UnavailableError
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.progress import Progress
 from calmonitor.monitoring.recalibration.fit import latest_recalibration, watched_model
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
-from calmonitor.state import epochs, outbox, reviews
-from calmonitor.state.sql import Record
-from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.state import epochs, outbox, recalibrations
+from calmonitor.state.documents import EpochDesign
+from calmonitor.state.rows import EpochRow, RecalibrationRow
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.tracking import registry
 from calmonitor.tracking.registry import ModelVersion
 
+# Told the cause, within the commit that is about to start an epoch.
+OnChange = Callable[[MonitorContext, sa.Connection, str], None]
 
-def current_epoch(monitor: MonitorContext) -> Record:
+
+def current_epoch(monitor: MonitorContext, on_change: OnChange) -> EpochRow:
     """The epoch that new predictions belong to, started now if need be."""
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
-        in_use = StoredRecalibration.of_epoch(connection, epoch) if epoch else None
+        in_use = recalibrations.of_epoch(connection, epoch) if epoch else None
     model, tags = _model_now(monitor, in_use.model if in_use else None)
     recalibration = latest_recalibration(monitor, model, tags)
     if epoch is None or in_use is None:
         cause = "the monitor is new"
     elif in_use.model != model:
         cause = f"the model is now {model}" if model else "the monitor now has no model"
-    elif in_use.digest != recalibration.digest:
+    elif in_use.digest != recalibration.document.digest:
         cause = "a new recalibration"
     elif epoch.design != design_of(monitor.settings):
         cause = "a new chart design"
     else:
         return epoch
     with monitor.commit() as connection:
+        on_change(monitor, connection, cause)
         return begin_epoch(monitor, connection, recalibration, cause)
 
 
-def begin_epoch(monitor: MonitorContext, connection: sa.Connection, recalibration: Record, cause: str) -> Record:
-    """An open review belongs to the epoch that ends, and closes with it."""
-    now = monitor.now()
-    stored = StoredRecalibration(recalibration.document)
-    if review := reviews.open_review(connection, monitor.id):
-        reviews.add_decision(connection, review.id, "superseded", "calmonitor", f"A new epoch began: {cause}.", now)
-        close_review(monitor, connection, review)
+def begin_epoch(
+    monitor: MonitorContext, connection: sa.Connection, recalibration: RecalibrationRow, cause: str
+) -> EpochRow:
+    """The caller has closed the review of the epoch that ends, if one was open."""
+    now, stored, design = monitor.now(), recalibration.document, design_of(monitor.settings)
     if previous := epochs.current(connection, monitor.id):
         outbox.add(connection, monitor.id, "publish_epoch", previous.id, now)
-    design = design_of(monitor.settings)
+    charts = ChartSet(design.charts, stored.fit).to_bytes()
     epoch = epochs.begin(
-        connection,
-        monitor.id,
-        now=now,
-        model_name=stored.model and stored.model.name,
-        model_version=stored.model and stored.model.version,
-        recalibration_id=recalibration.id,
-        design=design,
-        cause=cause,
-        chart_state=ChartSet(ChartDesign.from_dict(design["charts"]), stored.fit).to_bytes(),
-        progress=Progress().to_dict(),
+        connection, monitor.id, recalibration=recalibration, design=design, charts=charts, cause=cause, now=now
     )
     outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
     monitor.listener.say(f"{monitor.name}: epoch {epoch.number} begins ({cause}). Recalibration: {stored.describe()}.")
     return epoch
 
 
-def close_review(monitor: MonitorContext, connection: sa.Connection, review: Record) -> None:
-    now = monitor.now()
-    reviews.update(connection, review.id, closed_at=now)
-    outbox.add(connection, monitor.id, "publish_review", review.id, now)
-    outbox.add(connection, monitor.id, "publish_epoch", review.epoch_id, now)
-
-
-def design_of(settings: MonitorSettings) -> dict[str, Any]:
-    return {
-        "charts": settings.chart_design().to_dict(),
-        "time_point": settings.time_point,
-        "segment_by": settings.segment_by,
-    }
+def design_of(settings: MonitorSettings) -> EpochDesign:
+    return EpochDesign(settings.chart_design(), settings.time_point, settings.segment_by)
 
 
 def _model_now(monitor: MonitorContext, last_used: ModelVersion | None) -> tuple[ModelVersion | None, dict[str, str]]:

@@ -1,7 +1,7 @@
 """All of a monitor's history as tables, read from one snapshot and written a piece at a time."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,12 +14,14 @@ import sqlalchemy as sa
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.writing import write_csv
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
-from calmonitor.state import epochs, exports, history, predictions
-from calmonitor.state.sql import Record
+from calmonitor.state import epochs, exports, history, predictions, recalibrations
+from calmonitor.state.documents import StoredRecalibration
+from calmonitor.state.exports import ExportedScores, Query
+from calmonitor.state.rows import EpochRow
 from calmonitor.stats.log_odds import to_probabilities
 
 Format = Literal["parquet", "csv"]
+Page = Sequence[Sequence[Any]]
 _PAGE = 20_000
 _TIMESTAMP_SUFFIXES = ("time", "at")
 
@@ -41,18 +43,19 @@ def export(monitor: MonitorContext, folder: Path, file_format: Format) -> dict[P
         return {file: _write(file, pieces) for file, pieces in files.items()}
 
 
-def _predictions(connection: sa.Connection, monitor_id: int, all_epochs: list[Record]) -> Iterator[pd.DataFrame]:
-    stored = {epoch.id: StoredRecalibration.of_epoch(connection, epoch) for epoch in all_epochs}
+def _predictions(connection: sa.Connection, monitor_id: int, all_epochs: list[EpochRow]) -> Iterator[pd.DataFrame]:
+    stored = {epoch.id: recalibrations.of_epoch(connection, epoch) for epoch in all_epochs}
     per_class = {name: None for each in stored.values() for name in _score_columns(each)}
     query = exports.predictions_query(monitor_id)
-    names = [column.name for column in query.selected_columns][3:]
+    names = [column.name for column in query.selected_columns][len(ExportedScores._fields) :]
     for page in _pages(connection, query, max(100, _PAGE * 10 // max(10, len(per_class)))):
         frame = _frame(query, page)[names]
         scores = pd.DataFrame(np.nan, index=frame.index, columns=list(per_class))
-        epoch_ids = np.array([row.epoch_id for row in page])
+        rows = [ExportedScores._make(row[: len(ExportedScores._fields)]) for row in page]
+        epoch_ids = np.array([row.epoch_id for row in rows])
         for epoch_id in set(epoch_ids.tolist()):
             own = np.flatnonzero(epoch_ids == epoch_id)
-            raw = predictions.scores_of([page[index] for index in own])
+            raw = predictions.scores_of([rows[index] for index in own])
             values = np.column_stack([raw, to_probabilities(stored[epoch_id].apply(raw))])
             scores.loc[own, _score_columns(stored[epoch_id])] = values
         yield frame.join(scores)
@@ -61,12 +64,10 @@ def _predictions(connection: sa.Connection, monitor_id: int, all_epochs: list[Re
 def _score_columns(stored: StoredRecalibration) -> list[str]:
     if not stored.multiclass:
         return ["model_log_odds", "recalibrated"]
-    return [
-        f"{kind}:{name}" for kind in ("model_log_probability", "recalibrated") for name in stored.document["classes"]
-    ]
+    return [f"{kind}:{name}" for kind in ("model_log_probability", "recalibrated") for name in stored.classes or ()]
 
 
-def _charts(connection: sa.Connection, all_epochs: list[Record]) -> Iterator[pd.DataFrame]:
+def _charts(connection: sa.Connection, all_epochs: list[EpochRow]) -> Iterator[pd.DataFrame]:
     def frame(epoch: int, stretch: history.Stretch) -> pd.DataFrame:
         columns = {"step": stretch.steps, "statistic": stretch.statistic, "limit": stretch.limit}
         return pd.DataFrame({"epoch": epoch, "chart": stretch.chart, **columns}).astype({"chart": "string"})
@@ -77,17 +78,17 @@ def _charts(connection: sa.Connection, all_epochs: list[Record]) -> Iterator[pd.
             yield frame(epoch.number, stretch)
 
 
-def _listed(connection: sa.Connection, query: sa.Select[Any]) -> Iterator[pd.DataFrame]:
+def _listed(connection: sa.Connection, query: Query) -> Iterator[pd.DataFrame]:
     return (_frame(query, page) for page in _pages(connection, query, _PAGE))
 
 
-def _pages(connection: sa.Connection, query: sa.Select[Any], size: int) -> Iterator[list[Record]]:
+def _pages(connection: sa.Connection, query: Query, size: int) -> Iterator[Page]:
     """An empty page first, so that a table with no rows still has its columns."""
     yield []
-    yield from map(list, connection.execute(query, execution_options={"yield_per": size}).partitions())
+    yield from connection.execute(query, execution_options={"yield_per": size}).partitions()
 
 
-def _frame(query: sa.Select[Any], rows: list[Record]) -> pd.DataFrame:
+def _frame(query: Query, rows: Page) -> pd.DataFrame:
     """Types come from the schema, so that every piece has the same ones."""
     columns = {}
     for index, column in enumerate(query.selected_columns):

@@ -6,19 +6,18 @@ from calmonitor.errors import UnavailableError, describe
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.publishing.mlflow_runs import notice_deleted_run, publish_epoch, publish_review
 from calmonitor.monitoring.publishing.notifications import notify
-from calmonitor.monitoring.recalibration.fit import store_in_registry
-from calmonitor.monitoring.reviews.diagnose import diagnose_review
+from calmonitor.monitoring.publishing.recalibration_runs import store_in_registry
+from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.state import outbox
 from calmonitor.state.lease import BusyError
-from calmonitor.state.outbox import OutboxKind
-from calmonitor.state.sql import Record
+from calmonitor.state.rows import OutboxEntry, OutboxKind
 
 # Returns True to leave the entry for someone else.
-Handler = Callable[[MonitorContext, Record], bool | None]
+Handler = Callable[[MonitorContext, OutboxEntry], bool | None]
 
 
-def review(monitor: MonitorContext) -> None:
-    deliver(monitor, {"diagnose": diagnose_review})
+def diagnose_reviews(monitor: MonitorContext) -> None:
+    deliver(monitor, {"diagnose": lambda monitor, entry: lifecycle.diagnose(monitor, int(entry.subject))})
 
 
 def publish(monitor: MonitorContext) -> None:

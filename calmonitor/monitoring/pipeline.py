@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import pandas as pd
 
@@ -11,18 +11,20 @@ from calmonitor.monitoring import outbox_delivery
 from calmonitor.monitoring.charting.update import chart
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.epochs import current_epoch
-from calmonitor.monitoring.health.early_warnings import announce_trouble, observe
+from calmonitor.monitoring.health.early_warnings import observe
+from calmonitor.monitoring.health.silence import announce_trouble
 from calmonitor.monitoring.intake.discovery import NewInput, discover
 from calmonitor.monitoring.intake.image_batches import take_batches
 from calmonitor.monitoring.intake.label_tables import join_waiting_labels, take_label_frame, take_labels
 from calmonitor.monitoring.intake.prediction_tables import take_prediction_frame, take_prediction_tables
 from calmonitor.monitoring.outbox_delivery import Handler
 from calmonitor.monitoring.retention import prune
-from calmonitor.monitoring.reviews.decisions import tend_retraining
+from calmonitor.monitoring.reviews import lifecycle
+from calmonitor.monitoring.reviews.decisions import retrain_if_configured
 from calmonitor.monitoring.scoring_jobs import JobRunner, run_here
 from calmonitor.state import epochs, monitors, outbox
 from calmonitor.state.lease import BusyError
-from calmonitor.state.outbox import OutboxKind
+from calmonitor.state.rows import OutboxKind
 from calmonitor.state.sql import storable
 
 Result = TypeVar("Result")
@@ -51,7 +53,7 @@ class Pipeline:
         monitor = self.monitor
         with monitor.locked():
             try:
-                epoch = self.stage("resolve-model", lambda: current_epoch(monitor).id)
+                epoch = self.stage("resolve-model", lambda: current_epoch(monitor, on_change=lifecycle.supersede).id)
                 new_input = self.stage("discover", lambda: discover(monitor))
                 self.stage("score", lambda: self._take_in(epoch, new_input, predictions, labels))
                 self.stage("recalibrate-and-chart", self._chart)
@@ -67,8 +69,9 @@ class Pipeline:
         monitor = self.monitor
         with monitor.locked():
             if outbox_delivery.is_pending(monitor, "diagnose"):
-                self._attempt("recalibration-review", lambda: outbox_delivery.review(monitor))
-            tend_retraining(monitor)
+                self._attempt("recalibration-review", lambda: outbox_delivery.diagnose_reviews(monitor))
+            lifecycle.fail_abandoned_retraining(monitor)
+            retrain_if_configured(monitor)
             self._attempt("publish", lambda: outbox_delivery.publish(monitor))
             if outbox_delivery.is_pending(monitor, "notify"):
                 self._attempt("notify", lambda: outbox_delivery.send_notifications(monitor))
@@ -93,7 +96,7 @@ class Pipeline:
             take_label_frame(monitor, labels)
 
     def _chart(self) -> None:
-        chart(self.monitor)
+        chart(self.monitor, on_charted=lifecycle.open_on_signal)
         observe(self.monitor)
         prune(self.monitor)
 
@@ -104,12 +107,11 @@ class Pipeline:
             record, now = monitors.get(connection, monitor.id), monitor.now()
             if epoch and error != record.last_error:
                 outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
-            failing_since = (record.failing_since or now) if error else None
-            monitors.update(connection, monitor.id, last_pass_at=now, last_error=error, failing_since=failing_since)
+            monitors.record_pass(connection, record, now, error)
         announce_trouble(monitor)
         self.flush()
 
-    def _attempt(self, name: str, work: Callable[[], Any]) -> None:
+    def _attempt(self, name: str, work: Callable[[], None]) -> None:
         try:
             self.stage(name, work)
         except BusyError:

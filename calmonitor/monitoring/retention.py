@@ -5,9 +5,8 @@ from collections import defaultdict
 from calmonitor.monitoring.charting.metric_points import ROLLING_WINDOW
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.deduplication import remember
-from calmonitor.state import epochs, monitors, predictions, retention, reviews, sql
-from calmonitor.state.schema import sources
-from calmonitor.state.sql import Record
+from calmonitor.state import epochs, monitors, predictions, retention, reviews, sources
+from calmonitor.state.rows import EpochRow, PredictionRow
 
 NEVER_LABELLED = "no label within keep_for"
 _PAGE = 5000
@@ -30,7 +29,7 @@ def prune(monitor: MonitorContext) -> None:
         retention.remove_notes(connection, monitor.id, before)
 
 
-def _expired(monitor: MonitorContext, epoch: Record, before: float) -> list[Record]:
+def _expired(monitor: MonitorContext, epoch: EpochRow, before: float) -> list[PredictionRow]:
     with monitor.read() as connection:
         return predictions.expired(
             connection,
@@ -43,12 +42,12 @@ def _expired(monitor: MonitorContext, epoch: Record, before: float) -> list[Reco
         )
 
 
-def _remove(monitor: MonitorContext, rows: list[Record]) -> None:
+def _remove(monitor: MonitorContext, rows: list[PredictionRow]) -> None:
     by_source = defaultdict(list)
     for row in rows:
         by_source[row.source_id].append(row)
     with monitor.commit() as connection:
         for source_id, own in by_source.items():
-            remember(connection, sql.get(connection, sources, source_id), own)
+            remember(connection, sources.get(connection, source_id), own)
         retention.remove_predictions(connection, [row.id for row in rows])
         monitors.add_skipped(connection, monitor.id, {NEVER_LABELLED: sum(row.step is None for row in rows)})

@@ -1,24 +1,22 @@
 """From classes to outcomes, and from a monitor's settings to its tables' rows."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 
 from calmonitor.config.monitor import MonitorSettings
-from calmonitor.config.tables import TableSettings
-from calmonitor.errors import InputError
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.names import column_key
 from calmonitor.inputs.tables.reader import read_table
+from calmonitor.inputs.tables.resume import ResumePoint
 from calmonitor.inputs.tables.rows import Rows
+from calmonitor.state.documents import Extras
 from calmonitor.state.sql import storable
 
 # In characters. PostgreSQL indexes up to 2,700 bytes.
 _LONGEST_ID = 600
-_TABLE_SETTING = re.compile(f"`({'|'.join(TableSettings.model_fields)})`")
 
 
 def outcome_of(label: str, classes: Sequence[str] | None, event: Sequence[str] | None) -> int | None:
@@ -37,7 +35,7 @@ def read_rows(
     source: str | pd.DataFrame,
     kind: Literal["predictions", "labels"],
     *,
-    resume: dict[str, Any] | None = None,
+    resume: ResumePoint | None = None,
     growing: bool = False,
     require_labels: bool = False,
 ) -> Iterator[Rows]:
@@ -51,12 +49,9 @@ def read_rows(
         resume=resume,
         growing=growing,
         require_labels=require_labels,
+        style="yaml",
     )
-    try:
-        yield from map(_storable_rows, chunks)
-    except InputError as error:
-        # The reader names a setting as `check` takes it. A monitor has them under `table`.
-        raise InputError(_TABLE_SETTING.sub(r"`table.\1`", str(error))) from None
+    return map(_storable_rows, chunks)
 
 
 def _storable_rows(rows: Rows) -> Rows:
@@ -82,7 +77,7 @@ def times_of(rows: Rows) -> list[float | None]:
     return [None if time != time else time for time in rows.times.tolist()]
 
 
-def extras_of(rows: Rows) -> list[dict[str, str] | None]:
+def extras_of(rows: Rows) -> list[Extras | None]:
     if not rows.extras:
         return [None] * len(rows.numbers)
     return [
@@ -91,7 +86,7 @@ def extras_of(rows: Rows) -> list[dict[str, str] | None]:
     ]
 
 
-def segments_of(extras: Sequence[dict[str, str] | None], column: str | None) -> list[str | None] | None:
+def segments_of(extras: Sequence[Extras | None], column: str | None) -> list[str | None] | None:
     if column is None:
         return None
     key = column_key(column)

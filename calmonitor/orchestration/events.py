@@ -4,11 +4,9 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.outbox_delivery import Handler
 from calmonitor.monitoring.reviews.review import get_review
 from calmonitor.orchestration import server
-from calmonitor.state.outbox import OutboxKind
-from calmonitor.state.sql import Record
+from calmonitor.state.rows import OutboxEntry, OutboxKind
 
 REVIEW_OPENED = "calmonitor.review.opened"
-_EVENT_FIELDS = ("monitor", "epoch", "chart", "step", "verdict", "recommendation")
 
 
 class Dispatcher:
@@ -17,16 +15,25 @@ class Dispatcher:
         self.to_retrain_here: list[int] = []
         self.handlers: dict[OutboxKind, Handler] = {"event": self._emit, "retrain": self._start_retraining}
 
-    def _emit(self, monitor: MonitorContext, entry: Record) -> None:
+    def _emit(self, monitor: MonitorContext, entry: OutboxEntry) -> None:
         if server.address() is None:
             return
         review = get_review(monitor, int(entry.subject))
         resource = {"prefect.resource.id": f"calmonitor.monitor.{monitor.name}", "prefect.resource.name": monitor.name}
-        payload = {"review": review.id, **{name: getattr(review, name) for name in _EVENT_FIELDS}}
+        payload = {
+            "review": review.id,
+            "monitor": review.monitor,
+            "epoch": review.epoch,
+            "chart": review.chart,
+            "step": review.step,
+            "verdict": review.verdict,
+            "recommendation": review.recommendation,
+        }
         server.send_event(REVIEW_OPENED, f"{monitor.name}/{review.id}/{entry.created_at}", resource, payload)
 
-    def _start_retraining(self, monitor: MonitorContext, entry: Record) -> bool:
-        review_id = entry.payload["review"]
+    def _start_retraining(self, monitor: MonitorContext, entry: OutboxEntry) -> bool:
+        review_id = entry.payload.review
+        assert review_id is not None
         key = f"calmonitor-retrain-{entry.subject}"
         if server.address() and (
             run_id := server.start_deployment(server.RETRAIN_DEPLOYMENT, {"review": review_id}, key)

@@ -11,16 +11,16 @@ from calmonitor.monitoring.epochs import current_epoch
 from calmonitor.monitoring.health.status import Status, status
 from calmonitor.monitoring.pipeline import Pipeline
 from calmonitor.monitoring.recalibration.fit import calibrate
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.monitoring.retraining import promotion
 from calmonitor.monitoring.retraining.run import retrain
-from calmonitor.monitoring.reviews import decisions
+from calmonitor.monitoring.reviews import decisions, lifecycle
 from calmonitor.monitoring.reviews.review import Review, get_review
 from calmonitor.monitoring.scoring_jobs import Advance, JobResult, ScoringJob, run_here
 from calmonitor.orchestration import server
 from calmonitor.orchestration.events import Dispatcher
 from calmonitor.state import reviews
 from calmonitor.state.database import Database
+from calmonitor.state.documents import StoredRecalibration
 from calmonitor.stats.diagnosis.decision import Decision
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class Operations:
             stored = calibrate(monitor)
             if not monitor.settings.model:
                 # With no model version to keep it with, it is kept with the epoch's run.
-                current_epoch(monitor)
+                current_epoch(monitor, on_change=lifecycle.supersede)
             outbox_delivery.publish(monitor)
         return stored
 

@@ -6,7 +6,7 @@ Prefect is imported only when needed, which spares a quiet pass without it more 
 import logging
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -60,11 +60,11 @@ def check_health() -> None:
             raise error
 
 
-def send_event(name: str, key: str, resource: dict[str, str], payload: dict[str, Any]) -> None:
+def send_event(name: str, key: str, resource: dict[str, str], payload: Mapping[str, object]) -> None:
     """Posted directly: Prefect's own emit_event reports success even when the server is down."""
     from prefect.events import Event
 
-    event = Event(event=name, resource=resource, payload=payload, id=uuid.uuid5(uuid.NAMESPACE_OID, key))
+    event = Event(event=name, resource=resource, payload=dict(payload), id=uuid.uuid5(uuid.NAMESPACE_OID, key))
     with connect() as client:
         client.request("POST", "/events", json=[event.model_dump(mode="json")])
 
@@ -78,16 +78,18 @@ def find_deployment(client: "SyncPrefectClient", name: str) -> Any:
         return None
 
 
-def start_deployment(name: str, parameters: dict[str, Any], key: str) -> uuid.UUID | None:
+def start_deployment(name: str, parameters: Mapping[str, object], key: str) -> uuid.UUID | None:
     """The flow run's id, which is the same each time for one `key`. None if there is no such deployment."""
     with connect() as client:
         deployment = find_deployment(client, name)
         if deployment is None:
             return None
-        return client.create_flow_run_from_deployment(deployment.id, parameters=parameters, idempotency_key=key).id
+        return client.create_flow_run_from_deployment(
+            deployment.id, parameters=dict(parameters), idempotency_key=key
+        ).id
 
 
-def run_deployment(name: str, parameters: dict[str, Any], key: str) -> None:
+def run_deployment(name: str, parameters: Mapping[str, object], key: str) -> None:
     """Start the user's deployment, and wait for it to complete."""
     run_id = start_deployment(name, parameters, key) if address() else None
     if run_id is None:

@@ -6,8 +6,10 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
+from calmonitor.documents import Document
 from calmonitor.stats.diagnosis.diagnose import Diagnosis
 from calmonitor.stats.hint import Hint
+from calmonitor.stats.log_odds import Floats, to_probabilities
 from calmonitor.stats.reliability import Reliability
 
 ReportState = Literal["signal", "in_control", "no_data", "silent", "closed"]
@@ -27,7 +29,7 @@ class ChartSeries:
 
 
 @dataclass(frozen=True)
-class Example:
+class Example(Document):
     """One of the predictions that weigh most."""
 
     id: str
@@ -38,9 +40,28 @@ class Example:
     jpeg: bytes | None = None
     predicted: str = "the event"
 
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        score: Floats,
+        outcome: int,
+        weight: float,
+        *,
+        classes: Sequence[str] | None,
+        event: Sequence[str] | None,
+        label: str | None = None,
+    ) -> "Example":
+        """From one row's recalibrated score. `classes` are a multiclass chart's; `label` is the class, if known."""
+        chances = to_probabilities(score[None])[0]
+        if classes:
+            return cls(name, classes[outcome], float(chances.max()), weight, predicted=classes[chances.argmax()])
+        predicted = event[0] if event and len(event) == 1 else "the event"
+        return cls(name, label or ("no event", "event")[outcome], float(chances), weight, predicted=predicted)
+
 
 @dataclass(frozen=True)
-class Change:
+class Change(Document):
     """The diagnosis's change point and its range, in the caller's steps and words."""
 
     step: int
@@ -65,7 +86,7 @@ class ReportData:
     title: str
     state: ReportState
     verdict: str
-    """One sentence, such as `wording.headline` gives."""
+    """One sentence, such as `findings.headline` gives."""
     facts: Sequence[tuple[str, str]] = ()
     charts: Sequence[ChartSeries] = ()
     restarts: Sequence[int] = ()

@@ -5,7 +5,7 @@ from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from calmonitor.reports import wording
+from calmonitor.reports import findings, wording
 from calmonitor.reports.data import Action, Example, ReportData
 from calmonitor.reports.picture import chart_png, reliability_png
 from calmonitor.reports.urgency import by_urgency
@@ -62,7 +62,7 @@ def _template() -> Template:
         lstrip_blocks=True,
         finalize=_encodable,
     )
-    environment.globals["wording"] = wording
+    environment.globals.update(findings=findings, wording=wording)
     formats = {"whole": "{:,.0f}".format, "tenths": "{:,.1f}".format, "thousandths": "{:.3f}".format}
     environment.filters.update(formats, percent=wording.percent)
     return environment.get_template("report.html")

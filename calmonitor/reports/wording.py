@@ -1,24 +1,22 @@
-"""A diagnosis in plain sentences, for the terminal, Markdown, notifications and the report. Nothing is escaped here."""
+"""Times, shares and counts as people and programs read them."""
 
 from datetime import UTC, datetime, timedelta
 
-from calmonitor.stats.diagnosis.class_evidence import ClassEvidence
-from calmonitor.stats.diagnosis.column_evidence import ColumnEvidence
-from calmonitor.stats.diagnosis.diagnose import Diagnosis
-from calmonitor.stats.hint import Hint
-from calmonitor.stats.recalibration.curve_fit import describe_estimate
 
-_MOST_NAMED = 3
-_WIDE_RANGE = 1000
-_LEAST_SHARE_NAMED = 0.05
-_FEWEST_ROWS_FOR_A_SHARE = 20
+def as_datetime(timestamp: float) -> datetime:
+    """Unlike `datetime.fromtimestamp`, it takes times before 1970 on every platform."""
+    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=timestamp)
 
 
-def format_time(epoch_seconds: float) -> str:
+def iso_time(timestamp: float) -> str:
+    return as_datetime(timestamp).isoformat(timespec="seconds")
+
+
+def format_time(timestamp: float) -> str:
     """Such as "14:20 UTC on 3 March 2026". Midnight exactly is taken for a date with no time of day."""
-    timestamp = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=epoch_seconds)
-    date = f"{timestamp.day} {timestamp:%B %Y}"
-    return date if epoch_seconds % 86_400 == 0 else f"{timestamp:%H:%M} UTC on {date}"
+    time = as_datetime(timestamp)
+    date = f"{time.day} {time:%B %Y}"
+    return date if timestamp % 86_400 == 0 else f"{time:%H:%M} UTC on {date}"
 
 
 def percent(share: float) -> str:
@@ -31,127 +29,3 @@ def percent(share: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def headline(meaning: str, diagnosis: Diagnosis, since: str) -> str:
-    """What broke and since when, from a chart's meaning and the change point as a time or a step."""
-    band = diagnosis.band
-    kind = "top predictions" if diagnosis.multiclass else "predictions"
-    if band.class_name is not None:
-        kind = f"predictions of {band.class_name}"
-    enough = band.rows >= _FEWEST_ROWS_FOR_A_SHARE
-    came_true = percent(band.came_true / band.rows) if enough else f"{band.came_true} in {band.rows}"
-    when = f"since {since} or before" if diagnosis.change_index == 0 else f"since about {since}"
-    return (
-        f"{meaning[:1].upper()}{meaning[1:]} {when}: of {kind} near {percent(band.predicted)}, {came_true} came true."
-    )
-
-
-def advice(diagnosis: Diagnosis) -> str:
-    decision = diagnosis.recommendation
-    return f"Recommended: {decision}." if diagnosis.firm else f"Too early to be sure; probably {decision}."
-
-
-def reason(diagnosis: Diagnosis) -> str:
-    if diagnosis.firm:
-        return diagnosis.reason
-    rows = counted(diagnosis.rows_since, "labelled prediction")
-    return f"{diagnosis.reason} More labels may change this: it rests on {rows} since the change."
-
-
-def findings(diagnosis: Diagnosis) -> list[str]:
-    """All that follows the headline: the recommendation, where the fault lies, then δ and γ with their caveat."""
-    return [f"{advice(diagnosis)} {reason(diagnosis)}", *whereabouts(diagnosis), fit_sentence(diagnosis)]
-
-
-def whereabouts(diagnosis: Diagnosis) -> list[str]:
-    """What to look into: signs of bad labels or of slow drift, and the classes and values at fault."""
-    sentences = []
-    since = diagnosis.discrimination[0].since
-    if diagnosis.one_outcome and diagnosis.rows_since > 1:
-        sentences.append(
-            f"All {diagnosis.rows_since:,} labels since the change are the same. Check whether labels come sorted, "
-            "or sooner for one outcome: that alone makes a healthy model signal."
-        )
-    elif since and since.high < 0.5:
-        sentences.append("The ranking is now worse than chance. Check whether labels or classes have been swapped.")
-    earliest, latest = diagnosis.change_range
-    if latest - earliest > max(diagnosis.signal_index / 2, _WIDE_RANGE):
-        sentences.append(
-            "When it began is very uncertain: the change may be gradual, or may have been there all along."
-        )
-    if diagnosis.multiclass:
-        sentences.append(_classes_sentence(diagnosis))
-    return sentences + [sentence for column in diagnosis.columns if (sentence := _column_sentence(column))]
-
-
-def fit_sentence(diagnosis: Diagnosis) -> str:
-    rows = counted(diagnosis.rows_since, "prediction")
-    if diagnosis.fit is None:
-        why = "only one outcome occurs" if diagnosis.one_outcome else "the outcomes are separated perfectly"
-        return f"δ and γ can't be fitted on the {rows} since the change: {why}."
-    if diagnosis.fit.rows < diagnosis.rows_since:
-        rows = f"latest {diagnosis.fit.rows:,} of the {rows}"
-    estimates = (("δ", diagnosis.fit.delta), ("γ", diagnosis.fit.gamma))
-    figures = " and ".join(f"{name} = {describe_estimate(each[0], each[1:])}" for name, each in estimates if each)
-    shifts = " That is with a shift fitted for each class, so it may differ from the chart." * diagnosis.multiclass
-    return (
-        f"On the {rows} since the change, {figures or 'only shifts can be fitted'}; calibrated is 1.{shifts} "
-        "The signal selected these data, so the change may be smaller than it looks and the intervals too narrow."
-    )
-
-
-def hint_sentence(hint: Hint) -> str:
-    if hint.distance is None or hint.chance_distance is None:
-        return "There is no reference set to compare the scores with."
-    finding = "are distributed differently from" if hint.moved else "show no notable shift from"
-    return (
-        f"The scores of the latest {counted(hint.rows, 'prediction')} {finding} the reference set's: "
-        f"distance {hint.distance:.2f} on a scale of 0 to 1, where chance gives up to {hint.chance_distance:.2f}."
-    )
-
-
-def _classes_sentence(diagnosis: Diagnosis) -> str:
-    at_fault = [found for found in diagnosis.classes if found.at_fault]
-    if not at_fault:
-        return "No single class stands out."
-    parts = [_class_phrase(found) for found in at_fault[:_MOST_NAMED]]
-    if lesser := [found.name for found in at_fault[_MOST_NAMED:]]:
-        parts.append(f"also {', '.join(lesser)}")
-    if unnamed := diagnosis.classes_at_fault - len(at_fault):
-        parts.append(f"and {unnamed:,} more")
-    return f"Classes at fault: {'; '.join(parts)}."
-
-
-def _class_phrase(found: ClassEvidence) -> str:
-    if found.count_off:
-        detail = f"occurred {counted(found.occurred, 'time')}, {found.expected:,.0f} expected"
-    else:
-        calls = counted(found.called, "prediction")
-        detail = f"right in {found.right:,} of its {calls}, {found.expected_right:,.0f} expected"
-    return f"{found.name} ({detail}{f', often taken for {found.mistaken_for}' if found.mistaken_for else ''})"
-
-
-def _column_sentence(column: ColumnEvidence) -> str | None:
-    flagged = [value for value in column.values if value.new or value.stands_out]
-    carriers = [value for value in flagged if value.share_of_evidence >= _LEAST_SHARE_NAMED][:_MOST_NAMED]
-    sentences = []
-    if carriers:
-        names = _listed([f"{value.value or 'missing'}{' (new)' if value.new else ''}" for value in carriers])
-        evidence = sum(value.share_of_evidence for value in carriers)
-        rows = sum(value.share_of_rows for value in carriers)
-        sentences.append(
-            f"By {column.name}, {names} {'carries' if len(carriers) == 1 else 'carry'} {evidence:.0%} of the evidence "
-            f"in {percent(round(rows, 9))} of the predictions."
-        )
-    also_new = [value.value or "missing" for value in flagged if value.new and value not in carriers][:_MOST_NAMED]
-    if unnamed := column.new_values - len(also_new) - sum(value.new for value in carriers):
-        also_new.append(f"{unnamed:,} more")
-    if also_new:
-        lead = "Also new" if any(value.new for value in carriers) else f"New in {column.name}"
-        sentences.append(f"{lead}: {_listed(also_new)}.")
-    return " ".join(sentences) or None
-
-
-def _listed(names: list[str]) -> str:
-    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"

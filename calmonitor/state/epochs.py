@@ -1,71 +1,92 @@
-"""Epochs, and the recalibrations that they use."""
+"""Epochs: the stretches of a monitor's life with one model version, one recalibration and one chart design."""
 
 import uuid
-from typing import Any
 
 import sqlalchemy as sa
 
 from calmonitor.state import sql
-from calmonitor.state.schema import epochs, recalibrations
-from calmonitor.state.sql import Record
+from calmonitor.state.documents import EpochDesign, Observations, Progress
+from calmonitor.state.rows import EpochRow, RecalibrationRow
+from calmonitor.state.schema import Epochs
 
-# The chart state is large and wanted only for charting.
-_COLUMNS = [column for column in epochs.c if column.name != "chart_state"]
-
-
-def current(connection: sa.Connection, monitor_id: int) -> Record | None:
-    latest = sa.select(*_COLUMNS).where(epochs.c.monitor_id == monitor_id).order_by(epochs.c.number.desc()).limit(1)
-    return connection.execute(latest).first()
+_EPOCHS = sql.RowReader(Epochs, EpochRow)
 
 
-def get(connection: sa.Connection, epoch_id: int) -> Record:
-    return connection.execute(sa.select(*_COLUMNS).where(epochs.c.id == epoch_id)).one()
+def current(connection: sa.Connection, monitor_id: int) -> EpochRow | None:
+    return _EPOCHS.first(connection, Epochs.monitor_id == monitor_id, order=[Epochs.number.desc()])
 
 
-def of_monitor(connection: sa.Connection, monitor_id: int) -> list[Record]:
-    return list(connection.execute(sa.select(*_COLUMNS).where(epochs.c.monitor_id == monitor_id).order_by("number")))
+def get(connection: sa.Connection, epoch_id: int) -> EpochRow:
+    return _EPOCHS.one(connection, Epochs.id == epoch_id)
+
+
+def of_monitor(connection: sa.Connection, monitor_id: int) -> list[EpochRow]:
+    return _EPOCHS.all(connection, Epochs.monitor_id == monitor_id, order=[Epochs.number])
 
 
 def chart_state(connection: sa.Connection, epoch_id: int) -> bytes:
-    return connection.execute(sa.select(epochs.c.chart_state).where(epochs.c.id == epoch_id)).scalar_one()
+    return connection.execute(sa.select(Epochs.chart_state).where(Epochs.id == epoch_id)).scalar_one()
 
 
-def begin(connection: sa.Connection, monitor_id: int, *, now: float, **values: Any) -> Record:
+def begin(
+    connection: sa.Connection,
+    monitor_id: int,
+    *,
+    recalibration: RecalibrationRow,
+    design: EpochDesign,
+    charts: bytes,
+    cause: str,
+    now: float,
+) -> EpochRow:
     """Close the current epoch, if there is one, and open the next."""
-    previous = current(connection, monitor_id)
+    previous, model = current(connection, monitor_id), recalibration.document.model
     if previous:
-        update(connection, previous.id, closed_at=now)
-    number = previous.number + 1 if previous else 1
-    counters = {"scored": 0, "charted": 0, "published_point": 0}
-    return sql.insert(
+        sql.update(connection, {Epochs.closed_at: now}, Epochs.id == previous.id)
+    return _EPOCHS.insert(
         connection,
-        epochs,
-        uid=uuid.uuid4().hex,
-        monitor_id=monitor_id,
-        number=number,
-        opened_at=now,
-        **counters,
-        **values,
+        {
+            Epochs.uid: uuid.uuid4().hex,
+            Epochs.monitor_id: monitor_id,
+            Epochs.number: previous.number + 1 if previous else 1,
+            Epochs.model_name: model and model.name,
+            Epochs.model_version: model and model.version,
+            Epochs.recalibration_id: recalibration.id,
+            Epochs.design: design,
+            Epochs.cause: cause,
+            Epochs.opened_at: now,
+            Epochs.scored: 0,
+            Epochs.charted: 0,
+            Epochs.chart_state: charts,
+            Epochs.progress: Progress(),
+            Epochs.published_point: 0,
+        },
     )
 
 
-def update(connection: sa.Connection, epoch_id: int, **values: Any) -> None:
-    sql.update(connection, epochs, epoch_id, **values)
-
-
 def add_scored(connection: sa.Connection, epoch_id: int, rows: int) -> None:
-    update(connection, epoch_id, scored=epochs.c.scored + rows)
+    sql.update(connection, {Epochs.scored: Epochs.scored + rows}, Epochs.id == epoch_id)
 
 
-def add_recalibration(connection: sa.Connection, monitor_id: int, document: dict[str, Any]) -> Record:
-    columns = {name: document[name] for name in ("digest", "basis", "created_at")}
-    return sql.insert(connection, recalibrations, monitor_id=monitor_id, document=document, **columns)
+def save_charts(connection: sa.Connection, epoch_id: int, charts: bytes, progress: Progress, charted: int) -> None:
+    sql.update(
+        connection,
+        {Epochs.chart_state: charts, Epochs.progress: progress, Epochs.charted: charted},
+        Epochs.id == epoch_id,
+    )
 
 
-def recalibration(connection: sa.Connection, recalibration_id: int) -> Record:
-    return sql.get(connection, recalibrations, recalibration_id)
+def set_observations(connection: sa.Connection, epoch_id: int, observations: Observations) -> None:
+    sql.update(connection, {Epochs.observations: observations}, Epochs.id == epoch_id)
 
 
-def latest_recalibration(connection: sa.Connection, monitor_id: int, basis: str) -> Record | None:
-    query = sa.select(recalibrations).where(recalibrations.c.monitor_id == monitor_id, recalibrations.c.basis == basis)
-    return connection.execute(query.order_by(recalibrations.c.id.desc()).limit(1)).first()
+def set_run(connection: sa.Connection, epoch_id: int, run_id: str, experiment_id: str) -> None:
+    """A new MLflow run, to which nothing has been published yet."""
+    sql.update(
+        connection,
+        {Epochs.run_id: run_id, Epochs.experiment_id: experiment_id, Epochs.published_point: 0},
+        Epochs.id == epoch_id,
+    )
+
+
+def set_published_point(connection: sa.Connection, epoch_id: int, point_id: int) -> None:
+    sql.update(connection, {Epochs.published_point: point_id}, Epochs.id == epoch_id)

@@ -1,71 +1,147 @@
 """The queries behind `export`. Their column names are promised to users, whatever the schema calls them."""
 
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import sqlalchemy as sa
 
 from calmonitor.state.schema import (
-    decisions,
-    epochs,
-    label_changes,
-    predictions,
-    quarantine,
-    recalibrations,
-    retrainings,
-    reviews,
-    signals,
-    sources,
-    unmatched_labels,
+    Decisions,
+    DocumentColumn,
+    Epochs,
+    LabelChanges,
+    Predictions,
+    Quarantine,
+    Recalibrations,
+    Retrainings,
+    Reviews,
+    Signals,
+    Sources,
+    UnmatchedLabels,
 )
+from calmonitor.state.sql import Column
 
-_EPOCH = epochs.c.number.label("epoch")
+Query: TypeAlias = sa.Select[*tuple[object, ...]]
 
 
-def predictions_query(monitor_id: int) -> sa.Select[Any]:
-    """The first three columns are for working out the scores."""
-    p = predictions.c
-    columns = (p.step, p.time, p.arrived_at, p.labelled_at, p.label, p.outcome, p.latest_outcome, p.extras)
+class ExportedScores(NamedTuple):
+    score: float | None
+    class_scores: bytes | None
+    epoch_id: int
+
+
+def predictions_query(monitor_id: int) -> Query:
+    """It begins with the columns of `ExportedScores`, which are not exported as they are."""
+    p = Predictions
     return (
-        sa.select(
-            p.score, p.class_scores, p.epoch_id, p.key.label("id"), sources.c.path.label("source"), _EPOCH, *columns
+        _select(
+            score=p.score,
+            class_scores=p.class_scores,
+            epoch_id=p.epoch_id,
+            id=p.key,
+            source=Sources.path,
+            epoch=Epochs.number,
+            step=p.step,
+            time=p.time,
+            arrived_at=p.arrived_at,
+            labelled_at=p.labelled_at,
+            label=p.label,
+            outcome=p.outcome,
+            latest_outcome=p.latest_outcome,
+            extras=p.extras,
         )
-        .join_from(predictions, epochs, epochs.c.id == p.epoch_id)
-        .join(sources, sources.c.id == p.source_id)
+        .join_from(Predictions, Epochs, Epochs.id == p.epoch_id)
+        .join(Sources, Sources.id == p.source_id)
         .where(p.monitor_id + 0 == monitor_id)
         .order_by(p.id)
     )
 
 
-def queries(monitor_id: int) -> dict[str, sa.Select[Any]]:
-    def rows(table: sa.Table, names: str, *first: Any) -> sa.Select[Any]:
-        return sa.select(*first, *(table.c[name] for name in names.split())).select_from(table).order_by(table.c.id)
-
-    review = reviews.c.id.label("review")
-    own_epoch, own_review = epochs.c.monitor_id == monitor_id, reviews.c.monitor_id == monitor_id
-    signal = (_EPOCH, signals.c.review_id.label("review"), signals.c.control_limit.label("limit"))
-    label = (unmatched_labels.c.key.label("id"), sources.c.path.label("source"))
+def queries(monitor_id: int) -> dict[str, Query]:
+    own_epoch, own_review = Epochs.monitor_id == monitor_id, Reviews.monitor_id == monitor_id
+    e, s, r, d, t, u, c = Epochs, Signals, Reviews, Decisions, Retrainings, UnmatchedLabels, LabelChanges
     return {
-        "epochs": rows(
-            epochs, "model_name model_version cause opened_at closed_at scored charted run_id design", _EPOCH
+        "epochs": _select(
+            epoch=e.number,
+            model_name=e.model_name,
+            model_version=e.model_version,
+            cause=e.cause,
+            opened_at=e.opened_at,
+            closed_at=e.closed_at,
+            scored=e.scored,
+            charted=e.charted,
+            run_id=e.run_id,
+            design=e.design,
+            recalibration=Recalibrations.document,
         )
-        .add_columns(recalibrations.c.document.label("recalibration"))
-        .join(recalibrations)
-        .where(own_epoch),
-        "signals": rows(signals, "chart step statistic at", *signal).join(epochs).where(own_epoch),
-        "reviews": rows(reviews, "chart segment step opened_at closed_at findings", review, _EPOCH)
-        .join(epochs)
-        .where(own_review),
-        "decisions": rows(decisions, "decision decided_by reason at", review).join(reviews).where(own_review),
-        "retrainings": rows(retrainings, "state requested_at error challenger_version comparison", review)
-        .join(reviews)
-        .where(own_review),
-        "quarantine": rows(quarantine, "item reason at").where(
-            quarantine.c.monitor_id == monitor_id, quarantine.c.waiting_stamp.is_(None)
-        ),
-        "unmatched_labels": rows(unmatched_labels, "row_number label outcome ambiguous received_at", *label)
-        .join(sources)
-        .where(unmatched_labels.c.monitor_id == monitor_id),
-        "label_changes": rows(label_changes, "old new already_charted at", label_changes.c.key.label("id")).where(
-            label_changes.c.monitor_id == monitor_id
-        ),
+        .join_from(e, Recalibrations)
+        .where(own_epoch)
+        .order_by(e.id),
+        "signals": _select(
+            epoch=e.number,
+            review=s.review_id,
+            limit=s.control_limit,
+            chart=s.chart,
+            step=s.step,
+            statistic=s.statistic,
+            at=s.at,
+        )
+        .join_from(s, e)
+        .where(own_epoch)
+        .order_by(s.id),
+        "reviews": _select(
+            review=r.id,
+            epoch=e.number,
+            chart=r.chart,
+            segment=r.segment,
+            step=r.step,
+            opened_at=r.opened_at,
+            closed_at=r.closed_at,
+            findings=r.findings,
+        )
+        .join_from(r, e)
+        .where(own_review)
+        .order_by(r.id),
+        "decisions": _select(review=r.id, decision=d.decision, decided_by=d.decided_by, reason=d.reason, at=d.at)
+        .join_from(d, r)
+        .where(own_review)
+        .order_by(d.id),
+        "retrainings": _select(
+            review=r.id,
+            state=t.state,
+            requested_at=t.requested_at,
+            error=t.error,
+            challenger_version=t.challenger_version,
+            comparison=t.comparison,
+        )
+        .join_from(t, r)
+        .where(own_review)
+        .order_by(t.id),
+        "quarantine": _select(item=Quarantine.item, reason=Quarantine.reason, at=Quarantine.at)
+        .where(Quarantine.monitor_id == monitor_id, Quarantine.waiting_signature.is_(None))
+        .order_by(Quarantine.id),
+        "unmatched_labels": _select(
+            id=u.key,
+            source=Sources.path,
+            row_number=u.row_number,
+            label=u.label,
+            outcome=u.outcome,
+            ambiguous=u.ambiguous,
+            received_at=u.received_at,
+        )
+        .join_from(u, Sources)
+        .where(u.monitor_id == monitor_id)
+        .order_by(u.id),
+        "label_changes": _select(id=c.key, old=c.old, new=c.new, already_charted=c.already_charted, at=c.at)
+        .where(c.monitor_id == monitor_id)
+        .order_by(c.id),
     }
+
+
+def _select(**columns: Column) -> Query:
+    """Documents come as the JSON that was stored."""
+    return sa.select(
+        *(
+            (sa.type_coerce(column, sa.JSON) if isinstance(column.type, DocumentColumn) else column).label(name)
+            for name, column in columns.items()
+        )
+    )

@@ -1,86 +1,104 @@
 """What the charts have drawn: every value, the thinned points for MLflow, and the signals."""
 
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
-from numpy.typing import NDArray
 
 from calmonitor.state import sql
-from calmonitor.state.schema import points, signals, traces
-from calmonitor.state.sql import Record, execute_many
+from calmonitor.state.documents import MetricPoint
+from calmonitor.state.rows import PointRow, SignalRow
+from calmonitor.state.schema import Points, Signals, Traces
+from calmonitor.stats.log_odds import Floats, Integers
+
+_POINTS = sql.RowReader(Points, PointRow)
+_SIGNALS = sql.RowReader(Signals, SignalRow)
 
 
 class Stretch(NamedTuple):
     """One chart's values over a run of time points."""
 
     chart: str
-    steps: NDArray[np.int64]
-    statistic: NDArray[np.float64]
-    limit: NDArray[np.float64]
+    steps: Integers
+    statistic: Floats
+    limit: Floats
 
 
-class MetricPoint(NamedTuple):
-    name: str
-    step: int
-    value: float
-    control_limit: float | None
-    at: float
+def add_stretches(connection: sa.Connection, epoch_id: int, new: Sequence[Stretch]) -> None:
+    def unless_consecutive(steps: Integers) -> bytes | None:
+        return None if steps[-1] - steps[0] + 1 == len(steps) else steps.astype("<i8").tobytes()
 
-
-def add_stretches(connection: sa.Connection, epoch_id: int, stretches: Sequence[Stretch]) -> None:
-    rows = [
+    sql.insert_many(
+        connection,
         {
-            "epoch_id": epoch_id,
-            "chart": chart,
-            "first_step": int(steps[0]),
-            "last_step": int(steps[-1]),
-            "steps": None if steps[-1] - steps[0] + 1 == len(steps) else steps.astype("<i8").tobytes(),
-            "statistics": statistic.astype("<f8").tobytes(),
-            "limits": limit.astype("<f8").tobytes(),
-        }
-        for chart, steps, statistic, limit in stretches
-    ]
-    if rows:
-        connection.execute(traces.insert(), rows)
+            Traces.epoch_id: repeat(epoch_id),
+            Traces.chart: [each.chart for each in new],
+            Traces.first_step: [int(each.steps[0]) for each in new],
+            Traces.last_step: [int(each.steps[-1]) for each in new],
+            Traces.steps: [unless_consecutive(each.steps) for each in new],
+            Traces.statistics: [each.statistic.astype("<f8").tobytes() for each in new],
+            Traces.limits: [each.limit.astype("<f8").tobytes() for each in new],
+        },
+    )
 
 
 def stretches(connection: sa.Connection, epoch_id: int, first: int, last: int) -> Iterator[Stretch]:
     """The values at steps `first` to `last`, each chart's in order."""
-    overlapping = sa.select(traces).where(
-        traces.c.epoch_id == epoch_id, traces.c.last_step >= first, traces.c.first_step <= last
+    overlapping = (
+        sa.select(Traces.chart, Traces.first_step, Traces.last_step, Traces.steps, Traces.statistics, Traces.limits)
+        .where(Traces.epoch_id == epoch_id, Traces.last_step >= first, Traces.first_step <= last)
+        .order_by(Traces.last_step, Traces.id)
     )
-    for row in connection.execute(
-        overlapping.order_by(traces.c.last_step, traces.c.id), execution_options={"yield_per": 8}
-    ):
-        steps = np.arange(row.first_step, row.last_step + 1) if row.steps is None else np.frombuffer(row.steps, "<i8")
+    for chart, start, end, listed, *blobs in connection.execute(overlapping, execution_options={"yield_per": 8}):
+        steps = np.arange(start, end + 1) if listed is None else np.frombuffer(listed, "<i8")
         inside = (steps >= first) & (steps <= last)
-        values = (np.frombuffer(blob, "<f8")[inside] for blob in (row.statistics, row.limits))
-        yield Stretch(row.chart, steps[inside], *values)
+        yield Stretch(chart, steps[inside], *(np.frombuffer(blob, "<f8")[inside] for blob in blobs))
 
 
 def add_points(connection: sa.Connection, epoch_id: int, new: Sequence[MetricPoint]) -> None:
-    statement = "INSERT INTO points (epoch_id, name, step, value, control_limit, at) VALUES (?, ?, ?, ?, ?, ?)"
-    execute_many(connection, statement, [(epoch_id, *point) for point in new])
+    sql.insert_many(
+        connection,
+        {
+            Points.epoch_id: repeat(epoch_id),
+            Points.name: [point.name for point in new],
+            Points.step: [point.step for point in new],
+            Points.value: [point.value for point in new],
+            Points.control_limit: [point.control_limit for point in new],
+            Points.at: [point.at for point in new],
+        },
+    )
 
 
-def points_after(connection: sa.Connection, epoch_id: int, point_id: int, limit: int) -> list[Record]:
-    query = sa.select(points).where(points.c.epoch_id == epoch_id, points.c.id > point_id)
-    return list(connection.execute(query.order_by(points.c.id).limit(limit)))
+def points_after(connection: sa.Connection, epoch_id: int, point_id: int, limit: int) -> list[PointRow]:
+    return _POINTS.all(connection, Points.epoch_id == epoch_id, Points.id > point_id, order=[Points.id], limit=limit)
 
 
-def overview(connection: sa.Connection, epoch_id: int, width: int) -> list[Record]:
+def overview(connection: sa.Connection, epoch_id: int, width: int) -> list[tuple[str, int, float, float]]:
     """Rows of (chart, step, statistic, limit): the highest of the thinned points in each `width` steps."""
-    highest = (sa.func.max(column) for column in (points.c.step, points.c.value, points.c.control_limit))
-    query = sa.select(points.c.name, *highest).where(points.c.epoch_id == epoch_id, points.c.control_limit.is_not(None))
-    return list(connection.execute(query.group_by(points.c.name, points.c.step // width)))
+    query = (
+        sa.select(Points.name, sa.func.max(Points.step), sa.func.max(Points.value), sa.func.max(Points.control_limit))
+        .where(Points.epoch_id == epoch_id, Points.control_limit.is_not(None))
+        .group_by(Points.name, Points.step // width)
+    )
+    return [(chart, step, value, limit or 0.0) for chart, step, value, limit in connection.execute(query)]
 
 
 def add_signal(connection: sa.Connection, epoch_id: int, review_id: int | None, point: MetricPoint) -> None:
-    values = {"chart": point.name, "step": point.step, "statistic": point.value, "control_limit": point.control_limit}
-    sql.insert(connection, signals, epoch_id=epoch_id, review_id=review_id, at=point.at, **values)
+    sql.insert(
+        connection,
+        {
+            Signals.epoch_id: epoch_id,
+            Signals.review_id: review_id,
+            Signals.chart: point.name,
+            Signals.step: point.step,
+            Signals.statistic: point.value,
+            Signals.control_limit: point.control_limit,
+            Signals.at: point.at,
+        },
+    )
 
 
-def signals_of(connection: sa.Connection, epoch_id: int) -> list[Record]:
-    return list(connection.execute(sa.select(signals).where(signals.c.epoch_id == epoch_id).order_by(signals.c.id)))
+def signals_of(connection: sa.Connection, epoch_id: int) -> list[SignalRow]:
+    return _SIGNALS.all(connection, Signals.epoch_id == epoch_id, order=[Signals.id])

@@ -1,56 +1,105 @@
 """Labels that match no prediction yet, and labels that changed."""
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import repeat
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
 from calmonitor.state import sql
-from calmonitor.state.schema import label_changes, sources, unmatched_labels
-from calmonitor.state.sql import Record, in_slices
+from calmonitor.state.documents import Extras
+from calmonitor.state.rows import SourceRow, UnmatchedLabelRow
+from calmonitor.state.schema import LabelChanges, UnmatchedLabels
 
-_u = unmatched_labels.c
+_UNMATCHED = sql.RowReader(UnmatchedLabels, UnmatchedLabelRow)
 _PAGE = 20_000
 
 
+class Label(NamedTuple):
+    key: str
+    label: str | None
+    outcome: int
+    extras: Extras | None
+    received_at: float
+    source_id: int | None = None
+    """Of a table of labels. None for a label that comes with its prediction."""
+    time: float | None = None
+    time_is_date: bool = False
+
+
+class Unmatched(NamedTuple):
+    label: Label
+    row_number: int
+    ambiguous: bool
+
+
+class LabelChange(NamedTuple):
+    key: str
+    old: str
+    new: str
+    already_charted: bool
+    at: float
+
+
+def keep(connection: sa.Connection, monitor_id: int, scope: str, new: Sequence[Unmatched]) -> None:
+    labels = [each.label for each in new]
+    sql.insert_many(
+        connection,
+        {
+            UnmatchedLabels.monitor_id: repeat(monitor_id),
+            UnmatchedLabels.scope: repeat(scope),
+            UnmatchedLabels.row_number: [each.row_number for each in new],
+            UnmatchedLabels.ambiguous: [each.ambiguous for each in new],
+            UnmatchedLabels.source_id: [label.source_id for label in labels],
+            UnmatchedLabels.key: [label.key for label in labels],
+            UnmatchedLabels.label: [label.label for label in labels],
+            UnmatchedLabels.outcome: [label.outcome for label in labels],
+            UnmatchedLabels.time: [label.time for label in labels],
+            UnmatchedLabels.time_is_date: [label.time_is_date for label in labels],
+            UnmatchedLabels.extras: [label.extras for label in labels],
+            UnmatchedLabels.received_at: [label.received_at for label in labels],
+        },
+    )
+
+
 def forget(connection: sa.Connection, monitor_id: int, scope: str, keys: Sequence[str]) -> None:
-    for some in in_slices(keys):
-        connection.execute(
-            unmatched_labels.delete().where(_u.monitor_id == monitor_id, _u.key.in_(some), _u.scope == scope)
-        )
+    own = UnmatchedLabels.monitor_id == monitor_id, UnmatchedLabels.scope == scope
+    for some in sql.in_slices(keys):
+        sql.delete(connection, UnmatchedLabels, *own, UnmatchedLabels.key.in_(some))
 
 
-def forget_source(connection: sa.Connection, source: Record) -> None:
-    connection.execute(unmatched_labels.delete().where(_u.monitor_id == source.monitor_id, _u.source_id == source.id))
+def forget_source(connection: sa.Connection, source: SourceRow) -> None:
+    own = UnmatchedLabels.monitor_id == source.monitor_id, UnmatchedLabels.source_id == source.id
+    sql.delete(connection, UnmatchedLabels, *own)
 
 
-def keep(connection: sa.Connection, rows: Sequence[dict[str, Any]]) -> None:
-    if rows:
-        connection.execute(unmatched_labels.insert(), list(rows))
-
-
-def unmatched_after(connection: sa.Connection, monitor_id: int, after_id: int) -> list[Record]:
-    query = sa.select(unmatched_labels).where(_u.monitor_id + 0 == monitor_id, _u.id > after_id)
-    return list(connection.execute(query.order_by(_u.id).limit(_PAGE)))
+def unmatched_after(connection: sa.Connection, monitor_id: int, after_id: int) -> list[UnmatchedLabelRow]:
+    later = UnmatchedLabels.monitor_id + 0 == monitor_id, UnmatchedLabels.id > after_id
+    return _UNMATCHED.all(connection, *later, order=[UnmatchedLabels.id], limit=_PAGE)
 
 
 def count_unmatched(connection: sa.Connection, monitor_id: int) -> int:
-    return sql.count(connection, unmatched_labels, _u.monitor_id == monitor_id)
+    return sql.count(connection, UnmatchedLabels.monitor_id == monitor_id)
 
 
-def unmatched_since(connection: sa.Connection, monitor_id: int, since: float, limit: int) -> list[Record]:
-    query = (
-        sa.select(unmatched_labels, sources.c.path)
-        .join(sources)
-        .where(_u.monitor_id == monitor_id, _u.received_at >= since)
+def unmatched_since(connection: sa.Connection, monitor_id: int, since: float, limit: int) -> list[UnmatchedLabelRow]:
+    recent = UnmatchedLabels.monitor_id == monitor_id, UnmatchedLabels.received_at >= since
+    return _UNMATCHED.all(connection, *recent, order=[UnmatchedLabels.id.desc()], limit=limit)
+
+
+def record_changes(connection: sa.Connection, monitor_id: int, changes: Sequence[LabelChange]) -> None:
+    sql.insert_many(
+        connection,
+        {
+            LabelChanges.monitor_id: repeat(monitor_id),
+            LabelChanges.key: [change.key for change in changes],
+            LabelChanges.old: [change.old for change in changes],
+            LabelChanges.new: [change.new for change in changes],
+            LabelChanges.already_charted: [change.already_charted for change in changes],
+            LabelChanges.at: [change.at for change in changes],
+        },
     )
-    return list(connection.execute(query.order_by(_u.id.desc()).limit(limit)))
-
-
-def record_changes(connection: sa.Connection, rows: Sequence[dict[str, Any]]) -> None:
-    if rows:
-        connection.execute(label_changes.insert(), list(rows))
 
 
 def count_changes(connection: sa.Connection, monitor_id: int, since: float = 0) -> int:
-    return sql.count(connection, label_changes, label_changes.c.monitor_id == monitor_id, label_changes.c.at >= since)
+    return sql.count(connection, LabelChanges.monitor_id == monitor_id, LabelChanges.at >= since)

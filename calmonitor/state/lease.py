@@ -16,8 +16,9 @@ import psutil
 import sqlalchemy as sa
 
 from calmonitor.errors import UnavailableError
+from calmonitor.state import sql
 from calmonitor.state.database import Database
-from calmonitor.state.schema import leases, monitors
+from calmonitor.state.schema import Leases, Monitors
 
 LEASE_SECONDS = 60.0
 _POLL_SECONDS = 0.2
@@ -30,7 +31,7 @@ class BusyError(UnavailableError):
 class Lease:
     def __init__(self, database: Database, monitor_id: int, purpose: str, fence: int) -> None:
         self._database = database
-        self._mine = sa.and_(_row(monitor_id, purpose), leases.c.fence == fence)
+        self._mine = sa.and_(_row(monitor_id, purpose), Leases.fence == fence)
 
     @contextmanager
     def commit(self) -> Iterator[sa.Connection]:
@@ -43,8 +44,7 @@ class Lease:
             self._extend(connection, LEASE_SECONDS)
 
     def _extend(self, connection: sa.Connection, seconds: float) -> bool:
-        update = leases.update().where(self._mine).values(expires_at=_clock(connection) + seconds)
-        return connection.execute(update).rowcount == 1
+        return sql.update(connection, {Leases.expires_at: _clock(connection) + seconds}, self._mine) == 1
 
     def keep_alive(self, stop: threading.Event) -> None:
         while not stop.wait(LEASE_SECONDS / 4):
@@ -54,7 +54,7 @@ class Lease:
     def release(self) -> None:
         # If the database is away, the lease lapses by itself.
         with suppress(UnavailableError), self._database.write() as connection:
-            connection.execute(leases.update().where(self._mine).values(expires_at=0, host=None, pid=None))
+            sql.update(connection, {Leases.expires_at: 0, Leases.host: None, Leases.pid: None}, self._mine)
 
 
 @contextmanager
@@ -84,13 +84,14 @@ def hold(
 
 def holder(connection: sa.Connection, monitor_id: int, purpose: str, *, lock: bool = False) -> str | None:
     """Who holds the lease now, in words, or None."""
-    query = sa.select(leases).where(_row(monitor_id, purpose))
+    query = sa.select(Leases.host, Leases.pid, Leases.expires_at).where(_row(monitor_id, purpose))
     lease = connection.execute(query.with_for_update() if lock else query).first()
-    if lease is None or lease.expires_at <= _clock(connection):
+    if lease is None:
         return None
-    if lease.host == socket.gethostname() and not _is_alive(lease.pid):
+    host, pid, expires_at = lease
+    if expires_at <= _clock(connection) or (host == socket.gethostname() and pid and not _is_alive(pid)):
         return None
-    return f"process {lease.pid} on {lease.host}"
+    return f"process {pid} on {host}"
 
 
 def _take(database: Database, monitor_id: int, purpose: str) -> Lease | str:
@@ -101,25 +102,29 @@ def _take(database: Database, monitor_id: int, purpose: str) -> Lease | str:
         row = _row(monitor_id, purpose)
         if not connection.scalar(sa.select(sa.exists().where(row))):
             # With no lease row to lock yet, contenders queue on the monitor's.
-            connection.execute(sa.select(monitors.c.id).where(monitors.c.id == monitor_id).with_for_update())
+            connection.execute(sa.select(Monitors.id).where(Monitors.id == monitor_id).with_for_update())
             if not connection.scalar(sa.select(sa.exists().where(row))):
-                connection.execute(
-                    leases.insert().values(monitor_id=monitor_id, purpose=purpose, fence=0, expires_at=0)
+                sql.insert(
+                    connection,
+                    {Leases.monitor_id: monitor_id, Leases.purpose: purpose, Leases.fence: 0, Leases.expires_at: 0},
                 )
         if current := holder(connection, monitor_id, purpose, lock=True):
             return current
-        claim = leases.update().where(row).returning(leases.c.fence)
-        claim = claim.values(
-            fence=leases.c.fence + 1,
-            host=socket.gethostname(),
-            pid=os.getpid(),
-            expires_at=_clock(connection) + LEASE_SECONDS,
+        sql.update(
+            connection,
+            {
+                Leases.fence: Leases.fence + 1,
+                Leases.host: socket.gethostname(),
+                Leases.pid: os.getpid(),
+                Leases.expires_at: _clock(connection) + LEASE_SECONDS,
+            },
+            row,
         )
-        return Lease(database, monitor_id, purpose, connection.execute(claim).scalar_one())
+        return Lease(database, monitor_id, purpose, connection.execute(sa.select(Leases.fence).where(row)).scalar_one())
 
 
 def _row(monitor_id: int, purpose: str) -> sa.ColumnElement[bool]:
-    return sa.and_(leases.c.monitor_id == monitor_id, leases.c.purpose == purpose)
+    return sa.and_(Leases.monitor_id == monitor_id, Leases.purpose == purpose)
 
 
 def _clock(connection: sa.Connection) -> float:

@@ -3,38 +3,59 @@
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import sqlalchemy as sa
 
 from calmonitor.state import sql
 from calmonitor.state.database import Database
-from calmonitor.state.schema import monitors
-from calmonitor.state.sql import Record
+from calmonitor.state.rows import MonitorRow
+from calmonitor.state.schema import Monitors
+
+# Stored among the reasons for skipping rows, although these rows are used.
+CLIPPED = "clipped"
+
+_MONITORS = sql.RowReader(Monitors, MonitorRow)
 
 
 def ensure(database: Database, name: str) -> int:
     """The monitor's id. The first use of a name makes its row."""
-    find = sa.select(monitors.c.id).where(monitors.c.name == name)
+    find = sa.select(Monitors.id).where(Monitors.name == name)
     with database.read() as connection:
         if (found := connection.scalar(find)) is not None:
             return found
     with suppress(sa.exc.IntegrityError), database.write() as connection:
-        sql.insert(connection, monitors, name=name)
+        sql.insert(connection, {Monitors.name: name})
     with database.read() as connection:
         return connection.execute(find).scalar_one()
 
 
-def get(connection: sa.Connection, monitor_id: int) -> Record:
-    return sql.get(connection, monitors, monitor_id)
+def get(connection: sa.Connection, monitor_id: int) -> MonitorRow:
+    return _MONITORS.one(connection, Monitors.id == monitor_id)
 
 
-def update(connection: sa.Connection, monitor_id: int, **values: Any) -> None:
-    sql.update(connection, monitors, monitor_id, **values)
+def record_pass(connection: sa.Connection, monitor: MonitorRow, now: float, error: str | None) -> None:
+    failing_since = (monitor.failing_since or now) if error else None
+    sql.update(
+        connection,
+        {Monitors.last_pass_at: now, Monitors.last_error: error, Monitors.failing_since: failing_since},
+        Monitors.id == monitor.id,
+    )
+
+
+def record_predictions(connection: sa.Connection, monitor_id: int, now: float) -> None:
+    sql.update(connection, {Monitors.last_batch_at: now}, Monitors.id == monitor_id)
+
+
+def record_labels(connection: sa.Connection, monitor_id: int, now: float) -> None:
+    sql.update(connection, {Monitors.last_label_at: now}, Monitors.id == monitor_id)
+
+
+def set_announced(connection: sa.Connection, monitor_id: int, troubles: list[str]) -> None:
+    sql.update(connection, {Monitors.announced: troubles}, Monitors.id == monitor_id)
 
 
 def add_skipped(connection: sa.Connection, monitor_id: int, change: Mapping[str, int]) -> None:
     if any(change.values()):
         totals = Counter(get(connection, monitor_id).skipped or {})
         totals.update(change)
-        update(connection, monitor_id, skipped=dict(+totals))
+        sql.update(connection, {Monitors.skipped: dict(+totals)}, Monitors.id == monitor_id)

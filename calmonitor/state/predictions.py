@@ -1,30 +1,36 @@
 """Predictions: stored when they arrive, and given a step when they are charted."""
 
-import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
-from itertools import repeat, takewhile
-from typing import Any
+from itertools import chain, count, repeat, takewhile
 
 import numpy as np
 import sqlalchemy as sa
-from numpy.typing import NDArray
 
 from calmonitor.state import sources, sql
-from calmonitor.state.schema import predictions
-from calmonitor.state.sql import Record, among, execute_many
+from calmonitor.state.documents import Extras
+from calmonitor.state.rows import (
+    ChartedPrediction,
+    HasScores,
+    PredictionContent,
+    PredictionRow,
+    ReadyPrediction,
+    SourceRow,
+)
+from calmonitor.state.schema import Predictions
+from calmonitor.stats.log_odds import Floats, Integers
 
 LEFT_OUT = 0
 
-_p = predictions.c
-# When the prediction was made, as far as we know.
-TIMESTAMP = sa.func.coalesce(_p.time, _p.arrived_at)
+_p = Predictions
 _READY = (_p.step.is_(None), _p.outcome.is_not(None))
 _UNLABELLED = (_p.step.is_(None), _p.outcome.is_(None))
 _CHART_ORDER = (_p.sort_time, _p.sort_batch, _p.sort_rank, _p.id)
-_SCORES = (_p.score, _p.class_scores)
-_FIRST = ("score", "class_scores", "outcome")
-_WHOLE = sa.select(*_p[_FIRST], *(column for column in _p if column.name not in _FIRST), TIMESTAMP.label("timestamp"))
+_ROWS = sql.RowReader(Predictions, PredictionRow)
+_CONTENTS = sql.RowReader(Predictions, PredictionContent)
+_READY_ROWS = sql.RowReader(Predictions, ReadyPrediction)
+_CHARTED_ROWS = sql.RowReader(Predictions, ChartedPrediction)
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class Arrivals:
     """New predictions, a column each. `ranks` order those of one batch or of one time."""
 
     keys: Sequence[str]
-    scores: NDArray[np.float64]
+    scores: Floats
     ranks: Sequence[int]
     labels: Sequence[str | None]
     outcomes: Sequence[int | None]
@@ -40,161 +46,175 @@ class Arrivals:
     file_hashes: Sequence[int] | None = None
     times: Sequence[float | None] | None = None
     times_are_dates: bool = False
-    extras: Sequence[dict[str, str] | None] | None = None
+    extras: Sequence[Extras | None] | None = None
 
 
-def add(connection: sa.Connection, source: Record, epoch_id: int, new: Arrivals, now: float) -> None:
+def add(connection: sa.Connection, source: SourceRow, epoch_id: int, new: Arrivals, now: float) -> None:
     times: Sequence[float | None] = new.times or [None] * len(new.keys)
     binary = new.scores.ndim == 1
-    columns: dict[str, Any] = {
-        "monitor_id": repeat(source.monitor_id),
-        "epoch_id": repeat(epoch_id),
-        "source_id": repeat(source.id),
-        "key": new.keys,
-        "name_hash": new.name_hashes,
-        "file_hash": new.file_hashes,
-        "score": new.scores.tolist() if binary else None,
-        "class_scores": None if binary else [row.tobytes() for row in new.scores.astype("<f8")],
-        "time": new.times if new.times_are_dates else None,
-        "arrived_at": repeat(now),
-        "sort_time": [now if time is None else time for time in times],
-        "sort_batch": [source.id if time is None else 0 for time in times],
-        "sort_rank": new.ranks,
-        "label": new.labels,
-        "latest_outcome": new.outcomes,
-        "outcome": new.outcomes,
-        "labelled_at": [None if outcome is None else now for outcome in new.outcomes],
-        "extras": new.extras and [json.dumps(extra) if extra else None for extra in new.extras],
+    columns: dict[sql.Column, Iterable[object] | None] = {
+        _p.monitor_id: repeat(source.monitor_id),
+        _p.epoch_id: repeat(epoch_id),
+        _p.source_id: repeat(source.id),
+        _p.key: new.keys,
+        _p.name_hash: new.name_hashes,
+        _p.file_hash: new.file_hashes,
+        _p.score: new.scores.tolist() if binary else None,
+        _p.class_scores: None if binary else [row.tobytes() for row in new.scores.astype("<f8")],
+        _p.time: new.times if new.times_are_dates else None,
+        _p.arrived_at: repeat(now),
+        _p.sort_time: [now if time is None else time for time in times],
+        _p.sort_batch: [source.id if time is None else 0 for time in times],
+        _p.sort_rank: new.ranks,
+        _p.label: new.labels,
+        _p.latest_outcome: new.outcomes,
+        _p.outcome: new.outcomes,
+        _p.labelled_at: [None if outcome is None else now for outcome in new.outcomes],
+        _p.extras: new.extras,
     }
-    given = {name: values for name, values in columns.items() if values is not None}
-    names = ", ".join(f'"{name}"' for name in given)
-    statement = f"INSERT INTO predictions ({names}) VALUES ({', '.join('?' * len(given))})"
-    execute_many(connection, statement, list(zip(*given.values(), strict=False)))
+    sql.insert_many(connection, {column: values for column, values in columns.items() if values is not None})
 
 
-def scores_of(rows: Sequence[Record]) -> NDArray[np.float64]:
-    """The scores of rows whose first two columns are `score` and `class_scores`."""
-    if rows and rows[0][0] is None:
-        return np.frombuffer(b"".join(row[1] for row in rows), "<f8").astype(np.float64).reshape(len(rows), -1)
-    return np.array([row[0] for row in rows], dtype=np.float64)
+def scores_of(rows: Sequence[HasScores]) -> Floats:
+    if rows and rows[0].score is None:
+        joined = b"".join(row.class_scores or b"" for row in rows)
+        return np.frombuffer(joined, "<f8").astype(np.float64).reshape(len(rows), -1)
+    return np.array([row.score for row in rows], dtype=np.float64)
 
 
-def outcomes_of(rows: Sequence[Record]) -> NDArray[np.int64]:
-    """The outcomes of rows whose third column is `outcome`."""
-    return np.array([row[2] for row in rows], dtype=np.int64)
+def outcomes_of(rows: Sequence[ReadyPrediction | ChartedPrediction]) -> Integers:
+    return np.array([row.outcome for row in rows], dtype=np.int64)
 
 
-def by_key(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> dict[str, Record]:
-    return {row.key: row for row in among(connection, _WHOLE.where(_p.monitor_id == monitor_id), _p.key, keys)}
+def latest_outcomes_of(rows: Sequence[ChartedPrediction]) -> Integers:
+    """With the corrections that came after the rows were charted."""
+    return np.array([row.latest_outcome for row in rows], dtype=np.int64)
+
+
+def by_key(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> dict[str, PredictionRow]:
+    return {row.key: row for row in _ROWS.among(connection, _p.key, keys, _p.monitor_id == monitor_id)}
 
 
 def known_keys(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> set[str]:
-    return {row.key for row in among(connection, sa.select(_p.key).where(_p.monitor_id == monitor_id), _p.key, keys)}
+    return {key for (key,) in sql.among(connection, sa.select(_p.key).where(_p.monitor_id == monitor_id), _p.key, keys)}
 
 
 def keys_by_name(
     connection: sa.Connection, monitor_id: int, hashes: Sequence[int], scope: str
-) -> dict[int, str | None]:
+) -> dict[int | None, str | None]:
     """For each file name found under `scope`, the one image that has it, or None if several do."""
     query = sa.select(_p.name_hash, sa.func.min(_p.key), sa.func.count()).group_by(_p.name_hash)
     query = query.where(*_indexed(_p.name_hash, monitor_id), sa.func.substr(_p.key, 1, len(scope)) == scope)
-    return {name: key if images == 1 else None for name, key, images in among(connection, query, _p.name_hash, hashes)}
+    found = sql.among(connection, query, _p.name_hash, hashes)
+    return {name: key if images == 1 else None for name, key, images in found}
 
 
 def keys_by_first_key(connection: sa.Connection, monitor_id: int, first_keys: Sequence[str]) -> dict[str, str]:
     query = sa.select(_p.first_key, _p.key).where(*_indexed(_p.first_key, monitor_id))
-    return {row.first_key: row.key for row in among(connection, query, _p.first_key, first_keys)}
+    return {first: key for first, key in sql.among(connection, query, _p.first_key, first_keys) if first}
 
 
-def by_file_hash(connection: sa.Connection, monitor_id: int, hashes: Sequence[int]) -> list[Record]:
-    return list(among(connection, _WHOLE.where(*_indexed(_p.file_hash, monitor_id)), _p.file_hash, hashes))
+def by_file_hash(connection: sa.Connection, monitor_id: int, hashes: Sequence[int]) -> list[PredictionRow]:
+    return _ROWS.among(connection, _p.file_hash, hashes, *_indexed(_p.file_hash, monitor_id))
 
 
-def _indexed(column: sa.Column[Any], monitor_id: int) -> tuple[sa.ColumnElement[bool], ...]:
+def _indexed(column: sql.Column, monitor_id: int) -> tuple[sql.Condition, ...]:
     """Adding 0 keeps SQLite from walking all of the monitor's keys instead of the column's partial index."""
     return _p.monitor_id + 0 == monitor_id, column.is_not(None)
 
 
-def move(connection: sa.Connection, row: Record, source: Record, key: str) -> None:
-    sql.update(connection, predictions, row.id, key=key, first_key=row.first_key or row.key, source_id=source.id)
+def move(connection: sa.Connection, row: PredictionRow, source: SourceRow, key: str) -> None:
+    sql.update(
+        connection, {_p.key: key, _p.first_key: row.first_key or row.key, _p.source_id: source.id}, _p.id == row.id
+    )
     sources.reach_back(connection, source.id, row.id)
 
 
-def of_source(connection: sa.Connection, source: Record) -> Iterator[Sequence[Record]]:
-    query = sa.select(*_SCORES, _p.key, _p.time).where(*sources.made_by(source)).order_by(_p.id)
-    yield from connection.execute(query).partitions(10_000)
+def of_source(connection: sa.Connection, source: SourceRow) -> Iterator[list[PredictionContent]]:
+    return _CONTENTS.pages(connection, *sources.made_by(source), order=[_p.id])
 
 
-def first_of_source(connection: sa.Connection, source: Record) -> Record | None:
-    return connection.execute(sa.select(_p.key).where(*sources.made_by(source)).order_by(_p.id).limit(1)).first()
+def first_of_source(connection: sa.Connection, source: SourceRow) -> PredictionContent | None:
+    return _CONTENTS.first(connection, *sources.made_by(source), order=[_p.id])
 
 
 def next_id(connection: sa.Connection) -> int:
     return (connection.scalar(sa.select(sa.func.max(_p.id))) or 0) + 1
 
 
-def set_labels(connection: sa.Connection, rows: Sequence[dict[str, Any]]) -> None:
-    """Each row has `row_id`, and the same columns to set."""
-    if rows:
-        connection.execute(predictions.update().where(_p.id == sa.bindparam("row_id")), list(rows))
+def set_labels(connection: sa.Connection, rows: Sequence[PredictionRow]) -> None:
+    """Store all that a label can change."""
+    sql.update_many(
+        connection,
+        _p.id,
+        [row.id for row in rows],
+        {
+            _p.label: [row.label for row in rows],
+            _p.latest_outcome: [row.latest_outcome for row in rows],
+            _p.outcome: [row.outcome for row in rows],
+            _p.labelled_at: [row.labelled_at for row in rows],
+            _p.label_source_id: [row.label_source_id for row in rows],
+            _p.extras: [row.extras for row in rows],
+            _p.time: [row.time for row in rows],
+            _p.sort_time: [row.sort_time for row in rows],
+            _p.sort_batch: [row.sort_batch for row in rows],
+        },
+    )
 
 
-def ready(connection: sa.Connection, epoch_id: int, *, made_before: float | None, limit: int) -> list[Record]:
+def ready(connection: sa.Connection, epoch_id: int, *, made_before: float | None, limit: int) -> list[ReadyPrediction]:
     """The next labelled predictions for the chart, in order."""
-    query = sa.select(*_SCORES, _p.outcome, _p.id, TIMESTAMP.label("timestamp"), _p.sort_batch, _p.source_id, _p.extras)
-    query = query.where(_p.epoch_id == epoch_id, *_READY)
-    if made_before is not None:
-        query = query.where(made_before >= TIMESTAMP)
-    return list(connection.execute(query.order_by(*_CHART_ORDER).limit(limit)))
+    old_enough = () if made_before is None else (_p.timestamp <= made_before,)
+    return _READY_ROWS.all(connection, _p.epoch_id == epoch_id, *_READY, *old_enough, order=_CHART_ORDER, limit=limit)
 
 
 def set_steps(connection: sa.Connection, ids: Sequence[int], first_step: int) -> None:
-    execute_many(connection, "UPDATE predictions SET step = ? WHERE id = ?", list(enumerate(ids, first_step)))
+    sql.update_many(connection, _p.id, ids, {_p.step: count(first_step)})
 
 
 def stop_waiting(connection: sa.Connection, epoch_id: int, *, made_before: float, as_non_events: bool) -> int:
     """Give up on the labels that have not come in time. Returns how many."""
-    overdue = predictions.update().where(_p.epoch_id == epoch_id, *_UNLABELLED, made_before >= TIMESTAMP)
-    values = {"outcome": 0, "latest_outcome": 0} if as_non_events else {"step": LEFT_OUT}
-    return connection.execute(overdue.values(values)).rowcount
+    overdue = _p.epoch_id == epoch_id, *_UNLABELLED, _p.timestamp <= made_before
+    if as_non_events:
+        return sql.update(connection, {_p.outcome: 0, _p.latest_outcome: 0}, *overdue)
+    return sql.update(connection, {_p.step: LEFT_OUT}, *overdue)
 
 
-def charted(connection: sa.Connection, epoch_id: int, first: int, last: int, *, whole: bool = True) -> list[Record]:
-    """Steps `first` to `last`. Without `whole`, only their scores and outcomes."""
-    query = _WHOLE if whole else sa.select(*_SCORES, _p.outcome)
-    query = query.where(_p.epoch_id == epoch_id, _p.step.between(max(first, 1), last))
-    return list(connection.execute(query.order_by(_p.step)))
+def charted(connection: sa.Connection, epoch_id: int, first: int, last: int) -> list[ChartedPrediction]:
+    """Steps `first` to `last`."""
+    return _CHARTED_ROWS.all(connection, _p.epoch_id == epoch_id, _p.step.between(max(first, 1), last), order=[_p.step])
 
 
-def latest(connection: sa.Connection, epoch_id: int, limit: int) -> list[Record]:
+def latest(connection: sa.Connection, epoch_id: int, limit: int) -> list[PredictionRow]:
     """The epoch's last arrivals, labelled or not. Each kind is found through its own index."""
-    newest_first = [
-        _WHOLE.where(_p.step > LEFT_OUT).order_by(_p.step.desc()),
-        _WHOLE.where(*_READY).order_by(*(column.desc() for column in _CHART_ORDER)),
-        _WHOLE.where(*_UNLABELLED).order_by(_p.arrived_at.desc(), _p.id.desc()),
-    ]
-    rows = [
-        row for query in newest_first for row in connection.execute(query.where(_p.epoch_id == epoch_id).limit(limit))
-    ]
+
+    def newest(*where: sql.Condition, by: Sequence[sql.Column]) -> list[PredictionRow]:
+        return _ROWS.all(connection, _p.epoch_id == epoch_id, *where, order=[c.desc() for c in by], limit=limit)
+
+    rows = newest(_p.step > LEFT_OUT, by=[_p.step])
+    rows += newest(*_READY, by=_CHART_ORDER) + newest(*_UNLABELLED, by=[_p.arrived_at, _p.id])
     return sorted(rows, key=lambda row: row.id)[-limit:]
 
 
 def expired(
     connection: sa.Connection, epoch_id: int, *, arrived_before: float, up_to_step: int, unlabelled: bool, limit: int
-) -> list[Record]:
+) -> list[PredictionRow]:
     """Some of the rows that retention may remove. Charted ones go from the start, so that the rest has no gaps."""
-    own, old = _WHOLE.where(_p.epoch_id == epoch_id).limit(limit), _p.arrived_at < arrived_before
-    with connection.execute(own.where(_p.step.between(1, up_to_step)).order_by(_p.step)) as earliest:
-        rows = list(takewhile(lambda row: row.arrived_at < arrived_before, earliest))
-    rows += connection.execute(own.where(_p.step == LEFT_OUT, old))
-    return rows + list(connection.execute(own.where(*_UNLABELLED, old)) if unlabelled else ())
+    own, old = _p.epoch_id == epoch_id, _p.arrived_at < arrived_before
+    with closing(
+        _ROWS.pages(connection, own, _p.step.between(1, up_to_step), order=[_p.step], limit=limit)
+    ) as earliest:
+        rows = list(takewhile(lambda row: row.arrived_at < arrived_before, chain.from_iterable(earliest)))
+    rows += _ROWS.all(connection, own, _p.step == LEFT_OUT, old, limit=limit)
+    return rows + (_ROWS.all(connection, own, *_UNLABELLED, old, limit=limit) if unlabelled else [])
 
 
 def count_unlabelled(connection: sa.Connection, epoch_id: int) -> int:
-    return sql.count(connection, predictions, _p.epoch_id == epoch_id, *_UNLABELLED)
+    return sql.count(connection, _p.epoch_id == epoch_id, *_UNLABELLED)
 
 
-def unlabelled_since(connection: sa.Connection, epoch_id: int, arrived_at: float, limit: int) -> list[Record]:
-    query = sa.select(*_SCORES, TIMESTAMP.label("timestamp"))
-    query = query.where(_p.epoch_id == epoch_id, *_UNLABELLED, _p.arrived_at >= arrived_at)
-    return list(connection.execute(query.order_by(_p.arrived_at).limit(limit)))
+def unlabelled_since(
+    connection: sa.Connection, epoch_id: int, arrived_at: float, limit: int
+) -> list[PredictionContent]:
+    waiting = _p.epoch_id == epoch_id, *_UNLABELLED, _p.arrived_at >= arrived_at
+    return _CONTENTS.all(connection, *waiting, order=[_p.arrived_at], limit=limit)

@@ -1,61 +1,106 @@
 """Reviews, the decisions taken on them, and their retrainings."""
 
 import uuid
-from typing import Any
 
 import sqlalchemy as sa
 
 from calmonitor.state import sql
-from calmonitor.state.schema import decisions, monitors, retrainings, reviews
-from calmonitor.state.sql import Record
+from calmonitor.state.documents import ReviewFindings
+from calmonitor.state.rows import DecisionRow, EpochRow, RecordedDecision, RetrainingRow, ReviewRow
+from calmonitor.state.schema import Decisions, Monitors, Retrainings, Reviews
+
+_REVIEWS = sql.RowReader(Reviews, ReviewRow)
+_DECISIONS = sql.RowReader(Decisions, DecisionRow)
+_RETRAININGS = sql.RowReader(Retrainings, RetrainingRow)
 
 
-def add(connection: sa.Connection, epoch: Record, **values: Any) -> Record:
-    return sql.insert(connection, reviews, monitor_id=epoch.monitor_id, epoch_id=epoch.id, **values)
-
-
-def get(connection: sa.Connection, review_id: int) -> Record | None:
-    return sql.get(connection, reviews, review_id)
-
-
-def update(connection: sa.Connection, review_id: int, **values: Any) -> None:
-    sql.update(connection, reviews, review_id, **values)
-
-
-def open_review(connection: sa.Connection, monitor_id: int) -> Record | None:
-    query = sa.select(reviews).where(reviews.c.monitor_id == monitor_id, reviews.c.closed_at.is_(None))
-    return connection.execute(query).first()
-
-
-def of_monitor(connection: sa.Connection, monitor_id: int) -> list[Record]:
-    return list(connection.execute(sa.select(reviews).where(reviews.c.monitor_id == monitor_id).order_by(reviews.c.id)))
-
-
-def monitor_name(connection: sa.Connection, review_id: int) -> str | None:
-    return connection.scalar(sa.select(monitors.c.name).join(reviews).where(reviews.c.id == review_id))
-
-
-def add_decision(
-    connection: sa.Connection, review_id: int, decision: str, by: str, reason: str | None, at: float
-) -> None:
-    sql.insert(connection, decisions, review_id=review_id, decision=decision, decided_by=by, reason=reason, at=at)
-
-
-def decisions_on(connection: sa.Connection, review_id: int) -> list[Record]:
-    query = sa.select(decisions).where(decisions.c.review_id == review_id)
-    return list(connection.execute(query.order_by(decisions.c.id)))
-
-
-def add_retraining(connection: sa.Connection, review_id: int, now: float) -> Record:
-    return sql.insert(
-        connection, retrainings, uid=uuid.uuid4().hex, review_id=review_id, state="requested", requested_at=now
+def add(
+    connection: sa.Connection, epoch: EpochRow, chart: str, segment: str | None, step: int, now: float
+) -> ReviewRow:
+    return _REVIEWS.insert(
+        connection,
+        {
+            Reviews.monitor_id: epoch.monitor_id,
+            Reviews.epoch_id: epoch.id,
+            Reviews.chart: chart,
+            Reviews.segment: segment,
+            Reviews.step: step,
+            Reviews.opened_at: now,
+        },
     )
 
 
-def latest_retraining(connection: sa.Connection, review_id: int) -> Record | None:
-    query = sa.select(retrainings).where(retrainings.c.review_id == review_id)
-    return connection.execute(query.order_by(retrainings.c.id.desc()).limit(1)).first()
+def get(connection: sa.Connection, review_id: int) -> ReviewRow:
+    return _REVIEWS.one(connection, Reviews.id == review_id)
 
 
-def update_retraining(connection: sa.Connection, retraining_id: int, **values: Any) -> None:
-    sql.update(connection, retrainings, retraining_id, **values)
+def find(connection: sa.Connection, monitor_id: int, review_id: int) -> ReviewRow | None:
+    return _REVIEWS.first(connection, Reviews.id == review_id, Reviews.monitor_id == monitor_id)
+
+
+def open_review(connection: sa.Connection, monitor_id: int) -> ReviewRow | None:
+    return _REVIEWS.first(connection, Reviews.monitor_id == monitor_id, Reviews.closed_at.is_(None))
+
+
+def of_monitor(connection: sa.Connection, monitor_id: int) -> list[ReviewRow]:
+    return _REVIEWS.all(connection, Reviews.monitor_id == monitor_id, order=[Reviews.id])
+
+
+def monitor_name(connection: sa.Connection, review_id: int) -> str | None:
+    return connection.scalar(sa.select(Monitors.name).join(Reviews).where(Reviews.id == review_id))
+
+
+def set_findings(connection: sa.Connection, review_id: int, findings: ReviewFindings) -> None:
+    sql.update(connection, {Reviews.findings: findings}, Reviews.id == review_id)
+
+
+def close(connection: sa.Connection, review_id: int, now: float) -> None:
+    sql.update(connection, {Reviews.closed_at: now}, Reviews.id == review_id)
+
+
+def add_decision(
+    connection: sa.Connection, review_id: int, decision: RecordedDecision, by: str, reason: str | None, at: float
+) -> None:
+    sql.insert(
+        connection,
+        {
+            Decisions.review_id: review_id,
+            Decisions.decision: decision,
+            Decisions.decided_by: by,
+            Decisions.reason: reason,
+            Decisions.at: at,
+        },
+    )
+
+
+def decisions_on(connection: sa.Connection, review_id: int) -> list[DecisionRow]:
+    return _DECISIONS.all(connection, Decisions.review_id == review_id, order=[Decisions.id])
+
+
+def add_retraining(connection: sa.Connection, review_id: int, now: float) -> RetrainingRow:
+    return _RETRAININGS.insert(
+        connection,
+        {
+            Retrainings.uid: uuid.uuid4().hex,
+            Retrainings.review_id: review_id,
+            Retrainings.state: "requested",
+            Retrainings.requested_at: now,
+        },
+    )
+
+
+def latest_retraining(connection: sa.Connection, review_id: int) -> RetrainingRow | None:
+    return _RETRAININGS.first(connection, Retrainings.review_id == review_id, order=[Retrainings.id.desc()])
+
+
+def save_retraining(connection: sa.Connection, retraining: RetrainingRow) -> None:
+    sql.update(
+        connection,
+        {
+            Retrainings.state: retraining.state,
+            Retrainings.error: retraining.error,
+            Retrainings.challenger_version: retraining.challenger_version,
+            Retrainings.comparison: retraining.comparison,
+        },
+        Retrainings.id == retraining.id,
+    )

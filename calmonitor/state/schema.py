@@ -1,317 +1,362 @@
-"""The tables. Change them only together with a migration. Timestamps are seconds since 1970, in UTC."""
+"""The tables, for queries. Change them only together with a migration. Timestamps are seconds since 1970, in UTC.
+
+Declarative classes let mypy check every column's name. No ORM session is used: rows are read into the types of rows.py.
+"""
+
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar
 
 import sqlalchemy as sa
+from sqlalchemy.orm import DeclarativeBase, Mapped, MappedColumn, column_property, mapped_column
 
-metadata = sa.MetaData(
-    naming_convention={
-        "pk": "pk_%(table_name)s",
-        "fk": "fk_%(table_name)s_%(column_0_name)s",
-        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
-        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
-    }
+from calmonitor.documents import Document
+from calmonitor.inputs.tables.resume import ResumePoint
+from calmonitor.state.documents import (
+    EpochDesign,
+    Extras,
+    Observations,
+    Payload,
+    Progress,
+    ReviewFindings,
+    StoredRecalibration,
+    TrainerReport,
+    read_trainer_report,
 )
 
+Id = Annotated[int, mapped_column(primary_key=True)]
 # SQLite counts up only a primary key declared as INTEGER, which has 64 bits there.
-_BIG_ID = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+BigId = Annotated[int, mapped_column(sa.BigInteger().with_variant(sa.Integer(), "sqlite"), primary_key=True)]
+Big = Annotated[int, mapped_column(sa.BigInteger)]
 _JSON = sa.JSON(none_as_null=True)
 
 
-def _link(table: str, *, nullable: bool = False, index: bool = False) -> sa.Column[int]:
-    return sa.Column(f"{table}_id", sa.Integer, sa.ForeignKey(f"{table}s.id"), nullable=nullable, index=index)
+class DocumentColumn(sa.TypeDecorator[Document]):
+    impl = _JSON
+    cache_ok = True
+
+    def __init__(self, read: Callable[[object], Document]) -> None:
+        super().__init__()
+        self.read = read
+
+    def process_bind_param(self, value: Document | None, dialect: sa.Dialect) -> object:
+        return None if value is None else value.to_dict()
+
+    def process_result_value(self, value: object, dialect: sa.Dialect) -> Document | None:
+        return None if value is None else self.read(value)
+
+
+class Table(DeclarativeBase):
+    metadata = sa.MetaData(
+        naming_convention={
+            "pk": "pk_%(table_name)s",
+            "fk": "fk_%(table_name)s_%(column_0_name)s",
+            "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+            "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+        }
+    )
+    type_annotation_map: ClassVar = {str: sa.Text, float: sa.Double}
+
+
+def _link(table: str, *, index: bool = False) -> MappedColumn[Any]:
+    return mapped_column(sa.ForeignKey(f"{table}.id"), index=index)
 
 
 def _partial_index(name: str, *columns: str, where: str) -> sa.Index:
     return sa.Index(name, *columns, sqlite_where=sa.text(where), postgresql_where=sa.text(where))
 
 
-monitors = sa.Table(
-    "monitors",
-    metadata,
-    sa.Column("id", sa.Integer, primary_key=True),
-    sa.Column("name", sa.Text, nullable=False, unique=True),
-    sa.Column("last_pass_at", sa.Double),
-    sa.Column("failing_since", sa.Double),
-    sa.Column("last_batch_at", sa.Double),
-    sa.Column("last_label_at", sa.Double),
-    sa.Column("last_error", sa.Text),
+class Monitors(Table):
+    __tablename__ = "monitors"
+
+    id: Mapped[Id]
+    name: Mapped[str] = mapped_column(unique=True)
+    last_pass_at: Mapped[float | None]
+    failing_since: Mapped[float | None]
+    last_batch_at: Mapped[float | None]
+    last_label_at: Mapped[float | None]
+    last_error: Mapped[str | None]
     # Which kinds of trouble have been announced, so that each is announced once.
-    sa.Column("announced", _JSON),
+    announced: Mapped[list[str] | None] = mapped_column(_JSON)
     # Reason -> number of rows left out.
-    sa.Column("skipped", _JSON),
-)
+    skipped: Mapped[dict[str, int] | None] = mapped_column(_JSON)
 
-leases = sa.Table(
-    "leases",
-    metadata,
-    sa.Column("monitor_id", sa.Integer, sa.ForeignKey("monitors.id"), primary_key=True),
-    sa.Column("purpose", sa.Text, primary_key=True),
+
+class Leases(Table):
+    __tablename__ = "leases"
+
+    monitor_id: Mapped[Id] = _link("monitors")
+    purpose: Mapped[str] = mapped_column(primary_key=True)
     # Grows with each holder. A commit under an older number is refused.
-    sa.Column("fence", sa.BigInteger, nullable=False),
-    sa.Column("host", sa.Text),
-    sa.Column("pid", sa.Integer),
-    sa.Column("expires_at", sa.Double, nullable=False),
-)
+    fence: Mapped[Big]
+    host: Mapped[str | None]
+    pid: Mapped[int | None]
+    expires_at: Mapped[float]
 
-recalibrations = sa.Table(
-    "recalibrations",
-    metadata,
-    sa.Column("id", sa.Integer, primary_key=True),
-    _link("monitor", index=True),
-    sa.Column("digest", sa.Text, nullable=False),
-    # A digest of the model version and the settings that the fit is valid for.
-    sa.Column("basis", sa.Text, nullable=False),
-    sa.Column("created_at", sa.Double, nullable=False),
-    sa.Column("document", _JSON, nullable=False),
-)
 
-epochs = sa.Table(
-    "epochs",
-    metadata,
-    sa.Column("id", sa.Integer, primary_key=True),
-    sa.Column("uid", sa.Text, nullable=False),
-    _link("monitor"),
-    sa.Column("number", sa.Integer, nullable=False),
-    sa.Column("model_name", sa.Text),
-    sa.Column("model_version", sa.Text),
-    _link("recalibration"),
-    sa.Column("design", _JSON, nullable=False),
-    sa.Column("cause", sa.Text, nullable=False),
-    sa.Column("opened_at", sa.Double, nullable=False),
-    sa.Column("closed_at", sa.Double),
-    sa.Column("scored", sa.BigInteger, nullable=False),
-    sa.Column("charted", sa.BigInteger, nullable=False),
-    sa.Column("chart_state", sa.LargeBinary, nullable=False),
-    # Running totals, unfinished thinning buckets and latched charts.
-    sa.Column("progress", _JSON, nullable=False),
-    # What the last pass observed beside the charts: the hint and warnings.
-    sa.Column("observations", _JSON),
-    sa.Column("run_id", sa.Text),
-    sa.Column("experiment_id", sa.Text),
-    sa.Column("published_point", sa.BigInteger, nullable=False),
-    sa.UniqueConstraint("monitor_id", "number"),
-)
+class Recalibrations(Table):
+    __tablename__ = "recalibrations"
 
-sources = sa.Table(
-    "sources",
-    metadata,
-    sa.Column("id", sa.Integer, primary_key=True),
-    _link("monitor"),
-    sa.Column("kind", sa.Text, nullable=False),
-    sa.Column("path", sa.Text, nullable=False),
+    id: Mapped[Id]
+    monitor_id: Mapped[int] = _link("monitors", index=True)
+    digest: Mapped[str]
+    basis: Mapped[str]
+    created_at: Mapped[float]
+    document: Mapped[StoredRecalibration] = mapped_column(DocumentColumn(StoredRecalibration.from_dict))
+
+
+class Epochs(Table):
+    __tablename__ = "epochs"
+    __table_args__ = (sa.UniqueConstraint("monitor_id", "number"),)
+
+    id: Mapped[Id]
+    uid: Mapped[str]
+    monitor_id: Mapped[int] = _link("monitors")
+    number: Mapped[int]
+    model_name: Mapped[str | None]
+    model_version: Mapped[str | None]
+    recalibration_id: Mapped[int] = _link("recalibrations")
+    design: Mapped[EpochDesign] = mapped_column(DocumentColumn(EpochDesign.from_dict))
+    cause: Mapped[str]
+    opened_at: Mapped[float]
+    closed_at: Mapped[float | None]
+    scored: Mapped[Big]
+    charted: Mapped[Big]
+    chart_state: Mapped[bytes]
+    progress: Mapped[Progress] = mapped_column(DocumentColumn(Progress.from_dict))
+    observations: Mapped[Observations | None] = mapped_column(DocumentColumn(Observations.from_dict))
+    run_id: Mapped[str | None]
+    experiment_id: Mapped[str | None]
+    published_point: Mapped[Big]
+
+
+class Sources(Table):
+    __tablename__ = "sources"
+    __table_args__ = (sa.UniqueConstraint("monitor_id", "kind", "path"),)
+
+    id: Mapped[Id]
+    monitor_id: Mapped[int] = _link("monitors")
+    kind: Mapped[str]
+    path: Mapped[str]
     # Sizes and times of the files when they were last read to the end.
-    sa.Column("stamp", sa.Text),
+    signature: Mapped[str | None] = mapped_column("stamp")
     # Path within the source -> a digest of its first bytes, for a few files. It tells one source from another.
-    sa.Column("sample", _JSON),
-    sa.Column("resume", _JSON),
-    sa.Column("skipped", _JSON),
+    sample: Mapped[dict[str, str | None] | None] = mapped_column(_JSON)
+    resume: Mapped[ResumePoint | None] = mapped_column(DocumentColumn(ResumePoint.from_dict))
+    skipped: Mapped[dict[str, int] | None] = mapped_column(_JSON)
     # No prediction from this source has a smaller id, which spares an index on a large table.
-    sa.Column("first_prediction", sa.BigInteger, nullable=False),
-    sa.UniqueConstraint("monitor_id", "kind", "path"),
-)
+    first_prediction: Mapped[Big]
 
-predictions = sa.Table(
-    "predictions",
-    metadata,
-    sa.Column("id", _BIG_ID, primary_key=True),
+
+class Predictions(Table):
+    __tablename__ = "predictions"
+    __table_args__ = (
+        sa.UniqueConstraint("monitor_id", "key"),
+        _partial_index("ix_predictions_name", "name_hash", where="name_hash IS NOT NULL"),
+        _partial_index("ix_predictions_file", "file_hash", where="file_hash IS NOT NULL"),
+        _partial_index("ix_predictions_first_key", "first_key", where="first_key IS NOT NULL"),
+        _partial_index(
+            "ix_predictions_ready",
+            *("epoch_id", "sort_time", "sort_batch", "sort_rank"),
+            where="step IS NULL AND outcome IS NOT NULL",
+        ),
+        _partial_index("ix_predictions_unlabelled", "epoch_id", "arrived_at", where="step IS NULL AND outcome IS NULL"),
+        _partial_index("ix_predictions_charted", "epoch_id", "step", where="step IS NOT NULL"),
+        {"sqlite_autoincrement": True},
+    )
+
+    id: Mapped[BigId]
     # No foreign keys here: checking three for each row would slow every insert.
-    sa.Column("monitor_id", sa.Integer, nullable=False),
-    sa.Column("epoch_id", sa.Integer, nullable=False),
-    sa.Column("source_id", sa.Integer, nullable=False),
-    sa.Column("key", sa.Text, nullable=False),
+    monitor_id: Mapped[int]
+    epoch_id: Mapped[int]
+    source_id: Mapped[int]
+    key: Mapped[str]
     # Of an image's bare file name, for labels that give no folder.
-    sa.Column("name_hash", sa.BigInteger),
+    name_hash: Mapped[Big | None]
     # Of an image's name, size and time, which a move leaves as they are.
-    sa.Column("file_hash", sa.BigInteger),
+    file_hash: Mapped[Big | None]
     # Its id on arrival, if it has been moved since. Late labels may still use that.
-    sa.Column("first_key", sa.Text),
+    first_key: Mapped[str | None]
     # The model's own log odds, or its log probabilities as little-endian float64.
-    sa.Column("score", sa.Double),
-    sa.Column("class_scores", sa.LargeBinary),
-    sa.Column("time", sa.Double),
-    sa.Column("arrived_at", sa.Double, nullable=False),
-    sa.Column("sort_time", sa.Double, nullable=False),
-    sa.Column("sort_batch", sa.Integer, nullable=False),
-    sa.Column("sort_rank", sa.BigInteger, nullable=False),
-    # These two are the latest word. `outcome` is what the chart takes, and is fixed once charted.
-    sa.Column("label", sa.Text),
-    sa.Column("latest_outcome", sa.Integer),
-    sa.Column("outcome", sa.Integer),
-    sa.Column("labelled_at", sa.Double),
-    # The table of labels that had the latest word. Null if the label came with the prediction.
-    sa.Column("label_source_id", sa.Integer),
-    sa.Column("extras", _JSON),
+    score: Mapped[float | None]
+    class_scores: Mapped[bytes | None]
+    time: Mapped[float | None] = mapped_column()
+    arrived_at: Mapped[float] = mapped_column()
+    sort_time: Mapped[float]
+    sort_batch: Mapped[int]
+    sort_rank: Mapped[Big]
+    # These two include corrections. `outcome` is what the chart takes, and is fixed once charted.
+    label: Mapped[str | None]
+    latest_outcome: Mapped[int | None]
+    outcome: Mapped[int | None]
+    labelled_at: Mapped[float | None]
+    # The table that gave the latest label. Null if the label came with the prediction.
+    label_source_id: Mapped[int | None]
+    extras: Mapped[Extras | None] = mapped_column(_JSON)
     # Its place in the epoch's chart. Null: waiting. 0: left out, because no label came in time.
-    sa.Column("step", sa.BigInteger),
-    sa.UniqueConstraint("monitor_id", "key"),
-    _partial_index("ix_predictions_name", "name_hash", where="name_hash IS NOT NULL"),
-    _partial_index("ix_predictions_file", "file_hash", where="file_hash IS NOT NULL"),
-    _partial_index("ix_predictions_first_key", "first_key", where="first_key IS NOT NULL"),
-    _partial_index(
-        "ix_predictions_ready",
-        *("epoch_id", "sort_time", "sort_batch", "sort_rank"),
-        where="step IS NULL AND outcome IS NOT NULL",
-    ),
-    _partial_index("ix_predictions_unlabelled", "epoch_id", "arrived_at", where="step IS NULL AND outcome IS NULL"),
-    _partial_index("ix_predictions_charted", "epoch_id", "step", where="step IS NOT NULL"),
-    sqlite_autoincrement=True,
-)
+    step: Mapped[Big | None]
+    # When the prediction was made, as far as we know. Not stored.
+    timestamp: Mapped[float] = column_property(sa.func.coalesce(time, arrived_at))
 
-# Hashes of the ids of predictions that retention removed, so that they aren't counted again.
-pruned_ids = sa.Table(
-    "pruned_ids",
-    metadata,
-    sa.Column("monitor_id", sa.Integer, primary_key=True),
-    sa.Column("hash", sa.BigInteger, primary_key=True),
-    sqlite_with_rowid=False,
-)
 
-# The same for what is known only within its source: an image's path in its batch, the content of a row with no id.
-pruned = sa.Table(
-    "pruned",
-    metadata,
-    sa.Column("id", sa.Integer, primary_key=True),
-    _link("source", index=True),
-    sa.Column("hashes", sa.LargeBinary, nullable=False),
-)
+class PrunedIds(Table):
+    """Hashes of the ids of predictions that retention removed, so that they aren't counted again."""
 
-quarantine = sa.Table(
-    "quarantine",
-    metadata,
-    sa.Column("id", _BIG_ID, primary_key=True),
-    _link("monitor", index=True),
-    _link("source", index=True),
-    sa.Column("item", sa.Text, nullable=False),
-    sa.Column("reason", sa.Text, nullable=False),
+    __tablename__ = "pruned_ids"
+    __table_args__ = ({"sqlite_with_rowid": False},)
+
+    monitor_id: Mapped[Id]
+    hash: Mapped[Big] = mapped_column(primary_key=True)
+
+
+class Pruned(Table):
+    """The same for what is known only within its source: an image's path in its batch, a row with no id."""
+
+    __tablename__ = "pruned"
+
+    id: Mapped[Id]
+    source_id: Mapped[int] = _link("sources", index=True)
+    hashes: Mapped[bytes]
+
+
+class Quarantine(Table):
+    __tablename__ = "quarantine"
+
+    id: Mapped[BigId]
+    monitor_id: Mapped[int] = _link("monitors", index=True)
+    source_id: Mapped[int] = _link("sources", index=True)
+    item: Mapped[str]
+    reason: Mapped[str]
     # Set while a file may still be being written. It is quarantined once a pass finds it unchanged.
-    sa.Column("waiting_stamp", sa.Text),
-    sa.Column("at", sa.Double, nullable=False),
-)
+    waiting_signature: Mapped[str | None] = mapped_column("waiting_stamp")
+    at: Mapped[float]
 
-unmatched_labels = sa.Table(
-    "unmatched_labels",
-    metadata,
-    sa.Column("id", _BIG_ID, primary_key=True),
-    _link("monitor"),
-    _link("source"),
-    sa.Column("row_number", sa.BigInteger, nullable=False),
+
+class UnmatchedLabels(Table):
+    __tablename__ = "unmatched_labels"
+    __table_args__ = (sa.UniqueConstraint("monitor_id", "key", "scope"),)
+
+    id: Mapped[BigId]
+    monitor_id: Mapped[int] = _link("monitors")
+    source_id: Mapped[int] = _link("sources")
+    row_number: Mapped[Big]
     # The folder of a labels table that lies beside its images, or empty.
-    sa.Column("scope", sa.Text, nullable=False),
-    sa.Column("key", sa.Text, nullable=False),
-    sa.Column("label", sa.Text),
-    sa.Column("outcome", sa.Integer, nullable=False),
-    sa.Column("time", sa.Double),
-    sa.Column("time_is_date", sa.Boolean, nullable=False),
-    sa.Column("extras", _JSON),
-    sa.Column("received_at", sa.Double, nullable=False),
-    sa.Column("ambiguous", sa.Boolean, nullable=False),
-    sa.UniqueConstraint("monitor_id", "key", "scope"),
-)
+    scope: Mapped[str]
+    key: Mapped[str]
+    label: Mapped[str | None]
+    outcome: Mapped[int]
+    time: Mapped[float | None]
+    time_is_date: Mapped[bool]
+    extras: Mapped[Extras | None] = mapped_column(_JSON)
+    received_at: Mapped[float]
+    ambiguous: Mapped[bool]
 
-label_changes = sa.Table(
-    "label_changes",
-    metadata,
-    sa.Column("id", _BIG_ID, primary_key=True),
-    _link("monitor", index=True),
-    sa.Column("key", sa.Text, nullable=False),
-    sa.Column("old", sa.Text, nullable=False),
-    sa.Column("new", sa.Text, nullable=False),
-    sa.Column("already_charted", sa.Boolean, nullable=False),
-    sa.Column("at", sa.Double, nullable=False),
-)
 
-# Every chart value, in runs of steps.
-traces = sa.Table(
-    "traces",
-    metadata,
-    sa.Column("id", _BIG_ID, primary_key=True),
-    _link("epoch"),
-    sa.Column("chart", sa.Text, nullable=False),
-    sa.Column("first_step", sa.BigInteger, nullable=False),
-    sa.Column("last_step", sa.BigInteger, nullable=False),
+class LabelChanges(Table):
+    __tablename__ = "label_changes"
+
+    id: Mapped[BigId]
+    monitor_id: Mapped[int] = _link("monitors", index=True)
+    key: Mapped[str]
+    old: Mapped[str]
+    new: Mapped[str]
+    already_charted: Mapped[bool]
+    at: Mapped[float]
+
+
+class Traces(Table):
+    """Every chart value, in runs of steps."""
+
+    __tablename__ = "traces"
+    __table_args__ = (sa.Index("ix_traces_epoch_id_last_step", "epoch_id", "last_step"),)
+
+    id: Mapped[BigId]
+    epoch_id: Mapped[int] = _link("epochs")
+    chart: Mapped[str]
+    first_step: Mapped[Big]
+    last_step: Mapped[Big]
     # Little-endian int64; null where the steps are consecutive. The other two are float64.
-    sa.Column("steps", sa.LargeBinary),
-    sa.Column("statistics", sa.LargeBinary, nullable=False),
-    sa.Column("limits", sa.LargeBinary, nullable=False),
-    sa.Index("ix_traces_epoch_id_last_step", "epoch_id", "last_step"),
-)
+    steps: Mapped[bytes | None]
+    statistics: Mapped[bytes]
+    limits: Mapped[bytes]
 
-# What MLflow is sent: thinned chart values (with a limit) and other measures (without).
-points = sa.Table(
-    "points",
-    metadata,
-    sa.Column("id", _BIG_ID, primary_key=True),
-    _link("epoch"),
-    sa.Column("name", sa.Text, nullable=False),
-    sa.Column("step", sa.BigInteger, nullable=False),
-    sa.Column("value", sa.Double, nullable=False),
-    sa.Column("control_limit", sa.Double),
-    sa.Column("at", sa.Double, nullable=False),
-    sa.Index("ix_points_epoch_id_id", "epoch_id", "id"),
-)
 
-reviews = sa.Table(
-    "reviews",
-    metadata,
-    sa.Column("id", sa.Integer, primary_key=True),
-    _link("monitor", index=True),
-    _link("epoch"),
-    sa.Column("chart", sa.Text, nullable=False),
-    sa.Column("segment", sa.Text),
-    sa.Column("step", sa.BigInteger, nullable=False),
-    sa.Column("opened_at", sa.Double, nullable=False),
-    sa.Column("closed_at", sa.Double),
-    sa.Column("findings", _JSON),
-)
+class Points(Table):
+    """What MLflow is sent: thinned chart values (with a limit) and other measures (without)."""
 
-signals = sa.Table(
-    "signals",
-    metadata,
-    sa.Column("id", sa.Integer, primary_key=True),
-    _link("epoch", index=True),
-    _link("review", nullable=True),
-    sa.Column("chart", sa.Text, nullable=False),
-    sa.Column("step", sa.BigInteger, nullable=False),
-    sa.Column("statistic", sa.Double, nullable=False),
-    sa.Column("control_limit", sa.Double, nullable=False),
-    sa.Column("at", sa.Double, nullable=False),
-)
+    __tablename__ = "points"
+    __table_args__ = (sa.Index("ix_points_epoch_id_id", "epoch_id", "id"),)
 
-decisions = sa.Table(
-    "decisions",
-    metadata,
-    sa.Column("id", sa.Integer, primary_key=True),
-    _link("review", index=True),
-    sa.Column("decision", sa.Text, nullable=False),
-    sa.Column("decided_by", sa.Text, nullable=False),
-    sa.Column("reason", sa.Text),
-    sa.Column("at", sa.Double, nullable=False),
-)
+    id: Mapped[BigId]
+    epoch_id: Mapped[int] = _link("epochs")
+    name: Mapped[str]
+    step: Mapped[Big]
+    value: Mapped[float]
+    control_limit: Mapped[float | None]
+    at: Mapped[float]
 
-retrainings = sa.Table(
-    "retrainings",
-    metadata,
-    sa.Column("id", sa.Integer, primary_key=True),
-    sa.Column("uid", sa.Text, nullable=False),
-    _link("review", index=True),
-    # requested, running, failed or finished.
-    sa.Column("state", sa.Text, nullable=False),
-    sa.Column("requested_at", sa.Double, nullable=False),
-    sa.Column("error", sa.Text),
-    sa.Column("challenger_version", sa.Text),
-    sa.Column("comparison", _JSON),
-)
 
-# Pending deliveries. An entry is removed when its work is done.
-outbox = sa.Table(
-    "outbox",
-    metadata,
-    sa.Column("id", sa.Integer, primary_key=True),
-    _link("monitor"),
-    sa.Column("kind", sa.Text, nullable=False),
-    sa.Column("subject", sa.Text, nullable=False),
-    sa.Column("payload", _JSON, nullable=False),
-    sa.Column("created_at", sa.Double, nullable=False),
-    sa.Column("attempts", sa.Integer, nullable=False),
-    sa.Column("last_error", sa.Text),
-    sa.UniqueConstraint("monitor_id", "kind", "subject"),
-)
+class Reviews(Table):
+    __tablename__ = "reviews"
+
+    id: Mapped[Id]
+    monitor_id: Mapped[int] = _link("monitors", index=True)
+    epoch_id: Mapped[int] = _link("epochs")
+    chart: Mapped[str]
+    segment: Mapped[str | None]
+    step: Mapped[Big]
+    opened_at: Mapped[float]
+    closed_at: Mapped[float | None]
+    findings: Mapped[ReviewFindings | None] = mapped_column(DocumentColumn(ReviewFindings.from_dict))
+
+
+class Signals(Table):
+    __tablename__ = "signals"
+
+    id: Mapped[Id]
+    epoch_id: Mapped[int] = _link("epochs", index=True)
+    review_id: Mapped[int | None] = _link("reviews")
+    chart: Mapped[str]
+    step: Mapped[Big]
+    statistic: Mapped[float]
+    control_limit: Mapped[float]
+    at: Mapped[float]
+
+
+class Decisions(Table):
+    __tablename__ = "decisions"
+
+    id: Mapped[Id]
+    review_id: Mapped[int] = _link("reviews", index=True)
+    decision: Mapped[str]
+    decided_by: Mapped[str]
+    reason: Mapped[str | None]
+    at: Mapped[float]
+
+
+class Retrainings(Table):
+    __tablename__ = "retrainings"
+
+    id: Mapped[Id]
+    uid: Mapped[str]
+    review_id: Mapped[int] = _link("reviews", index=True)
+    state: Mapped[str]
+    requested_at: Mapped[float]
+    error: Mapped[str | None]
+    challenger_version: Mapped[str | None]
+    comparison: Mapped[TrainerReport | None] = mapped_column(DocumentColumn(read_trainer_report))
+
+
+class Outbox(Table):
+    """Pending deliveries. An entry is removed when its work is done."""
+
+    __tablename__ = "outbox"
+    __table_args__ = (sa.UniqueConstraint("monitor_id", "kind", "subject"),)
+
+    id: Mapped[Id]
+    monitor_id: Mapped[int] = _link("monitors")
+    kind: Mapped[str]
+    subject: Mapped[str]
+    payload: Mapped[Payload] = mapped_column(DocumentColumn(Payload.from_dict))
+    created_at: Mapped[float]
+    attempts: Mapped[int]
+    last_error: Mapped[str | None]

@@ -1,103 +1,126 @@
 """What has been read: batches of images, tables of predictions and tables of labels. And what was set aside."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, Literal, NamedTuple
+from collections.abc import Mapping, Sequence
+from itertools import repeat
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from calmonitor.inputs.tables.resume import ResumePoint
 from calmonitor.state import monitors, sql
-from calmonitor.state.schema import predictions, quarantine, sources
-from calmonitor.state.sql import Record, storable
+from calmonitor.state.rows import QuarantineRow, SourceKind, SourceRow
+from calmonitor.state.schema import Predictions, Quarantine, Sources
 
-SourceKind = Literal["batch", "table", "labels", "batch_labels"]
+_SOURCES = sql.RowReader(Sources, SourceRow)
+_QUARANTINE = sql.RowReader(Quarantine, QuarantineRow)
 
 
 class Rejection(NamedTuple):
     item: str
     reason: str
-    waiting_stamp: str | None = None
+    waiting_signature: str | None = None
 
 
-def stamps(connection: sa.Connection, monitor_id: int, kind: SourceKind) -> dict[str, str | None]:
-    query = sa.select(sources.c.path, sources.c.stamp).where(sources.c.monitor_id == monitor_id, sources.c.kind == kind)
-    return {row[0]: row[1] for row in connection.execute(query)}
+def signatures(connection: sa.Connection, monitor_id: int, kind: SourceKind) -> dict[str, str | None]:
+    query = sa.select(Sources.path, Sources.signature).where(Sources.monitor_id == monitor_id, Sources.kind == kind)
+    return dict(connection.execute(query).all())
 
 
-def find(connection: sa.Connection, monitor_id: int, kind: SourceKind, path: str) -> Record | None:
-    query = sa.select(sources).where(sources.c.monitor_id == monitor_id, sources.c.kind == kind, sources.c.path == path)
-    return connection.execute(query).first()
+def get(connection: sa.Connection, source_id: int) -> SourceRow:
+    return _SOURCES.one(connection, Sources.id == source_id)
 
 
-def ensure(connection: sa.Connection, monitor_id: int, kind: SourceKind, path: str) -> Record:
+def find(connection: sa.Connection, monitor_id: int, kind: SourceKind, path: str) -> SourceRow | None:
+    return _SOURCES.first(connection, Sources.monitor_id == monitor_id, Sources.kind == kind, Sources.path == path)
+
+
+def ensure(connection: sa.Connection, monitor_id: int, kind: SourceKind, path: str) -> SourceRow:
     if found := find(connection, monitor_id, kind, path):
         return found
-    first = (connection.scalar(sa.select(sa.func.max(predictions.c.id))) or 0) + 1
-    return sql.insert(connection, sources, monitor_id=monitor_id, kind=kind, path=path, first_prediction=first)
+    first = (connection.scalar(sa.select(sa.func.max(Predictions.id))) or 0) + 1
+    return _SOURCES.insert(
+        connection,
+        {Sources.monitor_id: monitor_id, Sources.kind: kind, Sources.path: path, Sources.first_prediction: first},
+    )
 
 
-def update(connection: sa.Connection, source_id: int, **values: Any) -> None:
-    sql.update(connection, sources, source_id, **values)
+def set_signature(
+    connection: sa.Connection, source_id: int, signature: str | None, sample: dict[str, str | None] | None
+) -> None:
+    """With no signature, the next pass reads the source again."""
+    sql.update(connection, {Sources.signature: signature, Sources.sample: sample}, Sources.id == source_id)
 
 
-def rename(connection: sa.Connection, source: Record, path: str, separator: str) -> None:
+def set_resume(connection: sa.Connection, source_id: int, resume: ResumePoint | None) -> None:
+    sql.update(connection, {Sources.resume: resume}, Sources.id == source_id)
+
+
+def rename(connection: sa.Connection, source: SourceRow, path: str, separator: str) -> None:
     """Follow a source to its new name, with the predictions whose ids start with its old one."""
     old = source.path + separator
-    connection.execute(
-        predictions.update()
-        .where(*made_by(source), sa.func.substr(predictions.c.key, 1, len(old)) == old)
-        .values(first_key=sa.func.coalesce(predictions.c.first_key, predictions.c.key))
-        .values(key=sa.literal(path + separator) + sa.func.substr(predictions.c.key, len(old) + 1))
+    sql.update(
+        connection,
+        {
+            Predictions.first_key: sa.func.coalesce(Predictions.first_key, Predictions.key),
+            Predictions.key: sa.literal(path + separator) + sa.func.substr(Predictions.key, len(old) + 1),
+        },
+        *made_by(source),
+        sa.func.substr(Predictions.key, 1, len(old)) == old,
     )
-    update(connection, source.id, path=path)
+    sql.update(connection, {Sources.path: path}, Sources.id == source.id)
 
 
 def reach_back(connection: sa.Connection, source_id: int, prediction_id: int) -> None:
     """The source has taken over an older prediction."""
-    later = (sources.c.id == source_id, sources.c.first_prediction > prediction_id)
-    connection.execute(sources.update().where(*later).values(first_prediction=prediction_id))
+    later = Sources.id == source_id, Sources.first_prediction > prediction_id
+    sql.update(connection, {Sources.first_prediction: prediction_id}, *later)
 
 
-def made_by(source: Record) -> tuple[sa.ColumnElement[bool], ...]:
-    return predictions.c.id >= source.first_prediction, predictions.c.source_id == source.id
+def made_by(source: SourceRow) -> tuple[sql.Condition, ...]:
+    return Predictions.id >= source.first_prediction, Predictions.source_id == source.id
 
 
-def set_skipped(connection: sa.Connection, source: Record, skipped: Mapping[str, int]) -> None:
+def set_skipped(connection: sa.Connection, source: SourceRow, skipped: Mapping[str, int]) -> None:
     """Record a source's skipped rows by reason, and keep the monitor's totals in step."""
-    before = sql.get(connection, sources, source.id).skipped or {}
+    before = get(connection, source.id).skipped or {}
     change = {reason: skipped.get(reason, 0) - before.get(reason, 0) for reason in {*before, *skipped}}
     monitors.add_skipped(connection, source.monitor_id, change)
-    update(connection, source.id, skipped=dict(skipped))
+    sql.update(connection, {Sources.skipped: dict(skipped)}, Sources.id == source.id)
 
 
-def waiting_stamps(connection: sa.Connection, source_id: int) -> dict[str, str | None]:
-    """Each rejected item of a source, with its stamp if it is still given the benefit of the doubt."""
-    query = sa.select(quarantine.c.item, quarantine.c.waiting_stamp).where(quarantine.c.source_id == source_id)
-    return {row.item: row.waiting_stamp for row in connection.execute(query)}
+def waiting_signatures(connection: sa.Connection, source_id: int) -> dict[str, str | None]:
+    """Each rejected item of a source, with its signature if it may still be being written."""
+    query = sa.select(Quarantine.item, Quarantine.waiting_signature).where(Quarantine.source_id == source_id)
+    return dict(connection.execute(query).all())
 
 
-def reject(connection: sa.Connection, source: Record, rejections: Iterable[Rejection], now: float) -> None:
-    common = {"monitor_id": source.monitor_id, "source_id": source.id, "at": now}
-    rows = [
-        {**common, **each._asdict(), "item": storable(each.item), "reason": storable(each.reason)}
-        for each in rejections
-    ]
-    if rows:
-        connection.execute(quarantine.insert(), rows)
+def reject(connection: sa.Connection, source: SourceRow, rejections: Sequence[Rejection], now: float) -> None:
+    sql.insert_many(
+        connection,
+        {
+            Quarantine.monitor_id: repeat(source.monitor_id),
+            Quarantine.source_id: repeat(source.id),
+            Quarantine.item: [sql.storable(each.item) for each in rejections],
+            Quarantine.reason: [sql.storable(each.reason) for each in rejections],
+            Quarantine.waiting_signature: [each.waiting_signature for each in rejections],
+            Quarantine.at: repeat(now),
+        },
+    )
 
 
 def clear_rejections(connection: sa.Connection, source_id: int, item: str | None = None) -> None:
-    only = () if item is None else (quarantine.c.item == item,)
-    connection.execute(quarantine.delete().where(quarantine.c.source_id == source_id, *only))
+    only = () if item is None else (Quarantine.item == item,)
+    sql.delete(connection, Quarantine, Quarantine.source_id == source_id, *only)
 
 
 def count_quarantined(connection: sa.Connection, monitor_id: int) -> int:
-    return sql.count(connection, quarantine, *_quarantined(monitor_id))
+    return sql.count(connection, *_quarantined(monitor_id))
 
 
-def quarantined_since(connection: sa.Connection, monitor_id: int, since: float, limit: int) -> list[Record]:
-    query = sa.select(quarantine).where(*_quarantined(monitor_id), quarantine.c.at >= since)
-    return list(connection.execute(query.order_by(quarantine.c.id.desc()).limit(limit)))[::-1]
+def quarantined_since(connection: sa.Connection, monitor_id: int, since: float, limit: int) -> list[QuarantineRow]:
+    recent = *_quarantined(monitor_id), Quarantine.at >= since
+    return _QUARANTINE.all(connection, *recent, order=[Quarantine.id.desc()], limit=limit)[::-1]
 
 
-def _quarantined(monitor_id: int) -> tuple[sa.ColumnElement[bool], ...]:
-    return quarantine.c.monitor_id == monitor_id, quarantine.c.waiting_stamp.is_(None)
+def _quarantined(monitor_id: int) -> tuple[sql.Condition, ...]:
+    return Quarantine.monitor_id == monitor_id, Quarantine.waiting_signature.is_(None)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
+from calmonitor.documents import Document
 from calmonitor.stats.hint import accuracy_terms
 from calmonitor.stats.log_odds import Floats, Integers, brier_terms, log_loss_terms
 
 
 @dataclass(frozen=True)
-class Performance:
+class Performance(Document):
     log_loss: float
     brier: float
     accuracy: float
@@ -21,7 +22,7 @@ class Performance:
 
 
 @dataclass(frozen=True)
-class Challenge:
+class Challenge(Document):
     rows: int
     champion: Performance
     recalibrated_champion: Performance

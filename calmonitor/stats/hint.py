@@ -4,25 +4,23 @@ Scores can move while calibration holds (harder images), and calibration can fai
 false-alarm rate, and nothing may signal on it.
 """
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit, kolmogi
 
+from calmonitor.documents import Document
 from calmonitor.errors import InputError
 from calmonitor.stats.diagnosis.questions import main_log_odds, predicted_outcomes
-from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import brier_terms
 
-_FORMAT = 1
 _QUANTILES = np.linspace(0, 1, 201)
 _CHANCE = 0.01
 _LEAST_NOTABLE_DISTANCE = 0.05
 
 
 @dataclass(frozen=True)
-class Hint:
+class Hint(Document, name="hint", format=1):
     """Distances are None without a reference, and the realised figures without labels."""
 
     rows: int
@@ -43,28 +41,25 @@ class Hint:
             return False
         return self.distance > max(self.chance_distance, _LEAST_NOTABLE_DISTANCE)
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"format": _FORMAT, **asdict(self)}
+
+@dataclass(frozen=True)
+class ScoreProfile(Document, name="profile of scores", format=1):
+    """A summary of recalibrated reference scores: 201 quantiles and, with several classes, their shares."""
+
+    rows: int
+    points: list[float]
+    shares: list[float]
+    class_shares: list[float] | None
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Hint":
-        return cls(**_fields(stored))
+    def of(cls, scores: np.ndarray) -> "ScoreProfile":
+        values = np.sort(main_log_odds(scores))
+        points = np.unique(np.quantile(values, _QUANTILES, method="nearest"))
+        class_shares = _class_shares(scores).tolist() if scores.ndim == 2 else None
+        return cls(len(values), points.tolist(), _cumulative_shares(values, points).tolist(), class_shares)
 
 
-def score_profile(scores: np.ndarray) -> dict[str, Any]:
-    """A JSON-safe summary of recalibrated reference scores: 201 quantiles and, with several classes, their shares."""
-    values = np.sort(main_log_odds(scores))
-    points = np.unique(np.quantile(values, _QUANTILES, method="nearest"))
-    return {
-        "format": _FORMAT,
-        "rows": len(values),
-        "points": points.tolist(),
-        "shares": _cumulative_shares(values, points).tolist(),
-        "class_shares": _class_shares(scores).tolist() if scores.ndim == 2 else None,
-    }
-
-
-def hint(reference_profile: dict[str, Any] | None, scores: np.ndarray, outcomes: np.ndarray | None = None) -> Hint:
+def hint(reference_profile: ScoreProfile | None, scores: np.ndarray, outcomes: np.ndarray | None = None) -> Hint:
     """Compare recalibrated scores with the reference. `outcomes` is -1 where the label hasn't come."""
     if len(scores) == 0:
         raise InputError("A hint needs at least one prediction.")
@@ -93,14 +88,13 @@ def accuracy_terms(scores: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
     return (predicted_outcomes(scores) == outcomes).astype(np.float64)
 
 
-def _distance(stored_profile: dict[str, Any], scores: np.ndarray) -> tuple[float, float]:
+def _distance(profile: ScoreProfile, scores: np.ndarray) -> tuple[float, float]:
     """Kolmogorov's distance, over the main log odds and over the share of each top prediction."""
-    profile = _fields(stored_profile)
-    shares = _cumulative_shares(np.sort(main_log_odds(scores)), np.array(profile["points"]))
-    distance = np.abs(shares - profile["shares"]).max()
-    if profile["class_shares"] is not None:
-        distance = max(distance, np.abs(_class_shares(scores) - profile["class_shares"]).max())
-    return float(distance), float(min(1, kolmogi(_CHANCE) * np.sqrt(1 / len(scores) + 1 / profile["rows"])))
+    shares = _cumulative_shares(np.sort(main_log_odds(scores)), np.array(profile.points))
+    distance = np.abs(shares - profile.shares).max()
+    if profile.class_shares is not None:
+        distance = max(distance, np.abs(_class_shares(scores) - profile.class_shares).max())
+    return float(distance), float(min(1, kolmogi(_CHANCE) * np.sqrt(1 / len(scores) + 1 / profile.rows)))
 
 
 def _cumulative_shares(ascending: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -111,8 +105,3 @@ def _cumulative_shares(ascending: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _class_shares(scores: np.ndarray) -> np.ndarray:
     return np.bincount(predicted_outcomes(scores), minlength=scores.shape[1]) / len(scores)
-
-
-def _fields(stored: dict[str, Any]) -> dict[str, Any]:
-    check_format(stored, _FORMAT, "hint")
-    return {key: value for key, value in stored.items() if key != "format"}

@@ -1,15 +1,14 @@
 """How often predictions of each size came true, as counts that can be added up."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv, expit
 
-from calmonitor.stats.formats import check_format
+from calmonitor.documents import Document
 from calmonitor.stats.log_odds import Floats, Integers, as_binary
+from calmonitor.stats.stored_arrays import ListedFloats, ListedIntegers
 
-FORMAT = 1
 # Finer at the ends, where a sharp model or a rare event puts nearly every row.
 EDGES = (0.0, 0.01, 0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 0.99, 1.0)
 BINS = len(EDGES) - 1
@@ -21,16 +20,15 @@ class ReliabilityRow:
     observed: float  # The share that came true.
     count: int
     interval: tuple[float, float]  # 95% Clopper-Pearson interval for that share.
-    edges: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
-class Reliability:
+class Reliability(Document, name="reliability table", format=1):
     """Per bin of probability: rows, events and the sum of predictions. Multiclass rows count by their top class."""
 
-    counts: Integers = field(default_factory=lambda: np.zeros(BINS, dtype=np.int64))
-    events: Integers = field(default_factory=lambda: np.zeros(BINS, dtype=np.int64))
-    expected: Floats = field(default_factory=lambda: np.zeros(BINS))
+    counts: ListedIntegers = field(default_factory=lambda: np.zeros(BINS, dtype=np.int64))
+    events: ListedIntegers = field(default_factory=lambda: np.zeros(BINS, dtype=np.int64))
+    expected: ListedFloats = field(default_factory=lambda: np.zeros(BINS))
 
     @classmethod
     def of(cls, scores: Floats, outcomes: Integers) -> "Reliability":
@@ -59,20 +57,12 @@ class Reliability:
     def rows(self) -> list[ReliabilityRow]:
         """The bins that hold any rows, from low predictions to high."""
         return [
-            ReliabilityRow(expected / count, events / count, count, _interval(events, count), (EDGES[i], EDGES[i + 1]))
-            for i, (count, events, expected) in enumerate(
-                zip(self.counts.tolist(), self.events.tolist(), self.expected.tolist(), strict=True)
+            ReliabilityRow(expected / count, events / count, count, _interval(events, count))
+            for count, events, expected in zip(
+                self.counts.tolist(), self.events.tolist(), self.expected.tolist(), strict=True
             )
             if count
         ]
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, **{name: values.tolist() for name, values in vars(self).items()}}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Reliability":
-        check_format(stored, FORMAT, "reliability table")
-        return cls(np.array(stored["counts"]), np.array(stored["events"]), np.array(stored["expected"]))
 
 
 def _interval(events: int, count: int) -> tuple[float, float]:

@@ -1,36 +1,99 @@
 """Chart one table, with no set-up and no state."""
 
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Literal, ParamSpec
 
 from calmonitor.errors import InputError
+from calmonitor.inputs.tables.request import SettingStyle
 from calmonitor.reports.data import ReportData
+from calmonitor.table_check.options import CheckOptions
 from calmonitor.table_check.result import CheckResult
 from calmonitor.table_check.run import CheckRun
-from calmonitor.table_check.table import CheckOptions, Table, load_table
+from calmonitor.table_check.table import Table, load_table
+
+Arguments = ParamSpec("Arguments")
 
 
-def check(table: Table, *, report: str | Path | None = None, **options: Any) -> CheckResult:
+def _suggesting_options(call: Callable[Arguments, CheckResult]) -> Callable[Arguments, CheckResult]:
+    """A misspelt option is an InputError that names the nearest one, where Python would raise a TypeError."""
+    known = inspect.signature(call).parameters
+
+    @wraps(call)
+    def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> CheckResult:
+        CheckOptions.parse({name: value for name, value in options.items() if name not in known}, "keyword")
+        return call(*arguments, **options)
+
+    return checked
+
+
+@_suggesting_options
+def check(
+    table: Table,
+    *,
+    prob: str | Sequence[str] | None = None,
+    log_odds: str | Sequence[str] | None = None,
+    label: str | Sequence[str] | None = None,
+    time: str | None = None,
+    id: str | None = None,
+    extras: str | Sequence[str] | None = None,
+    event: str | int | Sequence[str] | None = None,
+    classes: Sequence[str] | None = None,
+    segment_by: str | None = None,
+    recalibrate_on: int | str | None = None,
+    false_alarm_every: float | str | None = None,
+    shuffle: bool = False,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    timezone: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    header_row: int | str | None = None,
+    report: str | Path | None = None,
+) -> CheckResult:
     """Say whether, and since when, the probabilities in a table stopped being true.
+
+    Columns with obvious names are found without being named.
 
     Args:
         table: A path, an fsspec URL or a DataFrame.
+        prob: The column of the event's probability, or a list with a column for each class.
+        log_odds: The same, for log odds or logits.
+        label: The column of what happened, or a list with a 0/1 column for each class.
+        time: The column of dates or numbers that give the order. "none" keeps the row order.
+        id: The column that names each row.
+        extras: The columns in which to look for a cause. By default, the spare ones.
+        event: The class, or classes, that the probability is of.
+        classes: All the classes, so that any other label is refused.
+        segment_by: A column whose values each get charts too.
+        recalibrate_on: Fit a recalibration on this many first rows, and chart the rest.
+        false_alarm_every: Predictions per false alarm. By default 20 times the rows, and at least 100,000.
+        shuffle: The order means nothing, as in a test set.
+        date_order, timezone, decimal, delimiter, encoding, sheet, header_row: How to read a file that is ambiguous.
         report: Where to write an HTML report, if anywhere.
-        options: The flags of `calmonitor check`, such as `prob="p"`, `label="y"`, `time="date"`, `event="fraud"`,
-            `recalibrate_on=2000` or `false_alarm_every=100_000`. Several columns or classes are given as a list.
 
     Raises:
         InputError: The table or an option can't be used. The message names the row and the fix.
+
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"p": [0.2] * 300, "won": [1, 0, 0, 0, 0] * 40 + [1, 1, 0, 1, 1] * 20})
+    >>> result = check(table, label="won")
+    >>> result.signal.chart, result.change.earliest.row <= 201 <= result.change.latest.row
+    ('scale_down', True)
     """
-    return run_check(table, options, report, flags=False)
+    options = {name: value for name, value in locals().items() if name not in ("table", "report")}
+    return run_check(table, options, report, "keyword")
 
 
-def run_check(table: Table, given: dict[str, Any], report: str | Path | None, *, flags: bool) -> CheckResult:
-    """`check`, with the choice of naming options in messages as command-line flags."""
-    options = CheckOptions.parse(given, flags=flags)
+def run_check(table: Table, given: Mapping[str, object], report: str | Path | None, style: SettingStyle) -> CheckResult:
+    """`check`, for options that are not validated yet. `style` is how messages name them."""
+    options = CheckOptions.parse(given, style)
     if report is not None:
         _require_writable(Path(report), table)
-    run = CheckRun(load_table(table, options, flags=flags), options, flags)
+    run = CheckRun(load_table(table, options, style), options, style)
     result = run.result()
     if report is not None:
         _write_report(run.report_data(result), Path(report))

@@ -1,10 +1,11 @@
 """What `check` found, as values, as JSON and in plain words."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from calmonitor.reports import wording
+from calmonitor.reports.findings import sentences
 from calmonitor.stats.diagnosis.diagnose import Diagnosis
 from calmonitor.stats.recalibration.curve_fit import CurveFit
 from calmonitor.stats.recalibration.families import Recalibration
@@ -33,7 +34,7 @@ class Signal(ChartedRow):
     meaning: str
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if name != "words"}
+        return super().to_dict() | {"chart": self.chart, "segment": self.segment, "meaning": self.meaning}
 
     @property
     def name(self) -> str:
@@ -56,6 +57,7 @@ class CheckResult:
     """The answer for one table. `str(result)` gives it in words, and `to_dict()` as `check --json` does."""
 
     table: str
+    verdict: str
     used: int
     charted: int
     skipped: dict[str, int]
@@ -87,15 +89,8 @@ class CheckResult:
         return self.charted / self.false_alarm_every
 
     @property
-    def verdict(self) -> str:
-        if not (self.signal and self.change and self._diagnosis):
-            return f"No chart crossed its limit in {wording.counted(self.charted, 'prediction')}."
-        where = "" if self.signal.segment is None else f"in segment {self.signal.segment}, "
-        return wording.headline(where + self.signal.meaning, self._diagnosis, self.change.words)
-
-    @property
     def findings(self) -> list[str]:
-        return wording.findings(self._diagnosis) if self._diagnosis else []
+        return sentences(self._diagnosis) if self._diagnosis else []
 
     def facts(self) -> list[tuple[str, str]]:
         facts = []
@@ -166,14 +161,17 @@ def _some(names: list[str]) -> str:
     return ", ".join(names) if len(names) <= 4 else f"{names[0]} and {len(names) - 1:,} more"
 
 
-def _figures(fit: Recalibration | None) -> dict[str, Any]:
+def _figures(fit: Recalibration | None) -> dict[str, float | list[float] | None]:
     """The same keys whatever the fit, with null for what it doesn't have."""
-    figures: dict[str, Any] = dict.fromkeys(("delta", "gamma", "lrt", "p_value", "delta_interval", "gamma_interval"))
-    if fit:
-        figures |= {"gamma": fit.gamma, "lrt": fit.lrt, "p_value": fit.p_value, "gamma_interval": [*fit.gamma_interval]}
-    if isinstance(fit, CurveFit):
-        figures |= {"delta": fit.delta, "delta_interval": [*fit.delta_interval]}
-    return figures
+    curve = fit if isinstance(fit, CurveFit) else None
+    return {
+        "delta": curve.delta if curve else None,
+        "gamma": fit.gamma if fit else None,
+        "lrt": fit.lrt if fit else None,
+        "p_value": fit.p_value if fit else None,
+        "delta_interval": list(curve.delta_interval) if curve else None,
+        "gamma_interval": list(fit.gamma_interval) if fit else None,
+    }
 
 
 def _rounded_up(share: float) -> float:

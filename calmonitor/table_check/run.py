@@ -2,33 +2,34 @@
 
 import math
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.names import column_key
-from calmonitor.inputs.tables.request import option_name
+from calmonitor.inputs.tables.request import SettingStyle, option_name
 from calmonitor.reports.data import Change, ChartSeries, Example, ReportData
-from calmonitor.reports.wording import format_time
+from calmonitor.reports.findings import headline
+from calmonitor.reports.wording import as_datetime, counted, format_time
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
-from calmonitor.stats.diagnosis.diagnose import Diagnosis, beside_other_segments, diagnose, discrimination
-from calmonitor.stats.log_odds import Floats, Integers, to_probabilities
+from calmonitor.stats.diagnosis.comparisons import Baseline
+from calmonitor.stats.diagnosis.diagnose import Diagnosis
+from calmonitor.stats.diagnosis.signals import Crossing, Window, explain_signal, first_crossings, steps_to_diagnose
+from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.recalibration.assessment import assess
 from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
 from calmonitor.stats.reliability import Reliability
 from calmonitor.stats.thinning import limit_ratio, peak_indices
+from calmonitor.table_check.options import CheckOptions
 from calmonitor.table_check.result import ChangePoint, ChartedRow, CheckResult, Signal
-from calmonitor.table_check.table import CheckOptions, OrderedTable
+from calmonitor.table_check.table import OrderedTable
 
 # By default the rate is a monitor's, lowered for a long table until a healthy one signals at most 1 time in 20.
 _TABLES_PER_FALSE_ALARM = 20
 _MAX_SEGMENTS = 50
 _ROWS_CHARTED_AT_ONCE = 50_000
-# On each side of the signal.
-_ROWS_DIAGNOSED = 50_000
 _STEPS_DRAWN_IN_FULL = 10_000
 _MISCALIBRATED_LEVEL = 0.01
 
@@ -42,31 +43,25 @@ def default_false_alarm_every(rows: int) -> int:
 
 @dataclass
 class _Drawn:
-    """What is kept of one chart: enough to draw it, and its first signal."""
+    """What is kept of one chart: enough to draw it."""
 
     chart: str
-    segment: str | None
     points: list[Floats] = field(default_factory=list)
-    signal_step: int | None = None
-    excess: float = 0
 
-    def add(self, trace: ChartTrace, start: int) -> None:
-        steps, ratios = start + trace.rows + 1, limit_ratio(trace.statistic, trace.limit)
-        if self.signal_step is None and trace.signal.any():
-            first = trace.signal.argmax()
-            self.signal_step, self.excess = int(steps[first]), float(ratios[first])
+    def add(self, trace: ChartTrace, start: int, signal: Crossing | None) -> None:
+        steps = start + trace.rows + 1
         kept = steps <= _STEPS_DRAWN_IN_FULL
-        if self.signal_step:
-            kept |= np.abs(steps - self.signal_step) <= _STEPS_DRAWN_IN_FULL / 2
-        kept[peak_indices(steps, ratios)] = kept[-1] = True
+        if signal:
+            kept |= np.abs(steps - signal.step) <= _STEPS_DRAWN_IN_FULL / 2
+        kept[peak_indices(steps, limit_ratio(trace.statistic, trace.limit))] = kept[-1] = True
         self.points.append(np.stack([steps[kept], trace.statistic[kept], trace.limit[kept]]))
 
 
 class CheckRun:
     """Steps count from the first row that is charted: those that a recalibration was fitted on are left out."""
 
-    def __init__(self, table: OrderedTable, options: CheckOptions, flags: bool) -> None:
-        self.table, self.options, self.flags = table, options, flags
+    def __init__(self, table: OrderedTable, options: CheckOptions, style: SettingStyle) -> None:
+        self.table, self.options, self.style = table, options, style
         self.first = options.recalibrate_on or 0
         self.segment = options.segment_by and column_key(options.segment_by)
         self.warnings = list(table.warnings)
@@ -81,19 +76,21 @@ class CheckRun:
         )
         self.charts = ChartSet(design, self.reference)
         self.drawn: dict[str, _Drawn] = {}
+        # Each chart's first, earliest first.
+        self.crossings: dict[str, Crossing] = {}
         self.diagnosis: Diagnosis | None = None
         self.examples: list[Example] = []
 
     def result(self) -> CheckResult:
         self._chart()
-        signalled = [drawn for drawn in self.drawn.values() if drawn.signal_step]
-        signalled.sort(key=lambda drawn: (drawn.signal_step, -drawn.excess))
-        signals = [self._signal(drawn) for drawn in signalled]
-        change = self._diagnose(signals[0]) if signals else None
+        crossings = list(self.crossings.values())
+        signals = [self._signal(crossing) for crossing in crossings]
+        change = self._diagnose(crossings[0]) if crossings else None
         calibration = self._fit_all(quiet=not signals)
         table = self.table
         return CheckResult(
             table=table.name,
+            verdict=self._verdict(signals[0] if signals else None, change),
             used=len(table.outcomes),
             charted=len(self.outcomes),
             skipped=table.skipped,
@@ -114,7 +111,7 @@ class CheckRun:
         )
 
     def _recalibrate(self) -> Recalibration:
-        table, option = self.table, option_name("recalibrate_on", self.flags)
+        table, option = self.table, option_name("recalibrate_on", self.style)
         if self.first >= len(table.outcomes):
             raise InputError(
                 f"{table.name}: it has {len(table.outcomes):,} usable rows, so {option} leaves none to chart."
@@ -134,8 +131,10 @@ class CheckRun:
             segments = (
                 self.table.extra(self.segment, slice(self.first + start, self.first + stop)) if self.segment else None
             )
-            for trace in self.charts.update(self.scores[start:stop], self.outcomes[start:stop], segments=segments):
-                self.drawn.setdefault(trace.name, _Drawn(trace.chart, trace.segment)).add(trace, start)
+            traces = self.charts.update(self.scores[start:stop], self.outcomes[start:stop], segments=segments)
+            self.crossings |= {crossing.name: crossing for crossing in first_crossings(traces, start, self.crossings)}
+            for trace in traces:
+                self.drawn.setdefault(trace.name, _Drawn(trace.chart)).add(trace, start, self.crossings.get(trace.name))
 
     def _fit_all(self, *, quiet: bool) -> Recalibration | None:
         try:
@@ -158,66 +157,53 @@ class CheckRun:
             return ChartedRow(index + 1, row, None, f"step {index + 1:,}" if self.options.shuffle else f"row {row:,}")
         if not table.times_are_dates:
             return ChartedRow(index + 1, row, time, f"{table.columns['time'][0]} {time:.15g}")
-        instant = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=time)
-        return ChartedRow(index + 1, row, instant.isoformat(), format_time(time))
+        return ChartedRow(index + 1, row, as_datetime(time).isoformat(), format_time(time))
 
-    def _signal(self, drawn: _Drawn) -> Signal:
-        assert drawn.signal_step
-        row_at = vars(self._charted_row(drawn.signal_step - 1))
-        return Signal(**row_at, chart=drawn.chart, segment=drawn.segment, meaning=self.charts.meaning(drawn.chart))
+    def _signal(self, crossing: Crossing) -> Signal:
+        at = self._charted_row(crossing.step - 1)
+        meaning = self.charts.meaning(crossing.chart)
+        return Signal(at.step, at.row, at.time, at.words, crossing.chart, crossing.segment, meaning)
 
-    def _rows_seen_by(self, signal: Signal) -> Integers:
-        if not self.segment or signal.segment is None:
-            return np.arange(len(self.outcomes))
-        values = self.table.extras[self.segment][self.first :]
-        own = [drawn.segment for drawn in self.drawn.values() if drawn.segment in values.categories]
-        # Values past the cap share a chart, whose name is none of theirs.
-        return np.flatnonzero(values == signal.segment if signal.segment in own else values.notna() & ~values.isin(own))
-
-    def _diagnose(self, signal: Signal) -> ChangePoint:
-        table, seen = self.table, self._rows_seen_by(signal)
-        at = int(np.searchsorted(seen, signal.step - 1))
-        rows = seen[max(at - _ROWS_DIAGNOSED, 0) : at + _ROWS_DIAGNOSED]
-        scores, outcomes = self.scores[rows], self.outcomes[rows]
-        weights = self.charts.weights(signal.chart, scores, outcomes)
+    def _diagnose(self, signal: Crossing) -> ChangePoint:
+        table, design = self.table, self.charts.design
+        steps = steps_to_diagnose(design, signal.step, len(self.outcomes))
+        start, stop = steps[0] - 1, steps[-1]
+        extras = {key: table.extra(key, slice(self.first + start, self.first + stop)) for key in table.extras}
+        window = Window(
+            scores=self.scores[start:stop],
+            outcomes=self.outcomes[start:stop],
+            extras=extras,
+            segments=extras[self.segment] if self.segment else None,
+            signal_index=signal.step - steps[0],
+        )
         baseline = None
         if self.reference:
-            baseline = discrimination(
+            baseline = Baseline.of(
                 self.reference.apply_scores(table.scores[: self.first]), table.outcomes[: self.first]
             )
-        self.diagnosis = diagnose(
-            scores,
-            outcomes,
-            weights=weights,
-            signal_index=min(at, _ROWS_DIAGNOSED),
-            extras={key: table.extra(key, self.first + rows) for key in table.extras},
-            classes=self.charts.design.classes,
-            baseline=baseline,
-        )
-        if signal.segment is not None:
-            others = np.setdiff1d(np.arange(rows[self.diagnosis.change_index], rows[-1]), rows)
-            theirs = self.charts.weights(signal.chart, self.scores[others], self.outcomes[others])
-            self.diagnosis = beside_other_segments(self.diagnosis, theirs)
-        self.examples = [self._example(int(rows[index]), float(weights[index])) for index in self.diagnosis.heaviest]
-        likeliest, earliest, latest = (
-            self._charted_row(int(rows[index])) for index in (self.diagnosis.change_index, *self.diagnosis.change_range)
-        )
-        return ChangePoint(**vars(likeliest), earliest=earliest, latest=latest)
+        found = explain_signal(self.charts, signal.chart, signal.segment, window, baseline)
+        self.diagnosis = found.diagnosis
+        self.examples = [self._example(start + index, weight) for index, weight in found.heaviest.items()]
+        at, earliest, latest = (self._charted_row(start + i) for i in (found.change, found.earliest, found.latest))
+        return ChangePoint(at.step, at.row, at.time, at.words, earliest, latest)
+
+    def _verdict(self, signal: Signal | None, change: ChangePoint | None) -> str:
+        if not (signal and change and self.diagnosis):
+            return f"No chart crossed its limit in {counted(len(self.outcomes), 'prediction')}."
+        meaning = self.charts.meaning(signal.chart, self.options.event)
+        return headline(meaning, self.diagnosis, change.words, signal.segment)
 
     def _example(self, index: int, weight: float) -> Example:
-        table, place, outcome = self.table, self.first + index, int(self.outcomes[index])
+        table, place = self.table, self.first + index
         name = (table.ids is not None and table.ids[place].as_py()) or f"row {table.numbers[place]:,}"
-        chances = to_probabilities(self.scores[index : index + 1])[0]
-        if classes := self.charts.design.classes:
-            return Example(name, classes[outcome], float(chances.max()), weight, predicted=classes[chances.argmax()])
-        event = " or ".join(self.options.event or ["the event"])
-        return Example(name, event if outcome else f"not {event}", float(chances), weight, predicted=event)
+        score, outcome = self.scores[index], int(self.outcomes[index])
+        return Example.of(name, score, outcome, weight, classes=self.charts.design.classes, event=self.options.event)
 
     def report_data(self, result: CheckResult) -> ReportData:
         charts = []
         for name, drawn in self.drawn.items():
             steps, statistic, limit = np.concatenate(drawn.points, axis=1)
-            signal_steps = [drawn.signal_step] if drawn.signal_step else []
+            signal_steps = [self.crossings[name].step] if name in self.crossings else []
             meaning = self.charts.meaning(drawn.chart)
             charts.append(ChartSeries(name, meaning, steps.astype(np.int64), statistic, limit, signal_steps))
         change = None

@@ -1,55 +1,28 @@
-"""What `check` is asked, and its table in the order in which it is charted."""
+"""`check`'s table, in the order in which it is charted."""
 
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pydantic import Field, ValidationError
 
-from calmonitor.config.base import Count, Names
-from calmonitor.config.loading import describe_invalid
-from calmonitor.config.tables import TableSettings
 from calmonitor.errors import InputError
 from calmonitor.inputs.ordering import order_follows_outcome, stable_hash
 from calmonitor.inputs.tables.names import column_key
 from calmonitor.inputs.tables.reader import read_table, table_name
-from calmonitor.inputs.tables.request import listed, option_name, quoted
+from calmonitor.inputs.tables.request import SettingStyle, listed, option_name, quoted
 from calmonitor.inputs.tables.rows import Rows
-from calmonitor.stats.charts.design import RAREST_FALSE_ALARM
 from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.table_check.options import CheckOptions
 
 Table: TypeAlias = str | Path | pd.DataFrame
 
 # A column with more values than this holds measurements or free text, and can't say where a fault lies.
 _MOST_VALUES = 1000
-
-
-class CheckOptions(TableSettings):
-    event: Names | None = None
-    classes: Names | None = None
-    segment_by: str | None = None
-    recalibrate_on: Count | None = Field(None, ge=2)
-    false_alarm_every: Count | None = Field(None, ge=2, le=int(RAREST_FALSE_ALARM))
-    shuffle: bool = False
-
-    @classmethod
-    def parse(cls, options: dict[str, Any], *, flags: bool) -> Self:
-        try:
-            return cls.model_validate(options)
-        except ValidationError as error:
-            details = error.errors()[0]
-            raise InputError(
-                f"{option_name(str(details['loc'][0]), flags)}: {describe_invalid(details, cls)}"
-            ) from None
-
-    @property
-    def multiclass(self) -> bool:
-        return not self.event and len(self.prob or self.log_odds or self.classes or ()) > 1
 
 
 @dataclass(frozen=True)
@@ -76,7 +49,7 @@ class OrderedTable:
         return np.array([*values.categories, None], dtype=object)[values.codes].tolist()
 
 
-def load_table(table: Table, options: CheckOptions, *, flags: bool) -> OrderedTable:
+def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> OrderedTable:
     name, segment = table_name(table), options.segment_by and column_key(options.segment_by)
     settings = options
     if options.segment_by and options.extras is not None:
@@ -91,7 +64,7 @@ def load_table(table: Table, options: CheckOptions, *, flags: bool) -> OrderedTa
         multiclass=options.multiclass,
         require_labels=True,
         joined_by_id=False,
-        flags=flags,
+        style=style,
     ):
         gathered.add(rows)
     if not sum(map(len, gathered.arrays["numbers"])):
@@ -99,20 +72,20 @@ def load_table(table: Table, options: CheckOptions, *, flags: bool) -> OrderedTa
         raise InputError(f"{name}: it has no row that can be charted{reasons}.")
     if segment and segment not in gathered.extras:
         raise InputError(
-            f"{name}: it has no spare column {quoted(options.segment_by)}, which {option_name('segment_by', flags)} "
+            f"{name}: it has no spare column {quoted(options.segment_by)}, which {option_name('segment_by', style)} "
             f"names. The spare ones are {listed(list(gathered.first.extras)) or 'none'}."
         )
     ordered = gathered.ordered(shuffle=options.shuffle)
     if options.event and not ordered.classes and not ordered.outcomes.any():
         raise InputError(
-            f"{name}: no label is {listed(options.event)}. Check {option_name('event', flags)} or, if the event "
-            f"never happened, list all the classes in {option_name('classes', flags)}."
+            f"{name}: no label is {listed(options.event)}. Check {option_name('event', style)} or, if the event "
+            f"never happened, list all the classes in {option_name('classes', style)}."
         )
     if order_follows_outcome(ordered.scores, ordered.outcomes):
         ordered.warnings.append(
             "The rows come in long runs of one outcome, as if sorted by label. That alone makes a healthy model "
-            f"signal. Name the column of times with {option_name('time', flags)} or, if the order means nothing, "
-            f"use {option_name('shuffle', flags)}."
+            f"signal. Name the column of times with {option_name('time', style)} or, if the order means nothing, "
+            f"use {option_name('shuffle', style)}."
         )
     return ordered
 
@@ -145,7 +118,7 @@ class _Gathered:
         self.skipped.update(rows.skipped)
         self.skipped.update({"missing label": int((~labelled).sum()), "missing time": int((labelled & ~kept).sum())})
         self.clipped, self.times_are_dates = self.clipped + rows.clipped, rows.times_are_dates
-        self.notes |= {note.partition(":")[0]: note for note in rows.notes}
+        self.notes |= {note.kind: note.text for note in rows.notes}
         for field, pieces in self.arrays.items():
             if (values := getattr(rows, field)) is not None:
                 pieces.append(values[kept])

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from calmonitor.config.monitor import ModelReference
+from calmonitor.documents import Document
 from calmonitor.errors import InputError, redact
 from calmonitor.tracking.connection import Tracking, is_missing
 
@@ -17,7 +18,7 @@ _COPIES_KEPT = 3
 
 
 @dataclass(frozen=True)
-class ModelVersion:
+class ModelVersion(Document):
     name: str
     version: str
     # A model that is deleted and registered again counts from 1 again. This tells the two apart.

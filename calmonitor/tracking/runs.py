@@ -35,8 +35,10 @@ class Run:
     id: str
     experiment_id: str
 
-    def link(self, artifact: str = "") -> str:
-        page = f"{self.tracking.ui_address}/#/experiments/{self.experiment_id}/runs/{self.id}"
+    def link(self, artifact: str = "", *, relative: bool = False) -> str:
+        """Within MLflow, a `relative` link works whichever host and port the UI is reached by."""
+        address = "" if relative else f"{self.tracking.ui_address}/"
+        page = f"{address}#/experiments/{self.experiment_id}/runs/{self.id}"
         return f"{page}/artifacts/{artifact}?{UI_MODE}" if artifact else f"{page}?{UI_MODE}"
 
     def log_measures(self, measures: Iterable[Measure]) -> None:

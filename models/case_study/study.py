@@ -75,9 +75,10 @@ def retrain_and_promote(site: Site, monitor: Monitor, further: Images, results: 
         results.add(str(error))
         return False
     retraining = monitor.reviews()[-1].retraining
-    assert retraining
-    results.add(retraining["comparison"]["summary"])
-    if not retraining["comparison"]["better"]:
+    comparison = retraining and retraining["comparison"]
+    assert comparison
+    results.add(comparison["summary"])
+    if not comparison["better"]:
         results.add("It was not promoted.")
         return False
     site.command("review", "promote", monitor.name)

@@ -8,8 +8,8 @@ import numpy as np
 from PIL import Image
 
 from calmonitor.reports.data import Action, Change, ChartSeries, Example, ReportData
-from calmonitor.reports.wording import headline
-from calmonitor.stats.hint import hint, score_profile
+from calmonitor.reports.findings import headline
+from calmonitor.stats.hint import ScoreProfile, hint
 from tests.stats.signals import changed_stream, diagnosed
 
 
@@ -44,6 +44,6 @@ def review(text="bird"):
         change=Change(1501, (1490, 1510), (text, "later")),
         examples=[Example(f"{text}/{number}.jpg", text, 0.97, 1.5, jpeg(), text) for number in range(12)],
         warnings=[text],
-        hint=hint(score_profile(scores), scores[1500:], outcomes[1500:]),
+        hint=hint(ScoreProfile.of(scores), scores[1500:], outcomes[1500:]),
         actions=[Action(text, f"calmonitor review resolve 4 {each}", each) for each in ("dismiss", "retrain")],
     )

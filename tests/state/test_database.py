@@ -9,14 +9,14 @@ from alembic.script import ScriptDirectory
 from calmonitor.errors import InputError, UnavailableError
 from calmonitor.state import monitors
 from calmonitor.state.database import MIGRATIONS, SCHEMA_REVISION, VERSION_TABLE, Database
-from calmonitor.state.schema import metadata
+from calmonitor.state.schema import Table
 from tests.servers import free_port
 
 
 def test_the_migrations_make_the_schema(state_url):
     with Database(state_url).read() as connection:
         context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
-        assert compare_metadata(context, metadata) == []
+        assert compare_metadata(context, Table.metadata) == []
     assert ScriptDirectory(str(MIGRATIONS)).get_current_head() == SCHEMA_REVISION
 
 
@@ -34,7 +34,7 @@ def test_a_failed_transaction_leaves_nothing(state_url):
     database = Database(state_url)
     monitor_id = monitors.ensure(database, "m")
     with pytest.raises(ZeroDivisionError), database.write() as connection:
-        monitors.update(connection, monitor_id, last_error="half done")
+        monitors.record_pass(connection, monitors.get(connection, monitor_id), 0, "half done")
         raise ZeroDivisionError
     with database.read() as connection:
         assert monitors.get(connection, monitor_id).last_error is None

@@ -19,7 +19,7 @@ with lease.hold(database, 1, "monitor", wait=0) as held:
     print("held", flush=True)
     input()
     with held.commit() as connection:
-        monitors.update(connection, 1, last_error="stale")
+        monitors.record_pass(connection, monitors.get(connection, 1), 0, "stale")
 """
 
 
@@ -72,7 +72,7 @@ def test_a_holder_that_stalled_cannot_commit_over_newer_state(database, state_ur
         process.send_signal(signal.SIGSTOP)
         try:
             with lease.hold(database, 1, "monitor", wait=60) as held, held.commit() as connection:
-                monitors.update(connection, 1, last_error="newer")
+                monitors.record_pass(connection, monitors.get(connection, 1), 0, "newer")
         finally:
             process.send_signal(signal.SIGCONT)
         _, errors = process.communicate("\n")

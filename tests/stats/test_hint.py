@@ -8,7 +8,7 @@ from sklearn.metrics import brier_score_loss
 
 from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
-from calmonitor.stats.hint import Hint, accuracy_terms, hint, score_profile
+from calmonitor.stats.hint import Hint, ScoreProfile, accuracy_terms, hint
 from calmonitor.stats.log_odds import brier_terms
 from tests.stats.forecasts import class_scores, share_margin
 
@@ -16,28 +16,28 @@ from tests.stats.forecasts import class_scores, share_margin
 def test_the_distance_is_kolmogorovs_from_a_small_stored_profile():
     rng = np.random.default_rng(0)
     reference, later = rng.normal(0, 2, 200_000), rng.normal(0.5, 1.5, 2000)
-    stored = json.dumps(score_profile(reference))
-    found = hint(json.loads(stored), later)
+    stored = json.dumps(ScoreProfile.of(reference).to_dict())
+    found = hint(ScoreProfile.from_dict(json.loads(stored)), later)
     assert len(stored) < 12_000
     assert found.distance == pytest.approx(ks_2samp(reference, later).statistic, abs=0.005)
     assert found.moved
 
 
 def test_tied_scores_are_no_distance_from_themselves():
-    profile = score_profile(np.repeat([-1.0, 2.0], 500))
+    profile = ScoreProfile.of(np.repeat([-1.0, 2.0], 500))
     assert hint(profile, np.repeat([-1.0, 2.0], 50) + 1e-13).distance == 0
     assert hint(profile, np.repeat([-1.0, 2.0], [20, 80])).distance == pytest.approx(0.3)
 
 
 def test_unchanged_scores_seldom_count_as_moved():
     rng = np.random.default_rng(1)
-    moved = [hint(score_profile(rng.normal(size=300)), rng.normal(size=100)).moved for _ in range(500)]
+    moved = [hint(ScoreProfile.of(rng.normal(size=300)), rng.normal(size=100)).moved for _ in range(500)]
     assert np.mean(moved) <= 0.01 + share_margin(0.01, 500)
 
 
 def test_another_mix_of_classes_counts_though_confidence_is_the_same():
     scores = class_scores(np.random.default_rng(2), 3000, 4)
-    assert hint(score_profile(scores), np.sort(scores, axis=1)).distance == pytest.approx(0.75, abs=0.03)
+    assert hint(ScoreProfile.of(scores), np.sort(scores, axis=1)).distance == pytest.approx(0.75, abs=0.03)
 
 
 @pytest.mark.parametrize("classes", [None, 5])
@@ -67,4 +67,4 @@ def test_no_rows_and_newer_formats_are_refused():
     with pytest.raises(InputError, match="at least one"):
         hint(None, np.empty(0))
     with pytest.raises(InputError, match="newer calmonitor"):
-        hint({"format": 2}, np.zeros(1))
+        ScoreProfile.from_dict({"format": 2})

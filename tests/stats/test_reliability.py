@@ -13,7 +13,6 @@ def test_rows_hold_the_counts_and_an_exact_interval():
     table = Reliability.of(logit([0.3, 0.34, 0.38, 0.995]), np.array([1, 0, 0, 1]))
     low, high = table.rows()
     assert (low.predicted, low.observed, low.count) == pytest.approx((0.34, 1 / 3, 3))
-    assert (low.edges, high.edges) == ((0.3, 0.4), (0.99, 1))
     assert low.interval == pytest.approx(tuple(binomtest(1, 3).proportion_ci()))
     assert high.interval == pytest.approx((0.025, 1))
     assert table.calibration_error == pytest.approx((0.02 + 0.005) / 4)

@@ -175,7 +175,7 @@ def first_days(site, files):
     run(0)
     # The registry gets both versions' recalibrations. Everything else stays in the outbox.
     from calmonitor.monitoring.outbox_delivery import deliver
-    from calmonitor.monitoring.recalibration.fit import store_in_registry
+    from calmonitor.monitoring.publishing.recalibration_runs import store_in_registry
 
     site.name = "images"
     with site.open() as monitor, monitor.locked():

@@ -13,8 +13,9 @@ import sqlalchemy as sa
 
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.errors import InputError
-from calmonitor.monitoring.recalibration.fit import in_registry
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration, basis_of
+from calmonitor.monitoring.recalibration.pointer import in_registry
+from calmonitor.monitoring.recalibration.stored import basis_of
+from calmonitor.state.documents import StoredRecalibration
 from calmonitor.tracking import runs
 from tests.sites import drifting
 
@@ -46,14 +47,14 @@ def test_stored_state_opens_and_the_charts_go_on(site, fixture):
 @FIXTURES
 def test_a_recalibration_stored_in_mlflow_is_found_and_applies(site, fixture):
     served, text = json.loads((fixture / "served.json").read_text()), (fixture / "recalibration.json").read_text()
-    basis = basis_of(MonitorSettings(**served["settings"]), StoredRecalibration(json.loads(text)).model)
+    basis = basis_of(MonitorSettings(**served["settings"]), StoredRecalibration.from_dict(json.loads(text)).model)
     with site.open() as monitor:
         run = runs.find_or_create(monitor.tracking, "m", uid="old", name="calibration")
         run.log_file("recalibration.json", text)
         tags = {key: value.replace("RUN", run.id) for key, value in served["tags"].items()}
         assert in_registry(monitor.tracking, "m", tags, basis).fit.apply([0.9])[0] == pytest.approx(served["at 0.9"])
     with pytest.raises(InputError, match="newer"):
-        StoredRecalibration(json.loads(text) | {"format": 999})
+        StoredRecalibration.from_dict(json.loads(text) | {"format": 999})
 
 
 def test_the_documented_backup_restores(stored_site, state_url, pytestconfig):

@@ -10,15 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from calmonitor.inputs.tables.rows import RowProblem
+from calmonitor.inputs.tables.resume import Position
+from calmonitor.inputs.tables.rows import Note, RowProblem
 
 # How R, pandas, SQL and spreadsheets write "no value", in lower case.
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "–", "—", "?", "."}
     | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "(blank)"}
 )
-
-Position = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Block:
     numbers: NDArray[np.int64]
     position: Position
     problems: list[RowProblem] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     # Nothing of the file is left after this block.
     complete: bool = True
 

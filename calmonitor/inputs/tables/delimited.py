@@ -12,12 +12,13 @@ import pyarrow as pa
 import pyarrow.csv
 
 from calmonitor.errors import InputError
-from calmonitor.inputs.tables.cells import Block, Position, columns_of, strings, trimmed
+from calmonitor.inputs.tables.cells import Block, columns_of, strings, trimmed
 from calmonitor.inputs.tables.columns import find_columns
 from calmonitor.inputs.tables.labels import LabelReader
 from calmonitor.inputs.tables.limits import HEAD_ROWS, MAX_ROW_BYTES
 from calmonitor.inputs.tables.names import find_header, header_names
 from calmonitor.inputs.tables.request import Request
+from calmonitor.inputs.tables.resume import Position
 from calmonitor.inputs.tables.rows import RowProblem
 from calmonitor.inputs.tables.text_file import Lines, TextCursor
 
@@ -65,7 +66,7 @@ class DelimitedSource:
                 size = cursor.doubled(size)
                 continue
             cursor.take(lines.text if closed else lines.first(parsed.lines_before_open_quote or 0), parsed.rows)
-            position = cursor.position() | {"delimiter": delimiter, "names": names}
+            position = cursor.position() | Position(delimiter=delimiter, names=names)
             complete = lines.at_end and closed and not lines.held_back
             yield Block(
                 names, parsed.columns, parsed.places + first_row, position, parsed.problems, cursor.notes, complete

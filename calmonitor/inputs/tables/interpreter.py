@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +14,7 @@ from calmonitor.inputs.tables.labels import NO_LABEL, LabelReader
 from calmonitor.inputs.tables.limits import MAX_CELL_CHARACTERS
 from calmonitor.inputs.tables.numbers import find_decimal
 from calmonitor.inputs.tables.request import Request, quoted
+from calmonitor.inputs.tables.resume import Decided, ResumePoint
 from calmonitor.inputs.tables.rows import Rows, Sieve
 from calmonitor.inputs.tables.scores import read_values, to_scores
 from calmonitor.inputs.tables.times import TimeReader
@@ -23,15 +23,15 @@ _TOTAL = r"(?i)(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|mean):?"
 
 
 class Interpreter:
-    """`decided` holds the spellings that earlier rows showed. It is JSON-safe, and grows as blocks are read."""
+    """`decided` holds the spellings that earlier rows showed. It grows as blocks are read."""
 
-    def __init__(self, source: Source, request: Request, decided: dict[str, Any]) -> None:
+    def __init__(self, source: Source, request: Request, decided: Decided) -> None:
         self.source, self.request, self.decided = source, request, decided
         self.times = TimeReader(request, decided)
         self._found: tuple[list[str], Columns] | None = None
 
     @staticmethod
-    def nothing(request: Request, resume: dict[str, Any]) -> Rows:
+    def nothing(request: Request, resume: ResumePoint) -> Rows:
         shape = (0, len(request.classes or ())) if request.multiclass else (0,)
         return Rows(ids=[], scores=np.empty(shape) if request.kind == "predictions" else None, resume=resume)
 

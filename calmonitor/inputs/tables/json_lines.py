@@ -6,8 +6,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from calmonitor.inputs.tables.cells import Block, Position, cell_text, text_array
+from calmonitor.inputs.tables.cells import Block, cell_text, text_array
 from calmonitor.inputs.tables.request import Request
+from calmonitor.inputs.tables.resume import Position
 from calmonitor.inputs.tables.rows import RowProblem
 from calmonitor.inputs.tables.text_file import TextCursor
 
@@ -26,7 +27,7 @@ class JsonLinesSource:
 
     def blocks(self, position: Position | None) -> Iterator[Block]:
         cursor = TextCursor(self.file, self.request, may_grow=self.may_grow)
-        keys: dict[str, Any] = {}
+        keys: dict[str, object] = {}
         if position:
             cursor.move_to(position)
             keys = dict.fromkeys(position["keys"])
@@ -44,7 +45,7 @@ class JsonLinesSource:
             self._check(len(keys), len(records))
             cursor.take(lines.text, len(texts))
             columns = [text_array([cell_text(record.get(key)) for record in records]) for key in keys]
-            position = cursor.position() | {"keys": list(keys)}
+            position = cursor.position() | Position(keys=list(keys))
             complete = lines.at_end and not lines.held_back
             yield Block(list(keys), columns, np.array(numbers, np.int64), position, problems, cursor.notes, complete)
             if lines.at_end:

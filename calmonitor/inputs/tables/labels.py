@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from calmonitor.inputs.tables.cells import MISSING, strings
 from calmonitor.inputs.tables.request import Request, listed, quoted
-from calmonitor.inputs.tables.rows import Sieve
+from calmonitor.inputs.tables.rows import Note, Sieve
 
 NO_LABEL, _FRACTION, _UNKNOWN = -1, -2, -3
 FRACTION_REASON = "outcome between 0 and 1"
@@ -140,8 +140,11 @@ class LabelReader:
             others = [text for text in texts if self._read(text)[1] == 0]
             if self.event and len(set(map(_folded, others))) > 1:
                 sieve.notes.append(
-                    f"These labels were all read as not the event: {listed(sorted(others))}. "
-                    f"With {request.option('classes')}, a misspelt one is refused."
+                    Note(
+                        "other_labels",
+                        f"These labels were all read as not the event: {listed(sorted(others))}. "
+                        f"With {request.option('classes')}, a misspelt one is refused.",
+                    )
                 )
             return
         if self._has_numbers_for_names:
@@ -156,7 +159,10 @@ class LabelReader:
             raise request.error(f"{column} seems to number the classes. Write their names, or 1 for the event and 0.")
         elif numbers and len(self.classes) == 2 and self.event_indices == [0]:
             sieve.notes.append(
-                f"A label of 1 was read as the event, {quoted(self.classes[0])}, not as the second class."
+                Note(
+                    "event_number",
+                    f"A label of 1 was read as the event, {quoted(self.classes[0])}, not as the second class.",
+                )
             )
 
     def _read_one_per_class(self, columns: list[pa.Array], sieve: Sieve) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

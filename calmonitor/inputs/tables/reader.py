@@ -5,20 +5,19 @@ import hashlib
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 
 from calmonitor.config.tables import TableSettings
 from calmonitor.errors import InputError, redact
 from calmonitor.inputs.tables.interpreter import Interpreter
-from calmonitor.inputs.tables.request import Request, UnfinishedError
+from calmonitor.inputs.tables.request import Request, SettingStyle, UnfinishedError
+from calmonitor.inputs.tables.resume import Decided, ResumePoint
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.inputs.tables.sources import open_source
-from calmonitor.stats.formats import check_format
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".jsonl", ".ndjson", ".xlsx")
-RESUME_FORMAT = 1
 
 
 def read_table(
@@ -29,18 +28,18 @@ def read_table(
     classes: Sequence[str] | None,
     event: Sequence[str] | None,
     multiclass: bool,
-    resume: dict[str, Any] | None = None,
+    resume: ResumePoint | None = None,
     growing: bool = False,
     require_labels: bool = False,
     joined_by_id: bool = True,
-    flags: bool = False,
+    style: SettingStyle = "keyword",
 ) -> Iterator[Rows]:
     """Yield at least one chunk of rows, in file order. Trouble with the whole file raises InputError.
 
     `resume` is the `.resume` of an earlier chunk. If what was read then has changed, or the settings have, reading
     starts at the top and the first chunk is marked `rewritten`. With `growing`, what a writer may not have finished
     is left for later. `require_labels` refuses predictions with no label column. Unless `joined_by_id`, a row needs
-    no id. With `flags`, messages name settings as command-line flags.
+    no id. `style` is how messages name settings.
     """
     if not isinstance(source, str | Path | pd.DataFrame):
         raise InputError(f"A table is a path, a URL or a pandas DataFrame, not a {type(source).__name__}.")
@@ -54,33 +53,25 @@ def read_table(
         multiclass=multiclass,
         require_labels=require_labels,
         joined_by_id=joined_by_id,
-        flags=flags,
+        style=style,
     )
-    if resume:
-        check_format(resume, RESUME_FORMAT, f"place in {request.name}")
-    stamp = {"format": RESUME_FORMAT, "settings": _settings_digest(request)}
+    digest = _settings_digest(request)
     with open_source(source, request, growing=growing) as (table, may_grow):
         try:
-            position, decided = (resume["position"], resume["decided"]) if resume else (None, {})
-            rewritten = bool(
-                resume and position and not (resume["settings"] == stamp["settings"] and table.continues(position))
-            )
+            position, decided = (resume.position, resume.decided) if resume else (None, Decided())
+            rewritten = bool(resume and position and not (resume.settings == digest and table.continues(position)))
             if rewritten:
-                position, decided = None, {}
-            interpreter = Interpreter(table, request, dict(decided))
+                position, decided = None, Decided()
+            interpreter = Interpreter(table, request, decided.copy())
             for block in table.blocks(position):
                 rows = interpreter.interpret(block)
-                resume = stamp | {
-                    "position": block.position,
-                    "decided": dict(interpreter.decided),
-                    "complete": block.complete,
-                }
+                resume = ResumePoint(digest, block.position, interpreter.decided.copy(), block.complete)
                 yield dataclasses.replace(rows, resume=resume, rewritten=rewritten)
                 rewritten = False
         except UnfinishedError:
             if not may_grow:
                 raise
-            waiting = (resume or stamp | {"position": None, "decided": {}}) | {"complete": False}
+            waiting = dataclasses.replace(resume, complete=False) if resume else ResumePoint(digest, None, {}, False)
             yield Interpreter.nothing(request, waiting)
 
 

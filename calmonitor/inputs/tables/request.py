@@ -7,6 +7,9 @@ from calmonitor.config.tables import TableSettings
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.limits import MAX_COLUMNS
 
+# Where the user gives settings: on the command line, as arguments of `check`, or in calmonitor.yaml.
+SettingStyle = Literal["flag", "keyword", "yaml"]
+
 
 class UnfinishedError(InputError):
     """The file can't be read as it is, but would look like this if it were still being written."""
@@ -22,10 +25,10 @@ class Request:
     multiclass: bool
     require_labels: bool
     joined_by_id: bool
-    flags: bool
+    style: SettingStyle
 
     def option(self, setting: str) -> str:
-        return option_name(setting, self.flags)
+        return option_name(setting, self.style)
 
     def error(self, message: str, row: int | None = None) -> InputError:
         return InputError(f"{self.name}{'' if row is None else f', row {row}'}: {message}")
@@ -38,9 +41,11 @@ class Request:
             raise self.error(f"it has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Save only those needed.")
 
 
-def option_name(setting: str, flags: bool) -> str:
+def option_name(setting: str, style: SettingStyle) -> str:
     """A setting as this user would give it."""
-    return f"--{setting.replace('_', '-')}" if flags else f"`{setting}`"
+    if style == "flag":
+        return f"--{setting.replace('_', '-')}"
+    return f"`table.{setting}`" if style == "yaml" and setting in TableSettings.model_fields else f"`{setting}`"
 
 
 def quoted(text: str | None) -> str:

@@ -2,10 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from calmonitor.inputs.tables.resume import ResumePoint
+
+
+class Note(NamedTuple):
+    """What the reader assumed. Of several of one kind, the last is the fullest."""
+
+    kind: Literal["encoding", "other_labels", "event_number"]
+    text: str
 
 
 @dataclass(frozen=True)
@@ -43,9 +52,8 @@ class Rows:
     classes: tuple[str, ...] | None = None
     # The headers that were read as each of id, prob, log_odds, label and time.
     columns: dict[str, list[str]] = field(default_factory=dict)
-    # What was assumed, in plain words.
-    notes: list[str] = field(default_factory=list)
-    resume: dict[str, Any] = field(default_factory=dict)
+    notes: list[Note] = field(default_factory=list)
+    resume: ResumePoint | None = None
     rewritten: bool = False
 
     def __len__(self) -> int:
@@ -60,7 +68,7 @@ class Sieve:
         self.kept = np.ones(len(numbers), dtype=bool)
         self.skipped: dict[str, int] = {}
         self.problems: list[RowProblem] = []
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     def skip(self, rows: NDArray[np.bool_], reason: str) -> None:
         if count := int(np.count_nonzero(rows & self.kept)):

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO
 
-from calmonitor.inputs.tables.cells import Position
 from calmonitor.inputs.tables.encodings import guess_encoding, marked_encoding
 from calmonitor.inputs.tables.limits import MAX_FILE_BYTES, MAX_ROW_BYTES
 from calmonitor.inputs.tables.request import Request
+from calmonitor.inputs.tables.resume import Position
+from calmonitor.inputs.tables.rows import Note
 
 # Python's csv module writes the first of these on Windows, unless its file was opened with newline="".
 _LINE_ENDS = ("\r\r\n", "\r\n", "\n", "\r")
@@ -56,7 +57,7 @@ class TextCursor:
         self.encoding, self.offset = marked_encoding(head, request)
         self.digest = hashlib.sha256(head[: self.offset])
         self.row = 0
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     def position(self) -> Position:
         return {"offset": self.offset, "row": self.row, "encoding": self.encoding, "digest": self.digest.hexdigest()}
@@ -125,7 +126,10 @@ class TextCursor:
             self.encoding = guess_encoding(data, self.request)
             if self.encoding not in (None, "utf-8"):
                 self.notes.append(
-                    f"The file is not UTF-8, and was read as {self.encoding}. Set {option} if that is wrong."
+                    Note(
+                        "encoding",
+                        f"The file is not UTF-8, and was read as {self.encoding}. Set {option} if that is wrong.",
+                    )
                 )
         try:
             return data.decode(self.encoding or "utf-8")

@@ -1,7 +1,6 @@
 """A column of times, read in one spelling from top to bottom."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from calmonitor.inputs.tables.cells import LookAhead, is_missing
 from calmonitor.inputs.tables.dates import ORDERS, DateFields, split_dates
 from calmonitor.inputs.tables.numbers import find_decimal, parse_numbers
 from calmonitor.inputs.tables.request import Request, quoted
+from calmonitor.inputs.tables.resume import Decided
 from calmonitor.inputs.tables.rows import Sieve
 
 # From 1980 to 2100. In seconds, milliseconds, microseconds and nanoseconds, these spans don't overlap.
@@ -24,7 +24,7 @@ _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 class TimeReader:
     """`decided` holds what earlier rows showed, and gains what these show."""
 
-    def __init__(self, request: Request, decided: dict[str, Any]) -> None:
+    def __init__(self, request: Request, decided: Decided) -> None:
         self.request, self.decided = request, decided
 
     @property
@@ -117,12 +117,18 @@ class TimeReader:
             )
         return left[0]
 
-    def _check_zones(self, cells: pa.Array, numbers: NDArray[np.int64], **kinds: NDArray[np.bool_]) -> None:
+    def _check_zones(
+        self, cells: pa.Array, numbers: NDArray[np.int64], *, naive: NDArray[np.bool_], local: NDArray[np.bool_]
+    ) -> None:
         """Beside times in UTC, one with no zone is in UTC too. Beside local times it could be in either."""
-        for kind, rows in kinds.items():
-            if rows.any():
-                first = int(rows.argmax())
-                self.decided.setdefault(f"first_{kind}", f"{quoted(cells[first].as_py())} in row {numbers[first]}")
+
+        def first(rows: NDArray[np.bool_]) -> str:
+            return f"{quoted(cells[int(rows.argmax())].as_py())} in row {numbers[rows.argmax()]}"
+
+        if naive.any():
+            self.decided.setdefault("first_naive", first(naive))
+        if local.any():
+            self.decided.setdefault("first_local", first(local))
         if self.request.settings.timezone is None and {"first_naive", "first_local"} <= self.decided.keys():
             raise self.request.error(
                 f"{self.decided['first_local']} has a time zone, but {self.decided['first_naive']} has none. "

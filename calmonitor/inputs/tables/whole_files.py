@@ -11,10 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
-from calmonitor.inputs.tables.cells import Block, Position, as_text, cell_text, columns_of, text_array
+from calmonitor.inputs.tables.cells import Block, as_text, cell_text, columns_of, text_array
 from calmonitor.inputs.tables.limits import rows_per_block
 from calmonitor.inputs.tables.names import header_names
 from calmonitor.inputs.tables.request import Request
+from calmonitor.inputs.tables.resume import Position
 
 
 class WholeSource:

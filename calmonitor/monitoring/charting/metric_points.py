@@ -8,11 +8,10 @@ import sqlalchemy as sa
 from numpy.typing import NDArray
 
 from calmonitor.errors import InputError
-from calmonitor.monitoring.progress import Progress
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.state import predictions
-from calmonitor.state.history import MetricPoint, Stretch
-from calmonitor.state.sql import Record
+from calmonitor.state.documents import MetricPoint, Progress, StoredRecalibration
+from calmonitor.state.history import Stretch
+from calmonitor.state.rows import EpochRow
 from calmonitor.stats.log_odds import as_binary, brier_terms, to_probabilities
 from calmonitor.stats.recalibration.llo import LloFit
 from calmonitor.stats.thinning import bucket_ends, limit_ratio, peak_indices, summary_steps
@@ -48,7 +47,7 @@ def thinned_points(
 
 def rolling_points(
     connection: sa.Connection,
-    epoch: Record,
+    epoch: EpochRow,
     stored: StoredRecalibration,
     scores: NDArray[np.float64],
     outcomes: NDArray[np.int64],
@@ -58,7 +57,7 @@ def rolling_points(
     steps = summary_steps(epoch.charted + 1, epoch.charted + len(outcomes))
     if not steps:
         return []
-    earlier = predictions.charted(connection, epoch.id, steps[0] - ROLLING_WINDOW + 1, epoch.charted, whole=False)
+    earlier = predictions.charted(connection, epoch.id, steps[0] - ROLLING_WINDOW + 1, epoch.charted)
     if earlier:
         scores = np.concatenate([stored.apply(predictions.scores_of(earlier)), scores])
         outcomes = np.concatenate([predictions.outcomes_of(earlier), outcomes])

@@ -4,7 +4,7 @@ Each piece of the stream is one commit: the steps that predictions are given, th
 the review and the outbox. A crash leaves all of a piece or none of it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sqlalchemy as sa
@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from calmonitor.inputs.ordering import order_follows_outcome
 from calmonitor.monitoring.charting.metric_points import rolling_points, thinned_points
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.progress import Progress
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.monitoring.table_rows import segments_of
-from calmonitor.state import epochs, history, monitors, outbox, predictions, reviews
-from calmonitor.state.history import MetricPoint, Stretch
-from calmonitor.state.sql import Record
-from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
+from calmonitor.state import epochs, history, monitors, outbox, predictions, recalibrations
+from calmonitor.state.documents import MetricPoint
+from calmonitor.state.history import Stretch
+from calmonitor.state.rows import EpochRow, ReadyPrediction
+from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.diagnosis.signals import Crossing, first_crossings
 from calmonitor.stats.reliability import Reliability
 
 ROWS_A_COMMIT = 10_000
@@ -28,7 +28,11 @@ _MOST_SCORES_A_COMMIT = 2_000_000
 _PERIOD_SECONDS = {"hour": 3600, "day": 86_400}
 
 
-def chart(monitor: MonitorContext) -> None:
+# Told each piece's new signals, within its commit. Returns the id of the review that they belong to, if any.
+OnCharted = Callable[[MonitorContext, sa.Connection, EpochRow, Sequence[Crossing]], int | None]
+
+
+def chart(monitor: MonitorContext, on_charted: OnCharted) -> None:
     """Chart all that is ready, in whichever epoch scored it."""
     wait = monitor.settings.label_wait
     made_before = None if wait is None else monitor.now() - wait.total_seconds()
@@ -38,52 +42,55 @@ def chart(monitor: MonitorContext) -> None:
         for epoch in unfinished:
             if made_before is not None:
                 _stop_waiting(monitor, epoch, made_before)
-            while rows := _chart_next_piece(monitor, epoch.id, made_before):
+            while rows := _chart_next_piece(monitor, epoch.id, made_before, on_charted):
                 advance(rows)
 
 
-def restart_charts(connection: sa.Connection, epoch: Record) -> None:
+def restart_charts(connection: sa.Connection, epoch: EpochRow) -> None:
     charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
     charts.restart()
-    progress = Progress.from_dict(epoch.progress)
+    progress = epoch.progress
     progress.latched, progress.seems_sorted = {}, False
     progress.latest = {name: point._replace(value=0.0) for name, point in progress.latest.items()}
     progress.restarts.append(epoch.charted)
-    epochs.update(connection, epoch.id, chart_state=charts.to_bytes(), progress=progress.to_dict())
+    epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted)
 
 
-def _stop_waiting(monitor: MonitorContext, epoch: Record, made_before: float) -> None:
-    as_non_events = monitor.settings.unlabelled == "non_event" and epoch.design["charts"]["classes"] is None
+def _stop_waiting(monitor: MonitorContext, epoch: EpochRow, made_before: float) -> None:
+    as_non_events = monitor.settings.unlabelled == "non_event" and epoch.design.charts.classes is None
     with monitor.commit() as connection:
         overdue = predictions.stop_waiting(connection, epoch.id, made_before=made_before, as_non_events=as_non_events)
         if not as_non_events:
             monitors.add_skipped(connection, monitor.id, {NO_LABEL_IN_TIME: overdue})
 
 
-def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float | None) -> int:
+def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float | None, on_charted: OnCharted) -> int:
     with monitor.read() as connection:
         epoch = epochs.get(connection, epoch_id)
         rows, sizes = _next_time_points(connection, epoch, made_before)
         if not rows:
             return 0
-        stored = StoredRecalibration.of_epoch(connection, epoch)
+        stored = recalibrations.of_epoch(connection, epoch)
         charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
         scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
         timestamps = np.array([row.timestamp for row in rows])
         rolling = rolling_points(connection, epoch, stored, scores, outcomes, timestamps)
 
-    column = epoch.design["segment_by"]
+    column = epoch.design.segment_by
     segments = segments_of([row.extras for row in rows], column) if column else None
     traces = [trace for trace in charts.update(scores, outcomes, sizes=sizes, segments=segments) if len(trace.rows)]
     stretches = [
         Stretch(t.name, epoch.charted + 1 + np.asarray(t.rows, np.int64), t.statistic, t.limit) for t in traces
     ]
 
-    progress = Progress.from_dict(epoch.progress)
-    signals = _new_signals(traces, progress, epoch.charted, timestamps)
-    signal_points = [point for point, _ in signals]
-    points = thinned_points(stretches, signal_points, progress, epoch.charted, timestamps)
-    points += [*rolling, *_signal_counts(signal_points, rolling, progress.signals)]
+    progress = epoch.progress
+    crossings = first_crossings(traces, epoch.charted, progress.latched)
+    progress.latched |= {crossing.name: crossing.step for crossing in crossings}
+    signals = [
+        MetricPoint(c.name, c.step, c.statistic, c.limit, rows[c.step - epoch.charted - 1].timestamp) for c in crossings
+    ]
+    points = thinned_points(stretches, signals, progress, epoch.charted, timestamps)
+    points += [*rolling, *_signal_counts(signals, rolling, progress.signals)]
     progress.signals += len(signals)
     progress.reliability += Reliability.of(scores, outcomes)
     progress.meanings |= {trace.name: charts.meaning(trace.chart) for trace in traces}
@@ -93,21 +100,22 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
 
     with monitor.commit() as connection:
         predictions.set_steps(connection, [row.id for row in rows], epoch.charted + 1)
-        state = {"chart_state": charts.to_bytes(), "progress": progress.to_dict(), "charted": epoch.charted + len(rows)}
-        epochs.update(connection, epoch.id, **state)
+        epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted + len(rows))
         history.add_stretches(connection, epoch.id, stretches)
         history.add_points(connection, epoch.id, points)
-        _record_signals(monitor, connection, epoch, signals)
+        review_id = on_charted(monitor, connection, epoch, crossings)
+        for signal in signals:
+            history.add_signal(connection, epoch.id, review_id, signal)
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
     return len(rows)
 
 
 def _next_time_points(
-    connection: sa.Connection, epoch: Record, made_before: float | None
-) -> tuple[Sequence[Record], NDArray[np.intp] | None]:
+    connection: sa.Connection, epoch: EpochRow, made_before: float | None
+) -> tuple[list[ReadyPrediction], NDArray[np.intp] | None]:
     """The next rows in order, with the sizes of their time points. A time point is never split."""
-    unit = epoch.design["time_point"]
-    limit = min(ROWS_A_COMMIT, _MOST_SCORES_A_COMMIT // len(epoch.design["charts"]["classes"] or "1"))
+    unit = epoch.design.time_point
+    limit = min(ROWS_A_COMMIT, _MOST_SCORES_A_COMMIT // epoch.design.charts.scores_a_row)
     while True:
         rows = predictions.ready(connection, epoch.id, made_before=made_before, limit=limit)
         if unit == "prediction" or not rows:
@@ -123,21 +131,6 @@ def _next_time_points(
         limit *= 2
 
 
-def _new_signals(
-    traces: Sequence[ChartTrace], progress: Progress, steps_before: int, timestamps: NDArray[np.float64]
-) -> list[tuple[MetricPoint, ChartTrace]]:
-    """Each chart's first crossing, which latches it. Earliest first, and at one step the clearest first."""
-    signals = []
-    for trace in traces:
-        if trace.name not in progress.latched and trace.signal.any():
-            index = int(trace.signal.argmax())
-            row = int(trace.rows[index])
-            values = float(trace.statistic[index]), float(trace.limit[index])
-            signals.append((MetricPoint(trace.name, steps_before + row + 1, *values, float(timestamps[row])), trace))
-            progress.latched[trace.name] = steps_before + row + 1
-    return sorted(signals, key=lambda s: (s[0].step, (s[0].control_limit or 0) - s[0].value, s[0].name))
-
-
 def _signal_counts(signals: Sequence[MetricPoint], rolling: Sequence[MetricPoint], before: int) -> list[MetricPoint]:
     """A running count. MLflow's UI samples points and can miss a spike, but not a count that stays up."""
     timestamps = {point.step: point.at for point in (*rolling, *signals)}
@@ -145,25 +138,3 @@ def _signal_counts(signals: Sequence[MetricPoint], rolling: Sequence[MetricPoint
         MetricPoint("signals", step, before + sum(signal.step <= step for signal in signals), None, at)
         for step, at in sorted(timestamps.items())
     ]
-
-
-def _record_signals(
-    monitor: MonitorContext, connection: sa.Connection, epoch: Record, signals: Sequence[tuple[MetricPoint, ChartTrace]]
-) -> None:
-    now = monitor.now()
-    # A closed epoch's model is no longer in use, so there is nothing to decide about it.
-    is_current = epoch.closed_at is None
-    review = reviews.open_review(connection, monitor.id) if is_current else None
-    if signals and is_current and review is None:
-        point, trace = signals[0]
-        review = reviews.add(
-            connection, epoch, chart=trace.chart, segment=trace.segment, step=point.step, opened_at=now
-        )
-        outbox.add(connection, monitor.id, "event", review.id, now)
-        if monitor.settings.notify:
-            outbox.add(connection, monitor.id, "notify", f"review {review.id}", now, review=review.id)
-    for point, _ in signals:
-        history.add_signal(connection, epoch.id, review.id if review else None, point)
-    if review:
-        # Every row since the change sharpens the diagnosis.
-        outbox.add(connection, monitor.id, "diagnose", review.id, now)

@@ -1,24 +1,21 @@
-"""What a pass notices beside the charts: the hint that needs no labels, biased label delays, and silence."""
+"""What a pass notices beside the charts: the hint that needs no labels, biased label delays, missing segments."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
+from calmonitor.monitoring.health import warnings
 from calmonitor.monitoring.table_rows import segments_of
-from calmonitor.reports.wording import format_time
-from calmonitor.state import epochs, history, monitors, outbox, predictions, sources
-from calmonitor.state.history import MetricPoint
-from calmonitor.state.sql import Record
+from calmonitor.state import epochs, history, outbox, predictions, recalibrations, sources
+from calmonitor.state.documents import Counts, MetricPoint, Observations, StoredRecalibration
+from calmonitor.state.rows import EpochRow, PredictionRow
 from calmonitor.stats.hint import hint
 from calmonitor.stats.label_delay import delay_depends_on_outcome
 
-_HICCUP_SECONDS = 1800
 _HINT_ROWS = 1000
 _DELAY_ROWS = 2000
-_HINT_FIGURES = ("distance", "implied_accuracy", "realised_accuracy", "implied_brier", "realised_brier")
 
 
 def observe(monitor: MonitorContext) -> None:
@@ -29,72 +26,43 @@ def observe(monitor: MonitorContext) -> None:
         seen = _observations(monitor, connection, epoch)
     if seen == epoch.observations:
         return
-    figures = {f"counts/{name}": value for name, value in seen["counts"].items()}
-    figures |= {f"hint/{name}": seen["hint"][name] for name in _HINT_FIGURES} if seen["hint"] else {}
+    points = [MetricPoint(key, epoch.scored, value, None, now) for key, value in _metrics(seen) if value is not None]
     with monitor.commit() as connection:
-        epochs.update(connection, epoch.id, observations=seen)
-        points = [
-            MetricPoint(name, epoch.scored, value, None, now) for name, value in figures.items() if value is not None
-        ]
+        epochs.set_observations(connection, epoch.id, seen)
         history.add_points(connection, epoch.id, points)
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
 
 
-def silences(monitor: MonitorContext, connection: sa.Connection) -> dict[str, str]:
-    """The kind of input that has stopped, if any, with a sentence. With no batches, no labels goes without saying."""
-    record, history = monitors.get(connection, monitor.id), epochs.of_monitor(connection, monitor.id)
-    if not history:
-        return {}
-    checks = [("batches", record.last_batch_at, "No new predictions have arrived")]
-    if record.last_batch_at and record.last_batch_at > (record.last_label_at or 0):
-        checks.append(("labels", record.last_label_at, "Predictions keep arriving, but no labels have come in time"))
-    found = {}
-    for kind, last, sentence in checks:
-        since, allowed = last or history[0].opened_at, getattr(monitor.settings.silence, kind).total_seconds()
-        if allowed and monitor.now() - since > allowed:
-            found[kind] = f"{sentence} since {format_time(since)}, so calibration is not being checked."
-            break
-    return found
+def _metrics(seen: Observations) -> Iterator[tuple[str, float | None]]:
+    yield "counts/scored", seen.counts.scored
+    yield "counts/awaiting_labels", seen.counts.awaiting_labels
+    yield "counts/quarantined", seen.counts.quarantined
+    if seen.hint:
+        yield "hint/distance", seen.hint.distance
+        yield "hint/implied_accuracy", seen.hint.implied_accuracy
+        yield "hint/realised_accuracy", seen.hint.realised_accuracy
+        yield "hint/implied_brier", seen.hint.implied_brier
+        yield "hint/realised_brier", seen.hint.realised_brier
 
 
-def announce_trouble(monitor: MonitorContext) -> None:
-    """Once for each spell of silence, and for each of failure that outlasts a hiccup."""
-    now = monitor.now()
-    with monitor.read() as connection:
-        record = monitors.get(connection, monitor.id)
-        troubles = {f"gets no {kind}": sentence for kind, sentence in silences(monitor, connection).items()}
-    if record.failing_since and now - record.failing_since > _HICCUP_SECONDS:
-        troubles["is failing"] = f"Every pass since {format_time(record.failing_since)} has failed: {record.last_error}"
-    announced = record.announced or []
-    if sorted(troubles) == announced:
-        return
-    with monitor.commit() as connection:
-        monitors.update(connection, monitor.id, announced=sorted(troubles))
-        for trouble in sorted(troubles.keys() - announced) if monitor.settings.notify else ():
-            message = {"title": f"calmonitor: {monitor.name} {trouble}", "body": troubles[trouble]}
-            outbox.add(connection, monitor.id, "notify", trouble, now, **message)
-        if epoch := epochs.current(connection, monitor.id):
-            outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
-
-
-def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Record) -> dict[str, Any]:
-    counts = {
-        "scored": epoch.scored,
-        "awaiting_labels": predictions.count_unlabelled(connection, epoch.id),
-        "quarantined": sources.count_quarantined(connection, monitor.id),
-    }
+def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow) -> Observations:
+    counts = Counts(
+        scored=epoch.scored,
+        awaiting_labels=predictions.count_unlabelled(connection, epoch.id),
+        quarantined=sources.count_quarantined(connection, monitor.id),
+    )
     rows = predictions.latest(connection, epoch.id, _HINT_ROWS)
     if not rows:
-        return {"counts": counts, "hint": None, "warnings": []}
-    stored = StoredRecalibration.of_epoch(connection, epoch)
+        return Observations(counts, None, [])
+    stored = recalibrations.of_epoch(connection, epoch)
     outcomes = np.array([-1 if row.outcome is None else row.outcome for row in rows])
-    found = hint(stored.document["profile"], stored.apply(predictions.scores_of(rows)), outcomes)
-    warnings = [_biased_delay(monitor, connection, epoch, stored), _missing_segments(epoch, rows)]
-    return {"counts": counts, "hint": found.to_dict(), "warnings": [warning for warning in warnings if warning]}
+    found = hint(stored.profile, stored.apply(predictions.scores_of(rows)), outcomes)
+    texts = [_biased_delay(monitor, connection, epoch, stored), _missing_segments(epoch, rows)]
+    return Observations(counts, found, [text for text in texts if text])
 
 
 def _biased_delay(
-    monitor: MonitorContext, connection: sa.Connection, epoch: Record, stored: StoredRecalibration
+    monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, stored: StoredRecalibration
 ) -> str | None:
     if monitor.settings.label_wait is not None:
         return None
@@ -103,7 +71,7 @@ def _biased_delay(
     if not rows:
         return None
     # Rows labelled on arrival have no delay that we could see, however old their own time is.
-    delays = np.array([row.labelled_at - row.timestamp if row.labelled_at > row.arrived_at else 0.0 for row in rows])
+    delays = np.array([at - row.timestamp if (at := row.labelled_at or 0) > row.arrived_at else 0.0 for row in rows])
     waiting = predictions.unlabelled_since(connection, epoch.id, min(row.arrived_at for row in rows), 10 * _DELAY_ROWS)
     scores = stored.apply(predictions.scores_of(rows))
     waiting_scores = stored.apply(predictions.scores_of(waiting)) if waiting else scores[:0]
@@ -111,9 +79,9 @@ def _biased_delay(
     return delay_depends_on_outcome(delays, predictions.outcomes_of(rows), scores, waiting_scores, ages)
 
 
-def _missing_segments(epoch: Record, rows: list[Record]) -> str | None:
-    column = epoch.design["segment_by"]
+def _missing_segments(epoch: EpochRow, rows: list[PredictionRow]) -> str | None:
+    column = epoch.design.segment_by
     segments = segments_of([row.extras for row in rows if row.step], column)
-    if segments and not any(segments):
-        return f"`segment_by` is {column}, but the latest rows have no such column, so no segment is being charted."
+    if column and segments and not any(segments):
+        return warnings.missing_segments(column).text
     return None

@@ -1,42 +1,37 @@
 """How a monitor stands, from its state alone."""
 
+from collections.abc import Container, Iterator
 from dataclasses import asdict, dataclass, field
-from datetime import UTC, datetime, timedelta
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.health.early_warnings import silences
-from calmonitor.monitoring.intake.reading import CLIPPED
-from calmonitor.monitoring.progress import Progress
-from calmonitor.monitoring.reviews.diagnose import verdict
-from calmonitor.reports.wording import counted
+from calmonitor.monitoring.health import warnings
+from calmonitor.monitoring.health.silence import Silence, find_silence
+from calmonitor.monitoring.health.warnings import MonitorWarning, WarningKind
+from calmonitor.monitoring.reviews.review import verdict
+from calmonitor.reports.wording import counted, iso_time
 from calmonitor.state import epochs, labels, monitors, outbox, predictions, reviews, sources
-from calmonitor.state.sql import Record
+from calmonitor.state.documents import Progress
+from calmonitor.state.rows import EpochRow, MonitorRow, ReviewRow
 
 State = Literal["not_started", "waiting", "in_control", "silent", "failing", "signal"]
 _EXAMPLES = 3
 # Counts stay, but a warning that stood all year would teach people to ignore warnings.
 _WARN_SECONDS = 7 * 86_400
-_SORTED = (
-    "Predictions with no time seem to arrive sorted by outcome, within files or batches or across them. That alone can "
-    "make a healthy model signal. Give them times, or deliver them in the order they were made."
-)
-_OWED = {
-    "diagnose": "The review could not be diagnosed",
-    "store_recalibration": "The recalibration is not in MLflow yet",
-    "publish_epoch": "MLflow is not up to date",
-    "publish_review": "The review's report is not in MLflow yet",
-    "notify": "A notification is undelivered",
-    "event": "A Prefect event is undelivered",
-    "retrain": "The retraining has not been started",
-}
+_SAID_BY_VERDICT: dict[State, WarningKind] = {"failing": "failed_pass", "silent": "silence"}
+
+
+class ChartStatus(TypedDict):
+    statistic: float
+    limit: float
+    signal_step: int | None
 
 
 @dataclass(frozen=True)
 class Status:
-    """Counts are over all epochs. `charts` maps each of the current epoch's to its statistic, limit and signal_step."""
+    """How a monitor stands. Counts are over all epochs, and `charts` are the current epoch's, by name."""
 
     name: str
     state: State
@@ -48,7 +43,7 @@ class Status:
     awaiting_labels: int
     quarantined: int
     open_review: int | None
-    charts: dict[str, dict[str, float | None]]
+    charts: dict[str, ChartStatus]
     skipped: dict[str, int]
     clipped: int
     unmatched_labels: int
@@ -57,32 +52,29 @@ class Status:
     warnings: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
+        """As `calmonitor status --json` gives it."""
         return asdict(self)
 
 
-def status(monitor: MonitorContext) -> Status:
+def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> Status:
+    """`without` has kinds of warning to leave out."""
     with monitor.read() as connection:
-        record = monitors.get(connection, monitor.id)
+        row = monitors.get(connection, monitor.id)
         history = epochs.of_monitor(connection, monitor.id)
         epoch = history[-1] if history else None
         review = reviews.open_review(connection, monitor.id)
-        progress = Progress.from_dict(epoch.progress) if epoch else Progress()
-        silent = list(silences(monitor, connection).values())
-        state, sentence = _state(record, epoch, review, silent)
-        counts = {
-            "quarantined": sources.count_quarantined(connection, monitor.id),
-            "unmatched_labels": labels.count_unmatched(connection, monitor.id),
-            "changed_labels": labels.count_changes(connection, monitor.id),
-        }
-        warnings = [
-            *([f"The last pass failed: {record.last_error}"] if record.last_error else []),
-            *silent,
-            *progress.notes,
-            *([_SORTED] if progress.seems_sorted else []),
-            *((epoch and epoch.observations) or {}).get("warnings", ()),
-            *_input_warnings(connection, record, monitor.now() - _WARN_SECONDS, counts),
-            *(f"{_OWED[e.kind]}: {e.last_error}" for e in outbox.pending(connection, monitor.id) if e.last_error),
+        progress, silence = epoch.progress if epoch else Progress(), find_silence(monitor, connection)
+        state, sentence = _state(row, epoch, review, silence)
+        quarantined = sources.count_quarantined(connection, monitor.id)
+        unmatched = labels.count_unmatched(connection, monitor.id)
+        found = [
+            *_health_warnings(row, epoch, silence),
+            *_input_warnings(monitor, connection, quarantined, unmatched),
+            *(warnings.undelivered(entry) for entry in outbox.pending(connection, monitor.id) if entry.last_error),
         ]
+        shown = [text for kind, text in found if kind not in without and kind != _SAID_BY_VERDICT.get(state)]
+        skipped = dict(row.skipped or {})
+        clipped = skipped.pop(monitors.CLIPPED, 0)
         return Status(
             name=monitor.name,
             state=state,
@@ -92,65 +84,62 @@ def status(monitor: MonitorContext) -> Status:
             scored=sum(each.scored for each in history),
             charted=sum(each.charted for each in history),
             awaiting_labels=sum(predictions.count_unlabelled(connection, each.id) for each in history),
+            quarantined=quarantined,
             open_review=review.id if review else None,
             charts={
-                name: {
-                    "statistic": point.value,
-                    "limit": point.control_limit,
-                    "signal_step": progress.latched.get(name),
-                }
+                name: ChartStatus(
+                    statistic=point.value, limit=point.control_limit or 0.0, signal_step=progress.latched.get(name)
+                )
                 for name, point in progress.latest.items()
             },
-            skipped={reason: rows for reason, rows in (record.skipped or {}).items() if reason != CLIPPED},
-            clipped=(record.skipped or {}).get(CLIPPED, 0),
-            last_pass=iso_time(record.last_pass_at),
-            warnings=[warning for warning in dict.fromkeys(warnings) if warning != sentence],
-            **counts,
+            skipped=skipped,
+            clipped=clipped,
+            unmatched_labels=unmatched,
+            changed_labels=labels.count_changes(connection, monitor.id),
+            last_pass=None if row.last_pass_at is None else iso_time(row.last_pass_at),
+            warnings=list(dict.fromkeys(shown)),
         )
 
 
-def iso_time(seconds: float | None) -> str | None:
-    if seconds is None:
-        return None
-    return (datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds)).isoformat(timespec="seconds")
-
-
-def _state(record: Record, epoch: Record | None, review: Record | None, silent: list[str]) -> tuple[State, str]:
+def _state(
+    row: MonitorRow, epoch: EpochRow | None, review: ReviewRow | None, silence: Silence | None
+) -> tuple[State, str]:
     if review:
         return "signal", verdict(review)
-    if record.last_error:
-        return "failing", f"The last pass failed: {record.last_error}"
+    if row.last_error:
+        return "failing", warnings.failed_pass(row.last_error).text
     if epoch is None:
         return "not_started", "No pass has run yet."
-    if silent:
-        return "silent", silent[0]
+    if silence:
+        return "silent", warnings.silence(*silence).text
     if not epoch.charted:
         return "waiting", "This epoch has no labelled predictions on its charts yet."
-    restarts = epoch.progress["restarts"]
-    if restarts:
-        return (
-            "in_control",
-            f"No signal in {counted(epoch.charted - restarts[-1], 'prediction')} since the charts were restarted.",
-        )
+    if restarts := epoch.progress.restarts:
+        since = counted(epoch.charted - restarts[-1], "prediction")
+        return "in_control", f"No signal in {since} since the charts were restarted."
     return "in_control", f"No signal in {counted(epoch.charted, 'prediction')}."
 
 
-def _input_warnings(connection: sa.Connection, record: Record, since: float, counts: dict[str, int]) -> list[str]:
-    recent = sources.quarantined_since(connection, record.id, since, _EXAMPLES)
-    warnings = [f"Quarantined: {item.item}. {item.reason}" for item in recent]
-    if recent and (more := counts["quarantined"] - len(recent)):
-        warnings.append(f"And {more:,} more in quarantine. `calmonitor export` lists them all.")
-    if unmatched := labels.unmatched_since(connection, record.id, since, _EXAMPLES):
-        examples = ", ".join(
-            f"{label.key} in {label.path}"
-            + (" (several images have this name: give its path)" if label.ambiguous else "")
-            for label in unmatched
-        )
-        warnings.append(
-            f"No prediction matches {counted(counts['unmatched_labels'], 'label')} so far, such as {examples}."
-        )
-    if changed_labels := labels.count_changes(connection, record.id, since):
-        warnings.append(
-            f"{counted(changed_labels, 'label')} changed in the last week. Steps already charted keep the first label."
-        )
-    return warnings
+def _health_warnings(row: MonitorRow, epoch: EpochRow | None, silence: Silence | None) -> Iterator[MonitorWarning]:
+    if row.last_error:
+        yield warnings.failed_pass(row.last_error)
+    if silence:
+        yield warnings.silence(*silence)
+    if epoch is None:
+        return
+    yield from (MonitorWarning("chart_note", text) for text in epoch.progress.notes)
+    if epoch.progress.seems_sorted:
+        yield warnings.SORTED_ROWS
+    if epoch.observations:
+        yield from (MonitorWarning("early_warning", text) for text in epoch.observations.warnings)
+
+
+def _input_warnings(
+    monitor: MonitorContext, connection: sa.Connection, quarantined: int, unmatched: int
+) -> Iterator[MonitorWarning]:
+    since = monitor.now() - _WARN_SECONDS
+    yield from warnings.quarantined(sources.quarantined_since(connection, monitor.id, since, _EXAMPLES), quarantined)
+    if examples := labels.unmatched_since(connection, monitor.id, since, _EXAMPLES):
+        yield warnings.unmatched_labels([(row, sources.get(connection, row.source_id)) for row in examples], unmatched)
+    if changed := labels.count_changes(connection, monitor.id, since):
+        yield warnings.changed_labels(changed)

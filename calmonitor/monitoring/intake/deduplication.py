@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from calmonitor.inputs.batches import within
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.state import predictions, retention
-from calmonitor.state.sql import Record
+from calmonitor.state.rows import PredictionContent, PredictionRow, SourceRow
 
 # Scores this close are the same prediction, apart from rounding on another device or in another file.
 _SAME_SCORE = 1e-5
@@ -24,22 +24,22 @@ def content(score: NDArray[np.float64], time: float | None) -> str:
     return f"{np.asarray(score, '<f4').tobytes().hex()}@{time}"
 
 
-def stored_content(row: Record) -> str:
+def stored_content(row: PredictionRow | PredictionContent) -> str:
     return content(predictions.scores_of([row])[0], row.time)
 
 
-def has_made_up_id(source: Record, row: Record) -> bool:
-    return source.kind == "table" and row.key.startswith(f"{source.path}#")
+def has_made_up_id(source: SourceRow, key: str) -> bool:
+    return source.kind == "table" and key.startswith(f"{source.path}#")
 
 
-def remember(connection: sa.Connection, source: Record, rows: Sequence[Record]) -> None:
+def remember(connection: sa.Connection, source: SourceRow, rows: Sequence[PredictionRow]) -> None:
     """Keep what it takes to recognise rows that are about to be removed."""
-    named = [row.key for row in rows if not has_made_up_id(source, row)]
+    named = [row.key for row in rows if not has_made_up_id(source, row.key)]
     retention.remember_ids(connection, source.monitor_id, stable_hash(named).tolist())
     if source.kind == "batch":
         in_source = [within(source.path, key) for key in named]
     else:
-        in_source = [stored_content(row) for row in rows if has_made_up_id(source, row)]
+        in_source = [stored_content(row) for row in rows if has_made_up_id(source, row.key)]
     retention.remember_in_source(connection, source.id, stable_hash(in_source))
 
 

@@ -7,7 +7,7 @@ from calmonitor.inputs.batches import ImageInbox
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.state import sources
-from calmonitor.state.sources import SourceKind
+from calmonitor.state.rows import SourceKind
 from calmonitor.state.sql import storable
 
 
@@ -36,19 +36,19 @@ def discover(monitor: MonitorContext) -> NewInput:
 
 def _changed_batches(monitor: MonitorContext, inbox: ImageInbox) -> list[str]:
     with monitor.read() as connection:
-        known = sources.stamps(connection, monitor.id, "batch")
+        known = sources.signatures(connection, monitor.id, "batch")
     names = {storable(batch): batch for batch in inbox.batches}
-    gone = {stamp: path for path, stamp in known.items() if path not in names and stamp}
+    gone = {signature: path for path, signature in known.items() if path not in names and signature}
     changed = []
     for name, batch in names.items():
         if name not in known and not gone:
             changed.append(batch)
             continue
         files = inbox.files(batch)
-        stamp = batches.batch_stamp(batch, files)
-        if name not in known and _follow(monitor, "batch", gone, stamp, name, inbox.folder, files):
+        signature = batches.batch_signature(batch, files)
+        if name not in known and _follow(monitor, "batch", gone, signature, name, inbox.folder, files):
             continue
-        if known.get(name) != stamp:
+        if known.get(name) != signature:
             changed.append(batch)
     _forget_unfinished(monitor, "batch", known, names)
     return changed
@@ -56,15 +56,15 @@ def _changed_batches(monitor: MonitorContext, inbox: ImageInbox) -> list[str]:
 
 def _changed_tables(monitor: MonitorContext, folder: Folder, kind: SourceKind) -> list[File]:
     with monitor.read() as connection:
-        known = sources.stamps(connection, monitor.id, kind)
+        known = sources.signatures(connection, monitor.id, kind)
     files = {storable(file.path): file for file in batches.tables_in(folder)}
-    gone = {stamp: path for path, stamp in known.items() if path not in files and stamp}
+    gone = {signature: path for path, signature in known.items() if path not in files and signature}
     _forget_unfinished(monitor, kind, known, files)
     return [
         file
         for name, file in files.items()
-        if known.get(name) != file.stamp
-        and (name in known or not _follow(monitor, kind, gone, file.stamp, name, folder, [file]))
+        if known.get(name) != file.signature
+        and (name in known or not _follow(monitor, kind, gone, file.signature, name, folder, [file]))
     ]
 
 
@@ -72,33 +72,33 @@ def _forget_unfinished(
     monitor: MonitorContext, kind: SourceKind, known: dict[str, str | None], present: Collection[str]
 ) -> None:
     """Removing or renaming a source that was being held back fixes it."""
-    for path in [path for path, stamp in known.items() if stamp is None and path not in present]:
+    for path in [path for path, signature in known.items() if signature is None and path not in present]:
         with monitor.commit() as connection:
             source = sources.ensure(connection, monitor.id, kind, path)
             sources.clear_rejections(connection, source.id)
-            sources.update(connection, source.id, stamp="")
+            sources.set_signature(connection, source.id, "", source.sample)
 
 
 def _follow(
     monitor: MonitorContext,
     kind: SourceKind,
     gone: dict[str, str],
-    stamp: str,
+    signature: str,
     name: str,
     folder: Folder,
     files: list[File],
 ) -> bool:
     """If a new name holds just what a vanished one held, it was renamed, and must not be counted again."""
-    if stamp not in gone:
+    if signature not in gone:
         return False
     with monitor.read() as connection:
-        source = sources.find(connection, monitor.id, kind, gone[stamp])
+        source = sources.find(connection, monitor.id, kind, gone[signature])
     named = {batches.within(name, file.path): file for file in files}
     if source is None or not all(
-        folder.digest(named[path]) == digest for path, digest in source.sample.items() if path in named
+        folder.digest(named[path]) == digest for path, digest in (source.sample or {}).items() if path in named
     ):
         return False
     with monitor.commit() as connection:
         sources.rename(connection, source, name, "/" if kind == "batch" else "#")
-    monitor.listener.say(f"{monitor.name}: {gone.pop(stamp)} is now called {name}.")
+    monitor.listener.say(f"{monitor.name}: {gone.pop(signature)} is now called {name}.")
     return True

@@ -14,17 +14,18 @@ from calmonitor.inputs.folders import File
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.deduplication import same_scores
-from calmonitor.monitoring.intake.label_matching import Label, attach
+from calmonitor.monitoring.intake.label_matching import attach
 from calmonitor.monitoring.intake.label_tables import take_label_table
 from calmonitor.monitoring.intake.reading import store_arrivals
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.monitoring.scoring_jobs import IMAGES_A_JOB, JobResult, JobRunner, ScoringJob
 from calmonitor.monitoring.table_rows import outcome_of
 from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
-from calmonitor.state import predictions, retention, sources
+from calmonitor.state import predictions, recalibrations, retention, sources
+from calmonitor.state.labels import Label
 from calmonitor.state.predictions import Arrivals
+from calmonitor.state.rows import EpochRow, PredictionRow, SourceRow
 from calmonitor.state.sources import Rejection
-from calmonitor.state.sql import Record, storable
+from calmonitor.state.sql import storable
 
 _RECENT_SECONDS = 600
 _SAMPLED = 4
@@ -33,9 +34,9 @@ _SAMPLED = 4
 @dataclass
 class _Batch:
     name: str
-    source: Record
+    source: SourceRow
     contents: Contents
-    stamp: str
+    signature: str
     rejected_before: dict[str, str | None]
     rejections: list[Rejection] = field(default_factory=list)
 
@@ -49,11 +50,11 @@ class _Piece:
 
 
 def take_batches(
-    monitor: MonitorContext, epoch: Record, inbox: ImageInbox, names: list[str], run_jobs: JobRunner
+    monitor: MonitorContext, epoch: EpochRow, inbox: ImageInbox, names: list[str], run_jobs: JobRunner
 ) -> None:
     """Score the images of these batches that haven't been."""
     with monitor.read() as connection:
-        model = StoredRecalibration.of_epoch(connection, epoch).model
+        model = recalibrations.of_epoch(connection, epoch).model
     assert model
     under_way: deque[_Piece] = deque()
 
@@ -78,7 +79,11 @@ def _pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> Iterator[_
     with monitor.commit() as connection:
         source = sources.ensure(connection, monitor.id, "batch", storable(name))
         batch = _Batch(
-            name, source, contents, batches.batch_stamp(name, files), sources.waiting_stamps(connection, source.id)
+            name,
+            source,
+            contents,
+            batches.batch_signature(name, files),
+            sources.waiting_signatures(connection, source.id),
         )
     if _has_other_images(inbox, batch):
         # Its ids would be those of the earlier images, and its labels would be taken for theirs.
@@ -108,15 +113,15 @@ def _has_other_images(inbox: ImageInbox, batch: _Batch) -> bool:
     return bool(present) and all(inbox.folder.digest(image) not in (digest, None) for image, digest in present)
 
 
-def _store(monitor: MonitorContext, epoch: Record, inbox: ImageInbox, piece: _Piece, result: JobResult) -> None:
+def _store(monitor: MonitorContext, epoch: EpochRow, inbox: ImageInbox, piece: _Piece, result: JobResult) -> None:
     classes, batch = monitor.settings.classes, piece.batch
     assert classes
     for index, (reason, may_be_incomplete) in result.failures.items():
         image = piece.images[index]
         # A recent file gets until the next pass to be finished. Found unchanged then, it is quarantined.
         is_recent = monitor.now() - image.modified < _RECENT_SECONDS
-        waits = may_be_incomplete and is_recent and batch.rejected_before.get(image.path) != image.stamp
-        batch.rejections.append(Rejection(image.path, reason, image.stamp if waits else None))
+        waits = may_be_incomplete and is_recent and batch.rejected_before.get(image.path) != image.signature
+        batch.rejections.append(Rejection(image.path, reason, image.signature if waits else None))
     if not result.scored:
         return
     images = [piece.images[index] for index in result.scored]
@@ -152,16 +157,16 @@ def _store(monitor: MonitorContext, epoch: Record, inbox: ImageInbox, piece: _Pi
 def _moved_images(
     monitor: MonitorContext,
     connection: sa.Connection,
-    epoch: Record,
+    epoch: EpochRow,
     inbox: ImageInbox,
     hashes: list[int],
     scores: NDArray[np.float64],
-) -> dict[int, Record]:
+) -> dict[int, PredictionRow]:
     """Images that are stored under a path where they no longer are: archived, or put in another class's folder.
 
     Archives give many files one time, so the score has to agree too, where the same model made both.
     """
-    place = {each: index for index, each in enumerate(hashes)}
+    place: dict[int | None, int] = {each: index for index, each in enumerate(hashes)}
     return {
         place[row.file_hash]: row
         for row in predictions.by_file_hash(connection, monitor.id, hashes)
@@ -171,16 +176,15 @@ def _moved_images(
 
 
 def _finish(monitor: MonitorContext, inbox: ImageInbox, batch: _Batch) -> None:
-    """The stamp is stored last, and only when nothing waits, so an interrupted batch is looked at again."""
+    """The signature is stored last, and only when nothing waits, so an interrupted batch is looked at again."""
     tables_done = [take_label_table(monitor, inbox.folder, table, "batch_labels") for table in batch.contents.tables]
     rejections = [*(Rejection(*item) for item in batch.contents.rejected.items()), *batch.rejections]
-    done = all(tables_done) and not batch.contents.held and not any(item.waiting_stamp for item in rejections)
+    done = all(tables_done) and not batch.contents.held and not any(item.waiting_signature for item in rejections)
     failed = {item.item for item in batch.rejections}
     taken = sorted(image for image in batch.contents.images if image.path not in failed)
     sample = {batches.within(batch.name, i.path): inbox.folder.digest(i) for i in taken[:: len(taken) // _SAMPLED + 1]}
     with monitor.commit() as connection:
         sources.clear_rejections(connection, batch.source.id)
         sources.reject(connection, batch.source, rejections, monitor.now())
-        sources.update(
-            connection, batch.source.id, stamp=batch.stamp if done else None, sample=sample or batch.source.sample or {}
-        )
+        signature = batch.signature if done else None
+        sources.set_signature(connection, batch.source.id, signature, sample or batch.source.sample or {})

@@ -1,32 +1,18 @@
 """Joining labels to predictions, whichever came first."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import sqlalchemy as sa
 
 from calmonitor.inputs import batches
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.monitoring.table_rows import label_text, outcome_of
-from calmonitor.state import epochs, labels, monitors, outbox, predictions
-from calmonitor.state.sql import Record
+from calmonitor.state import epochs, labels, monitors, outbox, predictions, recalibrations
+from calmonitor.state.documents import StoredRecalibration
+from calmonitor.state.labels import Label, LabelChange
+from calmonitor.state.rows import PredictionRow
 
 FOREIGN_LABEL = "a label that its prediction's epoch has no class for"
-
-
-@dataclass(frozen=True)
-class Label:
-    key: str
-    label: str | None
-    outcome: int
-    extras: dict[str, str] | None
-    received_at: float
-    source_id: int | None = None
-    """Of a table of labels. None for a label that comes with its prediction."""
-    time: float | None = None
-    time_is_date: bool = False
 
 
 def find_keys(
@@ -55,39 +41,39 @@ def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence
         return
     stored = predictions.by_key(connection, monitor.id, [key for key, _ in matches])
     meanings = {
-        epoch_id: StoredRecalibration.of_epoch(connection, epochs.get(connection, epoch_id)).document
+        epoch_id: recalibrations.of_epoch(connection, epochs.get(connection, epoch_id))
         for epoch_id in {row.epoch_id for row in stored.values()}
     }
-    updates: dict[str, dict[str, Any]] = {}
+    updates: dict[str, PredictionRow] = {}
     changes, foreign = [], 0
     for key, label in matches:
-        row = stored[key]
-        before = updates.get(key) or _columns(row)
-        outcome = _outcome_in_epoch(monitor, label, meanings[row.epoch_id])
+        before = updates.get(key) or stored[key]
+        outcome = _outcome_in_epoch(monitor, label, meanings[before.epoch_id])
         foreign += outcome is None
         # An old file that is saved again must not undo a correction from a newer one.
-        if outcome is None or (label.source_id or 0) < (before["label_source_id"] or 0):
+        if outcome is None or (label.source_id or 0) < (before.label_source_id or 0):
             continue
-        after = _with_label(before, label, outcome, charted=bool(row.step))
-        if before["latest_outcome"] is not None and _differs(before, after):
-            old, new = (label_text(columns["label"], columns["latest_outcome"]) for columns in (before, after))
-            change = {"key": key, "old": old, "new": new, "already_charted": bool(row.step), "at": label.received_at}
-            changes.append({"monitor_id": monitor.id, **change})
+        after = _with_label(before, label, outcome)
+        if before.latest_outcome is not None and (
+            before.latest_outcome != outcome or before.label not in (None, after.label)
+        ):
+            old, new = label_text(before.label, before.latest_outcome), label_text(after.label, outcome)
+            changes.append(LabelChange(key, old, new, already_charted=bool(before.step), at=label.received_at))
         if after != before:
             updates[key] = after
     predictions.set_labels(connection, list(updates.values()))
-    labels.record_changes(connection, changes)
+    labels.record_changes(connection, monitor.id, changes)
     monitors.add_skipped(connection, monitor.id, {FOREIGN_LABEL: foreign})
     # Labels that come after label_wait has passed them over keep nothing under watch.
     if any(stored[key].step != predictions.LEFT_OUT for key in updates):
-        monitors.update(connection, monitor.id, last_label_at=monitor.now())
+        monitors.record_labels(connection, monitor.id, monitor.now())
     for epoch_id in {stored[key].epoch_id for key in updates}:
         outbox.add(connection, monitor.id, "publish_epoch", epoch_id, monitor.now())
 
 
-def _outcome_in_epoch(monitor: MonitorContext, label: Label, meaning: dict[str, Any]) -> int | None:
+def _outcome_in_epoch(monitor: MonitorContext, label: Label, meaning: StoredRecalibration) -> int | None:
     """What the label counts as in its prediction's own epoch, whose `classes` or `event` may have been different."""
-    settings, classes, event = monitor.settings, meaning["classes"], meaning["event"]
+    settings, classes, event = monitor.settings, meaning.classes, meaning.event
     if label.label is not None and classes and label.label in classes:
         return outcome_of(label.label, classes, event)
     is_binary = bool(event) or not classes
@@ -95,25 +81,15 @@ def _outcome_in_epoch(monitor: MonitorContext, label: Label, meaning: dict[str, 
     return label.outcome if same_event else None
 
 
-def _columns(row: Record) -> dict[str, Any]:
-    names = ("label", "outcome", "labelled_at", "label_source_id", "extras", "time", "sort_time", "sort_batch")
-    return {"row_id": row.id, "latest_outcome": row.latest_outcome, **{name: getattr(row, name) for name in names}}
-
-
-def _with_label(before: dict[str, Any], label: Label, outcome: int, *, charted: bool) -> dict[str, Any]:
-    after = before | {
-        "label": label.label or (before["label"] if outcome == before["latest_outcome"] else None),
-        "latest_outcome": outcome,
-        "label_source_id": label.source_id,
-        "labelled_at": before["labelled_at"] or label.received_at,
-        "extras": {**(before["extras"] or {}), **(label.extras or {})} or None,
-    }
-    if not charted:
-        after["outcome"] = outcome
-        if label.time is not None:
-            after |= {"time": label.time if label.time_is_date else None, "sort_time": label.time, "sort_batch": 0}
-    return after
-
-
-def _differs(before: dict[str, Any], after: dict[str, Any]) -> bool:
-    return before["latest_outcome"] != after["latest_outcome"] or before["label"] not in (None, after["label"])
+def _with_label(row: PredictionRow, label: Label, outcome: int) -> PredictionRow:
+    row = row._replace(
+        label=label.label or (row.label if outcome == row.latest_outcome else None),
+        latest_outcome=outcome,
+        outcome=row.outcome if row.step else outcome,
+        label_source_id=label.source_id,
+        labelled_at=row.labelled_at or label.received_at,
+        extras={**(row.extras or {}), **(label.extras or {})} or None,
+    )
+    if row.step or label.time is None:
+        return row
+    return row._replace(time=label.time if label.time_is_date else None, sort_time=label.time, sort_batch=0)

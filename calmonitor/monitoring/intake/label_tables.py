@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict
 
 import pandas as pd
 import sqlalchemy as sa
@@ -13,12 +12,14 @@ from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake import deduplication
-from calmonitor.monitoring.intake.label_matching import Label, attach, find_keys
+from calmonitor.monitoring.intake.label_matching import attach, find_keys
 from calmonitor.monitoring.intake.reading import RowWriter, WriterFactory, take_frame, take_table
 from calmonitor.monitoring.table_rows import extras_of, labels_of, times_of
 from calmonitor.state import labels
-from calmonitor.state.sources import Rejection, SourceKind
-from calmonitor.state.sql import Record, storable
+from calmonitor.state.labels import Label, Unmatched
+from calmonitor.state.rows import SourceKind, SourceRow, UnmatchedLabelRow
+from calmonitor.state.sources import Rejection
+from calmonitor.state.sql import storable
 
 
 def take_labels(monitor: MonitorContext, files: Sequence[File]) -> None:
@@ -43,9 +44,7 @@ def take_label_table(monitor: MonitorContext, folder: Folder, file: File, kind: 
 def _label_writer(monitor: MonitorContext, scope: str, *, use_times: bool) -> WriterFactory:
     """A time in a table of late labels is likely the label's own, so only one beside the images is used."""
 
-    def new_writer(connection: sa.Connection, source: Record, again: bool) -> RowWriter:
-        if again:
-            labels.forget_source(connection, source)
+    def new_writer(source: SourceRow, _again: bool) -> RowWriter:
         return lambda connection, rows: _take_rows(monitor, connection, source, scope, rows, use_times)
 
     return new_writer
@@ -70,14 +69,14 @@ def join_waiting_labels(monitor: MonitorContext) -> None:
         after_id = page[-1].id
 
 
-def _label_of(row: Record) -> Label:
+def _label_of(row: UnmatchedLabelRow) -> Label:
     return Label(
         row.key, row.label, row.outcome, row.extras, row.received_at, row.source_id, row.time, row.time_is_date
     )
 
 
 def _take_rows(
-    monitor: MonitorContext, connection: sa.Connection, source: Record, scope: str, rows: Rows, use_times: bool
+    monitor: MonitorContext, connection: sa.Connection, source: SourceRow, scope: str, rows: Rows, use_times: bool
 ) -> tuple[list[Rejection], Counter[str]]:
     now = monitor.now()
     inbox = monitor.folder("inbox") if monitor.settings.model else None
@@ -98,12 +97,11 @@ def _take_rows(
     attach(monitor, connection, [(match, label) for _, label in numbered if (match := found.get(label.key))])
     missing = [path for key in ids if key not in found for path in {key, scope + key}]
     pruned = deduplication.pruned_keys(connection, monitor.id, missing)
-    place = {"monitor_id": monitor.id, "scope": scope}
     unmatched = {
-        label.key: {**place, **asdict(label), "row_number": number, "ambiguous": label.key in found}
+        label.key: Unmatched(label, number, ambiguous=label.key in found)
         for number, label in numbered
         if not found.get(label.key) and pruned.isdisjoint((label.key, scope + label.key))
     }
     labels.forget(connection, monitor.id, scope, ids)
-    labels.keep(connection, list(unmatched.values()))
+    labels.keep(connection, monitor.id, scope, list(unmatched.values()))
     return refused, Counter()

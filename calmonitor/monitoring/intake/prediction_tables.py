@@ -13,18 +13,19 @@ from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake import deduplication
-from calmonitor.monitoring.intake.label_matching import Label, attach
+from calmonitor.monitoring.intake.label_matching import attach
 from calmonitor.monitoring.intake.reading import store_arrivals, take_frame, take_table
 from calmonitor.monitoring.table_rows import extras_of, labels_of, times_of
 from calmonitor.state import predictions, retention
+from calmonitor.state.labels import Label
 from calmonitor.state.predictions import Arrivals
+from calmonitor.state.rows import EpochRow, SourceRow
 from calmonitor.state.sources import Rejection
-from calmonitor.state.sql import Record
 
 REPEATED = "the same id and prediction again"
 
 
-def take_prediction_tables(monitor: MonitorContext, epoch: Record, files: Sequence[File]) -> None:
+def take_prediction_tables(monitor: MonitorContext, epoch: EpochRow, files: Sequence[File]) -> None:
     if not files:
         return
     inbox = monitor.folder("inbox")
@@ -34,14 +35,14 @@ def take_prediction_tables(monitor: MonitorContext, epoch: Record, files: Sequen
             advance(1)
 
 
-def take_prediction_frame(monitor: MonitorContext, epoch: Record, frame: pd.DataFrame) -> None:
+def take_prediction_frame(monitor: MonitorContext, epoch: EpochRow, frame: pd.DataFrame) -> None:
     take_frame(monitor, frame, "table", partial(_PredictionWriter, monitor, epoch))
 
 
 class _PredictionWriter:
-    """Takes one reading of one table."""
+    """Stores one reading of one table."""
 
-    def __init__(self, monitor: MonitorContext, epoch: Record, _: sa.Connection, source: Record, again: bool) -> None:
+    def __init__(self, monitor: MonitorContext, epoch: EpochRow, source: SourceRow, again: bool) -> None:
         self.monitor, self.epoch, self.source = monitor, epoch, source
         # Hash of a row's content -> the keys of stored rows that have it. None stands for a row removed by retention.
         self.stored: dict[int, deque[str | None]] = defaultdict(deque)
@@ -106,7 +107,7 @@ class _PredictionWriter:
 
     def _began_without_ids(self, connection: sa.Connection) -> bool:
         first = predictions.first_of_source(connection, self.source)
-        return first is not None and deduplication.has_made_up_id(self.source, first)
+        return first is not None and deduplication.has_made_up_id(self.source, first.key)
 
     def _made_up_keys(self, connection: sa.Connection, numbers: list[int], seen: dict[int, str | None]) -> list[str]:
         """`file#row`. Where a rewritten file puts a new row in an old one's place, its arrival tells them apart."""

@@ -15,28 +15,27 @@ from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.table_rows import read_rows
-from calmonitor.state import epochs, monitors, outbox, predictions, sources
+from calmonitor.state import epochs, labels, monitors, outbox, predictions, sources
 from calmonitor.state.predictions import Arrivals
-from calmonitor.state.sources import Rejection, SourceKind
-from calmonitor.state.sql import Record, storable
-
-# Counted with the skipped rows, although these rows are used.
-CLIPPED = "clipped"
+from calmonitor.state.rows import EpochRow, SourceKind, SourceRow
+from calmonitor.state.sources import Rejection
+from calmonitor.state.sql import storable
 
 # Stores a table's rows inside the caller's commit. Returns the rows that it refused, and why it skipped others.
 RowWriter = Callable[[sa.Connection, Rows], tuple[list[Rejection], Counter[str]]]
 # Told the source, and whether it is being read again from the top.
-WriterFactory = Callable[[sa.Connection, Record, bool], RowWriter]
+WriterFactory = Callable[[SourceRow, bool], RowWriter]
 
 
 def store_arrivals(
-    monitor: MonitorContext, connection: sa.Connection, source: Record, epoch: Record, new: Arrivals
+    monitor: MonitorContext, connection: sa.Connection, source: SourceRow, epoch: EpochRow, new: Arrivals
 ) -> None:
     now = monitor.now()
     predictions.add(connection, source, epoch.id, new, now)
     epochs.add_scored(connection, epoch.id, len(new.keys))
-    labelled = any(outcome is not None for outcome in new.outcomes)
-    monitors.update(connection, monitor.id, last_batch_at=now, **({"last_label_at": now} if labelled else {}))
+    monitors.record_predictions(connection, monitor.id, now)
+    if any(outcome is not None for outcome in new.outcomes):
+        monitors.record_labels(connection, monitor.id, now)
     outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
 
 
@@ -47,7 +46,7 @@ def take_table(
     name = storable(file.path)
     with monitor.commit() as connection:
         source = sources.ensure(connection, monitor.id, kind, name)
-        if source.stamp == file.stamp:
+        if source.signature == file.signature:
             return True
     problems = []
     try:
@@ -62,7 +61,7 @@ def take_table(
     with monitor.commit() as connection:
         sources.clear_rejections(connection, source.id, name)
         sources.reject(connection, source, problems, monitor.now())
-        sources.update(connection, source.id, stamp=file.stamp if done else None, sample={"": folder.digest(file)})
+        sources.set_signature(connection, source.id, file.signature if done else None, {"": folder.digest(file)})
     return done
 
 
@@ -86,29 +85,30 @@ def _content(kind: SourceKind) -> Literal["predictions", "labels"]:
     return "predictions" if kind == "table" else "labels"
 
 
-def _take_chunks(monitor: MonitorContext, source: Record, chunks: Iterable[Rows], new_writer: WriterFactory) -> bool:
+def _take_chunks(monitor: MonitorContext, source: SourceRow, chunks: Iterable[Rows], new_writer: WriterFactory) -> bool:
     """Commit each chunk with the place to read on from. Returns whether the table's end was reached."""
-    take: RowWriter | None = None
+    write: RowWriter | None = None
     skipped = Counter(source.skipped or {})
     again, resume = False, source.resume
     for rows in chunks:
         for note in rows.notes:
-            monitor.listener.warn(f"{monitor.name}: {source.path}: {note}")
+            monitor.listener.warn(f"{monitor.name}: {source.path}: {note.text}")
         with monitor.commit() as connection:
-            if take is None:
+            if write is None:
                 again = rows.rewritten or source.resume is None
                 if again:
                     skipped.clear()
                     sources.clear_rejections(connection, source.id)
-                take = new_writer(connection, source, again)
-            refused, left_out = take(connection, rows)
+                    labels.forget_source(connection, source)
+                write = new_writer(source, again)
+            refused, left_out = write(connection, rows)
             problems = [Rejection(f"{source.path}, row {row.number}", f"{row.message}.") for row in rows.problems]
             sources.reject(connection, source, [*problems, *refused], monitor.now())
-            skipped += left_out + Counter({**rows.skipped, CLIPPED: rows.clipped})
+            skipped += left_out + Counter({**rows.skipped, monitors.CLIPPED: rows.clipped})
             sources.set_skipped(connection, source, skipped)
             resume = rows.resume
             # Old rows are recognised only on a reading from the top, so an interrupted one must start there again.
-            sources.update(connection, source.id, resume=None if again else resume)
+            sources.set_resume(connection, source.id, None if again else resume)
     with monitor.commit() as connection:
-        sources.update(connection, source.id, resume=resume)
-    return resume is None or bool(resume.get("complete", True))
+        sources.set_resume(connection, source.id, resume)
+    return resume is None or resume.complete

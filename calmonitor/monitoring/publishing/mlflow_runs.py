@@ -5,28 +5,27 @@ from dataclasses import replace
 
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status, status
+from calmonitor.monitoring.publishing.recalibration_runs import log_recalibration
 from calmonitor.monitoring.publishing.report_data import epoch_report, review_report
-from calmonitor.monitoring.recalibration.fit import log_recalibration
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
-from calmonitor.monitoring.reviews.review import get_review
+from calmonitor.monitoring.reviews.review import brief_findings
 from calmonitor.reports.html import render_report
 from calmonitor.reports.markdown import summary
 from calmonitor.reports.picture import chart_png
-from calmonitor.state import epochs, history, outbox, reviews
-from calmonitor.state.sql import Record
+from calmonitor.state import epochs, history, outbox, recalibrations, reviews
+from calmonitor.state.rows import OutboxEntry, OutboxKind, PointRow
 from calmonitor.stats.thinning import limit_ratio
 from calmonitor.tracking import registry, runs
 from calmonitor.tracking.runs import Measure, Run
 
 _POINTS_A_COMMIT = 5000
+# That these are undelivered would be out of date by the time anyone read it in MLflow.
+_TO_MLFLOW: tuple[OutboxKind, ...] = ("store_recalibration", "publish_epoch", "publish_review")
 
 
-def publish_epoch(monitor: MonitorContext, entry: Record) -> None:
+def publish_epoch(monitor: MonitorContext, entry: OutboxEntry) -> None:
     run = _run_of(monitor, int(entry.subject))
     _publish_points(monitor, run, int(entry.subject))
-    current = status(monitor)
-    # What is pending for MLflow would be out of date by the time anyone read it there.
-    current = replace(current, warnings=[warning for warning in current.warnings if "MLflow at " not in warning])
+    current = status(monitor, without=_TO_MLFLOW)
     with monitor.read() as connection:
         epoch = epochs.get(connection, int(entry.subject))
         report = epoch_report(monitor, connection, epoch, current)
@@ -39,25 +38,21 @@ def publish_epoch(monitor: MonitorContext, entry: Record) -> None:
     run.log_file("report.html", render_report(report))
 
     state = "closed" if later else current.state
-    description = report.verdict if later else status_summary(monitor, current, run)
-    # Within MLflow, a link with no address works whichever host and port the UI is reached by.
-    description = description.replace(f"]({monitor.tracking.ui_address}/#", "](#")
+    description = report.verdict if later else status_summary(monitor, current, run, within_mlflow=True)
     tags = {"calmonitor.state": state, "calmonitor.open_review": str((not later and current.open_review) or "none")}
     run.describe(tags={runs.DESCRIPTION_TAG: description, **tags})
     if later:
         run.finish()
-    if epoch.model_name and all(
-        (e.model_name, e.model_version) != (epoch.model_name, epoch.model_version) for e in later
-    ):
+    name, version = epoch.model_name, epoch.model_version
+    if name and version and all((each.model_name, each.model_version) != (name, version) for each in later):
         marks = {"state": state, "verdict": report.verdict, "run_id": run.id}
         tags = {f"calmonitor.{monitor.name}.{key}": value for key, value in marks.items()}
-        registry.set_tags(monitor.tracking, epoch.model_name, epoch.model_version, tags)
+        registry.set_tags(monitor.tracking, name, version, tags)
 
 
-def publish_review(monitor: MonitorContext, entry: Record) -> None:
+def publish_review(monitor: MonitorContext, entry: OutboxEntry) -> None:
     with monitor.read() as connection:
         review = reviews.get(connection, int(entry.subject))
-        assert review
         report = review_report(monitor, connection, review)
     _run_of(monitor, review.epoch_id).log_file(review_file(review.id), render_report(report))
 
@@ -71,12 +66,15 @@ def review_link(monitor: MonitorContext, review_id: int) -> str | None:
     return run.link(review_file(review_id)) if run else None
 
 
-def status_summary(monitor: MonitorContext, current: Status, run: Run | None) -> str:
+def status_summary(monitor: MonitorContext, current: Status, run: Run | None, *, within_mlflow: bool = False) -> str:
     """In Markdown, for the MLflow run's description and the Prefect run."""
-    findings = get_review(monitor, current.open_review).findings[:-1] if current.open_review else []
-    links = {"Report": run.link("report.html")} if run else {}
+    findings = brief_findings(monitor, current.open_review) if current.open_review else []
+    links = {"Report": run.link("report.html", relative=within_mlflow)} if run else {}
     if run and current.open_review:
-        links = {f"Review {current.open_review}": run.link(review_file(current.open_review)), **links}
+        links = {
+            f"Review {current.open_review}": run.link(review_file(current.open_review), relative=within_mlflow),
+            **links,
+        }
     counts = (
         f"{current.scored:,} scored, {current.charted:,} charted, {current.awaiting_labels:,} awaiting labels, "
         f"{current.quarantined:,} quarantined."
@@ -89,7 +87,9 @@ def known_run(monitor: MonitorContext, *, review: int | None = None) -> Run | No
     with monitor.read() as connection:
         record = reviews.get(connection, review) if review else None
         epoch = epochs.get(connection, record.epoch_id) if record else epochs.current(connection, monitor.id)
-    return Run(monitor.tracking, epoch.run_id, epoch.experiment_id) if epoch and epoch.run_id else None
+    if epoch and epoch.run_id and epoch.experiment_id:
+        return Run(monitor.tracking, epoch.run_id, epoch.experiment_id)
+    return None
 
 
 def notice_deleted_run(monitor: MonitorContext) -> None:
@@ -105,28 +105,27 @@ def _run_of(monitor: MonitorContext, epoch_id: int) -> Run:
     """The epoch's run. If it has none, or that was deleted, a new one is made and all is published again."""
     with monitor.read() as connection:
         epoch = epochs.get(connection, epoch_id)
-        stored = StoredRecalibration.of_epoch(connection, epoch)
+        stored = recalibrations.of_epoch(connection, epoch)
     if run := runs.live_run(monitor.tracking, epoch.run_id):
         return run
     name = f"epoch {epoch.number}" + (f", v{epoch.model_version}" if stored.model else "")
     run = runs.find_or_create(monitor.tracking, monitor.name, uid=epoch.uid, name=name)
-    design = epoch.design["charts"]
-    parameters = {
+    design = epoch.design.charts
+    parameters: dict[str, object] = {
         "epoch": epoch.number,
         "recalibration": stored.describe(),
-        "false_alarm_every": f"{design['false_alarm_every']:.0f}",
-        "charts": ", ".join(chart["name"] for chart in design["charts"]),
-        "limits": design["limits"],
-        "time_point": epoch.design["time_point"],
+        "false_alarm_every": f"{design.false_alarm_every:.0f}",
+        "charts": ", ".join(spec.name for spec in design.specs),
+        "limits": design.limits,
+        "time_point": epoch.design.time_point,
     }
     if stored.model:
         parameters |= {"model_name": stored.model.name, "model_version": stored.model.version}
         run.link_to_model(stored.model.name, stored.model.version)
     run.describe(tags={"calmonitor.epoch": str(epoch.number)}, parameters=parameters)
-    if stored.fit:
-        log_recalibration(run, stored)
+    log_recalibration(run, stored)
     with monitor.commit() as connection:
-        epochs.update(connection, epoch.id, run_id=run.id, experiment_id=run.experiment_id, published_point=0)
+        epochs.set_run(connection, epoch.id, run.id, run.experiment_id)
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
         for review in reviews.of_monitor(connection, monitor.id):
             if review.epoch_id == epoch.id:
@@ -143,10 +142,10 @@ def _publish_points(monitor: MonitorContext, run: Run, epoch_id: int) -> None:
             return
         run.log_measures(_measures(points))
         with monitor.commit() as connection:
-            epochs.update(connection, epoch_id, published_point=points[-1].id)
+            epochs.set_published_point(connection, epoch_id, points[-1].id)
 
 
-def _measures(points: Sequence[Record]) -> Iterator[Measure]:
+def _measures(points: Sequence[PointRow]) -> Iterator[Measure]:
     keys = {name: runs.metric_key(name) for name in {point.name for point in points}}
     for point in points:
         if point.control_limit is None:

@@ -5,23 +5,24 @@ import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from calmonitor.errors import InputError, UnavailableError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.publishing.mlflow_runs import review_link
-from calmonitor.monitoring.reviews.review import get_review
+from calmonitor.monitoring.reviews.review import brief_findings, get_review
 from calmonitor.state import outbox
-from calmonitor.state.sql import Record
+from calmonitor.state.rows import OutboxEntry
 
 if TYPE_CHECKING:
     from apprise import Apprise
 
 
-def notify(monitor: MonitorContext, entry: Record) -> None:
+def notify(monitor: MonitorContext, entry: OutboxEntry) -> None:
     """Each URL that takes the message is noted at once, so another's failure doesn't send it there twice."""
     title, body = _message(monitor, entry)
-    delivered, failures = list(entry.payload.get("delivered", ())), []
+    delivered, failures = list(entry.payload.delivered), []
     for position, secret in enumerate(monitor.settings.notify, 1):
         url = secret.get_secret_value()
         digest = hashlib.sha256(url.encode()).hexdigest()[:16]
@@ -34,7 +35,7 @@ def notify(monitor: MonitorContext, entry: Record) -> None:
             continue
         delivered.append(digest)
         with monitor.commit() as connection:
-            outbox.set_payload(connection, entry.id, entry.payload | {"delivered": delivered})
+            outbox.set_payload(connection, entry.id, replace(entry.payload, delivered=tuple(delivered)))
     if failures:
         raise UnavailableError(" ".join(failures))
 
@@ -61,13 +62,13 @@ def _name(url: str, position: int) -> str:
     return f"Entry {position} of `notify`" + (f" ({scheme[0]}...)" if scheme else "")
 
 
-def _message(monitor: MonitorContext, entry: Record) -> tuple[str, str]:
-    if "review" not in entry.payload:
-        return entry.payload["title"], entry.payload["body"]
-    review = get_review(monitor, entry.payload["review"])
+def _message(monitor: MonitorContext, entry: OutboxEntry) -> tuple[str, str]:
+    if entry.payload.review is None:
+        return entry.payload.title, entry.payload.body
+    review = get_review(monitor, entry.payload.review)
     lines = [
         review.verdict,
-        *review.findings[:-1],
+        *brief_findings(monitor, review.id),
         f"calmonitor review show {review.id}",
         review_link(monitor, review.id),
     ]

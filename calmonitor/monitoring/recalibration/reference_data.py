@@ -14,9 +14,8 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.scoring_jobs import score_all
 from calmonitor.monitoring.table_rows import extras_of, outcome_of, read_rows
 from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
+from calmonitor.state.documents import Extras
 from calmonitor.tracking.registry import ModelVersion
-
-Extras = dict[str, str] | None
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Labelled:
 
     scores: NDArray[np.float64]
     outcomes: NDArray[np.int64]
-    extras: list[Extras]
+    extras: list[Extras | None]
     warnings: list[str] = field(default_factory=list)
 
 
@@ -46,7 +45,7 @@ def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
     for url in urls:
         for rows in read_rows(monitor.settings, url, "predictions", require_labels=True):
             _stop_at_problems(url, rows)
-            notes += rows.notes
+            notes += [note.text for note in rows.notes]
             assert rows.scores is not None
             known = rows.outcomes >= 0
             skipped.update({**rows.skipped, "no label": int((~known).sum())})
@@ -63,7 +62,7 @@ def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion)
     settings = monitor.settings
     assert settings.classes
     contents = batches.sort_out(batches.TOP, folder.all_files(), settings.classes, IMAGE_SUFFIXES)
-    labels: dict[str, tuple[int | None, Extras]] = {
+    labels: dict[str, tuple[int | None, Extras | None]] = {
         image.path: (outcome_of(settings.classes[index], settings.classes, settings.event), None)
         for image in contents.images
         if (index := contents.class_of(image)) is not None
@@ -91,7 +90,7 @@ def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion)
 
 def _labels_in_table(
     monitor: MonitorContext, folder: Folder, table: File, images: list[File], left_out: dict[str, str]
-) -> dict[str, tuple[int, Extras]]:
+) -> dict[str, tuple[int, Extras | None]]:
     scope = batches.scope_of(table)
     paths = {image.path for image in images}
     nearby = [path for path in paths if path.startswith(scope)]

@@ -1,105 +1,46 @@
-"""A recalibration as it is stored: the fit, what it is valid for, and what was seen when it was made."""
+"""Making the document that a recalibration is stored as, and saying what it is valid for."""
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
-from functools import cached_property
-from typing import Any
-
-import numpy as np
-import sqlalchemy as sa
-from numpy.typing import NDArray
+from dataclasses import replace
 
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.table_rows import segments_of
-from calmonitor.state import epochs
-from calmonitor.state.sql import Record
-from calmonitor.stats.diagnosis.diagnose import discrimination
-from calmonitor.stats.formats import check_format
-from calmonitor.stats.hint import score_profile
-from calmonitor.stats.recalibration.assessment import assess
-from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration, recalibration_from_dict
+from calmonitor.state.documents import StoredRecalibration
+from calmonitor.stats.diagnosis.comparisons import Baseline
+from calmonitor.stats.hint import ScoreProfile
+from calmonitor.stats.recalibration.assessment import Assessment, assess
+from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
 from calmonitor.tracking.registry import ModelVersion
 
-FORMAT = 1
 # The settings that change what a score means. A fit made under other values of them doesn't apply.
 _SCORE_SETTINGS = {"classes", "event", "outputs", "output_key", "preprocess", "recalibration"}
 
 
-@dataclass(frozen=True)
-class StoredRecalibration:
-    document: dict[str, Any]
-
-    def __post_init__(self) -> None:
-        check_format(self.document, FORMAT, "recalibration")
-
-    @classmethod
-    def of_epoch(cls, connection: sa.Connection, epoch: Record) -> "StoredRecalibration":
-        return cls(epochs.recalibration(connection, epoch.recalibration_id).document)
-
-    @classmethod
-    def make(
-        cls, settings: MonitorSettings, model: ModelVersion | None, data: Labelled | None, *, origin: str, now: float
-    ) -> "StoredRecalibration":
-        """Fit to `data`. With no data, the probabilities are taken as given."""
-        fitted: dict[str, Any] = {"fit": None, "assessment": None, "discrimination": None, "profile": None}
-        if data is not None:
-            fit = fit_recalibration(data.scores, data.outcomes, family=settings.recalibration)
-            segments = segments_of(data.extras, settings.segment_by)
-            classes = settings.classes if settings.multiclass else None
-            assessment = assess(data.scores, data.outcomes, fit, segments=segments, classes=classes).to_dict()
-            unsegmented = segments is not None and not any(segments)
-            lacking = [f"These rows have no column {settings.segment_by}, so no segment was tested."] * unsegmented
-            recalibrated = fit.apply_scores(data.scores)
-            fitted = {
-                "fit": fit.to_dict(),
-                "assessment": assessment | {"warnings": [*data.warnings, *lacking, *assessment["warnings"]]},
-                "discrimination": discrimination(recalibrated, data.outcomes),
-                "profile": score_profile(recalibrated),
-            }
-        basis = basis_of(settings, model)
-        return cls(
-            {
-                "format": FORMAT,
-                "digest": _digest([basis, fitted["fit"]]),
-                "basis": basis,
-                "created_at": now,
-                "origin": origin,
-                "model": model and asdict(model),
-                "classes": settings.classes and list(settings.classes),
-                "event": settings.event and list(settings.event),
-                **fitted,
-            }
-        )
-
-    @cached_property
-    def fit(self) -> Recalibration | None:
-        return self.document["fit"] and recalibration_from_dict(self.document["fit"])
-
-    @property
-    def model(self) -> ModelVersion | None:
-        return self.document["model"] and ModelVersion(**self.document["model"])
-
-    @property
-    def digest(self) -> str:
-        return self.document["digest"]
-
-    @property
-    def multiclass(self) -> bool:
-        return bool(self.document["classes"]) and not self.document["event"]
-
-    @property
-    def warnings(self) -> list[str]:
-        return self.document["assessment"]["warnings"] if self.fit else []
-
-    def apply(self, scores: NDArray[np.float64]) -> NDArray[np.float64]:
-        return self.fit.apply_scores(scores) if self.fit and len(scores) else scores
-
-    def describe(self) -> str:
-        if self.fit is None:
-            return "none: probabilities are charted as given"
-        return f"{self.fit.describe()} of {self.document['origin']}"
+def fit_to(
+    settings: MonitorSettings, model: ModelVersion | None, data: Labelled | None, *, origin: str, now: float
+) -> StoredRecalibration:
+    """With no data, the probabilities are taken as given."""
+    fit = assessment = discrimination = profile = None
+    if data is not None:
+        fit = fit_recalibration(data.scores, data.outcomes, family=settings.recalibration)
+        assessment, recalibrated = _assessment(settings, data, fit), fit.apply_scores(data.scores)
+        discrimination, profile = Baseline.of(recalibrated, data.outcomes), ScoreProfile.of(recalibrated)
+    basis = basis_of(settings, model)
+    return StoredRecalibration(
+        digest=_digest([basis, fit and fit.to_dict()]),
+        basis=basis,
+        created_at=now,
+        origin=origin,
+        model=model,
+        classes=settings.classes,
+        event=settings.event,
+        fit=fit,
+        assessment=assessment,
+        discrimination=discrimination,
+        profile=profile,
+    )
 
 
 def basis_of(settings: MonitorSettings, model: ModelVersion | None) -> str:
@@ -107,8 +48,17 @@ def basis_of(settings: MonitorSettings, model: ModelVersion | None) -> str:
     meaning = settings.model_dump(mode="json", include=_SCORE_SETTINGS, exclude_defaults=True)
     if "event" in meaning:
         meaning["event"] = sorted(meaning["event"])
-    return _digest([meaning, asdict(model) if model else settings.reference is not None])
+    return _digest([meaning, model.to_dict() if model else settings.reference is not None])
 
 
-def _digest(value: Any) -> str:
+def _assessment(settings: MonitorSettings, data: Labelled, fit: Recalibration) -> Assessment:
+    segments = segments_of(data.extras, settings.segment_by)
+    classes = settings.classes if settings.multiclass else None
+    assessment = assess(data.scores, data.outcomes, fit, segments=segments, classes=classes)
+    unsegmented = segments is not None and not any(segments)
+    lacking = [f"These rows have no column {settings.segment_by}, so no segment was tested."] * unsegmented
+    return replace(assessment, warnings=[*data.warnings, *lacking, *assessment.warnings])
+
+
+def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]

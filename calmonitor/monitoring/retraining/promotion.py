@@ -4,11 +4,11 @@ from contextlib import suppress
 
 from calmonitor.errors import InputError, UnavailableError
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.epochs import begin_epoch, close_review
+from calmonitor.monitoring.epochs import begin_epoch
 from calmonitor.monitoring.recalibration.fit import fit_reference, keep, latest_recalibration
-from calmonitor.monitoring.reviews.decisions import login_name, undecided
+from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.state import reviews
-from calmonitor.state.sql import Record
+from calmonitor.state.rows import RecalibrationRow
 from calmonitor.tracking import registry
 
 CHALLENGER = "challenger"
@@ -20,16 +20,15 @@ def promote(monitor: MonitorContext, by: str | None = None, reason: str | None =
         with monitor.read() as connection:
             review = reviews.open_review(connection, monitor.id)
             if review:
-                undecided(monitor, connection, review.id)
+                lifecycle.undecided(monitor, connection, review.id)
         recalibration, cause = _move_alias(monitor) if monitor.settings.model else _refit(monitor)
         with monitor.commit() as connection:
             if review:
-                reviews.add_decision(connection, review.id, "promote", by or login_name(), reason, monitor.now())
-                close_review(monitor, connection, review)
+                lifecycle.decide(monitor, connection, review, "promote", by, reason)
             begin_epoch(monitor, connection, recalibration, cause)
 
 
-def _move_alias(monitor: MonitorContext) -> tuple[Record, str]:
+def _move_alias(monitor: MonitorContext) -> tuple[RecalibrationRow, str]:
     reference = monitor.settings.model_reference
     if reference.alias in (None, CHALLENGER):
         raise InputError(
@@ -52,7 +51,7 @@ def _move_alias(monitor: MonitorContext) -> tuple[Record, str]:
     return recalibration, f"{challenger} was promoted"
 
 
-def _refit(monitor: MonitorContext) -> tuple[Record, str]:
+def _refit(monitor: MonitorContext) -> tuple[RecalibrationRow, str]:
     stored = fit_reference(monitor, None)
     with monitor.commit() as connection:
         return keep(monitor, connection, stored), "a new model was promoted"

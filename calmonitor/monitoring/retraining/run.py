@@ -4,23 +4,20 @@ Training can take hours, so it has a lock of its own and monitoring goes on mean
 """
 
 from contextlib import suppress
-from dataclasses import asdict
-from typing import Any
-
-import numpy as np
 
 from calmonitor.errors import CalmonitorError, InputError, UnavailableError, describe
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.fit import keep
 from calmonitor.monitoring.recalibration.reference_data import Labelled
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
+from calmonitor.monitoring.recalibration.stored import fit_to
 from calmonitor.monitoring.retraining.promotion import CHALLENGER, promote
 from calmonitor.monitoring.retraining.trainers import DeploymentRunner, train, write_manifest
-from calmonitor.monitoring.reviews.decisions import AUTOMATIC, end_retraining
+from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.monitoring.reviews.training_rows import Split, split_for_retraining
 from calmonitor.monitoring.scoring_jobs import score_all
-from calmonitor.state import epochs, lease, outbox, predictions, reviews
-from calmonitor.state.sql import Record
+from calmonitor.state import epochs, lease, predictions, recalibrations, reviews
+from calmonitor.state.documents import ChallengerReport, StoredRecalibration, TrainerReport
+from calmonitor.state.rows import ChartedPrediction, RetrainingRow, ReviewRow
 from calmonitor.stats.challenge import Challenge, challenge
 from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.tracking import registry, runs
@@ -32,50 +29,35 @@ _LEAST_READABLE_SHARE = 0.5
 def retrain(monitor: MonitorContext, review_id: int, run_deployment: DeploymentRunner) -> None:
     """Carry out the retraining that was asked for on this review. If it fails, nothing else has changed."""
     with lease.hold(monitor.database, monitor.id, "retrain", wait=0):
-        claimed = _claim(monitor, review_id)
+        claimed = lifecycle.start_retraining(monitor, review_id)
         if claimed is None:
             monitor.listener.say(f"{monitor.name}: no retraining is waiting on review {review_id}.")
             return
         review, retraining = claimed
         try:
-            comparison = _train_and_compare(monitor, review, retraining, run_deployment)
+            report = _train_and_compare(monitor, review, retraining, run_deployment)
         except Exception as error:
-            with monitor.locked(), monitor.commit() as connection:
-                end_retraining(monitor, connection, retraining, state="failed", error=describe(error))
+            lifecycle.fail_retraining(monitor, retraining, describe(error))
             kind = InputError if isinstance(error, InputError) else CalmonitorError
             raise kind(
                 f"Retraining failed: {describe(error).rstrip('.')}. "
                 f"Review {review_id} stays open, and the champion is as it was."
             ) from error
-    if comparison.get("better") and monitor.settings.retrain.auto_promote:
+    if isinstance(report, ChallengerReport) and report.better and monitor.settings.retrain.auto_promote:
         with monitor.locked():
             with monitor.read() as connection:
                 still_open = reviews.open_review(connection, monitor.id)
             # If the alias was moved meanwhile, the challenger beat a champion that is no longer the champion.
             if still_open and still_open.id == review_id:
-                promote(monitor, AUTOMATIC, "`retrain.auto_promote` is on, and the challenger is better.")
-
-
-def _claim(monitor: MonitorContext, review_id: int) -> tuple[Record, Record] | None:
-    with monitor.locked(), monitor.commit() as connection:
-        review, retraining = (
-            reviews.open_review(connection, monitor.id),
-            reviews.latest_retraining(connection, review_id),
-        )
-        if retraining:
-            outbox.cancel(connection, monitor.id, "retrain", retraining.uid)
-        if review is None or review.id != review_id or retraining is None or retraining.state != "requested":
-            return None
-        reviews.update_retraining(connection, retraining.id, state="running")
-        return review, retraining
+                promote(monitor, lifecycle.AUTOMATIC, "`retrain.auto_promote` is on, and the challenger is better.")
 
 
 def _train_and_compare(
-    monitor: MonitorContext, review: Record, retraining: Record, run_deployment: DeploymentRunner
-) -> dict[str, Any]:
+    monitor: MonitorContext, review: ReviewRow, retraining: RetrainingRow, run_deployment: DeploymentRunner
+) -> TrainerReport:
     with monitor.read() as connection:
         split = split_for_retraining(monitor, connection, review)
-        served = StoredRecalibration.of_epoch(connection, epochs.get(connection, review.epoch_id))
+        served = recalibrations.of_epoch(connection, epochs.get(connection, review.epoch_id))
     run = runs.find_or_create(
         monitor.tracking, monitor.name, uid=retraining.uid, name=f"retraining for review {review.id}"
     )
@@ -87,14 +69,12 @@ def _train_and_compare(
         challenger = train(monitor, served.model, (location, manifest), run, run_deployment)
         if challenger is None:
             then = f"Once its model makes the predictions, run `calmonitor review promote {monitor.name}`."
-            comparison: dict[str, Any] = {
-                "summary": f"The trainer was given {len(manifest):,} rows, and has finished. {then}"
-            }
+            report = TrainerReport(f"The trainer was given {len(manifest):,} rows, and has finished. {then}")
         else:
             stored, result = _judge(monitor, review, challenger, served, split)
-            comparison = asdict(result) | {"summary": _summary(challenger, result)}
+            report = ChallengerReport.of(result, _summary(challenger, result))
             run.log_measures(_measures(result, monitor.now()))
-        run.describe(tags={runs.DESCRIPTION_TAG: comparison["summary"]})
+        run.describe(tags={runs.DESCRIPTION_TAG: report.summary})
         run.finish()
         if challenger:
             registry.set_alias(monitor.tracking, challenger, CHALLENGER)
@@ -105,19 +85,16 @@ def _train_and_compare(
     with monitor.locked(), monitor.commit() as connection:
         if stored:
             keep(monitor, connection, stored)
-        version = challenger and challenger.version
-        end_retraining(
-            monitor, connection, retraining, state="finished", challenger_version=version, comparison=comparison
-        )
-    return comparison
+        lifecycle.finish_retraining(monitor, connection, retraining, challenger.version if challenger else None, report)
+    return report
 
 
 def _judge(
-    monitor: MonitorContext, review: Record, challenger: ModelVersion, served: StoredRecalibration, split: Split
+    monitor: MonitorContext, review: ReviewRow, challenger: ModelVersion, served: StoredRecalibration, split: Split
 ) -> tuple[StoredRecalibration, Challenge]:
     rows, fitting = _scored(monitor, challenger, split.calibrate, "Calibrating the challenger")
     origin = f"review {review.id}, held out from retraining"
-    stored = StoredRecalibration.make(monitor.settings, challenger, fitting, origin=origin, now=monitor.now())
+    stored = fit_to(monitor.settings, challenger, fitting, origin=origin, now=monitor.now())
     refitted = fit_recalibration(predictions.scores_of(rows), fitting.outcomes, family=monitor.settings.recalibration)
     rows, testing = _scored(monitor, challenger, split.compare, "Comparing it with the champion")
     champion = predictions.scores_of(rows)
@@ -127,8 +104,8 @@ def _judge(
 
 
 def _scored(
-    monitor: MonitorContext, model: ModelVersion, rows: list[Record], description: str
-) -> tuple[list[Record], Labelled]:
+    monitor: MonitorContext, model: ModelVersion, rows: list[ChartedPrediction], description: str
+) -> tuple[list[ChartedPrediction], Labelled]:
     """Those of `rows` whose images can still be read, and the model's scores for them."""
     inbox = monitor.folder("inbox")
     result = score_all(monitor, model, [inbox.url(row.key) for row in rows], description)
@@ -139,8 +116,7 @@ def _scored(
             f"{reason} Images must stay in the inbox to be retrained on."
         )
     kept = [rows[index] for index in result.scored]
-    outcomes = np.array([row.latest_outcome for row in kept], dtype=np.int64)
-    return kept, Labelled(result.scores, outcomes, [row.extras for row in kept])
+    return kept, Labelled(result.scores, predictions.latest_outcomes_of(kept), [row.extras for row in kept])
 
 
 def _summary(challenger: ModelVersion, result: Challenge) -> str:
@@ -154,8 +130,13 @@ def _summary(challenger: ModelVersion, result: Challenge) -> str:
 
 
 def _measures(result: Challenge, now: float) -> list[runs.Measure]:
+    models = {
+        "champion": result.champion,
+        "recalibrated_champion": result.recalibrated_champion,
+        "challenger": result.challenger,
+    }
     return [
         runs.Measure(f"{model}/{name}", 0, value, now)
-        for model in ("champion", "recalibrated_champion", "challenger")
-        for name, value in asdict(getattr(result, model)).items()
+        for model, performance in models.items()
+        for name, value in performance.to_dict().items()
     ]

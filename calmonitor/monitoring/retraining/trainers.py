@@ -1,6 +1,6 @@
 """Handing labelled rows to a trainer: the built-in fine-tuner, the user's function, or their Prefect deployment."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,16 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.reviews.training_rows import Split
 from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.scoring.user_code import import_named
-from calmonitor.state.sql import Record
+from calmonitor.state.rows import RetrainingRow
 from calmonitor.tracking import registry
 from calmonitor.tracking.registry import ModelVersion
 from calmonitor.tracking.runs import Run
 
 # Runs the named deployment to its end, given its parameters and an idempotency key.
-DeploymentRunner = Callable[[str, dict[str, Any], str], None]
+DeploymentRunner = Callable[[str, Mapping[str, object], str], None]
 
 
-def write_manifest(monitor: MonitorContext, retraining: Record, split: Split) -> tuple[str, pd.DataFrame]:
+def write_manifest(monitor: MonitorContext, retraining: RetrainingRow, split: Split) -> tuple[str, pd.DataFrame]:
     """The rows to train on, and no others. Returns where they were written."""
     rows = [*split.before_change, *split.train]
     manifest = pd.DataFrame(

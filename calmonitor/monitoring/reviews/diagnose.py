@@ -1,110 +1,54 @@
-"""The review task's work: diagnosing a signal from the rows around it."""
-
-from collections.abc import Sequence
-from dataclasses import asdict
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
+"""Diagnosing a review's signal from the stored rows around it."""
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.recalibration.stored import StoredRecalibration
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.reports.data import Change, Example
-from calmonitor.reports.wording import format_time, headline
-from calmonitor.state import epochs, outbox, predictions, reviews
-from calmonitor.state.sql import Record
+from calmonitor.reports.findings import headline
+from calmonitor.reports.wording import format_time
+from calmonitor.state import epochs, predictions, recalibrations
+from calmonitor.state.documents import ReviewFindings
+from calmonitor.state.rows import ReviewRow
 from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.charts.segments import OVERFLOW
-from calmonitor.stats.diagnosis.diagnose import beside_other_segments, diagnose
-from calmonitor.stats.log_odds import to_probabilities
-
-ROWS_BEFORE, ROWS_AFTER = 50_000, 20_000
-_MOST_SCORES = 10_000_000
+from calmonitor.stats.diagnosis.signals import Window, explain_signal, steps_to_diagnose
 
 
-def diagnose_review(monitor: MonitorContext, entry: Record) -> None:
-    """Runs again as rows come in, up to `ROWS_AFTER` past the signal."""
+def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings | None:
+    """None where the review's own are final, or take in all the rows that these would."""
     with monitor.read() as connection:
-        review = reviews.get(connection, int(entry.subject))
-        assert review
         epoch = epochs.get(connection, review.epoch_id)
-        most = _MOST_SCORES // len(epoch.design["charts"]["classes"] or "1")
-        last = min(epoch.charted, review.step + min(ROWS_AFTER, most // 2))
-        if review.findings and (review.closed_at or review.findings["through_step"] == last):
-            return
-        # A disturbance that was dismissed must not be taken for the start of this one.
-        restart = max((step for step in epoch.progress["restarts"] if step < review.step), default=0)
-        rows = predictions.charted(
-            connection, epoch.id, max(restart + 1, review.step - min(ROWS_BEFORE, most // 2)), last
-        )
-        stored = StoredRecalibration.of_epoch(connection, epoch)
+        steps = steps_to_diagnose(epoch.design.charts, review.step, epoch.charted, epoch.progress.restarts)
+        if review.findings and (review.closed_at or review.findings.through_step == steps[-1]):
+            return None
+        rows = predictions.charted(connection, epoch.id, steps[0], steps[-1])
+        stored = recalibrations.of_epoch(connection, epoch)
         charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
-    others: list[Record] = []
-    if review.segment is not None:
-        segments = segments_of([row.extras for row in rows], epoch.design["segment_by"]) or []
-        own = {name.removeprefix(f"{review.chart}/") for name in epoch.progress["latest"]}
-        # Values past the cap share one chart.
-        charted_as = [segment if segment is None or segment in own else OVERFLOW for segment in segments]
-        others = [row for row, segment in zip(rows, charted_as, strict=True) if segment != review.segment]
-        rows = [row for row, segment in zip(rows, charted_as, strict=True) if segment == review.segment]
-    findings = _findings(review, rows, others, stored, charts) | {"through_step": last}
-    with monitor.commit() as connection:
-        reviews.update(connection, review.id, findings=findings)
-        outbox.add(connection, monitor.id, "publish_review", review.id, monitor.now())
-        outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
-
-
-def verdict(review: Record) -> str:
-    if review.findings:
-        return review.findings["headline"]
-    return f"The chart {chart_name(review)} signalled at step {review.step:,}."
-
-
-def chart_name(review: Record) -> str:
-    return review.chart if review.segment is None else f"{review.chart}/{review.segment}"
-
-
-def _findings(
-    review: Record, rows: Sequence[Record], others: Sequence[Record], stored: StoredRecalibration, charts: ChartSet
-) -> dict[str, Any]:
-    scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
-    weights = charts.weights(review.chart, scores, outcomes)
-    columns = dict.fromkeys(name for row in rows for name in row.extras or ())
-    diagnosis = diagnose(
-        scores,
-        outcomes,
-        weights=weights,
-        signal_index=int(np.searchsorted([row.step for row in rows], review.step, side="right")) - 1,
-        extras={name: [(row.extras or {}).get(name) for row in rows] for name in columns},
-        classes=stored.document["classes"] if scores.ndim == 2 else None,
-        baseline=stored.document["discrimination"],
+    extras = [row.extras or {} for row in rows]
+    columns = dict.fromkeys(name for values in extras for name in values)
+    window = Window(
+        scores=stored.apply(predictions.scores_of(rows)),
+        outcomes=predictions.outcomes_of(rows),
+        extras={name: [values.get(name) for values in extras] for name in columns},
+        segments=segments_of(extras, epoch.design.segment_by),
+        # Retention may have removed the first of the steps.
+        signal_index=review.step - rows[0].step,
     )
-    changed, earliest, latest = (rows[index] for index in (diagnosis.change_index, *diagnosis.change_range))
-    if others := [row for row in others if row.step > changed.step]:
-        theirs = stored.apply(predictions.scores_of(others)), predictions.outcomes_of(others)
-        diagnosis = beside_other_segments(diagnosis, charts.weights(review.chart, *theirs))
-    same_time = format_time(earliest.timestamp) == format_time(latest.timestamp)
-    when = None if same_time else (format_time(earliest.timestamp), format_time(latest.timestamp))
-    meaning = ("" if review.segment is None else f"in segment {review.segment}, ") + charts.meaning(review.chart)
-    if (event := stored.document["event"]) and len(event) == 1:
-        meaning = meaning.replace("the event", f"the event ({event[0]})", 1)
-    return {
-        "headline": headline(meaning, diagnosis, f"{format_time(changed.timestamp)} (step {changed.step:,})"),
-        "diagnosis": diagnosis.to_dict(),
-        "change": asdict(Change(changed.step, (earliest.step, latest.step), when)),
-        "changed_at": changed.timestamp,
-        "first_changed": changed.key,
-        "examples": [asdict(_example(rows[i], scores[i], float(weights[i]), stored)) for i in diagnosis.heaviest],
-    }
+    found = explain_signal(charts, review.chart, review.segment, window, stored.discrimination)
 
+    def example(index: int, weight: float) -> Example:
+        row = rows[index]
+        label = row.label if row.latest_outcome == row.outcome else None
+        score, classes = window.scores[index], charts.design.classes
+        return Example.of(row.key, score, row.outcome, weight, classes=classes, event=stored.event, label=label)
 
-def _example(row: Record, score: NDArray[np.float64], weight: float, stored: StoredRecalibration) -> Example:
-    classes, event = stored.document["classes"], stored.document["event"]
-    if score.ndim:
-        return Example(
-            row.key, classes[row.outcome], float(np.exp(score.max())), weight, predicted=classes[score.argmax()]
-        )
-    label = row.label if row.label and row.latest_outcome == row.outcome else ("no event", "event")[row.outcome]
-    predicted = event[0] if event and len(event) == 1 else "the event"
-    return Example(row.key, label, float(to_probabilities(score[None])[0]), weight, predicted=predicted)
+    changed, earliest, latest = rows[found.change], rows[found.earliest], rows[found.latest]
+    since = f"{format_time(changed.timestamp)} (step {changed.step:,})"
+    when = format_time(earliest.timestamp), format_time(latest.timestamp)
+    return ReviewFindings(
+        headline=headline(charts.meaning(review.chart, stored.event), found.diagnosis, since, review.segment),
+        diagnosis=found.diagnosis,
+        change=Change(changed.step, (earliest.step, latest.step), None if when[0] == when[1] else when),
+        changed_at=changed.timestamp,
+        first_changed=changed.key,
+        examples=[example(index, weight) for index, weight in found.heaviest.items()],
+        through_step=steps[-1],
+    )

@@ -1,19 +1,45 @@
 """Reviews as people and programs read them."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Required, TypedDict, cast
 
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.health.status import iso_time
-from calmonitor.monitoring.reviews.diagnose import chart_name, verdict
 from calmonitor.monitoring.reviews.training_rows import LEAST_ROWS, LEAST_TO_RETRAIN
-from calmonitor.reports import wording
 from calmonitor.reports.data import Action
+from calmonitor.reports.findings import sentences
+from calmonitor.reports.wording import iso_time
 from calmonitor.state import epochs, reviews
-from calmonitor.state.sql import Record
-from calmonitor.stats.diagnosis.diagnose import Diagnosis
+from calmonitor.state.rows import RecordedDecision, RetrainingRow, RetrainingState, ReviewRow
+from calmonitor.stats.diagnosis.decision import Decision
+
+
+class DecisionMade(TypedDict):
+    decision: RecordedDecision
+    by: str
+    at: str
+    reason: str | None
+
+
+class RetrainingResult(TypedDict, total=False):
+    """A monitor with no `model` has only the summary. Each model has `log_loss`, `brier` and `accuracy`."""
+
+    summary: Required[str]
+    rows: int
+    champion: dict[str, float]
+    recalibrated_champion: dict[str, float]
+    challenger: dict[str, float]
+    gain: float
+    gain_interval: list[float]
+    better: bool
+
+
+class Retraining(TypedDict):
+    state: RetrainingState
+    error: str | None
+    challenger_version: int | None
+    comparison: RetrainingResult | None
 
 
 @dataclass(frozen=True)
@@ -24,18 +50,19 @@ class Review:
     monitor: str
     epoch: int
     open: bool
-    opened_at: str | None
+    opened_at: str
     chart: str
     step: int
     verdict: str
     change_step: int | None
     change_time: str | None
-    recommendation: str | None
+    recommendation: Decision | None
     findings: list[str]
-    decisions: list[dict[str, Any]]
-    retraining: dict[str, Any] | None
+    decisions: list[DecisionMade]
+    retraining: Retraining | None
 
     def to_dict(self) -> dict[str, Any]:
+        """As `calmonitor review show --json` gives it."""
         return asdict(self)
 
 
@@ -49,52 +76,56 @@ def get_review(monitor: MonitorContext, review_id: int) -> Review:
         return view(monitor, connection, reviews.get(connection, review_id))
 
 
-def view(monitor: MonitorContext, connection: sa.Connection, review: Record) -> Review:
-    found = review.findings
-    diagnosis = Diagnosis.from_dict(found["diagnosis"]) if found else None
-    retraining = reviews.latest_retraining(connection, review.id)
+def view(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) -> Review:
+    found, retraining = review.findings, reviews.latest_retraining(connection, review.id)
     return Review(
         id=review.id,
         monitor=monitor.name,
         epoch=epochs.get(connection, review.epoch_id).number,
         open=review.closed_at is None,
         opened_at=iso_time(review.opened_at),
-        chart=chart_name(review),
+        chart=_chart_name(review),
         step=review.step,
         verdict=verdict(review),
-        change_step=found and found["change"]["step"],
-        change_time=found and iso_time(found["changed_at"]),
-        recommendation=diagnosis.recommendation if diagnosis else None,
-        findings=wording.findings(diagnosis) if diagnosis else [],
+        change_step=found.change.step if found else None,
+        change_time=iso_time(found.changed_at) if found else None,
+        recommendation=found.diagnosis.recommendation if found else None,
+        findings=sentences(found.diagnosis) if found else [],
         decisions=[
-            {"decision": each.decision, "by": each.decided_by, "at": iso_time(each.at), "reason": each.reason}
+            DecisionMade(decision=each.decision, by=each.decided_by, at=iso_time(each.at), reason=each.reason)
             for each in reviews.decisions_on(connection, review.id)
         ],
-        retraining=retraining
-        and {
-            "state": retraining.state,
-            "error": retraining.error,
-            "challenger_version": retraining.challenger_version and int(retraining.challenger_version),
-            "comparison": retraining.comparison,
-        },
+        retraining=_retraining(retraining) if retraining else None,
     )
+
+
+def verdict(review: ReviewRow) -> str:
+    if review.findings:
+        return review.findings.headline
+    return f"The chart {_chart_name(review)} signalled at step {review.step:,}."
+
+
+def brief_findings(monitor: MonitorContext, review_id: int) -> list[str]:
+    with monitor.read() as connection:
+        found = reviews.get(connection, review_id).findings
+    return sentences(found.diagnosis, brief=True) if found else []
 
 
 def history_of(review: Review) -> list[str]:
     """What has been decided and done, a sentence each."""
-    sentences = [
+    lines = [
         f"Decision: {each['decision']}, by {each['by']} at {each['at']}."
         + (f" Reason: {each['reason']}" if each["reason"] else "")
         for each in review.decisions
     ]
     if retraining := review.retraining:
-        if retraining["comparison"]:
-            sentences.append(retraining["comparison"]["summary"])
+        if comparison := retraining["comparison"]:
+            lines.append(comparison["summary"])
         elif retraining["error"]:
-            sentences.append(f"Retraining failed: {retraining['error']}")
+            lines.append(f"Retraining failed: {retraining['error']}")
         else:
-            sentences.append(f"Retraining is {retraining['state']}.")
-    return sentences
+            lines.append(f"Retraining is {retraining['state']}.")
+    return lines
 
 
 def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
@@ -123,3 +154,16 @@ def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
     if review.retraining and review.retraining["state"] == "finished":
         return [Action("Make the challenger the champion", promote), *(Action(a.purpose, a.command) for a in actions)]
     return actions
+
+
+def _chart_name(review: ReviewRow) -> str:
+    return review.chart if review.segment is None else f"{review.chart}/{review.segment}"
+
+
+def _retraining(row: RetrainingRow) -> Retraining:
+    return Retraining(
+        state=row.state,
+        error=row.error,
+        challenger_version=int(row.challenger_version) if row.challenger_version else None,
+        comparison=cast(RetrainingResult, row.comparison.to_dict()) if row.comparison else None,
+    )

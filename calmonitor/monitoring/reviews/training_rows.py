@@ -10,7 +10,7 @@ from calmonitor.errors import InputError
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.state import epochs, predictions
-from calmonitor.state.sql import Record
+from calmonitor.state.rows import ChartedPrediction, EpochRow, ReviewRow
 
 LEAST_ROWS = 200
 LEAST_OF_EACH_OUTCOME = 10
@@ -24,16 +24,16 @@ _MOST_SCORES = 20_000_000
 
 @dataclass(frozen=True)
 class Split:
-    before_change: list[Record]
-    train: list[Record]
-    calibrate: list[Record]
-    compare: list[Record]
+    before_change: list[ChartedPrediction]
+    train: list[ChartedPrediction]
+    calibrate: list[ChartedPrediction]
+    compare: list[ChartedPrediction]
 
 
-def rows_since_change(connection: sa.Connection, review: Record) -> list[Record]:
+def rows_since_change(connection: sa.Connection, review: ReviewRow) -> list[ChartedPrediction]:
     """The latest of them, if they are very many."""
     epoch = epochs.get(connection, review.epoch_id)
-    first = max(review.findings["change"]["step"], epoch.charted - _most_rows(epoch) + 1)
+    first = max(_change_step(review), epoch.charted - _most_rows(epoch) + 1)
     return predictions.charted(connection, epoch.id, first, epoch.charted)
 
 
@@ -49,36 +49,37 @@ def shortfall(outcomes: NDArray[np.int64], needed: int, *, multiclass: bool) -> 
     return f"there are {rarer} {kind} and {LEAST_OF_EACH_OUTCOME} are needed, so {LEAST_OF_EACH_OUTCOME - rarer} more."
 
 
-def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, review: Record) -> Split:
+def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) -> Split:
     """Held-out rows are drawn by a hash of their id, from after the signal as far as those go.
 
     The rows that led up to the signal were selected for being bad for the champion, so they would flatter a challenger.
     """
     rows = rows_since_change(connection, review)
-    change = review.findings["change"]["step"]
+    change = _change_step(review)
     earlier = min(max(4 * len(rows), 5000), _most_rows(epochs.get(connection, review.epoch_id)))
     before = predictions.charted(connection, review.epoch_id, change - earlier, change - 1)
     if not monitor.settings.model:
         return Split(before, rows, [], [])
     multiclass = monitor.settings.multiclass
-    lacking = shortfall(_outcomes(rows), LEAST_TO_RETRAIN, multiclass=multiclass)
+    lacking = shortfall(predictions.latest_outcomes_of(rows), LEAST_TO_RETRAIN, multiclass=multiclass)
     if lacking:
         raise InputError(f"Too little has been labelled since the change to retrain: {lacking} The review stays open.")
     # Salted, because the plain hash is the order within a batch.
     order = np.lexsort(
-        (stable_hash([f"hold out {row.key}" for row in rows]), [row.step <= review.step for row in rows])
+        (stable_hash([f"hold out {row.key}" for row in rows]), np.array([row.step <= review.step for row in rows]))
     )
     to_compare = max(_LEAST_TO_COMPARE, int(_SHARE_TO_COMPARE * len(rows)))
     held_out = to_compare + max(LEAST_ROWS, int(_SHARE_TO_CALIBRATE * len(rows)))
     compare, calibrate, train = ([rows[i] for i in sorted(part)] for part in np.split(order, [to_compare, held_out]))
-    if lacking := shortfall(_outcomes(calibrate), LEAST_ROWS, multiclass=multiclass):
+    if lacking := shortfall(predictions.latest_outcomes_of(calibrate), LEAST_ROWS, multiclass=multiclass):
         raise InputError(f"Too little can be held out to calibrate a challenger on: {lacking} The review stays open.")
     return Split(before, train, calibrate, compare)
 
 
-def _outcomes(rows: list[Record]) -> NDArray[np.int64]:
-    return np.array([row.latest_outcome for row in rows], dtype=np.int64)
+def _change_step(review: ReviewRow) -> int:
+    assert review.findings, "a review is diagnosed before it is decided"
+    return review.findings.change.step
 
 
-def _most_rows(epoch: Record) -> int:
-    return min(_MOST_ROWS, _MOST_SCORES // len(epoch.design["charts"]["classes"] or "1"))
+def _most_rows(epoch: EpochRow) -> int:
+    return min(_MOST_ROWS, _MOST_SCORES // epoch.design.charts.scores_a_row)

@@ -3,11 +3,11 @@
 from alembic import context
 
 from calmonitor.state.database import VERSION_TABLE
-from calmonitor.state.schema import metadata
+from calmonitor.state.schema import Table
 
 context.configure(
     connection=context.config.attributes["connection"],
-    target_metadata=metadata,
+    target_metadata=Table.metadata,
     version_table=VERSION_TABLE,
     render_as_batch=True,
 )

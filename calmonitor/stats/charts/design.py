@@ -2,14 +2,15 @@
 
 import math
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Literal, Self, get_args
+from typing import Annotated, Literal, get_args
 
+from pydantic import PlainSerializer
+
+from calmonitor.documents import Document
 from calmonitor.errors import InputError
-from calmonitor.stats.formats import check_format
 
-FORMAT = 1
 FAMILIES = ("llo", "prelec")
 LimitMethod = Literal["allow_for_error", "plain", "monte_carlo"]
 # Up to this many classes, each has shift charts unless some are named.
@@ -23,7 +24,7 @@ def _within(value: object, low: float, high: float, kind: type = Real) -> bool:
 
 
 @dataclass(frozen=True)
-class ChartSpec:
+class ChartSpec(Document):
     """A chart, named after the miscalibration that it is tuned to: a shift δ and a scale γ in some family."""
 
     name: str
@@ -68,7 +69,7 @@ DEFAULT_CHARTS = tuple(STANDARD_CHARTS.values())
 
 
 @dataclass(frozen=True)
-class ChartDesign:
+class ChartDesign(Document, name="chart design", format=1):
     """Everything that fixes a monitor's charts, apart from the recalibration.
 
     Attributes:
@@ -81,7 +82,7 @@ class ChartDesign:
         max_segments: How many segment values get charts of their own; 0 for no segments.
     """
 
-    false_alarm_every: float = 100_000
+    false_alarm_every: Annotated[float, PlainSerializer(float)] = 100_000
     charts: tuple[ChartSpec, ...] | None = None
     limits: LimitMethod = "allow_for_error"
     seed: int = 0
@@ -108,6 +109,9 @@ class ChartDesign:
             raise InputError(f"draws is {self.draws!r}. Give a whole number of paths to simulate, such as 100000.")
         if not _within(self.max_segments, 0, MOST_SEGMENTS, Integral):
             raise InputError(f"max_segments is {self.max_segments!r}. Give a whole number up to {MOST_SEGMENTS:,}.")
+        # NumPy's whole numbers are welcome, but are not JSON.
+        object.__setattr__(self, "seed", int(self.seed))
+        object.__setattr__(self, "draws", self.draws and int(self.draws))
         if self.max_segments and self.limits == "monte_carlo":
             raise InputError("monte_carlo limits keep too many paths to run on segments. Choose other limits.")
         if not self.specs:
@@ -141,26 +145,9 @@ class ChartDesign:
         """`charts`, with the default filled in."""
         return self.charts or ()
 
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "format": FORMAT,
-            "false_alarm_every": float(self.false_alarm_every),
-            "charts": [asdict(spec) for spec in self.specs],
-            "limits": self.limits,
-            "seed": int(self.seed),
-            "draws": None if self.draws is None else int(self.draws),
-            "classes": None if self.classes is None else list(self.classes),
-            "watch_classes": list(self.watch_classes),
-            "max_segments": int(self.max_segments),
-        }
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        check_format(stored, FORMAT, "chart design")
-        fields = {name: value for name, value in stored.items() if name != "format"}
-        fields["charts"] = tuple(ChartSpec(**spec) for spec in stored["charts"])
-        fields["watch_classes"] = tuple(stored["watch_classes"])
-        return cls(**fields)
+    @property
+    def scores_a_row(self) -> int:
+        return len(self.classes) if self.classes else 1
 
 
 def _require_distinct(names: list[str] | tuple[str, ...], setting: str) -> None:

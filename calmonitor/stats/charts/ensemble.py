@@ -16,7 +16,7 @@ from calmonitor.stats.charts.null_models.exact import Forecasts, observed
 from calmonitor.stats.charts.plan import Chart, View, plan_charts
 from calmonitor.stats.charts.segments import OVERFLOW, Segments, Stream
 from calmonitor.stats.charts.statistic import ChartRun, Trace
-from calmonitor.stats.charts.stored import pack, unpack
+from calmonitor.stats.charts.stored import StoredCharts, StoredCounters
 from calmonitor.stats.charts.validation import (
     checked_input,
     checked_segments,
@@ -139,9 +139,12 @@ class ChartSet:
             )
         return notes
 
-    def meaning(self, chart: str) -> str:
-        """What a signal of this chart says, in plain words."""
-        return self._charts[chart].meaning
+    def meaning(self, chart: str, event: Sequence[str] | None = None) -> str:
+        """What a signal of this chart says, in plain words. `event` has the classes that make up the event."""
+        return self._charts[chart].meaning(event)
+
+    def in_segment(self, segment: str, values: Sequence[str | None]) -> NDArray[np.bool_]:
+        return self._segments.members(segment, values)
 
     def weights(self, chart: str, scores: Floats, outcomes: Integers) -> Floats:
         """What each row adds to this chart's statistic, under the correction that the charts now use."""
@@ -154,34 +157,34 @@ class ChartSet:
 
         An upper estimate: charts can alarm together, and the grid counts some mass just under a limit as above it.
         """
-        return -math.expm1(-math.fsum(run.spent for run in self._runs.values()) / max(self._rows, 1))
+        return -math.expm1(-math.fsum(run.hazard for run in self._runs.values()) / max(self._rows, 1))
 
     def to_bytes(self) -> bytes:
         runs = sorted(self._runs.items(), key=lambda item: repr(item[0]))
-        return pack(
-            {
-                "design": self.design.to_dict(),
-                "runs": [[*key, run.to_dict()] for key, run in runs],
-                "segments": vars(self._segments),
-                "allowances": [vars(allowance) for allowance in self._allowances.values()],
-                "progress": {name: getattr(self, f"_{name}") for name in _PROGRESS},
-            }
-        )
+        return StoredCharts(
+            design=self.design,
+            runs=[(chart, segment, run.stored()) for (chart, segment), run in runs],
+            segments=self._segments.stored(),
+            allowances=[allowance.stored() for allowance in self._allowances.values()],
+            progress=StoredCounters(
+                per_time_point=self._per_time_point,
+                rows=self._rows,
+                time_points=self._time_points,
+                margins=self._margins,
+                signalled=self._signalled,
+            ),
+        ).to_bytes()
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> Self:
-        state = unpack(stored)
-        charts = cls(ChartDesign.from_dict(state["design"]), None)
-        simulated = charts.design.limits == "monte_carlo"
-        charts._runs = {
-            (chart, segment): ChartRun.from_dict(run, simulated=simulated) for chart, segment, run in state["runs"]
-        }
-        charts._segments = Segments(**state["segments"])
-        charts._allowances = {
-            v: Allowance(**fields) for v, fields in zip(charts._views, state["allowances"], strict=False)
-        }
-        for name in _PROGRESS:
-            setattr(charts, f"_{name}", state["progress"][name])
+        state = StoredCharts.from_bytes(stored)
+        counters = state.progress
+        charts = cls(state.design, None, per_time_point=counters.per_time_point)
+        charts._runs = {(chart, segment): ChartRun.restored(run) for chart, segment, run in state.runs}
+        charts._segments = Segments.restored(state.segments)
+        charts._allowances = dict(zip(charts._views, map(Allowance.restored, state.allowances), strict=False))
+        charts._rows, charts._time_points = counters.rows, counters.time_points
+        charts._margins, charts._signalled = counters.margins, counters.signalled
         return charts
 
     @property
@@ -244,9 +247,6 @@ class ChartSet:
         for view, charts in self._views.items():
             for number, chart in enumerate(charts):
                 self._margins[chart.name] = self._allowances[view].margin(number, per_row * self._alpha(chart))
-
-
-_PROGRESS = ("per_time_point", "rows", "time_points", "margins", "signalled")
 
 
 def _joined(chart: str, segment: str | None, pieces: list[tuple]) -> ChartTrace:

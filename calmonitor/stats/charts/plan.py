@@ -1,5 +1,6 @@
 """From a design to the charts that run: what each looks at, its share of the false alarms, and what it means."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -32,34 +33,33 @@ class Chart:
     spec: ChartSpec
     view: View
     share: float
-    meaning: str
+    subject: str | None = None
+    """What a shift makes more or less frequent, where that isn't the event."""
+
+    def meaning(self, event: Sequence[str] | None = None) -> str:
+        named = f"the event ({event[0]})" if event and len(event) == 1 else "the event"
+        subject, parts = self.subject or f"{named} happens", []
+        if self.spec.gamma != 1:
+            parts.append(f"the model is {'overconfident' if self.spec.gamma < 1 else 'underconfident'}")
+        if self.spec.delta != 1:
+            parts.append(f"{subject} {'more' if self.spec.delta > 1 else 'less'} often than predicted")
+        return " and ".join(parts)
 
 
 def plan_charts(design: ChartDesign) -> list[Chart]:
     """Each spec gets an equal share. With more than two classes, a shift divides its share among the classes."""
     classes, share = design.classes or (), 1 / len(design.specs)
     if len(classes) <= 2:
-        event = f"{classes[1]} occurs" if classes else "the event happens"
-        return [Chart(spec.name, spec, View("event"), share, _meaning(spec, event)) for spec in design.specs]
+        subject = f"{classes[1]} occurs" if classes else None
+        return [Chart(spec.name, spec, View("event"), share, subject) for spec in design.specs]
     watched = [(f".{name}", View("class", classes.index(name)), f"{name} occurs") for name in design.watch_classes]
     if len(classes) > MOST_CLASSES_WATCHED:
         watched.append(("..top" if "top" in classes else ".top", View("top"), "the top prediction is right"))
     charts = []
     for spec in design.specs:
         if spec.delta == 1:
-            charts.append(Chart(spec.name, spec, View("classes"), share, _meaning(spec, "")))
+            charts.append(Chart(spec.name, spec, View("classes"), share))
         else:
             part = share / len(watched)
-            charts += [
-                Chart(spec.name + suffix, spec, view, part, _meaning(spec, event)) for suffix, view, event in watched
-            ]
+            charts += [Chart(spec.name + suffix, spec, view, part, subject) for suffix, view, subject in watched]
     return charts
-
-
-def _meaning(spec: ChartSpec, event: str) -> str:
-    parts = []
-    if spec.gamma != 1:
-        parts.append(f"the model is {'overconfident' if spec.gamma < 1 else 'underconfident'}")
-    if spec.delta != 1:
-        parts.append(f"{event} {'more' if spec.delta > 1 else 'less'} often than predicted")
-    return " and ".join(parts)

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
+from calmonitor.stats.charts.stored import StoredSegments
 from calmonitor.stats.log_odds import Integers
 
 # Values that first appear once the cap is reached are charted together under this name.
@@ -26,6 +28,18 @@ class Segments:
     cap: int
     values: list[str] = field(default_factory=list)  # In order of first appearance.
     overflow_rows: int = 0
+
+    def stored(self) -> StoredSegments:
+        return StoredSegments(cap=self.cap, values=self.values, overflow_rows=self.overflow_rows)
+
+    @classmethod
+    def restored(cls, stored: StoredSegments) -> Self:
+        return cls(stored.cap, stored.values, stored.overflow_rows)
+
+    def members(self, segment: str, values: Sequence[str | None]) -> NDArray[np.bool_]:
+        """Which rows, given their values, have been charted under `segment`."""
+        own = {None, *self.values}
+        return np.array([(value if value in own else OVERFLOW) == segment for value in values], dtype=bool)
 
     def number(self, segments: Sequence[str | None]) -> Integers:
         """Each row's index into `values`; `cap` for the overflow, and −1 for a row with no value."""

@@ -1,7 +1,7 @@
 """One running chart: its statistic and its limits."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.limits.computed import GridLimits
 from calmonitor.stats.charts.limits.monte_carlo import MonteCarloLimits
+from calmonitor.stats.charts.stored import StoredGrid, StoredStatistic
 from calmonitor.stats.log_odds import Floats, Integers
 
 
@@ -24,28 +25,31 @@ class Trace(NamedTuple):
 class ChartRun:
     limits: GridLimits | MonteCarloLimits
     statistic: float = 0.0
-    spent: float = 0.0  # The sum of the time points' chances of a false alarm, as hazards: −log(1 − chance).
+    hazard: float = 0.0  # The sum over time points of −log(1 − the attained chance of a false alarm).
 
     def advance(self, weights: Floats, chances: Floats, outcomes: Integers, sizes: Integers, alphas: Floats) -> Trace:
-        limit, spent = self.limits.advance(weights, chances, sizes, alphas)
-        statistic, self.spent = _accumulate(self.statistic, self.spent, weights, outcomes, sizes, -np.log1p(-spent))
+        limit, attained = self.limits.advance(weights, chances, sizes, alphas)
+        statistic, self.hazard = _accumulate(
+            self.statistic, self.hazard, weights, outcomes, sizes, -np.log1p(-attained)
+        )
         self.statistic = float(statistic[-1])
         return Trace(statistic, limit, statistic > limit)
 
-    def to_dict(self) -> dict[str, Any]:
-        return {**vars(self), "limits": self.limits.to_dict()}
+    def stored(self) -> StoredStatistic:
+        return StoredStatistic(limits=self.limits.stored(), statistic=self.statistic, spent=self.hazard)
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any], *, simulated: bool) -> Self:
-        method = MonteCarloLimits if simulated else GridLimits
-        return cls(**{**stored, "limits": method.from_dict(stored["limits"])})
+    def restored(cls, stored: StoredStatistic) -> Self:
+        kept = stored.limits
+        limits = GridLimits.restored(kept) if isinstance(kept, StoredGrid) else MonteCarloLimits.restored(kept)
+        return cls(limits, stored.statistic, stored.spent)
 
 
 @compiled
 def _accumulate(
-    statistic: float, spent: float, weights: Floats, outcomes: Integers, sizes: Integers, hazards: Floats
+    statistic: float, hazard: float, weights: Floats, outcomes: Integers, sizes: Integers, hazards: Floats
 ) -> tuple[Floats, float]:
-    """S_t = max(0, S_{t−1} + W_t) at each time point, and `spent` plus the hazards, both summed in order."""
+    """S_t = max(0, S_{t−1} + W_t) at each time point, and `hazard` plus the hazards, both summed in order."""
     statistics = np.empty(len(sizes))
     row = 0
     for t in range(len(sizes)):
@@ -53,5 +57,5 @@ def _accumulate(
             statistic += weights[row, outcomes[row]]
             row += 1
         statistic = statistics[t] = max(0.0, statistic)
-        spent += hazards[t]
-    return statistics, spent
+        hazard += hazards[t]
+    return statistics, hazard

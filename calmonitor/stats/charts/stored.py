@@ -1,36 +1,108 @@
-"""Chart state as bytes: compressed JSON, with arrays kept bit for bit. Nothing in it can run code."""
+"""Chart state as it is stored: compressed JSON, with arrays kept bit for bit. Nothing in it can run code.
 
-import base64
+These classes are the format. The classes that do the charting convert to and from them, and are free to change.
+"""
+
 import json
 import zlib
-from typing import Any
+from dataclasses import dataclass
+from typing import Literal, Self
 
-import numpy as np
+from typing_extensions import TypedDict
 
+from calmonitor.documents import Document
 from calmonitor.errors import InputError
-from calmonitor.stats.formats import check_format
-
-FORMAT = 1
-
-
-def pack(state: dict[str, Any]) -> bytes:
-    return zlib.compress(json.dumps({"format": FORMAT, **state}, default=_pack_array).encode(), level=1)
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.stored_arrays import PackedFloats
 
 
-def unpack(stored: bytes) -> dict[str, Any]:
-    try:
-        state = json.loads(zlib.decompress(stored), object_hook=_unpack_array)
-    except (zlib.error, TypeError, ValueError):
-        raise InputError("These bytes are not a saved chart, or were damaged. Give what to_bytes() returned.") from None
-    check_format(state, FORMAT, "chart")
-    return state
+@dataclass(frozen=True)
+class StoredGrid(Document):
+    masses: PackedFloats
+    cell: float
+    likeliest: PackedFloats
 
 
-def _pack_array(array: np.ndarray) -> dict[str, Any]:
-    return {"float64": base64.b64encode(array.astype("<f8").tobytes()).decode(), "shape": array.shape}
+class GeneratorState(TypedDict):
+    """As NumPy gives it."""
+
+    bit_generator: Literal["PCG64"]
+    state: dict[str, int]
+    has_uint32: int
+    uinteger: int
 
 
-def _unpack_array(stored: dict[str, Any]) -> Any:
-    if stored.keys() != {"float64", "shape"}:
-        return stored
-    return np.frombuffer(base64.b64decode(stored["float64"]), "<f8").astype(np.float64).reshape(stored["shape"])
+@dataclass(frozen=True)
+class StoredPaths(Document):
+    paths: PackedFloats
+    generator: GeneratorState
+
+
+@dataclass(frozen=True)
+class StoredStatistic(Document):
+    limits: StoredGrid | StoredPaths
+    statistic: float
+    spent: float
+
+
+@dataclass(frozen=True)
+class StoredSegments(Document):
+    cap: int
+    values: list[str]
+    overflow_rows: int
+
+
+@dataclass(frozen=True)
+class StoredSpan(Document):
+    span: PackedFloats
+    rows: int
+    bins: PackedFloats | None
+    correction: PackedFloats
+
+
+@dataclass(frozen=True)
+class StoredAllowance(Document):
+    correction: PackedFloats
+    information: PackedFloats
+    target: PackedFloats
+    rows: int
+    bins: PackedFloats | None
+    reference: PackedFloats
+    reference_rows: int
+    span: PackedFloats
+    span_rows: int
+    span_bins: PackedFloats | None
+    held: list[StoredSpan]
+
+
+@dataclass(frozen=True)
+class StoredCounters(Document):
+    per_time_point: bool
+    rows: int
+    time_points: int
+    margins: dict[str, float]
+    signalled: bool
+
+
+@dataclass(frozen=True)
+class StoredCharts(Document, name="chart", format=1):
+    design: ChartDesign
+    runs: list[tuple[str, str | None, StoredStatistic]]
+    """Each chart's name and segment, with its state."""
+    segments: StoredSegments
+    allowances: list[StoredAllowance]
+    """One for each view, in the order of the design's plan, or none."""
+    progress: StoredCounters
+
+    def to_bytes(self) -> bytes:
+        return zlib.compress(json.dumps(self.to_dict()).encode(), level=1)
+
+    @classmethod
+    def from_bytes(cls, stored: bytes) -> Self:
+        try:
+            state = json.loads(zlib.decompress(stored))
+        except (zlib.error, TypeError, ValueError):
+            raise InputError(
+                "These bytes are not a saved chart, or were damaged. Give what to_bytes() returned."
+            ) from None
+        return cls.from_dict(state)

@@ -1,1 +1,1 @@
-"""Explaining a signal. diagnose.py ties the rest together."""
+"""Explaining a signal. Start at signals.py; diagnose.py ties the rest together."""

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import xlog1py
 
+from calmonitor.documents import Document
+
 _CLASSES_KEPT = 10
 _PAIRS_KEPT = 3
 _LEAST_SHARE_OF_MISTAKES = 1 / 3
@@ -13,7 +15,7 @@ _FALSE_FLAGS = 0.05
 
 
 @dataclass(frozen=True)
-class ClassEvidence:
+class ClassEvidence(Document):
     """One class since the change: how often it occurred, and how often it was right when it was the top prediction."""
 
     index: int

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from calmonitor.documents import Document
 from calmonitor.stats.diagnosis.change_point import ChangeEstimate
 from calmonitor.stats.diagnosis.questions import Mask
 
@@ -20,7 +21,7 @@ _TILTS = np.geomspace(0.01, 10, 25)
 
 
 @dataclass(frozen=True)
-class ValueEvidence:
+class ValueEvidence(Document):
     """One value since the change. `value` is None for the rows that have none."""
 
     value: str | None
@@ -35,7 +36,7 @@ class ValueEvidence:
 
 
 @dataclass(frozen=True)
-class ColumnEvidence:
+class ColumnEvidence(Document):
     """The leading values of a column, out of the `distinct` ones seen since the change, `new_values` of them new."""
 
     name: str

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from calmonitor.documents import Document
 from calmonitor.stats.diagnosis.column_evidence import Suspects
 from calmonitor.stats.diagnosis.questions import main_log_odds, pair_question
 from calmonitor.stats.diagnosis.ranking import Ranking, ranking
@@ -21,7 +22,7 @@ _VALUES_NAMED = 3
 
 
 @dataclass(frozen=True)
-class Baseline:
+class Baseline(Document, name="discrimination", format=1):
     """What a comparison needs to know of the past: its ranking, and evenly spaced quantiles of its confidence."""
 
     ranking: Ranking | None
@@ -35,7 +36,7 @@ class Baseline:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Document):
     """`where` is empty for all rows, else a phrase such as "where camera is north"."""
 
     where: str

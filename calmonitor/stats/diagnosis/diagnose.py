@@ -1,13 +1,11 @@
 """After a signal: what broke, since when, where, and what to do about it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cache
-from typing import Any
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import dataclass, replace
 
 import numpy as np
-from pydantic import TypeAdapter
 
+from calmonitor.documents import Document
 from calmonitor.errors import InputError
 from calmonitor.stats.diagnosis.change_point import Account, locate_change, start_of_climb
 from calmonitor.stats.diagnosis.class_evidence import ClassEvidence, class_evidence, confused_pairs
@@ -24,18 +22,16 @@ from calmonitor.stats.diagnosis.miscalibration import Band, Refit, clearest_band
 from calmonitor.stats.diagnosis.questions import class_question, main_question, pair_question
 from calmonitor.stats.diagnosis.recommendation import advise, advise_dismissal
 from calmonitor.stats.diagnosis.recovery import has_passed
-from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.reliability import Reliability
 
-FORMAT = 1
 _FIRM_ODDS = 20
 _HEAVIEST_KEPT = 12
 _CLASSES_QUESTIONED = 2
 
 
 @dataclass(frozen=True)
-class Diagnosis:
+class Diagnosis(Document, name="diagnosis", format=1):
     """Indices are into the rows given to `diagnose`. "Since" means from `change_index` to the last of them."""
 
     recommendation: Decision
@@ -60,33 +56,6 @@ class Diagnosis:
     reliability_before: Reliability
     reliability_since: Reliability
 
-    def to_dict(self) -> dict[str, Any]:
-        stored: dict[str, Any] = {"format": FORMAT}
-        for field in fields(self):
-            value = getattr(self, field.name)
-            is_table = field.type is Reliability
-            stored[field.name] = value.to_dict() if is_table else _adapter(field.name).dump_python(value, mode="json")
-        return stored
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Diagnosis":
-        check_format(stored, FORMAT, "diagnosis")
-        values: dict[str, Any] = {}
-        for field in fields(cls):
-            read = Reliability.from_dict if field.type is Reliability else _adapter(field.name).validate_python
-            values[field.name] = read(stored[field.name])
-        return cls(**values)
-
-
-@cache
-def _adapter(field_name: str) -> TypeAdapter:
-    return TypeAdapter(Diagnosis.__annotations__[field_name])
-
-
-def discrimination(scores: Floats, outcomes: Integers) -> dict[str, Any]:
-    """The reference set's discrimination, JSON-safe, to give to `diagnose` as its `baseline`."""
-    return {"format": FORMAT, **TypeAdapter(Baseline).dump_python(Baseline.of(scores, outcomes), mode="json")}
-
 
 def diagnose(
     scores: Floats,
@@ -96,7 +65,7 @@ def diagnose(
     signal_index: int,
     extras: Mapping[str, Sequence[str | None]] | None = None,
     classes: Sequence[str] | None = None,
-    baseline: dict[str, Any] | None = None,
+    baseline: Baseline | None = None,
 ) -> Diagnosis:
     """Explain a signal.
 
@@ -106,7 +75,7 @@ def diagnose(
         signal_index: The last row of the time point that signalled.
         extras: Further columns, a value or None for each row.
         classes: Names for the columns of multiclass scores.
-        baseline: From `discrimination`, for when too few rows precede the change.
+        baseline: The reference set's, for when too few rows precede the change.
     """
     scores, weights = np.asarray(scores, dtype=np.float64), np.asarray(weights, dtype=np.float64)
     outcomes, extras, signal_index = np.asarray(outcomes, dtype=np.int64), extras or {}, int(signal_index)
@@ -126,7 +95,7 @@ def diagnose(
     before, since = slice(change.index), slice(change.index, None)
 
     by_class, at_fault = class_evidence(scores[since], outcomes[since], names) if multiclass else ([], 0)
-    overall = compare_overall(scores, outcomes, change.index, _stored_baseline(baseline))
+    overall = compare_overall(scores, outcomes, change.index, baseline)
     corners = [
         *compare_suspects(scores, outcomes, change.index, suspects, overall),
         *compare_pairs(scores, outcomes, change.index, confused_pairs(by_class), names),
@@ -173,7 +142,7 @@ def beside_other_segments(diagnosis: Diagnosis, others_weights: Floats) -> Diagn
     return replace(diagnosis, recommendation="retrain", firm=evidence < -np.log(_FIRM_ODDS).item(), reason=reason)
 
 
-def _check_rows(rows: int, signal_index: int, others: Sequence[tuple[str, Any]]) -> None:
+def _check_rows(rows: int, signal_index: int, others: Sequence[tuple[str, Sized]]) -> None:
     for name, values in others:
         if len(values) != rows:
             raise InputError(f"{name} has {len(values):,} entries for {rows:,} predictions. Give one for each.")
@@ -190,10 +159,3 @@ def _accounts(scores: Floats, outcomes: Integers, climb: int, names: Sequence[st
         accounts += [Account(class_question(scores, outcomes, each.index, each.name)) for each in worst]
         accounts += [Account(*pair_question(scores, outcomes, *pair)) for pair in confused_pairs(classes)]
     return accounts
-
-
-def _stored_baseline(stored: dict[str, Any] | None) -> Baseline | None:
-    if stored is None:
-        return None
-    check_format(stored, FORMAT, "discrimination")
-    return TypeAdapter(Baseline).validate_python(stored)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, rel_entr
 
+from calmonitor.documents import Document
 from calmonitor.errors import InputError
 from calmonitor.stats.diagnosis.questions import Question
 from calmonitor.stats.log_odds import Floats, Integers
@@ -18,7 +19,7 @@ _MOST_SCORES_FITTED = 500_000
 
 
 @dataclass(frozen=True)
-class Refit:
+class Refit(Document):
     """δ and γ, each as (estimate, low, high) at 95%. δ is None for several classes, γ for constant predictions."""
 
     delta: tuple[float, float, float] | None
@@ -28,7 +29,7 @@ class Refit:
 
 
 @dataclass(frozen=True)
-class Band:
+class Band(Document):
     """Predictions of about one size: of the event, of the top class, or of the named class."""
 
     predicted: float

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+from calmonitor.documents import Document
 from calmonitor.stats.recalibration.curve_fit import Z_95
 
 # Separation is infinite at an AUC of 1, and differences beyond this don't matter to anyone's decision.
@@ -14,7 +15,7 @@ _MOST_MULTICLASS_ROWS = 1000
 
 
 @dataclass(frozen=True)
-class Ranking:
+class Ranking(Document):
     """The AUC with its 95% interval.
 
     With several classes it is the share of pairs of rows, of different classes i and j, that log(p_i / p_j) puts in

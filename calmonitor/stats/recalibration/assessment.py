@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
 
+from calmonitor.documents import Document
 from calmonitor.errors import InputError
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers, as_binary, brier_terms, log_loss_terms
 from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, Z_95, CurveFit
@@ -17,7 +17,6 @@ from calmonitor.stats.recalibration.llo import LloFit
 from calmonitor.stats.recalibration.multiclass import MulticlassFit
 from calmonitor.stats.reliability import Reliability
 
-FORMAT = 1
 LACK_OF_FIT_LEVEL = 0.01
 # A large set shows any misfit. One smaller than this, about 10% in the odds, is no trouble to the charts.
 LACK_OF_FIT_GAP = 0.1
@@ -31,30 +30,27 @@ NAMES_SHOWN = 5
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Document):
     value: float
     low: float  # Of the 95% interval.
     high: float
 
 
 @dataclass(frozen=True)
-class Stage:
+class Stage(Document):
     """The rows' calibration before or after recalibrating."""
 
     test: str  # What the statistic compares the scores with.
     statistic: float
-    degrees_of_freedom: float
+    degrees_of_freedom: int | float
     p_value: float
     log_loss: float
     brier: float
     reliability: Reliability
 
-    def to_dict(self) -> dict[str, Any]:
-        return {**vars(self), "reliability": self.reliability.to_dict()}
-
 
 @dataclass(frozen=True)
-class Assessment:
+class Assessment(Document, name="assessment", format=1):
     recalibration: str
     rows: int
     rows_wanted: int | None  # How many rows would do, if these are too few and that can be told.
@@ -64,8 +60,9 @@ class Assessment:
     segments: list[SegmentTest]
     warnings: list[str]
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, **asdict(self), "before": self.before.to_dict(), "after": self.after.to_dict()}
+    @property
+    def stages(self) -> dict[str, Stage]:
+        return {"before": self.before, "after": self.after}
 
 
 def assess(

@@ -3,30 +3,35 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc, expit, ndtri
 
+from calmonitor.documents import Document
 from calmonitor.errors import InputError
-from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import Floats, Integers, checked_scores, log_loss_terms
 from calmonitor.stats.recalibration.newton import Iterate
 from calmonitor.stats.recalibration.sample import BinnedSample
+from calmonitor.stats.stored_arrays import ListedMatrix
 
-FORMAT = 1
 Z_95 = float(ndtri(0.975))
 # Scores that differ by less than this differ by rounding only.
 SAME_SCORE = 1e-6
 
 
-class CalibrationTest:
-    """The verdicts that follow from a likelihood-ratio statistic."""
+class Fit(Document, name="recalibration", format=1):
+    """What all families share: their stored header, and the verdicts that follow from a likelihood-ratio statistic."""
 
+    family: ClassVar[str]
     rows: int
     lrt: float
     degrees_of_freedom: float
+
+    @classmethod
+    def _header(cls) -> dict[str, int | str]:
+        return super()._header() | {"family": cls.family}
 
     @property
     def p_value(self) -> float:
@@ -40,16 +45,14 @@ class CalibrationTest:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CurveFit(CalibrationTest, ABC):
+class CurveFit(Fit, ABC):
     """A fitted shift δ and scale γ. δ = γ = 1 leaves predictions as they are."""
-
-    family: ClassVar[str]
 
     log_delta: float
     gamma: float
-    covariance: Floats  # Of (log δ, γ). γ's row and column are 0 if predictions were constant.
+    covariance: ListedMatrix  # Of (log δ, γ). γ's row and column are 0 if predictions were constant.
     lrt: float
-    degrees_of_freedom: float
+    degrees_of_freedom: int
     rows: int
     sample: BinnedSample  # The rows fitted on, by recalibrated log odds.
 
@@ -122,7 +125,12 @@ class CurveFit(CalibrationTest, ABC):
         return scale_warnings(self.gamma, self.gamma_interval)
 
     def apply(self, p: ArrayLike, *, log_odds: bool = False) -> Floats:
-        """Recalibrate probabilities; with `log_odds=True`, take log odds and return log odds."""
+        """Recalibrate probabilities; with `log_odds=True`, take log odds and return log odds.
+
+        >>> from calmonitor import fit_llo
+        >>> fit_llo([0.1] * 4 + [0.9] * 4, [0, 0, 0, 1, 0, 1, 1, 1]).apply([0.5, 0.99]).round(3).tolist()
+        [0.5, 0.909]
+        """
         scores = self.apply_scores(checked_scores(p, log_odds=log_odds)).reshape(np.shape(p))
         return scores[()] if log_odds else expit(scores)
 
@@ -143,23 +151,6 @@ class CurveFit(CalibrationTest, ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.describe()}>"
-
-    def to_dict(self) -> dict[str, Any]:
-        lists = {"covariance": self.covariance.tolist(), "sample": self.sample.to_dict()}
-        return {"format": FORMAT, "family": self.family, **vars(self), **lists}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        check_format(stored, FORMAT, "recalibration")
-        return cls(
-            log_delta=stored["log_delta"],
-            gamma=stored["gamma"],
-            covariance=np.array(stored["covariance"]),
-            lrt=stored["lrt"],
-            degrees_of_freedom=stored["degrees_of_freedom"],
-            rows=stored["rows"],
-            sample=BinnedSample.from_dict(stored["sample"]),
-        )
 
 
 def wald_interval(estimate: float, error: float) -> tuple[float, float]:

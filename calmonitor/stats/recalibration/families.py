@@ -1,14 +1,14 @@
 """Fitting, and reading back, a recalibration of any family."""
 
-from typing import Any, ClassVar, Protocol
+from typing import Annotated, Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import PlainSerializer, PlainValidator
 
 from calmonitor.errors import InputError
-from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.recalibration.curve_fit import FORMAT, CurveFit
+from calmonitor.stats.recalibration.curve_fit import CurveFit
 from calmonitor.stats.recalibration.llo import LloFit
 from calmonitor.stats.recalibration.multiclass import MulticlassFit
 from calmonitor.stats.recalibration.prelec import PrelecFit
@@ -18,7 +18,10 @@ CURVES: dict[str, type[CurveFit]] = {curve.family: curve for curve in (LloFit, P
 
 
 class Recalibration(Protocol):
-    """A fitted map from a model's scores to calibrated ones, with the test of whether it was needed."""
+    """A fitted map from a model's scores to calibrated ones, with the test of whether it was needed.
+
+    It is an `LloFit` or a `PrelecFit`, which also have `delta`, or a `MulticlassFit`.
+    """
 
     family: ClassVar[str]
 
@@ -35,11 +38,15 @@ class Recalibration(Protocol):
     @property
     def p_value(self) -> float: ...
     @property
+    def prob_calibrated(self) -> float: ...
+    @property
     def sample(self) -> BinnedSample: ...
     @property
     def warnings(self) -> list[str]: ...
 
-    def apply(self, p: ArrayLike, *, log_odds: bool = False) -> Floats: ...
+    def apply(self, p: ArrayLike, *, log_odds: bool = False) -> Floats:
+        """Recalibrate probabilities; with `log_odds=True`, log odds or logits."""
+
     def apply_scores(self, scores: Floats) -> Floats: ...
     def summary(self) -> dict[str, float]: ...
     def describe(self) -> str: ...
@@ -58,14 +65,16 @@ def fit_recalibration(scores: Floats, outcomes: Integers, *, family: str = "llo"
     return MulticlassFit.fit(scores, outcomes)
 
 
-def recalibration_from_dict(stored: dict[str, Any]) -> Recalibration:
-    check_format(stored, FORMAT, "recalibration")
-    try:
-        family = stored["family"]
-        if family == MulticlassFit.family:
-            return MulticlassFit.from_dict(stored)
-        if family in CURVES:
-            return CURVES[family].from_dict(stored)
-    except KeyError as missing:
-        raise InputError(f"The stored recalibration lacks {missing}. Calibrate again.") from None
+def recalibration_from_dict(stored: object) -> Recalibration:
+    family = stored.get("family") if isinstance(stored, dict) else None
+    if family == MulticlassFit.family:
+        return MulticlassFit.from_dict(stored)
+    if isinstance(family, str) and family in CURVES:
+        return CURVES[family].from_dict(stored)
     raise InputError(f"The stored recalibration is of an unknown family, {family!r}. Upgrade calmonitor.")
+
+
+# A fit of any family, as a field of a `Document`.
+StoredFit = Annotated[
+    Recalibration, PlainValidator(recalibration_from_dict), PlainSerializer(lambda fit: fit.to_dict())
+]

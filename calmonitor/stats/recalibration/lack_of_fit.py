@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc, expit, log_expit, softmax
 
+from calmonitor.documents import Document
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
 from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, bounded_exp
 from calmonitor.stats.recalibration.newton import fit_logistic
@@ -33,7 +34,7 @@ class CurveTest:
 
 
 @dataclass(frozen=True)
-class SegmentTest:
+class SegmentTest(Document):
     segment: str
     rows: int
     events: int

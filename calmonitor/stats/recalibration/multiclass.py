@@ -4,18 +4,15 @@ log q_k = γ·log p_k + b_k − log(normaliser)
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import log_softmax
 
 from calmonitor.errors import InputError
-from calmonitor.stats.formats import check_format
 from calmonitor.stats.log_odds import Floats, Integers, as_binary, checked_class_scores
 from calmonitor.stats.recalibration.curve_fit import (
-    FORMAT,
-    CalibrationTest,
+    Fit,
     describe_estimate,
     require_two_outcomes,
     scale_warnings,
@@ -23,19 +20,22 @@ from calmonitor.stats.recalibration.curve_fit import (
 )
 from calmonitor.stats.recalibration.sample import BinnedSample
 from calmonitor.stats.recalibration.softmax_fit import fit_softmax
+from calmonitor.stats.stored_arrays import ListedFloats, ListedIntegers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MulticlassFit(CalibrationTest):
-    family: ClassVar[str] = "multiclass"
+class MulticlassFit(Fit):
+    """A fitted recalibration of all classes: one scale `gamma` on the log probabilities, and `shifts`, one a class."""
+
+    family = "multiclass"
 
     gamma: float
     gamma_error: float  # Standard error; 0 if predictions were constant and γ was left at 1.
-    shifts: Floats  # b, shape (K,), summing to 0.
-    shift_errors: Floats  # Standard error of each class's recalibrated log odds against the rest, shape (K,).
-    class_counts: Integers
+    shifts: ListedFloats  # b, shape (K,), summing to 0.
+    shift_errors: ListedFloats  # Standard error of each class's recalibrated log odds against the rest, shape (K,).
+    class_counts: ListedIntegers
     lrt: float
-    degrees_of_freedom: float
+    degrees_of_freedom: int | float  # A whole number stays one, since the digest of a fit is taken of its JSON.
     rows: int
     sample: BinnedSample  # The rows fitted on, by recalibrated log odds of the top class (of two: the second).
 
@@ -47,7 +47,12 @@ class MulticlassFit(CalibrationTest):
         two = scores.shape[1] == 2
         binary = (recalibrated[:, 1] - recalibrated[:, 0], outcomes) if two else as_binary(recalibrated, outcomes)
         return cls(
-            **estimate._asdict(),
+            gamma=estimate.gamma,
+            gamma_error=estimate.gamma_error,
+            shifts=estimate.shifts,
+            shift_errors=estimate.shift_errors,
+            lrt=estimate.lrt,
+            degrees_of_freedom=estimate.degrees_of_freedom,
             class_counts=np.bincount(outcomes, minlength=scores.shape[1]),
             rows=len(scores),
             sample=BinnedSample.of(*binary),
@@ -62,7 +67,12 @@ class MulticlassFit(CalibrationTest):
         return scale_warnings(self.gamma, self.gamma_interval)
 
     def apply(self, p: ArrayLike, *, log_odds: bool = False) -> Floats:
-        """Recalibrate probabilities, shape (n, K); with `log_odds=True`, take logits and return log probabilities."""
+        """Recalibrate probabilities, shape (n, K); with `log_odds=True`, take logits and return log probabilities.
+
+        >>> p = np.array([[0.9, 0.1]] * 4 + [[0.1, 0.9]] * 4)
+        >>> MulticlassFit.fit(np.log(p), np.array([0, 0, 0, 1, 0, 1, 1, 1])).apply([[0.9, 0.1]]).round(3).tolist()
+        [[0.75, 0.25]]
+        """
         scores = self.apply_scores(checked_class_scores(p, log_odds=log_odds)).reshape(np.shape(p))
         return scores if log_odds else np.exp(scores)
 
@@ -85,14 +95,3 @@ class MulticlassFit(CalibrationTest):
 
     def __repr__(self) -> str:
         return f"<MulticlassFit: {self.describe()}>"
-
-    def to_dict(self) -> dict[str, Any]:
-        lists = {name: value.tolist() for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        return {"format": FORMAT, "family": self.family, **vars(self), **lists, "sample": self.sample.to_dict()}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "MulticlassFit":
-        check_format(stored, FORMAT, "recalibration")
-        arrays: dict[str, Any] = {name: np.array(stored[name]) for name in ("shifts", "shift_errors", "class_counts")}
-        numbers = {name: stored[name] for name in ("gamma", "gamma_error", "lrt", "degrees_of_freedom", "rows")}
-        return cls(**arrays, **numbers, sample=BinnedSample.from_dict(stored["sample"]))

@@ -16,6 +16,8 @@ _STRAIGHT = 40.0
 
 
 class PrelecFit(CurveFit):
+    """A fitted Prelec function. It has the attributes of `LloFit`."""
+
     family = "prelec"
 
     @staticmethod

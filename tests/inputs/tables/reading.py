@@ -26,8 +26,9 @@ def read(
         pieces = [getattr(chunk, field) for chunk in chunks]
         return [value for piece in pieces if piece is not None for value in np.asarray(piece, object).tolist()]
 
-    fields = ("numbers", "ids", "scores", "labels", "outcomes", "times", "notes")
+    fields = ("numbers", "ids", "scores", "labels", "outcomes", "times")
     table = SimpleNamespace(**{field: joined(field) for field in fields}, chunks=chunks, resume=chunks[-1].resume)
+    table.notes = [note.text for chunk in chunks for note in chunk.notes]
     table.p = expit(np.array(table.scores, float)).round(9).tolist()
     table.problems = {problem.number: problem.message for chunk in chunks for problem in chunk.problems}
     table.skipped = dict(sum((Counter(chunk.skipped) for chunk in chunks), Counter()))

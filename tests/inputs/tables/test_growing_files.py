@@ -9,6 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from calmonitor.errors import InputError
+from calmonitor.inputs.tables.resume import ResumePoint
 from tests.inputs.tables.reading import read, saved
 
 TEXTS = [
@@ -19,7 +20,12 @@ TEXTS = [
 
 
 def read_on(path, earlier, **options):
-    return read(path, resume=earlier and json.loads(json.dumps(earlier.resume)), growing=True, **options)
+    return read(
+        path,
+        resume=earlier and ResumePoint.from_dict(json.loads(json.dumps(earlier.resume.to_dict()))),
+        growing=True,
+        **options,
+    )
 
 
 @given(
@@ -36,16 +42,16 @@ def test_however_it_is_cut_each_row_is_read_once(tmp_path_factory, text, encodin
         seen += [*zip(table.numbers, table.ids, table.scores, table.outcomes, strict=True), *table.problems.items()]
     expected = [*zip(whole.numbers, whole.ids, whole.scores, whole.outcomes, strict=True), *whole.problems.items()]
     assert sorted(seen) == sorted(expected)
-    assert table.resume["complete"]
+    assert table.resume.complete
 
 
 def test_a_last_line_that_may_be_cut_short_waits_until_the_file_is_still(tmp_path):
     path = saved(tmp_path, "label,prob\n1,0.25\n0,0.1")
     first = read_on(path, None)
-    assert (first.p, first.resume["complete"]) == ([0.25], False)
+    assert (first.p, first.resume.complete) == ([0.25], False)
     os.utime(path, (1e9, 1e9))
     second = read_on(path, first)
-    assert (second.p, second.numbers, second.chunks[0].before, second.resume["complete"]) == ([0.1], [3], 1, True)
+    assert (second.p, second.numbers, second.chunks[0].before, second.resume.complete) == ([0.1], [3], 1, True)
     assert read_on(saved(tmp_path, "label,prob\n1,0.25\n0,0.1\n1,0.5\n"), second).numbers == [4]
     assert read_on(saved(tmp_path, "label,prob\n1,0.25\n0,0.15\n"), second).rewritten
 
@@ -54,7 +60,7 @@ def test_a_last_line_that_may_be_cut_short_waits_until_the_file_is_still(tmp_pat
 def test_a_last_line_that_ends_in_a_whole_label_is_taken_at_once(tmp_path, label, taken):
     path = saved(tmp_path, f"image,label\na.jpg,{label}")
     table = read_on(path, None, kind="labels", classes=["cat", "cattle", "dog"], event=["dog"])
-    assert (len(table.numbers), table.resume["complete"]) == (taken, taken)
+    assert (len(table.numbers), table.resume.complete) == (taken, taken)
 
 
 def test_earlier_rows_decide_the_spelling_of_later_ones(tmp_path):
@@ -86,7 +92,7 @@ def test_formats_that_are_written_anew_to_grow(tmp_path, suffix):
     first = read_on(written([0.1, 0.2], [1, 0]), None)
     half = written([0.1, 0.2, 0.3], [1, 0, None]).read_bytes()[:200]
     waiting = read_on(saved(tmp_path, half, path.name), first)
-    assert (waiting.numbers, waiting.resume["complete"]) == ([], False)
+    assert (waiting.numbers, waiting.resume.complete) == ([], False)
     grown = read_on(written([0.1, 0.2, 0.3], [1, 0, None]), waiting)
     assert (grown.p, grown.numbers, grown.rewritten) == ([0.3], [first.numbers[-1] + 1], False)
     labelled = read_on(written([0.1, 0.2, 0.3], [1, 0, 1]), grown)
@@ -99,11 +105,11 @@ def test_any_chunk_can_be_read_on_from(tmp_path, name):
     (frame.to_csv if name.endswith("csv") else frame.to_parquet)(path, index=False)
     first = read(path).chunks[0]
     rest = read(path, resume=first.resume)
-    assert (first.resume["complete"], rest.rewritten) == (False, False)
+    assert (first.resume.complete, rest.rewritten) == (False, False)
     assert first.scores.tolist() + rest.scores == list(range(130_000))
 
 
 def test_a_place_stored_by_a_newer_version_is_refused(tmp_path):
     path = saved(tmp_path, "prob\n0.5\n")
     with pytest.raises(InputError, match="newer calmonitor"):
-        read(path, resume=read(path).resume | {"format": 99})
+        ResumePoint.from_dict(read(path).resume.to_dict() | {"format": 99})

@@ -10,7 +10,8 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
 from calmonitor.reports.wording import findings, headline
-from calmonitor.stats.diagnosis.diagnose import Diagnosis, diagnose, discrimination
+from calmonitor.stats.diagnosis.comparisons import Baseline
+from calmonitor.stats.diagnosis.diagnose import Diagnosis, diagnose
 from tests.stats.forecasts import class_scores, share_margin
 from tests.stats.signals import changed_stream, diagnosed, weights_against
 
@@ -113,7 +114,9 @@ def test_any_rows_give_a_diagnosis_that_can_be_stored_and_put_in_words(data, row
     scores = logits[:, 0] if columns == 1 else log_softmax(logits, axis=1)
     outcomes = rng.integers(data.draw(st.integers(1, max(2, columns))), size=rows)
     signal = data.draw(st.integers(0, rows - 1))
-    baseline = data.draw(st.sampled_from([None, json.loads(json.dumps(discrimination(scores, outcomes)))]))
+    baseline = data.draw(
+        st.sampled_from([None, Baseline.from_dict(json.loads(json.dumps(Baseline.of(scores, outcomes).to_dict())))])
+    )
     extras = {"site": list(rng.choice(np.array([None, "a", ""]), rows))}
     found = diagnosed(scores, outcomes, signal_index=signal, extras=extras, baseline=baseline)
     assert 0 <= found.change_range[0] <= found.change_index <= found.change_range[1] <= signal

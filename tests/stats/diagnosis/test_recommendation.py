@@ -4,7 +4,7 @@ from scipy.special import log_softmax
 
 from benchmarks.drifts import DRIFTS, diagnose_first_signal
 from benchmarks.streams import draw_outcomes
-from calmonitor.stats.diagnosis.diagnose import discrimination
+from calmonitor.stats.diagnosis.comparisons import Baseline
 from tests.stats.signals import changed_stream, diagnosed
 
 
@@ -77,7 +77,7 @@ def test_a_disturbance_that_passed_is_dismissed_but_one_that_only_eased_is_not()
 
 def test_a_change_from_the_first_row_is_compared_with_the_reference():
     rng = np.random.default_rng(6)
-    baseline = discrimination(*changed_stream(rng, spread=4))
+    baseline = Baseline.of(*changed_stream(rng, spread=4))
     scores, outcomes = changed_stream(rng, before=0, gamma=0.4, spread=2.5)
     assert diagnosed(scores, outcomes).recommendation == "recalibrate"
     found = diagnosed(scores, outcomes, baseline=baseline)

@@ -7,7 +7,7 @@ distribution of S is moved by those weights, what falls below 0 is folded into 0
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from calmonitor.stats.charts.limits.kernels import (
     new_taps,
     total,
 )
+from calmonitor.stats.charts.stored import StoredGrid
 from calmonitor.stats.log_odds import Floats, Integers
 
 # The cell doubles whenever a limit would pass the last of REACH cells, so state and cost have a fixed bound.
@@ -71,12 +72,12 @@ class GridLimits:
         )
         return attained
 
-    def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+    def stored(self) -> StoredGrid:
+        return StoredGrid(masses=self.masses, cell=self.cell, likeliest=self.likeliest)
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        return cls(**stored)
+    def restored(cls, stored: StoredGrid) -> Self:
+        return cls(stored.masses, stored.cell, stored.likeliest)
 
 
 @compiled

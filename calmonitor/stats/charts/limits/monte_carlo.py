@@ -7,11 +7,12 @@ time point's M paths are drawn with replacement from those that stayed within it
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 
 from calmonitor.errors import InputError
+from calmonitor.stats.charts.stored import GeneratorState, StoredPaths
 from calmonitor.stats.log_odds import Floats, Integers
 
 # The paper's number in its simulation study. Its case study takes 1/α, the fewest that can place the quantile.
@@ -56,14 +57,14 @@ class MonteCarloLimits:
             return (uniforms >= thresholds[0]).astype(np.int64)
         return np.searchsorted(thresholds, uniforms, side="right")
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"paths": self.paths.copy(), "generator": self.generator.bit_generator.state}
+    def stored(self) -> StoredPaths:
+        return StoredPaths(paths=self.paths, generator=cast(GeneratorState, self.generator.bit_generator.state))
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        bits = np.random.PCG64(0)
-        bits.state = stored["generator"]
-        return cls(np.array(stored["paths"], dtype=np.float64), np.random.Generator(bits))
+    def restored(cls, stored: StoredPaths) -> Self:
+        bits: np.random.BitGenerator = np.random.PCG64(0)
+        bits.state = stored.generator
+        return cls(stored.paths, np.random.Generator(bits))
 
 
 def checked_draws(draws: int | None, alpha: float) -> int:

@@ -1,18 +1,18 @@
 """The allowance for a recalibration's estimation error: go on learning it, and keep a margin for what is left.
 
-The charts of one view share a small correction of the recalibrated scores: a shift and a scale of the log odds, or
-whichever of the two the view has. It starts at none, with the information of the reference set. The quiet stream is cut
-into spans, each of which lengthens it by a quarter. When a span ends, the span three before it joins the estimate by
-one Newton step, so that the newer half of the stream, where a change may have begun, is never learned from.
+The charts of one view share a correction to the intercept and slope of the recalibrated log odds, or to whichever of
+the two the view has. It starts at zero, with the reference fit's covariance. The in-control stream is cut into spans,
+each of which lengthens it by a quarter. When a span ends, the span three before it joins the estimate by one Newton
+step, so that the newer half of the stream, where a change may have begun, is never learned from.
 
 Newton steps are poor from a poor fit, as when the reference set has a handful of events. So until there is ample
-information, a shift and scale are instead fitted afresh on all the rows learned from, counted in bins of log odds.
+information, the intercept and slope are instead fitted afresh on all the rows learned from, in bins of log odds.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import chdtri, log_softmax
@@ -22,6 +22,7 @@ from calmonitor.stats.charts.design import ChartSpec
 from calmonitor.stats.charts.null_models.exact import Forecasts
 from calmonitor.stats.charts.null_models.margin import margin
 from calmonitor.stats.charts.plan import View
+from calmonitor.stats.charts.stored import StoredAllowance, StoredSpan
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers
 from calmonitor.stats.recalibration.families import Recalibration
 from calmonitor.stats.recalibration.multiclass import MulticlassFit
@@ -37,6 +38,15 @@ _VAGUE = 0.1  # Information that keeps the estimate finite where the rows say no
 # A correction is worth telling of when it is this unlikely to be noise, and this far toward some chart's alternative.
 _OFF_P_VALUE = 1e-3
 _OFF_DISTANCE = 0.25
+
+
+class HeldSpan(NamedTuple):
+    """A span that has ended, and waits to be learned from."""
+
+    sums: Floats
+    rows: int
+    bins: Floats | None
+    summed_under: Floats  # The correction at the time.
 
 
 @dataclass
@@ -57,7 +67,7 @@ class Allowance:
     span: Floats
     span_rows: int
     span_bins: Floats | None
-    held: list[dict[str, Any]]  # Spans that wait, each with the correction under which it was summed.
+    held: list[HeldSpan]
 
     @classmethod
     def start(cls, view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Self:
@@ -79,9 +89,40 @@ class Allowance:
             held=[],
         )
 
+    def stored(self) -> StoredAllowance:
+        return StoredAllowance(
+            correction=self.correction,
+            information=self.information,
+            target=self.target,
+            rows=self.rows,
+            bins=self.bins,
+            reference=self.reference,
+            reference_rows=self.reference_rows,
+            span=self.span,
+            span_rows=self.span_rows,
+            span_bins=self.span_bins,
+            held=[StoredSpan(span=h.sums, rows=h.rows, bins=h.bins, correction=h.summed_under) for h in self.held],
+        )
+
+    @classmethod
+    def restored(cls, stored: StoredAllowance) -> Self:
+        return cls(
+            correction=stored.correction,
+            information=stored.information,
+            target=stored.target,
+            rows=stored.rows,
+            bins=stored.bins,
+            reference=stored.reference,
+            reference_rows=stored.reference_rows,
+            span=stored.span,
+            span_rows=stored.span_rows,
+            span_bins=stored.span_bins,
+            held=[HeldSpan(held.span, held.rows, held.bins, held.correction) for held in stored.held],
+        )
+
     @property
     def rows_to_span_end(self) -> int:
-        quiet_rows = self.rows - self.reference_rows + sum(waiting["rows"] for waiting in self.held)
+        quiet_rows = self.rows - self.reference_rows + sum(waiting.rows for waiting in self.held)
         return max(_SHORTEST_SPAN, math.ceil(_GROWTH * quiet_rows)) - self.span_rows
 
     def correct(self, scores: Floats) -> Floats:
@@ -101,16 +142,14 @@ class Allowance:
                 np.add.at(sums, bin_of(scores), terms)
 
     def end_span(self) -> None:
-        self.held.append(
-            {"span": self.span, "rows": self.span_rows, "bins": self.span_bins, "correction": self.correction}
-        )
+        self.held.append(HeldSpan(self.span, self.span_rows, self.span_bins, self.correction))
         if len(self.held) > _SPANS_HELD_BACK:
             oldest = self.held.pop(0)
-            self.rows += oldest["rows"]
-            if self.bins is None:
-                self._step(oldest["span"], oldest["correction"])
+            self.rows += oldest.rows
+            if self.bins is None or oldest.bins is None:
+                self._step(oldest.sums, oldest.summed_under)
             else:
-                self._refit(self.bins + oldest["bins"])
+                self._refit(self.bins + oldest.bins)
         self._open_span()
 
     def drop_recent(self) -> None:
@@ -158,8 +197,8 @@ class Allowance:
         Both depend on the mix of predictions, which is taken from the waiting spans and the reference set.
         """
         size = len(self.correction)
-        sums = self.reference + sum(waiting["span"] for waiting in self.held)
-        rows = self.reference_rows + sum(waiting["rows"] for waiting in self.held)
+        sums = self.reference + sum(waiting.sums for waiting in self.held)
+        rows = self.reference_rows + sum(waiting.rows for waiting in self.held)
         variance = max(sums[size + chart, size + chart], 1e-12)
         return sums[size + chart, :size] / variance, variance / rows
 

@@ -9,8 +9,7 @@ chart's chance of having signalled, which errs toward long delays.
 
 import copy
 import math
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,7 +24,6 @@ from calmonitor.stats.charts.validation import checked_input
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.recalibration.families import Recalibration
 
-FORMAT = 1
 # Delays depend on which predictions come next, so they are averaged over change points. These are spread over a
 # stretch half as long as the healthy stream before it.
 CHANGE_POINTS = 40
@@ -61,9 +59,6 @@ class RunLengths:
     horizon: int
     delays: list[Delay]
     notes: list[str]
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, **asdict(self)}
 
 
 def estimate_run_lengths(

@@ -126,11 +126,10 @@ def test_signal_chances_under_a_shift_match_enumeration():
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     # A file where each folder would go blocks the cache for root too, which permissions would not.
     shutil.copytree(Path(calmonitor.__file__).parent, tmp_path / "calmonitor", ignore=shutil.ignore_patterns("__py*"))
-    blocked = tmp_path / "calmonitor" / "stats" / "charts" / "__pycache__"
+    blocked = tmp_path / "calmonitor" / "stats" / "charts" / "limits" / "__pycache__"
     blocked.touch()
     environment = {**os.environ, **dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))}
-    code = "import numpy; from calmonitor.stats.charts.limits import kernels; "
-        "print(kernels.total(numpy.ones(5), 1, 4), grid.__file__)"
+    code = "import numpy, calmonitor.stats.charts.limits.kernels as k; print(k.total(numpy.ones(5), 1, 4), k.__file__)"
     result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.stdout.startswith(f"3.0 {tmp_path}"), result.stderr
     assert not list(tmp_path.rglob("*.nbi"))

@@ -1,4 +1,5 @@
 import json
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -66,7 +67,7 @@ def test_the_rate_is_what_is_attained_and_a_shift_that_no_chart_faces_is_never_c
     assert 0.9 < run_lengths.false_alarm_rate / run_lengths.promised_rate <= 1
     assert delay_of(run_lengths, 0.5, 1).median is None
     assert [(delay.delta, delay.gamma) for delay in run_lengths.delays if delay.tuned] == [(2, 1)]
-    assert json.loads(json.dumps(run_lengths.to_dict()))["horizon"] == run_lengths.horizon
+    assert json.loads(json.dumps(asdict(run_lengths)))["horizon"] == run_lengths.horizon
 
 
 @pytest.mark.parametrize(
@@ -85,7 +86,7 @@ def test_other_designs_say_what_was_computed(options, note):
 def test_degenerate_predictions_give_run_lengths(scores):
     run_lengths = estimate_run_lengths(np.array(scores), ChartDesign(500), None)
     assert 0 <= run_lengths.false_alarm_rate <= run_lengths.promised_rate
-    assert json.dumps(run_lengths.to_dict(), allow_nan=False)
+    assert json.dumps(asdict(run_lengths), allow_nan=False)
 
 
 def test_no_predictions_are_refused():

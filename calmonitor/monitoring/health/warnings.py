@@ -1,0 +1,94 @@
+"""A monitor's warnings. Each has a kind, which is what code goes by, and is worded here.
+
+The statistics word their own notes and warnings, beside the thresholds that they explain, and those are passed on.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from calmonitor.reports.wording import counted, format_time
+from calmonitor.state.rows import OutboxEntry, OutboxKind, QuarantineRow, SourceRow, UnmatchedLabelRow
+
+WarningKind = Literal[
+    "failed_pass",
+    "silence",
+    "chart_note",
+    "sorted_rows",
+    "early_warning",
+    "quarantine",
+    "unmatched_labels",
+    "changed_labels",
+    # A delivery of this kind has failed.
+    OutboxKind,
+]
+Input = Literal["batches", "labels"]
+
+_SILENCES: dict[Input, str] = {
+    "batches": "No new predictions have arrived",
+    "labels": "Predictions keep arriving, but no labels have come in time",
+}
+_UNDELIVERED: dict[OutboxKind, str] = {
+    "diagnose": "The review could not be diagnosed",
+    "store_recalibration": "The recalibration is not in MLflow yet",
+    "publish_epoch": "MLflow is not up to date",
+    "publish_review": "The review's report is not in MLflow yet",
+    "notify": "A notification is undelivered",
+    "event": "A Prefect event is undelivered",
+    "retrain": "The retraining has not been started",
+}
+
+
+class MonitorWarning(NamedTuple):
+    kind: WarningKind
+    text: str
+
+
+SORTED_ROWS = MonitorWarning(
+    "sorted_rows",
+    "Predictions with no time seem to arrive sorted by outcome, within files or batches or across them. That alone can "
+    "make a healthy model signal. Give them times, or deliver them in the order they were made.",
+)
+
+
+def failed_pass(error: str) -> MonitorWarning:
+    return MonitorWarning("failed_pass", f"The last pass failed: {error}")
+
+
+def failed_passes(since: float, error: str | None) -> MonitorWarning:
+    return MonitorWarning("failed_pass", f"Every pass since {format_time(since)} has failed: {error}")
+
+
+def silence(stopped: Input, since: float) -> MonitorWarning:
+    text = f"{_SILENCES[stopped]} since {format_time(since)}, so calibration is not being checked."
+    return MonitorWarning("silence", text)
+
+
+def missing_segments(column: str) -> MonitorWarning:
+    text = f"`segment_by` is {column}, but the latest rows have no such column, so no segment is being charted."
+    return MonitorWarning("early_warning", text)
+
+
+def quarantined(examples: Sequence[QuarantineRow], total: int) -> list[MonitorWarning]:
+    texts = [f"Quarantined: {each.item}. {each.reason}" for each in examples]
+    if examples and (more := total - len(examples)):
+        texts.append(f"And {more:,} more in quarantine. `calmonitor export` lists them all.")
+    return [MonitorWarning("quarantine", text) for text in texts]
+
+
+def unmatched_labels(examples: Sequence[tuple[UnmatchedLabelRow, SourceRow]], total: int) -> MonitorWarning:
+    named = ", ".join(
+        f"{label.key} in {source.path}" + (" (several images have this name: give its path)" if label.ambiguous else "")
+        for label, source in examples
+    )
+    return MonitorWarning(
+        "unmatched_labels", f"No prediction matches {counted(total, 'label')} so far, such as {named}."
+    )
+
+
+def changed_labels(count: int) -> MonitorWarning:
+    text = f"{counted(count, 'label')} changed in the last week. Steps already charted keep the first label."
+    return MonitorWarning("changed_labels", text)
+
+
+def undelivered(entry: OutboxEntry) -> MonitorWarning:
+    return MonitorWarning(entry.kind, f"{_UNDELIVERED[entry.kind]}: {entry.last_error}")

@@ -1,0 +1,42 @@
+"""Keeping a recalibration in MLflow: with its model version, and in the runs of the epochs that use it."""
+
+import json
+
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.recalibration.pointer import RECALIBRATION_FILE, Pointer, pointer_tag
+from calmonitor.reports.calibration import calibration_picture
+from calmonitor.state import recalibrations
+from calmonitor.state.documents import StoredRecalibration
+from calmonitor.state.rows import OutboxEntry
+from calmonitor.tracking import registry, runs
+
+
+def store_in_registry(monitor: MonitorContext, entry: OutboxEntry) -> None:
+    with monitor.read() as connection:
+        stored = recalibrations.get(connection, int(entry.subject))
+    model = stored.model
+    assert model and stored.fit and stored.assessment
+    run = runs.find_or_create(
+        monitor.tracking, monitor.name, uid=f"calibration-{stored.digest}", name=f"calibration of v{model.version}"
+    )
+    log_recalibration(run, stored)
+    figures = stored.fit.summary()
+    for name, stage in stored.assessment.stages.items():
+        figures |= {f"{name}/statistic": stage.statistic, f"{name}/p_value": stage.p_value}
+        figures |= {f"{name}/log_loss": stage.log_loss, f"{name}/brier": stage.brier}
+    run.log_measures(runs.Measure(key, 0, value, stored.created_at) for key, value in figures.items())
+    description = "\n\n".join([f"Recalibration of {model}: {stored.describe()}.", *stored.warnings])
+    run.describe(tags={runs.DESCRIPTION_TAG: description}, parameters={"model": model.uri, "rows": stored.fit.rows})
+    run.link_to_model(model.name, model.version)
+    run.finish()
+    tags = {
+        pointer_tag(monitor.name): json.dumps(Pointer(run.id, stored.basis, stored.created_at).to_dict()),
+        f"calmonitor.{monitor.name}.recalibration": stored.describe(),
+    }
+    registry.set_tags(monitor.tracking, model.name, model.version, tags)
+
+
+def log_recalibration(run: runs.Run, stored: StoredRecalibration) -> None:
+    if stored.assessment:
+        run.log_file(RECALIBRATION_FILE, json.dumps(stored.to_dict(), indent=1))
+        run.log_file("reliability.png", calibration_picture(stored.assessment, multiclass=stored.multiclass))

@@ -1,0 +1,44 @@
+"""Finding a recalibration in MLflow. A run holds it, as it can outgrow a tag, and the model version points there."""
+
+import json
+from dataclasses import dataclass, replace
+
+from calmonitor.documents import Document
+from calmonitor.errors import InputError
+from calmonitor.state.documents import StoredRecalibration
+from calmonitor.tracking import runs
+from calmonitor.tracking.connection import Tracking
+
+RECALIBRATION_FILE = "recalibration.json"
+
+
+@dataclass(frozen=True)
+class Pointer(Document):
+    run_id: str
+    basis: str
+    created_at: float
+
+    def download(self, tracking: Tracking) -> StoredRecalibration:
+        stored = StoredRecalibration.from_dict(json.loads(runs.read_file(tracking, self.run_id, RECALIBRATION_FILE)))
+        return replace(stored, created_at=self.created_at)
+
+
+def pointer_tag(monitor_name: str) -> str:
+    return f"calmonitor.{monitor_name}.stored_at"
+
+
+def find_pointer(monitor_name: str, tags: dict[str, str], basis: str) -> Pointer | None:
+    """The one among a model version's tags, if it is valid for `basis`."""
+    tag = pointer_tag(monitor_name)
+    if not tags.get(tag):
+        return None
+    try:
+        pointer = Pointer.from_dict(json.loads(tags[tag]))
+    except ValueError:
+        raise InputError(f"The model version's tag {tag} has been edited. Run `calmonitor calibrate` again.") from None
+    return pointer if pointer.basis == basis else None
+
+
+def in_registry(tracking: Tracking, monitor_name: str, tags: dict[str, str], basis: str) -> StoredRecalibration | None:
+    pointer = find_pointer(monitor_name, tags, basis)
+    return pointer.download(tracking) if pointer else None

@@ -1,0 +1,150 @@
+"""What the JSON columns hold. A change to one that has no format number of its own needs a migration."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from calmonitor.documents import Document
+from calmonitor.reports.data import Change, Example
+from calmonitor.stats.challenge import Challenge
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.diagnosis.comparisons import Baseline
+from calmonitor.stats.diagnosis.diagnose import Diagnosis
+from calmonitor.stats.hint import Hint, ScoreProfile
+from calmonitor.stats.log_odds import Floats
+from calmonitor.stats.recalibration.assessment import Assessment
+from calmonitor.stats.recalibration.families import StoredFit
+from calmonitor.stats.reliability import Reliability
+from calmonitor.tracking.registry import ModelVersion
+
+# A prediction's other columns, by `column_key`.
+Extras = dict[str, str]
+
+
+class MetricPoint(NamedTuple):
+    """A chart's value, with a limit, or another measure, without. In a document it is a list in this order."""
+
+    name: str
+    step: int
+    value: float
+    control_limit: float | None
+    at: float
+
+
+@dataclass(frozen=True)
+class StoredRecalibration(Document, name="recalibration", format=1):
+    """A fit, what it is valid for, and what was seen when it was made. With no fit, scores are charted as given."""
+
+    digest: str
+    basis: str
+    """A digest of the model version and the settings that the fit is valid for."""
+    created_at: float
+    origin: str
+    model: ModelVersion | None
+    classes: tuple[str, ...] | None
+    event: tuple[str, ...] | None
+    fit: StoredFit | None
+    assessment: Assessment | None
+    discrimination: Baseline | None
+    profile: ScoreProfile | None
+
+    @property
+    def multiclass(self) -> bool:
+        return bool(self.classes) and not self.event
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.assessment.warnings if self.assessment else []
+
+    def apply(self, scores: Floats) -> Floats:
+        return self.fit.apply_scores(scores) if self.fit and len(scores) else scores
+
+    def describe(self) -> str:
+        return f"{self.fit.describe()} of {self.origin}" if self.fit else "none: probabilities are charted as given"
+
+
+@dataclass(frozen=True)
+class EpochDesign(Document, name="design of an epoch"):
+    charts: ChartDesign
+    time_point: Literal["prediction", "batch", "hour", "day"]
+    segment_by: str | None
+
+
+@dataclass
+class Progress(Document, name="progress of an epoch"):
+    """What an epoch carries from pass to pass beside the charts' own state. Its size doesn't grow with the stream."""
+
+    latest: dict[str, MetricPoint] = field(default_factory=dict)
+    """Each chart's last value."""
+    peaks: dict[str, MetricPoint] = field(default_factory=dict)
+    """Each chart's highest value in the thinning bucket that isn't full yet."""
+    latched: dict[str, int] = field(default_factory=dict)
+    """The step at which each chart signalled, since the last restart."""
+    meanings: dict[str, str] = field(default_factory=dict)
+    signals: int = 0
+    restarts: list[int] = field(default_factory=list)
+    reliability: Reliability = field(default_factory=Reliability)
+    notes: list[str] = field(default_factory=list)
+    seems_sorted: bool = False
+    """Whether rows with no time have come in an order that follows their outcomes, since the last restart."""
+    attained_rate: float | None = None
+
+
+@dataclass(frozen=True)
+class Counts(Document):
+    scored: int
+    awaiting_labels: int
+    quarantined: int
+
+
+@dataclass(frozen=True)
+class Observations(Document, name="observations of an epoch"):
+    """What the last pass saw beside the charts."""
+
+    counts: Counts
+    hint: Hint | None
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class ReviewFindings(Document, name="findings of a review"):
+    headline: str
+    diagnosis: Diagnosis
+    change: Change
+    changed_at: float
+    first_changed: str
+    """The id of the prediction at the change point."""
+    examples: list[Example]
+    through_step: int
+    """The last step that the diagnosis took in."""
+
+
+@dataclass(frozen=True)
+class TrainerReport(Document, name="result of a retraining"):
+    """The result of a retraining that gave no model to compare."""
+
+    summary: str
+
+
+@dataclass(frozen=True)
+class ChallengerReport(TrainerReport, Challenge):
+    @classmethod
+    def of(cls, result: Challenge, summary: str) -> "ChallengerReport":
+        return cls.from_dict(result.to_dict() | {"summary": summary})
+
+
+def read_trainer_report(stored: object) -> TrainerReport:
+    return (ChallengerReport if isinstance(stored, dict) and "better" in stored else TrainerReport).from_dict(stored)
+
+
+@dataclass(frozen=True)
+class Payload(Document, name="pending delivery"):
+    """What a delivery needs beyond its subject: a review, or a message of its own."""
+
+    review: int | None = None
+    title: str = ""
+    body: str = ""
+    delivered: tuple[str, ...] = ()
+    """Digests of the URLs that have taken the notification."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in super().to_dict().items() if value}

@@ -1,0 +1,36 @@
+"""Every recalibration that a monitor has fitted or fetched."""
+
+import sqlalchemy as sa
+
+from calmonitor.state import sql
+from calmonitor.state.documents import StoredRecalibration
+from calmonitor.state.rows import EpochRow, RecalibrationRow
+from calmonitor.state.schema import Recalibrations
+
+_RECALIBRATIONS = sql.RowReader(Recalibrations, RecalibrationRow)
+
+
+def add(connection: sa.Connection, monitor_id: int, stored: StoredRecalibration) -> RecalibrationRow:
+    return _RECALIBRATIONS.insert(
+        connection,
+        {
+            Recalibrations.monitor_id: monitor_id,
+            Recalibrations.digest: stored.digest,
+            Recalibrations.basis: stored.basis,
+            Recalibrations.created_at: stored.created_at,
+            Recalibrations.document: stored,
+        },
+    )
+
+
+def get(connection: sa.Connection, recalibration_id: int) -> StoredRecalibration:
+    return _RECALIBRATIONS.one(connection, Recalibrations.id == recalibration_id).document
+
+
+def of_epoch(connection: sa.Connection, epoch: EpochRow) -> StoredRecalibration:
+    return get(connection, epoch.recalibration_id)
+
+
+def latest(connection: sa.Connection, monitor_id: int, basis: str) -> RecalibrationRow | None:
+    own = Recalibrations.monitor_id == monitor_id, Recalibrations.basis == basis
+    return _RECALIBRATIONS.first(connection, *own, order=[Recalibrations.id.desc()])

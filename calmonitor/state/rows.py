@@ -1,0 +1,211 @@
+"""Rows as they are read. Each field is the column of that name in schema.py, which says what it holds."""
+
+from typing import Literal, NamedTuple, Protocol
+
+from calmonitor.inputs.tables.resume import ResumePoint
+from calmonitor.state.documents import (
+    EpochDesign,
+    Extras,
+    Observations,
+    Payload,
+    Progress,
+    ReviewFindings,
+    StoredRecalibration,
+    TrainerReport,
+)
+from calmonitor.stats.diagnosis.decision import Decision
+
+SourceKind = Literal["batch", "table", "labels", "batch_labels"]
+OutboxKind = Literal["diagnose", "store_recalibration", "publish_epoch", "publish_review", "notify", "event", "retrain"]
+RecordedDecision = Literal[Decision, "promote", "superseded"]
+RetrainingState = Literal["requested", "running", "failed", "finished"]
+
+
+class MonitorRow(NamedTuple):
+    id: int
+    last_pass_at: float | None
+    failing_since: float | None
+    last_batch_at: float | None
+    last_label_at: float | None
+    last_error: str | None
+    announced: list[str] | None
+    skipped: dict[str, int] | None
+
+
+class RecalibrationRow(NamedTuple):
+    id: int
+    document: StoredRecalibration
+
+
+class EpochRow(NamedTuple):
+    """Without the chart state, which is large and wanted only for charting."""
+
+    id: int
+    uid: str
+    monitor_id: int
+    number: int
+    model_name: str | None
+    model_version: str | None
+    recalibration_id: int
+    design: EpochDesign
+    cause: str
+    opened_at: float
+    closed_at: float | None
+    scored: int
+    charted: int
+    progress: Progress
+    observations: Observations | None
+    run_id: str | None
+    experiment_id: str | None
+    published_point: int
+
+
+class SourceRow(NamedTuple):
+    id: int
+    monitor_id: int
+    kind: SourceKind
+    path: str
+    signature: str | None
+    sample: dict[str, str | None] | None
+    resume: ResumePoint | None
+    skipped: dict[str, int] | None
+    first_prediction: int
+
+
+class HasScores(Protocol):
+    @property
+    def score(self) -> float | None: ...
+    @property
+    def class_scores(self) -> bytes | None: ...
+
+
+class PredictionRow(NamedTuple):
+    """A prediction at any stage. The narrower types below are for the queries that read very many."""
+
+    id: int
+    epoch_id: int
+    source_id: int
+    key: str
+    first_key: str | None
+    file_hash: int | None
+    score: float | None
+    class_scores: bytes | None
+    time: float | None
+    timestamp: float
+    arrived_at: float
+    sort_time: float
+    sort_batch: int
+    label: str | None
+    latest_outcome: int | None
+    outcome: int | None
+    labelled_at: float | None
+    label_source_id: int | None
+    extras: Extras | None
+    step: int | None
+
+
+class PredictionContent(NamedTuple):
+    key: str
+    score: float | None
+    class_scores: bytes | None
+    time: float | None
+    timestamp: float
+
+
+class ReadyPrediction(NamedTuple):
+    """Labelled, and not charted yet."""
+
+    id: int
+    source_id: int
+    score: float | None
+    class_scores: bytes | None
+    timestamp: float
+    sort_batch: int
+    outcome: int
+    extras: Extras | None
+
+
+class ChartedPrediction(NamedTuple):
+    key: str
+    score: float | None
+    class_scores: bytes | None
+    timestamp: float
+    arrived_at: float
+    label: str | None
+    latest_outcome: int
+    outcome: int
+    labelled_at: float | None
+    extras: Extras | None
+    step: int
+
+
+class UnmatchedLabelRow(NamedTuple):
+    id: int
+    source_id: int
+    scope: str
+    key: str
+    label: str | None
+    outcome: int
+    time: float | None
+    time_is_date: bool
+    extras: Extras | None
+    received_at: float
+    ambiguous: bool
+
+
+class QuarantineRow(NamedTuple):
+    item: str
+    reason: str
+
+
+class PointRow(NamedTuple):
+    id: int
+    name: str
+    step: int
+    value: float
+    control_limit: float | None
+    at: float
+
+
+class SignalRow(NamedTuple):
+    chart: str
+    step: int
+
+
+class ReviewRow(NamedTuple):
+    id: int
+    monitor_id: int
+    epoch_id: int
+    chart: str
+    segment: str | None
+    step: int
+    opened_at: float
+    closed_at: float | None
+    findings: ReviewFindings | None
+
+
+class DecisionRow(NamedTuple):
+    decision: RecordedDecision
+    decided_by: str
+    reason: str | None
+    at: float
+
+
+class RetrainingRow(NamedTuple):
+    id: int
+    uid: str
+    review_id: int
+    state: RetrainingState
+    requested_at: float
+    error: str | None
+    challenger_version: str | None
+    comparison: TrainerReport | None
+
+
+class OutboxEntry(NamedTuple):
+    id: int
+    kind: OutboxKind
+    subject: str
+    payload: Payload
+    created_at: float
+    last_error: str | None

@@ -1,0 +1,36 @@
+"""What `check` is asked."""
+
+from collections.abc import Mapping
+from typing import Self
+
+from pydantic import Field, ValidationError
+
+from calmonitor.config.base import Count, Names
+from calmonitor.config.loading import describe_invalid
+from calmonitor.config.tables import TableSettings
+from calmonitor.errors import InputError
+from calmonitor.inputs.tables.request import SettingStyle, option_name
+from calmonitor.stats.charts.design import RAREST_FALSE_ALARM
+
+
+class CheckOptions(TableSettings):
+    event: Names | None = None
+    classes: Names | None = None
+    segment_by: str | None = None
+    recalibrate_on: Count | None = Field(None, ge=2)
+    false_alarm_every: Count | None = Field(None, ge=2, le=int(RAREST_FALSE_ALARM))
+    shuffle: bool = False
+
+    @classmethod
+    def parse(cls, options: Mapping[str, object], style: SettingStyle) -> Self:
+        try:
+            return cls.model_validate(options)
+        except ValidationError as error:
+            details = error.errors()[0]
+            raise InputError(
+                f"{option_name(str(details['loc'][0]), style)}: {describe_invalid(details, cls)}"
+            ) from None
+
+    @property
+    def multiclass(self) -> bool:
+        return not self.event and len(self.prob or self.log_odds or self.classes or ()) > 1
