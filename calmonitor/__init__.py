@@ -4,21 +4,43 @@ The names in `__all__` are public. Everything in the subpackages is not.
 """
 
 from importlib import import_module, metadata
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from calmonitor.api import Monitor, load_recalibration
-    from calmonitor.errors import CalmonitorError, InputError
-    from calmonitor.orchestration.flows import monitor_flow, retrain_flow, review_flow
-    from calmonitor.stats.charts.cusum import CalibrationCusum
-    from calmonitor.stats.recalibration.llo import fit_llo
-    from calmonitor.table_check.api import check
+# Each is imported on first use, so that nobody waits for a library that they don't need.
+_HOMES = {
+    "api": ("Monitor", "load_recalibration"),
+    "errors": ("CalmonitorError", "InputError"),
+    "monitoring.health.status": ("Status",),
+    "monitoring.reviews.review": ("Review",),
+    "orchestration.flows": ("monitor_flow", "retrain_flow", "review_flow"),
+    "stats.charts.cusum": ("CalibrationCusum",),
+    "stats.charts.statistic": ("Trace",),
+    "stats.diagnosis.decision": ("Decision",),
+    "stats.recalibration.families": ("Recalibration",),
+    "stats.recalibration.llo": ("LloFit", "fit_llo"),
+    "stats.recalibration.multiclass": ("MulticlassFit",),
+    "stats.recalibration.prelec": ("PrelecFit",),
+    "table_check.api": ("check",),
+    "table_check.result": ("ChangePoint", "ChartedRow", "CheckResult", "Signal"),
+}
 
 __all__ = [
     "CalibrationCusum",
     "CalmonitorError",
+    "ChangePoint",
+    "ChartedRow",
+    "CheckResult",
+    "Decision",
     "InputError",
+    "LloFit",
     "Monitor",
+    "MulticlassFit",
+    "PrelecFit",
+    "Recalibration",
+    "Review",
+    "Signal",
+    "Status",
+    "Trace",
     "check",
     "fit_llo",
     "load_recalibration",
@@ -27,24 +49,32 @@ __all__ = [
     "review_flow",
 ]
 
-# Each is imported on first use, so that nobody waits for a library that they don't need.
-_HOMES = {
-    "api": ("Monitor", "load_recalibration"),
-    "errors": ("CalmonitorError", "InputError"),
-    "table_check.api": ("check",),
-    "orchestration.flows": ("monitor_flow", "retrain_flow", "review_flow"),
-    "stats.charts.cusum": ("CalibrationCusum",),
-    "stats.recalibration.llo": ("fit_llo",),
-}
+if TYPE_CHECKING:
+    from calmonitor.api import Monitor, load_recalibration
+    from calmonitor.errors import CalmonitorError, InputError
+    from calmonitor.monitoring.health.status import Status
+    from calmonitor.monitoring.reviews.review import Review
+    from calmonitor.orchestration.flows import monitor_flow, retrain_flow, review_flow
+    from calmonitor.stats.charts.cusum import CalibrationCusum
+    from calmonitor.stats.charts.statistic import Trace
+    from calmonitor.stats.diagnosis.decision import Decision
+    from calmonitor.stats.recalibration.families import Recalibration
+    from calmonitor.stats.recalibration.llo import LloFit, fit_llo
+    from calmonitor.stats.recalibration.multiclass import MulticlassFit
+    from calmonitor.stats.recalibration.prelec import PrelecFit
+    from calmonitor.table_check.api import check
+    from calmonitor.table_check.result import ChangePoint, ChartedRow, CheckResult, Signal
 
-
-def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return metadata.version("calmonitor")
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"calmonitor.{module}"), name)
-    raise AttributeError(f"module 'calmonitor' has no attribute {name!r}")
+    __version__: str
+else:
+    # Out of a type checker's sight, or it would accept any name.
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return metadata.version("calmonitor")
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"calmonitor.{module}"), name)
+        raise AttributeError(f"module 'calmonitor' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

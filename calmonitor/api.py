@@ -20,17 +20,27 @@ if TYPE_CHECKING:
 class Monitor:
     """A monitor in a calmonitor.yaml. Each method does what the command of its name does, without a Prefect flow.
 
+    The examples are of a file with one monitor, `churn: {reference: reference.csv}`.
+
     Args:
         name: May be left out where the file has one monitor.
         config: The file, or its folder.
+
+    >>> Monitor("churn", "calmonitor.yaml").name
+    'churn'
     """
 
-    def __init__(self, name: str | None = None, *, config: str | os.PathLike[str] = DEFAULT_FILE) -> None:
+    def __init__(self, name: str | None = None, config: str | os.PathLike[str] = DEFAULT_FILE) -> None:
         self._project = Project.load(config)
         self.name = self._project.only(name)
 
     def calibrate(self) -> Recalibration:
-        """Fit the recalibration on `reference`, and store it."""
+        """Fit the recalibration on `reference`, and store it.
+
+        >>> fit = Monitor("churn").calibrate()
+        >>> fit.rows, round(fit.gamma, 2)
+        (1000, 0.63)
+        """
         with self._open() as monitor:
             stored = Operations(monitor).calibrate()
             for warning in stored.warnings:
@@ -38,29 +48,62 @@ class Monitor:
         assert stored.fit
         return stored.fit
 
-    def run(self, predictions: "pd.DataFrame | None" = None, *, labels: "pd.DataFrame | None" = None) -> Status:
-        """One pass over what is new. DataFrames are taken as tables in `inbox` and `labels` would be."""
+    def run(self, predictions: "pd.DataFrame | None" = None, labels: "pd.DataFrame | None" = None) -> Status:
+        """One pass over what is new. DataFrames are taken as tables in `inbox` and `labels` would be.
+
+        >>> import pandas as pd
+        >>> monitor = Monitor("churn")
+        >>> monitor.run(pd.DataFrame({"id": ["a", "b"], "prob": [0.1, 0.9]})).awaiting_labels
+        2
+        >>> monitor.run(labels=pd.DataFrame({"id": ["b"], "label": [1]})).charted
+        1
+        """
         with self._open() as monitor:
             if predictions is not None and monitor.settings.model:
                 raise InputError(f"{self.name} scores images itself. Give predictions to a monitor with no `model`.")
             return Operations(monitor).run(predictions, labels)
 
     def status(self) -> Status:
+        """How the monitor stands, from its stored state alone.
+
+        >>> Monitor("churn").status().state
+        'not_started'
+        """
         with self._open() as monitor:
             return status(monitor)
 
     def reviews(self) -> list[Review]:
-        """All of this monitor's, oldest first."""
+        """All of this monitor's, oldest first.
+
+        >>> import pandas as pd
+        >>> monitor = Monitor("churn")
+        >>> monitor.run(pd.DataFrame({"prob": [0.9] * 20, "label": [0] * 20})).state
+        'signal'
+        >>> [(review.id, review.open) for review in monitor.reviews()]
+        [(1, True)]
+        """
         with self._open() as monitor:
             return list_reviews(monitor)
 
-    def resolve(self, review: int, decision: Decision, *, by: str | None = None, reason: str | None = None) -> Review:
-        """Decide a review: "dismiss", "recalibrate" or "retrain". `by` defaults to the login name."""
+    def resolve(self, review: int, decision: Decision, by: str | None = None, reason: str | None = None) -> Review:
+        """Decide a review: "dismiss", "recalibrate" or "retrain". `by` defaults to the login name.
+
+        >>> import pandas as pd
+        >>> monitor = Monitor("churn")
+        >>> status = monitor.run(pd.DataFrame({"prob": [0.9] * 20, "label": [0] * 20}))
+        >>> monitor.resolve(status.open_review, "dismiss", reason="The labels were late.").open
+        False
+        """
         with self._open() as monitor:
             return Operations(monitor).resolve(review, decision, by, reason)
 
-    def promote(self, *, by: str | None = None, reason: str | None = None) -> Status:
-        """Make the challenger the champion, and start a new epoch."""
+    def promote(self, by: str | None = None, reason: str | None = None) -> Status:
+        """Make the challenger the champion, and start a new epoch. With no `model`, only the epoch starts.
+
+        >>> monitor = Monitor("churn")
+        >>> monitor.run().epoch, monitor.promote(reason="Version 2 is deployed.").epoch
+        (1, 2)
+        """
         with self._open() as monitor:
             return Operations(monitor).promote(by, reason)
 
@@ -69,12 +112,16 @@ class Monitor:
 
 
 def load_recalibration(
-    name: str | None = None, *, config: str | os.PathLike[str] = DEFAULT_FILE, model_version: int | str | None = None
+    name: str | None = None, config: str | os.PathLike[str] = DEFAULT_FILE, model_version: int | str | None = None
 ) -> Recalibration:
     """The stored recalibration, for serving code: pass the model's probabilities through its `apply`.
 
     For a monitor with a model it comes from MLflow alone. Give the `model_version` that you loaded, since the alias
     may have moved since.
+
+    >>> fit = Monitor("churn").calibrate()
+    >>> load_recalibration("churn").apply([0.1, 0.9]).round(2).tolist()
+    [0.2, 0.8]
     """
     project = Project.load(config)
     return served_recalibration(project, project.only(name), None if model_version is None else str(model_version))

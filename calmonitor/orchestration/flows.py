@@ -64,15 +64,12 @@ class _PipelineOfTasks(Pipeline):
     in_prefect = True
 
     def stage(self, name: str, work: Callable[[], Result]) -> Result:
-        retries: dict[str, Any] = {}
-        if name in _RETRIED:
-            retries = {
-                "retries": len(_RETRY_DELAYS),
-                "retry_delay_seconds": _RETRY_DELAYS,
-                "retry_condition_fn": _may_pass,
-            }
         # A cache would skip a stage because it looks like the last pass's.
-        stage = task(name=name, cache_policy=NO_CACHE, persist_result=False, **retries)(_run_stage)
+        stage = task(name=name, cache_policy=NO_CACHE, persist_result=False)(_run_stage)
+        if name in _RETRIED:
+            stage = stage.with_options(
+                retries=len(_RETRY_DELAYS), retry_delay_seconds=_RETRY_DELAYS, retry_condition_fn=_may_pass
+            )
         token = _stage_work.set(work)
         try:
             return stage()
@@ -112,7 +109,11 @@ _pass_flow = flow(name="calmonitor-pass", flow_run_name="{name}", persist_result
 
 @flow(name="calmonitor-monitor", persist_result=False)
 def monitor_flow(config: str = DEFAULT_FILE, name: str | None = None) -> list[dict[str, Any]]:
-    """One pass of the named monitor, or of each. One that fails doesn't stop the rest, but fails this run."""
+    """One pass of the named monitor, or of each. One that fails doesn't stop the rest, but fails this run.
+
+    >>> [(status["name"], status["state"]) for status in monitor_flow("calmonitor.yaml")]
+    [('churn', 'signal')]
+    """
     project = Project.load(config)
     statuses, failures = [], []
     for each in project.names(name):
@@ -133,14 +134,22 @@ def review_flow(
     reason: str | None = None,
     config: str = DEFAULT_FILE,
 ) -> dict[str, Any]:
-    """Decide a review. `by` defaults to the worker's login name."""
+    """Decide a review. `by` defaults to the worker's login name.
+
+    >>> review_flow(1, "dismiss", by="on-call")["open"]
+    False
+    """
     with _context_of(config, review) as monitor:
         return Operations(monitor, _PipelineOfTasks).resolve(review, decision, by, reason).to_dict()
 
 
 @flow(name="calmonitor-retrain", persist_result=False)
 def retrain_flow(review: int, config: str = DEFAULT_FILE) -> dict[str, Any]:
-    """Carry out the retraining that was decided on a review."""
+    """Carry out the retraining that was decided on a review. Where none is waiting, nothing changes.
+
+    >>> retrain_flow(1)["retraining"] is None
+    True
+    """
     with _context_of(config, review) as monitor:
         return Operations(monitor, _PipelineOfTasks).retrain(review).to_dict()
 

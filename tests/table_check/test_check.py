@@ -10,6 +10,7 @@ from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.table_check.api import check
 from calmonitor.table_check.run import default_false_alarm_every
+from tests.sites import stream
 
 
 def table(rows=3000, *, change=None, shift=0.0, scale=1.0, seed=0):
@@ -173,3 +174,19 @@ def test_several_classes_or_an_event_among_them(tmp_path):
 def test_refusals(options, message):
     with pytest.raises(InputError, match=message):
         check(table(100).assign(kind=["a", "b"] * 50, empty=None), **options)
+
+
+@pytest.mark.parametrize("segment_by", [None, "camera"])
+def test_check_and_a_review_give_the_same_diagnosis(site, segment_by):
+    """More rows follow the signal than either takes in."""
+    frame = stream(23_000, seed=1).assign(camera=np.resize(list("abcd"), 23_000))
+    faulty = (frame["camera"] == "a") & (frame.index >= 1500)
+    frame["label"] = frame["label"].mask(faulty, stream(23_000, seed=1, delta=8)["label"]).map({0: "ok", 1: "fraud"})
+    names = {"classes": ["ok", "fraud"], "event": "fraud", "segment_by": segment_by}
+    result = check(frame, false_alarm_every=100_000, **names)
+    site.configure(**names).run(frame)
+    (review,) = site.reviews()
+    assert (result.signal.name, result.signal.step) == (review.chart, review.step)
+    assert (result.signal.segment, result.change.step) == (segment_by and "a", review.change_step)
+    assert result.findings == review.findings
+    assert result.verdict == review.verdict.replace(f" (step {review.change_step:,})", "")

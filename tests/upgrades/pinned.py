@@ -7,6 +7,7 @@ import math
 import sqlite3
 import tarfile
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import pandas as pd
 import calmonitor
 from tests.sites import DAY, START, Site, stream
 
+RELEASES = sorted(Path(__file__).parent.glob("release-*"))
 MODEL = "brightness"
 PINNED_AT = START.timestamp() + 10 * DAY
 # Of the two large tables, to keep the fixture small. A CUSUM carries any earlier difference into the rows kept.

@@ -4,17 +4,14 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from calmonitor.demo.receiver import receiver
 from tests.upgrades import pinned
 
-RELEASES = sorted(Path(__file__).parent.glob("release-*"))
 
-
-@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+@pytest.fixture(params=pinned.RELEASES, ids=lambda path: path.name)
 def release(request):
     return request.param
 

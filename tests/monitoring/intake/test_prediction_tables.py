@@ -243,3 +243,11 @@ def test_ids_that_postgresql_cannot_hold_as_they_are(stored_site):
     rows = pd.DataFrame({"id": ids, "prob": 0.5, "camera": "c\0d"})
     stored_site.configure(segment_by="camera").run(rows)
     assert stored_site.run(None, rows[["id"]].assign(label=1)).charted == 3
+
+
+def test_messages_name_settings_as_a_monitor_has_them_and_leave_cells_alone(site):
+    site.put("a.csv", pd.DataFrame({"`id`": [0.5], "label": [1]}))
+    site.put("b.csv", stream(3, seed=1).assign(time=["2026-01-01", "2026-01-02", "soon"]))
+    whole_file, one_row = site.run().warnings
+    assert ("Name it with `table.prob`" in whole_file, "'`id`'" in whole_file) == (True, True)
+    assert "set `table.time` to another" in one_row

@@ -10,6 +10,7 @@ from PIL import Image
 import calmonitor
 from calmonitor.demo.receiver import receiver
 from calmonitor.errors import redact
+from calmonitor.state import outbox
 from calmonitor.stats.thinning import bucket_ends
 from tests.servers import free_port
 from tests.sites import DAY, drifting, stream
@@ -133,3 +134,16 @@ def test_a_monitor_that_keeps_failing_says_so_once(site):
 )
 def test_passwords_are_taken_out_of_messages(text, shown):
     assert redact(text) == shown
+
+
+def test_mlflow_is_told_every_warning_but_that_it_was_itself_behind(site):
+    site.put("a.csv", stream(20, seed=1))
+    (site.inbox / "MLflow at work.csv").write_text("neither,columns\nof,use\n")
+    site.run()
+    with site.open() as monitor, monitor.locked(), monitor.commit() as connection:
+        (entry,) = outbox.pending(connection, monitor.id, "publish_epoch")
+        outbox.failed(connection, entry.id, "The disk was full.")
+    assert "MLflow is not up to date: The disk was full." in site.run().warnings
+    site.run(publish=True)
+    report = site.artifact("report.html").decode()
+    assert ("Quarantined: MLflow at work.csv" in report, "not up to date" in report) == (True, False)

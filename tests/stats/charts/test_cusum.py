@@ -1,4 +1,3 @@
-import doctest
 import json
 import zlib
 
@@ -11,7 +10,6 @@ from scipy.special import expit
 
 from benchmarks.streams import calibrated_rows, true_log_odds
 from calmonitor.errors import InputError
-from calmonitor.stats.charts import cusum
 from calmonitor.stats.charts.cusum import CalibrationCusum
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
@@ -24,10 +22,6 @@ def rows(count, seed=0):
 
 def chart(**options):
     return CalibrationCusum(**{"delta": 2, "gamma": 1, "alpha": 1e-3, **options})
-
-
-def test_the_docstring_example_runs():
-    assert doctest.testmod(cusum) == (0, 2)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,3 @@
-import doctest
 import json
 
 import numpy as np
@@ -11,7 +10,6 @@ from sklearn.linear_model import LogisticRegression
 
 from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
-from calmonitor.stats.recalibration import llo
 from calmonitor.stats.recalibration.families import fit_recalibration, recalibration_from_dict
 from calmonitor.stats.recalibration.llo import fit_llo
 from calmonitor.stats.recalibration.newton import fit_logistic
@@ -148,7 +146,3 @@ def test_the_binned_sample_stands_in_for_the_rows(rows):
 
 def test_the_solver_recovers_from_a_start_where_full_steps_diverge():
     assert fit_logistic(np.ones((1, 1)), [30], [100], offset=500.0).parameters[0] == pytest.approx(logit(0.3) - 500)
-
-
-def test_the_docstring_example_runs():
-    assert doctest.testmod(llo) == (0, 2)
