@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint faults
+.PHONY: demo quick test lint faults
 
 demo: .venv/installed
 	$(BIN)/calmonitor demo
 
+quick: .venv/installed-dev
+	$(PYTEST) -m "not slow"
+
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,14 +1,18 @@
+import json
 import os
 import tarfile
 import tempfile
 import uuid
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import sqlalchemy as sa
 from hypothesis import settings
 
-from tests import servers, sites
+from tests import sharing, sites
+from tests.startup import sitecustomize
 
 _PREFECT_HOME = tempfile.TemporaryDirectory(prefix="prefect-home-", ignore_cleanup_errors=True)
 os.environ.update(
@@ -22,6 +26,11 @@ os.environ.update(
 )
 # Tests run side by side, and PyTorch's threads spin while they wait for a core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(sitecustomize.__file__).parent), os.environ.get("PYTHONPATH")])
+)
+# Otherwise each process that a test starts would compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # A developer's own servers must never see a test.
 for name in ("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", "PREFECT_API_URL", "PREFECT_API_KEY", "PREFECT_PROFILE"):
     os.environ.pop(name, None)
@@ -30,9 +39,23 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+_SERVERS = {"shared_prefect", "empty_prefect_home", "bucket"}
+_SLOW_FOLDERS = {"system", "orchestration", "models"}
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The long tests first, so that no worker is left to run them alone at the end."""
-    items.sort(key=lambda item: item.path.parent.name != "system")
+    """`make quick` leaves out the slow tests. Otherwise they go first, so that none is left to run alone at the end."""
+    for item in items:
+        on_postgres = "postgresql" in getattr(item, "callspec", SimpleNamespace(params={})).params.get("state_url", "")
+        if on_postgres or _SERVERS & {*item.fixturenames} or item.path.parent.name in _SLOW_FOLDERS:
+            item.add_marker("slow")
+    items.sort(key=lambda item: item.path.parent.name not in _SLOW_FOLDERS)
+
+
+def pytest_sessionfinish(session):
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        sharing.stop_prefect(session.config._tmp_path_factory.getbasetemp() / "prefect")
 
 
 @pytest.fixture(scope="session")
@@ -47,10 +70,12 @@ def real_data():
 @pytest.fixture(scope="session")
 def cifar_images(real_data, tmp_path_factory):
     """CIFAR-10's 10,000 test JPEGs, a folder per class."""
-    folder = tmp_path_factory.mktemp("cifar")
-    with tarfile.open(real_data / "cifar10-test.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
-    return folder / "test"
+
+    def unpack(folder):
+        with tarfile.open(real_data / "cifar10-test.tar.xz") as archive:
+            archive.extractall(folder, filter="data")
+
+    return sharing.once(tmp_path_factory, "cifar", unpack) / "test"
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
@@ -74,12 +99,12 @@ def state_url(request, tmp_path):
 @pytest.fixture(scope="session")
 def empty_mlflow(tmp_path_factory):
     """An MLflow database to copy, since making one takes seconds."""
-    return sites.new_mlflow(tmp_path_factory.mktemp("mlflow"))
+    return sharing.once(tmp_path_factory, "mlflow", sites.new_mlflow) / "mlflow.db"
 
 
 @pytest.fixture(scope="session")
 def mlflow_with_model(empty_mlflow, tmp_path_factory):
-    return sites.mlflow_with_model(empty_mlflow, tmp_path_factory.mktemp("registry"))
+    return sharing.once(tmp_path_factory, "registry", partial(sites.mlflow_with_model, empty_mlflow)) / "mlflow.db"
 
 
 @pytest.fixture
@@ -103,6 +128,11 @@ def image_site(tmp_path, mlflow_with_model):
 
 @pytest.fixture(scope="session")
 def shared_prefect(tmp_path_factory):
-    """The environment of a Prefect server, for tests that make no deployments."""
-    with servers.prefect_server(tmp_path_factory.mktemp("prefect")) as env:
-        yield env
+    """The environment of the one Prefect server, for tests that don't deploy calmonitor's flows."""
+    return json.loads((sharing.once(tmp_path_factory, "prefect", sharing.start_prefect) / "env.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def empty_prefect_home(tmp_path_factory):
+    """To copy, for a test in which another server starts."""
+    return sharing.once(tmp_path_factory, "prefect", sharing.start_prefect) / "empty-home"

@@ -2,14 +2,16 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import time
 import urllib.error
 import urllib.request
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 
 from calmonitor.orchestration.server import PATIENT_SERVER
 
@@ -23,7 +25,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_until(condition, what, seconds=START_SECONDS, pause=0.5):
+def wait_until(condition, what, seconds=START_SECONDS, pause=0.25):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"Gave up waiting for {what}"
@@ -59,13 +61,17 @@ def kill(process):
     process.wait()
 
 
+def wait_for_health(process, url, log):
+    wait_until(lambda: process.poll() is not None or answers(url), url)
+    assert process.poll() is None, log.read_text()
+
+
 @contextmanager
 def running(arguments, folder, log, *, health=None, env=None):
     process = start(arguments, folder, log, env)
     try:
         if health:
-            wait_until(lambda: process.poll() is not None or answers(health), health)
-            assert process.poll() is None, (folder / log).read_text()
+            wait_for_health(process, health, folder / log)
         yield process
     finally:
         kill(process)
@@ -89,9 +95,8 @@ def mlflow_server(folder, port):
         yield address
 
 
-@contextmanager
-def prefect_server(folder):
-    """Gives the environment that points Prefect at it."""
+def start_prefect(folder):
+    """Gives the server's process, and the environment that points Prefect at it."""
     port = free_port()
     env = {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api", "PREFECT_HOME": str(folder / "prefect-home")}
     quick = {
@@ -99,10 +104,28 @@ def prefect_server(folder):
         "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
     }
     arguments = ["prefect", "server", "start", "--host", "127.0.0.1", "--port", port, "--no-ui"]
-    with running(
-        arguments, folder, "prefect.log", health=f"{env['PREFECT_API_URL']}/health", env=env | quick | PATIENT_SERVER
-    ):
+    return start(arguments, folder, "prefect.log", env | quick | PATIENT_SERVER), env
+
+
+@contextmanager
+def prefect_server(folder, empty_home):
+    """A server of its own, for a test that makes deployments."""
+    copy_prefect_home(empty_home, folder / "prefect-home")
+    process, env = start_prefect(folder)
+    try:
+        wait_for_health(process, f"{env['PREFECT_API_URL']}/health", folder / "prefect.log")
         yield env
+    finally:
+        kill(process)
+
+
+def copy_prefect_home(home, copy):
+    """A server starts three times as fast on a database that has been migrated."""
+    copy.mkdir()
+    shutil.copy(home / "memo_store.toml", copy)
+    with closing(sqlite3.connect(home / "prefect.db")) as database:
+        database.execute("VACUUM INTO ?", [str(copy / "prefect.db")])
+    return copy
 
 
 def prefect_post(env, path, body):

@@ -41,6 +41,11 @@ def drifting(healthy, drifted, *, seed, **drift):
     )
 
 
+def path_with_tests():
+    """A PYTHONPATH on which another process can import these modules."""
+    return os.pathsep.join([os.environ["PYTHONPATH"], str(Path(__file__).parent.parent)])
+
+
 def new_mlflow(folder):
     from calmonitor.tracking.connection import Tracking
 

@@ -7,13 +7,13 @@ import shutil
 import subprocess
 import sys
 import typing
-from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import calmonitor
 from calmonitor.table_check.options import CheckOptions
+from tests.sites import path_with_tests
 
 FLOWS = ["monitor_flow", "retrain_flow", "review_flow"]
 CALLS = ["check", "fit_llo", "load_recalibration", "Monitor", "CalibrationCusum", "LloFit.apply", "MulticlassFit.apply"]
@@ -57,7 +57,7 @@ def test_the_example_runs(name, churn):
 def test_the_flows_examples_run(churn, shared_prefect):
     calmonitor.Monitor().run(pd.DataFrame({"prob": [0.9] * 20, "label": [0] * 20}))
     program = f"from tests.test_api import run_example\nfor name in {FLOWS}: run_example(name)"
-    env = os.environ | shared_prefect | {"PYTHONPATH": str(Path(__file__).parent.parent)}
+    env = os.environ | shared_prefect | {"PYTHONPATH": path_with_tests()}
     done = subprocess.run([sys.executable, "-c", program], env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 

@@ -16,6 +16,7 @@ from PIL import Image
 
 from calmonitor.cli.app import app
 from calmonitor.config.project import Project
+from tests import servers
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,6 +55,7 @@ def folder(tmp_path, empty_mlflow):
     return tmp_path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in pages_with("python") if page.id != "getting-started"])
 def test_python_examples_run(page, folder):
     for text in blocks(page, "yaml"):
@@ -66,7 +68,8 @@ def test_python_examples_run(page, folder):
     assert done.returncode == 0, done.stderr
 
 
-def test_getting_started_from_top_to_bottom(folder):
+def test_getting_started_from_top_to_bottom(folder, empty_prefect_home, monkeypatch):
+    monkeypatch.setenv("PREFECT_HOME", str(servers.copy_prefect_home(empty_prefect_home, folder / "prefect")))
     page, random = ROOT / "docs" / "getting-started.md", np.random.default_rng(0)
     for part, count in (("reference", 300), ("inbox/2026-03-01", 50)):
         for number, level in enumerate(random.integers(0, 256, count)):

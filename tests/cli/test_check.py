@@ -38,6 +38,7 @@ def test_messages_name_flags(tmp_path, arguments, flag):
         run(tmp_path, "date,p,y\n01/02/2026,0.5,1\n", *arguments)
 
 
+@pytest.mark.slow
 def test_check_loads_no_heavy_library_and_leaves_only_its_report(tmp_path):
     (tmp_path / "table.csv").write_text(OVERCONFIDENT)
     command = [

@@ -47,6 +47,12 @@ def test_contradictions_are_refused(settings, message):
 
 
 def test_light_modules_load_no_torch():
-    names = ["config.scoring", "scoring.formats", "scoring.failures", "scoring.thumbnails", "scoring.user_code"]
+    names = [
+        "config.scoring",
+        "scoring.backend",
+        "scoring.images.formats",
+        "scoring.images.thumbnails",
+        "scoring.user_code",
+    ]
     code = f"import sys, {', '.join(f'calmonitor.{name}' for name in names)}; print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

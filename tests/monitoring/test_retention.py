@@ -4,6 +4,7 @@ import pytest
 from tests.sites import DAY, Site, drifting, stream
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [["id", "time", "prob", "label"], ["prob", "label"]])
 def test_old_rows_go_but_are_not_counted_again_and_the_chart_is_unchanged(stored_site, tmp_path, columns):
     rows = pd.concat([drifting(200, 200, seed=1, delta=8), stream(3000, seed=1, start=400)])[columns]

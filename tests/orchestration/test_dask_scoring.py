@@ -45,7 +45,9 @@ def test_scoring_fans_out_and_survives_a_killed_worker(image_site, tmp_path, mlf
 
 
 def test_one_setting_starts_local_workers(image_site, shared_prefect):
+    image_site.name = "local-workers"
     image_site.configure(dask=2).batch("1", 30, seed=1)
     done = image_site.command("run", env=shared_prefect)
     assert (done.returncode, "30 scored" in done.stdout, "Traceback" in done.stderr) == (0, True, False), done.stderr
-    assert any(run["name"].startswith("score-images") for run in servers.prefect_list(shared_prefect, "task_runs"))
+    own = {"flow_runs": {"name": {"any_": [image_site.name]}}, "task_runs": {"name": {"like_": "score-images"}}}
+    servers.wait_until(lambda: servers.prefect_list(shared_prefect, "task_runs", **own), "the scoring task", 60)

@@ -64,7 +64,7 @@ def one_scheduled_pass(env):
     assert set(states_of(env, "monitor")) == {"COMPLETED"}
 
 
-def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig):
+def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig, empty_prefect_home):
     training, reference, ordinary, drifted = digits.deal(0)
     shutil.copytree(pytestconfig.rootpath / "flows", site.folder / "flows")
     schedule = (pytestconfig.rootpath / "prefect.yaml").read_text()
@@ -75,7 +75,7 @@ def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig):
 
     with (
         servers.mlflow_server(site.folder, servers.free_port()) as mlflow,
-        servers.prefect_server(site.folder) as env,
+        servers.prefect_server(site.folder, empty_prefect_home) as env,
         receiver() as (url, messages),
     ):
         site.top["mlflow"] = mlflow
@@ -121,10 +121,10 @@ def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig):
         assert (event["event"], event["payload"]["review"]) == ("calmonitor.review.opened", review.id)
 
 
-def test_serve_needs_no_server_or_work_pool(site):
+def test_serve_needs_no_server_or_work_pool(site, empty_prefect_home):
     site.put("a.csv", sites.drifting(100, 100, seed=1, delta=20))
-    port = servers.free_port()
-    env = {"PREFECT_HOME": str(site.folder / "home"), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    port, home = servers.free_port(), servers.copy_prefect_home(empty_prefect_home, site.folder / "home")
+    env = {"PREFECT_HOME": str(home), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
     env["PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS"] = "2"
     api = {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
     health = f"{api['PREFECT_API_URL']}/health"
@@ -141,12 +141,12 @@ def test_serve_needs_no_server_or_work_pool(site):
     assert json.loads(site.command("status", "--json").stdout)[0]["state"] == "in_control"
 
 
-def test_the_users_own_deployment_can_be_the_trainer(image_site, shared_prefect, pytestconfig):
+def test_the_users_own_deployment_can_be_the_trainer(image_site, shared_prefect):
     site = image_site.configure(retrain={"deployment": "train/mine"})
     site.batch("1", 500, seed=1, gamma=-1)
     site.run()
     (site.folder / "my_flow.py").write_text(TRAINER)
-    env = shared_prefect | {"PYTHONPATH": str(pytestconfig.rootpath), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    env = shared_prefect | {"PYTHONPATH": sites.path_with_tests(), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
     with servers.running(["my_flow"], site.folder, "trainer.log", env=env):
         servers.wait_until(lambda: "mine" in deployment_ids(env), "the deployment")
         done = site.command("review", "resolve", 1, "retrain", env=env)

@@ -90,6 +90,7 @@ def test_a_million_steps_and_too_much_of_everything_stay_under_5_mb():
     assert len(render_report(data).encode()) < 5_000_000
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 @pytest.mark.parametrize(("text", "height"), [("bird", 300), ("a_long_name_" * 12, 500)])
 def test_in_a_small_sandboxed_frame_the_decision_shows_at_once_and_nothing_overflows(text, height):

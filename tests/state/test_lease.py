@@ -50,6 +50,7 @@ def test_one_holder_at_a_time_for_each_purpose(database):
         assert lease.holder(connection, 1, "retrain") is None
 
 
+@pytest.mark.slow
 def test_the_lock_frees_itself_when_its_holder_dies(database, state_url):
     with holder_process(state_url, 3600) as process:
         with database.read() as connection:
@@ -59,6 +60,7 @@ def test_the_lock_frees_itself_when_its_holder_dies(database, state_url):
             assert str(process.pid) not in lease.holder(connection, 1, "monitor")
 
 
+@pytest.mark.slow
 def test_a_working_holder_keeps_the_lock_past_one_lease(database, monkeypatch):
     monkeypatch.setattr(lease, "LEASE_SECONDS", 2)
     with lease.hold(database, 1, "monitor", wait=0):
@@ -67,6 +69,7 @@ def test_a_working_holder_keeps_the_lock_past_one_lease(database, monkeypatch):
             assert lease.holder(connection, 1, "monitor")
 
 
+@pytest.mark.slow
 def test_a_holder_that_stalled_cannot_commit_over_newer_state(database, state_url):
     with holder_process(state_url, 3) as process:
         process.send_signal(signal.SIGSTOP)

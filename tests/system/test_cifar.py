@@ -9,7 +9,7 @@ from PIL import Image
 
 from models.network import IMAGE_SHAPE, PREPROCESS
 from models.train import train
-from tests import sites
+from tests import servers, sites
 
 VEHICLES = {"airplane", "automobile", "ship", "truck"}
 FLIERS = {"airplane", "bird"}
@@ -22,7 +22,7 @@ def deliver(files, folder):
         shutil.copy(file, target)
 
 
-def test_quiet_on_known_classes_and_one_review_after_the_fliers(site, cifar_images, shared_prefect):
+def test_quiet_on_known_classes_and_one_review_after_the_fliers(site, cifar_images, shared_prefect, empty_prefect_home):
     random = np.random.default_rng(0)
     files = sorted(cifar_images.glob("*/*.jpg"))
     known = list(random.permutation([file for file in files if file.parent.name not in FLIERS]))
@@ -44,7 +44,9 @@ def test_quiet_on_known_classes_and_one_review_after_the_fliers(site, cifar_imag
     for number in range(3):
         deliver(ordinary[number::3], site.inbox / f"day-{number}")
     # This run starts a temporary Prefect server; the later ones use a running one.
-    quiet = site.command("run")
+    quiet = site.command(
+        "run", env={"PREFECT_HOME": str(servers.copy_prefect_home(empty_prefect_home, site.folder / "home"))}
+    )
     assert (quiet.returncode, "in control" in quiet.stdout) == (0, True), quiet.stdout + quiet.stderr
 
     for number in range(2):

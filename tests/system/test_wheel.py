@@ -14,14 +14,16 @@ import tomllib
 import venv
 import zipfile
 from importlib.metadata import packages_distributions
+from pathlib import Path
 
 import pytest
 
 from tests import sites
+from tests.startup import sitecustomize
 
 
 def call(*command, cwd=None):
-    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    env = os.environ | {"PYTHONPATH": str(Path(sitecustomize.__file__).parent)}
     return subprocess.run(list(map(str, command)), cwd=cwd, env=env, capture_output=True, text=True, timeout=1500)
 
 

@@ -49,6 +49,7 @@ def test_state_opens_whole_and_goes_on_with_the_same_values(site, release, expec
     assert_same(pinned.snapshot(site), expected["decided"])
 
 
+@pytest.mark.slow
 def test_what_was_left_in_the_outbox_reaches_mlflow(site):
     site.name = "images"
     assert site.run(publish=True).open_review == 2

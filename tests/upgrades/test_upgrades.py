@@ -57,6 +57,7 @@ def test_a_recalibration_stored_in_mlflow_is_found_and_applies(site, fixture):
         StoredRecalibration.from_dict(json.loads(text) | {"format": 999})
 
 
+@pytest.mark.slow
 def test_the_documented_backup_restores(stored_site, state_url, pytestconfig):
     site, rows = stored_site, drifting(300, 200, seed=1, delta=6)
     url = sa.make_url(state_url)

@@ -210,6 +210,7 @@ def test_a_wrong_setting_is_explained_and_shows_in_status(image_site, settings, 
     assert calmonitor.Monitor(config=image_site.config).status().state == "failing"
 
 
+@pytest.mark.slow
 def test_a_pass_with_nothing_new_imports_no_torch_and_opens_no_image(image_site):
     site = image_site
     site.batch("a", 20, seed=1)

@@ -79,6 +79,7 @@ def slow_non_events(site, days):
     return statuses
 
 
+@pytest.mark.slow
 def test_labels_that_come_sooner_for_one_outcome_signal_and_are_warned_of(site):
     statuses = slow_non_events(site, 50)
     assert statuses[-1].state == "signal"
@@ -86,6 +87,7 @@ def test_labels_that_come_sooner_for_one_outcome_signal_and_are_warned_of(site):
         assert any("label_wait" in warning for warning in status.warnings)
 
 
+@pytest.mark.slow
 def test_label_wait_keeps_that_healthy_model_quiet(site):
     statuses = slow_non_events(site.configure(label_wait="31d", silence={"labels": "0"}), 50)
     assert [status.state for status in statuses] == ["waiting"] * 6 + ["in_control"] * 4

@@ -33,7 +33,7 @@ def points_of(site):
 
     with site.open() as monitor, monitor.read() as connection:
         points = history.points_after(connection, 1, 0, 10**6)
-    return sorted(point[2:] for point in points if not point.name.startswith(("hint/", "counts/")))
+    return sorted(point[1:] for point in points if not point.name.startswith(("hint/", "counts/")))
 
 
 def charted_in_pieces(folder, rows, cuts, passes, **options):
@@ -49,6 +49,7 @@ def charted_in_pieces(folder, rows, cuts, passes, **options):
     return tables["charts"], tables["signals"], points_of(site)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time_point", ["prediction", "hour"])
 def test_however_a_stream_is_cut_into_files_and_passes_the_chart_is_the_same(tmp_path, time_point, monkeypatch):
     rows = drifting(700, 500, seed=2, delta=4).assign(camera=lambda frame: np.where(frame.index % 3, "a", "b"))
@@ -208,6 +209,7 @@ def test_three_classes_from_a_real_table(site, real_data):
     np.testing.assert_allclose(site.history()["predictions"]["recalibrated:probtie"], matches["probtie"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_segment_that_goes_wrong_is_named(site):
     cameras = [f"gate {number}: <b>" for number in range(10)]
     healthy, broken = stream(6000, seed=3), stream(6000, seed=3, delta=6)

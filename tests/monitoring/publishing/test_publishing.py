@@ -16,6 +16,7 @@ from tests.servers import free_port
 from tests.sites import DAY, drifting, stream
 
 
+@pytest.mark.slow
 def test_thinned_points_keep_every_peak_and_signal(site):
     rows = drifting(5000, 120, seed=1, delta=6)
     site.put("a.csv", rows)
@@ -50,6 +51,7 @@ def test_a_million_steps_have_few_buckets():
     assert (bucket_ends(ends) == ends).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deleted", ["run", "experiment"])
 def test_what_was_deleted_in_mlflow_is_published_again(site, deleted):
     site.put("a.csv", drifting(60, 60, seed=1, delta=30))

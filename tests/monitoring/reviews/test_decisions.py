@@ -187,6 +187,7 @@ def test_retraining_holds_rows_out_and_promotion_moves_the_alias(reversed_world)
     assert (status.state, status.epoch) == ("in_control", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "promoted"), [("reverse", True), ("no_better", False)])
 def test_automatic_retraining_waits_for_rows_and_promotes_only_a_better_challenger(reversed_world, function, promoted):
     site = with_trainer(reversed_world.configure(on_signal="retrain"), function, auto_promote=True)
@@ -199,6 +200,7 @@ def test_automatic_retraining_waits_for_rows_and_promotes_only_a_better_challeng
     assert [each["decision"] for each in site.reviews()[0].decisions] == ["retrain", "promote"][: 1 + promoted]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "message"), [("crash", "out of memory"), ("nothing", "returned NoneType")])
 def test_a_failed_retraining_leaves_the_review_open_and_the_champion_as_it_was(reversed_world, function, message):
     site = with_trainer(reversed_world, function)

@@ -74,6 +74,7 @@ def assert_clearly_lower(after, before):
     assert gains.mean() > 3 * gains.std() / np.sqrt(len(gains))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "outputs", "width", "ending", "options"),
     [
@@ -97,6 +98,7 @@ def test_a_tuned_model_is_saved_and_beats_its_parent(tmp_path, digits, tracking,
     assert child.batch_size == parent.batch_size
 
 
+@pytest.mark.slow
 def test_an_export_frozen_at_one_image_is_tuned_and_saved(tmp_path, digits, tracking):
     folder = save(champion(digits), tmp_path / "parent", "pt2", shape=DIGIT, rows=1)
     tuned = tune(folder, digits.new, epochs=2)

@@ -155,6 +155,7 @@ def test_an_unclear_part_is_not_guessed(tmp_path, wrap, key, message):
         scorer_for(save(Then(small_cnn(), wrap), tmp_path / "m"), output_key=key)
 
 
+@pytest.mark.slow
 def test_dropout_left_on_is_refused(tmp_path):
     network = small_cnn().insert(5, nn.Dropout(0.1))
     with pytest.raises(InputError, match=r"differently twice.*model\.eval"):

@@ -31,6 +31,7 @@ def from_the_hub(load, name, **options):
         pytest.skip(f"Hugging Face can't be reached: {error}")
 
 
+@pytest.mark.slow
 def test_timms_resnet_18(tmp_path, photos):
     timm = pytest.importorskip("timm")
     network = from_the_hub(timm.create_model, "hf_hub:timm/resnet18.a1_in1k", pretrained=True).eval()
@@ -40,6 +41,7 @@ def test_timms_resnet_18(tmp_path, photos):
     np.testing.assert_allclose(logits, usual_logits(network, photos, own), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_microsofts_resnet_50(tmp_path, photos):
     transformers = pytest.importorskip("transformers")
     name = "microsoft/resnet-50"
@@ -66,6 +68,7 @@ def test_microsofts_resnet_50(tmp_path, photos):
     np.testing.assert_allclose(scorer.score(photos).logits, own_logits("torchvision"), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_hugging_face_export_loads_in_a_process_that_never_imported_transformers(tmp_path, pictures):
     transformers = pytest.importorskip("transformers")
     tiny = transformers.ResNetConfig(embedding_size=4, hidden_sizes=[8], depths=[1], num_labels=2)

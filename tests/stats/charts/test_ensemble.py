@@ -175,6 +175,7 @@ def test_values_past_the_cap_are_pooled_and_told_of(rng):
     assert "499 predictions" in charts.notes()[0]
 
 
+@pytest.mark.slow
 def test_segments_halve_the_delay_when_one_camera_goes_wrong():
     whole, segmented = camera_delays("uniform", 3, 1, faulty=1, rows=20_000, streams=11)
     assert segmented < 3000

@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 
 from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
-from calmonitor.reports.wording import findings, headline
+from calmonitor.reports.findings import headline, sentences
 from calmonitor.stats.diagnosis.comparisons import Baseline
 from calmonitor.stats.diagnosis.diagnose import Diagnosis, diagnose
 from tests.stats.forecasts import class_scores, share_margin
@@ -121,7 +121,7 @@ def test_any_rows_give_a_diagnosis_that_can_be_stored_and_put_in_words(data, row
     found = diagnosed(scores, outcomes, signal_index=signal, extras=extras, baseline=baseline)
     assert 0 <= found.change_range[0] <= found.change_index <= found.change_range[1] <= signal
     assert Diagnosis.from_dict(json.loads(json.dumps(found.to_dict(), allow_nan=False))) == found
-    assert "nan" not in " ".join([headline("wrong", found, "then"), *findings(found)])
+    assert "nan" not in " ".join([headline("wrong", found, "then"), *sentences(found)])
 
 
 def test_bad_arguments_and_newer_formats_are_refused():

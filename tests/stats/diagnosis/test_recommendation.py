@@ -15,6 +15,7 @@ def diagnoses(drift, streams):
     return pairs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", ["fliers 100%", "fliers 50%", "prior odds × 4, CIFAR", "γ = ½, CIFAR"])
 def test_real_scores_get_the_right_decision_a_batch_after_the_signal(real_data, drift):
     assert {later.recommendation for _, later in diagnoses(drift, 5)} == {DRIFTS[drift][0]}
@@ -26,6 +27,7 @@ def test_the_fliers_are_named_as_new(real_data):
         assert (later.recommendation, later.firm) == ("retrain", True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [name for name in DRIFTS if name.startswith("10 classes") or "uniform" in name])
 def test_simulated_drifts_get_the_right_decision_a_batch_after_the_signal(drift):
     decisions = [later.recommendation for _, later in diagnoses(drift, 3)]

@@ -32,6 +32,7 @@ def test_a_real_cnn_is_miscalibrated_before_and_fixed_after(real_data):
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["after"]["p_value"] == result.after.p_value
 
 
+@pytest.mark.slow
 def test_the_test_after_is_not_vacuous_and_keeps_its_size():
     rng, trials = np.random.default_rng(0), 400
     samples = (rng.normal(0, 3, 1500) for _ in range(trials))

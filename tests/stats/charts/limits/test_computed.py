@@ -33,6 +33,7 @@ def assert_between(estimate, low, high):
     assert low - 3 * error <= ratio <= high + 3 * error
 
 
+@pytest.mark.slow
 def test_the_three_oracles_agree():
     steps = *llo_steps(np.full(60, -1.0), 2, 1), np.ones(60, int), np.full(60, 3.0)
     alarms = enumerate_alarms(*steps)

@@ -31,10 +31,12 @@ def assert_only_the_allowance_keeps_the_promise(scenario, rows, every, streams):
     assert np.mean(signals(scenario, streams, "plain", every) <= rows) > promise + share_margin(promise, streams)
 
 
+@pytest.mark.slow
 def test_false_alarms_on_real_outcomes(real_data):
     assert_only_the_allowance_keeps_the_promise(partial(shuffled, "cifar", 500), 7500, 100_000, 80)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pool", "size", "family"),
     [
@@ -49,11 +51,13 @@ def test_false_alarms_on_simulated_outcomes(pool, size, family):
     assert_only_the_allowance_keeps_the_promise(scenario, 2000, 30_000, 80)
 
 
+@pytest.mark.slow
 def test_false_alarms_with_a_reference_of_two_or_so_events():
     found = signals(partial(simulated_stream, true_log_odds("rare"), 200, 3000), 120)
     assert np.mean(found <= 3000) < promised(3000) + share_margin(promised(3000), 120)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "most"), [(2500, 1.3), (500, 1.5)])
 def test_fliers_are_caught_nearly_as_soon(real_data, size, most):
     plain, allowed = (signals(partial(fliers_stream, size), 60, how) for how in ("plain", "allow_for_error"))
@@ -61,6 +65,7 @@ def test_fliers_are_caught_nearly_as_soon(real_data, size, most):
     assert median_delay(allowed[both_quiet], 3500) <= most * median_delay(plain[both_quiet], 3500)
 
 
+@pytest.mark.slow
 def test_the_charts_do_not_go_deaf_with_age():
     young, old = (
         median_delay(signals(partial(simulated_stream, POOL, 500, at + 3000, truth=partial(shift_at, at)), 20), at)
@@ -69,6 +74,7 @@ def test_the_charts_do_not_go_deaf_with_age():
     assert old <= 1.5 * young < 1000
 
 
+@pytest.mark.slow
 def test_slow_drift_is_not_swallowed():
     assert np.mean(signals(partial(simulated_stream, POOL, 500, 50_000, truth=slide), 20) <= 50_000) >= 0.95
 
@@ -137,5 +143,6 @@ def test_a_class_absent_from_the_reference_is_charted(rng):
     assert all(np.isfinite([trace.statistic, trace.limit]).all() for trace in traces)
 
 
+@pytest.mark.slow
 def test_a_reference_of_constant_predictions_is_allowed_for():
     assert_only_the_allowance_keeps_the_promise(partial(simulated_stream, np.array([-1.0]), 60, 1500), 1500, 30_000, 60)

@@ -29,12 +29,14 @@ def compared(pool, design, reference, shifts, streams):
             yield level, np.mean(runs < computed), np.mean(runs <= computed), share_margin(level, streams)
 
 
+@pytest.mark.slow
 def test_one_charts_delays_match_simulation_tuned_or_not():
     design = ChartDesign(20_000, SHIFT_UP)
     for level, below, within, margin in compared(POOL, design, None, [(2, 1), (4, 1)], streams=500):
         assert below - margin < level < within + margin
 
 
+@pytest.mark.slow
 def test_the_allowance_is_included():
     reference, design = draw_reference(np.random.default_rng(1), POOL, 200), ChartDesign(20_000, SHIFT_UP)
     for level, below, within, margin in compared(POOL, design, reference, [(2, 1)], streams=120):
@@ -45,6 +47,7 @@ def test_the_allowance_is_included():
     assert allowing.median > plain.median
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [None, ("a", "b", "c")])
 def test_several_charts_signal_no_later_and_not_much_sooner(classes):
     pool = class_scores(np.random.default_rng(2), 1000, 3, spread=1) if classes else POOL
