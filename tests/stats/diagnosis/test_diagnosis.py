@@ -131,6 +131,6 @@ def test_bad_arguments_and_newer_formats_are_refused():
     with pytest.raises(InputError, match="outside the 20"):
         diagnosed(scores, outcomes, signal_index=20)
     with pytest.raises(InputError, match="newer calmonitor"):
-        diagnosed(scores, outcomes, baseline={"format": 2})
+        Baseline.from_dict({"format": 2})
     with pytest.raises(InputError, match="newer calmonitor"):
         Diagnosis.from_dict({"format": 2})
