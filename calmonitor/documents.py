@@ -12,6 +12,7 @@ from pydantic import (
     model_serializer,
     model_validator,
 )
+from pydantic_core import to_jsonable_python
 
 from calmonitor.errors import InputError
 
@@ -23,7 +24,7 @@ class Document:
     A subclass declared with `format=N` stores that number, and refuses a higher one. `name` is for messages.
     """
 
-    __pydantic_config__ = ConfigDict(extra="forbid", ser_json_inf_nan="constants")
+    __pydantic_config__ = ConfigDict(extra="forbid")
     _name: ClassVar[str] = "document"
     _format: ClassVar[int | None] = None
 
@@ -32,7 +33,8 @@ class Document:
         cls._name, cls._format = name or cls._name, format or cls._format
 
     def to_dict(self) -> dict[str, Any]:
-        return _adapter(type(self)).dump_python(self, mode="json", by_alias=True)
+        # In two steps, as pydantic's own JSON mode would turn an infinity into null here.
+        return to_jsonable_python(_adapter(type(self)).dump_python(self, by_alias=True), inf_nan_mode="constants")
 
     @classmethod
     def from_dict(cls, stored: object) -> Self:

@@ -1,3 +1,5 @@
+import json
+import math
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -6,6 +8,7 @@ from pydantic import Field
 
 from calmonitor.documents import Document
 from calmonitor.errors import InputError
+from calmonitor.stats.diagnosis.miscalibration import Refit
 
 
 @dataclass(frozen=True)
@@ -41,3 +44,8 @@ def test_a_renamed_field_keeps_its_key_and_nested_documents_their_format_numbers
 def test_what_would_be_misread_or_lost_is_refused(second, message):
     with pytest.raises(InputError, match=message):
         Whole.from_dict({"first": PART, "second": second})
+
+
+def test_an_infinity_is_read_back():
+    refit = Refit(None, (1.0, 0.0, math.inf), 0.5, 3)
+    assert Refit.from_dict(json.loads(json.dumps(refit.to_dict()))) == refit
