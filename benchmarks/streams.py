@@ -68,18 +68,21 @@ def draw_reference(rng: np.random.Generator, pool: Floats, rows: int, family: st
             continue
 
 
-def flier_scenario(rng: np.random.Generator, reference_rows: int) -> tuple[Recalibration, Rows, int]:
-    """The paper's case: 3,500 images of known classes, then 2,000 more mixed with the 2,000 birds and airplanes.
-
-    Returns the fit, the recalibrated stream and the row at which it changes.
-    """
+def flier_rows(reference_rows: int, rng: np.random.Generator) -> tuple[Rows, Rows]:
+    """The paper's case: a reference, 3,500 images of known classes, then 2,000 more with 2,000 birds and airplanes."""
     known, fliers = real_rows("known"), real_rows("fliers")
     scores, outcomes = (np.concatenate(column) for column in zip(known, fliers, strict=True))
     order = rng.permutation(len(known[0]))
     mixed = rng.permutation(np.concatenate([order[6000:], np.arange(len(order), len(scores))]))
-    stream = np.concatenate([order[2500:6000], mixed])
-    fit = fit_recalibration(scores[order[:reference_rows]], outcomes[order[:reference_rows]])
-    return fit, (fit.apply_scores(scores[stream]), outcomes[stream]), 3500
+    reference, stream = order[:reference_rows], np.concatenate([order[2500:6000], mixed])
+    return (scores[reference], outcomes[reference]), (scores[stream], outcomes[stream])
+
+
+def flier_scenario(rng: np.random.Generator, reference_rows: int) -> tuple[Recalibration, Rows, int]:
+    """The LLO fit, the recalibrated stream and the row at which it changes."""
+    reference, (scores, outcomes) = flier_rows(reference_rows, rng)
+    fit = fit_recalibration(*reference)
+    return fit, (fit.apply_scores(scores), outcomes), 3500
 
 
 def first_signal(charts: ChartSet, scores: Floats, outcomes: Integers, segments: list[str] | None = None) -> float:

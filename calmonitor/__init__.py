@@ -16,6 +16,8 @@ _HOMES = {
     "stats.charts.cusum": ("CalibrationCusum",),
     "stats.charts.statistic": ("Trace",),
     "stats.diagnosis.decision": ("Decision",),
+    "stats.recalibration.auto": ("AutoFit",),
+    "stats.recalibration.auto_multiclass": ("AutoMulticlassFit",),
     "stats.recalibration.families": ("Recalibration",),
     "stats.recalibration.llo": ("LloFit", "fit_llo"),
     "stats.recalibration.multiclass": ("MulticlassFit",),
@@ -25,6 +27,8 @@ _HOMES = {
 }
 
 __all__ = [
+    "AutoFit",
+    "AutoMulticlassFit",
     "CalibrationCusum",
     "CalmonitorError",
     "ChangePoint",
@@ -58,6 +62,8 @@ if TYPE_CHECKING:
     from calmonitor.stats.charts.cusum import CalibrationCusum
     from calmonitor.stats.charts.statistic import Trace
     from calmonitor.stats.diagnosis.decision import Decision
+    from calmonitor.stats.recalibration.auto import AutoFit
+    from calmonitor.stats.recalibration.auto_multiclass import AutoMulticlassFit
     from calmonitor.stats.recalibration.families import Recalibration
     from calmonitor.stats.recalibration.llo import LloFit, fit_llo
     from calmonitor.stats.recalibration.multiclass import MulticlassFit

@@ -10,6 +10,7 @@ from calmonitor.monitoring.health.status import Status, status
 from calmonitor.monitoring.recalibration.fit import served_recalibration
 from calmonitor.monitoring.reviews.review import Review, list_reviews
 from calmonitor.orchestration.operations import Operations
+from calmonitor.reports.calibration import verdict_sentences
 from calmonitor.stats.diagnosis.decision import Decision
 from calmonitor.stats.recalibration.families import Recalibration
 
@@ -43,6 +44,8 @@ class Monitor:
         """
         with self._open() as monitor:
             stored = Operations(monitor).calibrate()
+            assert stored.assessment
+            monitor.listener.say(f"{self.name}: {' '.join(verdict_sentences(stored.assessment))}")
             for warning in stored.warnings:
                 monitor.listener.warn(f"{self.name}: {warning}")
         assert stored.fit

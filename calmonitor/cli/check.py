@@ -42,11 +42,18 @@ def check(
         str | None, _option(_CHARTS, "NAMES", "All classes, so that any other label is refused.")
     ] = None,
     segment_by: Annotated[str | None, _option(_CHARTS, "COL", "Also chart each value of this column.")] = None,
+    group_by: Annotated[
+        str | None, _option(_CHARTS, "COL", "Rows that share this column's value belong together.")
+    ] = None,
     recalibrate_on: Annotated[
         str | None, _option(_CHARTS, "N", "Recalibrate on the first N rows; chart the rest.")
     ] = None,
+    recalibration: Annotated[
+        str | None, _option(_CHARTS, "auto|llo|prelec", "What to fit on them. Default: auto.")
+    ] = None,
     false_alarm_every: Annotated[
-        str | None, _option(_CHARTS, "N", "Predictions per false alarm. Default: 20 times the rows, at least 100,000.")
+        str | None,
+        _option(_CHARTS, "N|TIME", "Predictions, or a time such as 1y. Default: 20 times the rows, at least 100,000."),
     ] = None,
     shuffle: Annotated[
         bool, typer.Option("--shuffle", help="The order means nothing, as in a test set.", rich_help_panel=_CHARTS)

@@ -35,7 +35,7 @@ class FileFormat(StrEnum):
 def calibrate(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
     """Test the model on the reference data, then fit and store the recalibration."""
     from calmonitor.orchestration.operations import Operations
-    from calmonitor.reports.calibration import stage_rows
+    from calmonitor.reports.calibration import stage_rows, verdict_sentences
 
     code = IN_CONTROL
     for monitor in each_monitor(config, name):
@@ -48,8 +48,9 @@ def calibrate(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
             print_failure(error, monitor.name)
             code = max(code, exit_code(error))
             continue
-        out.print(Text.assemble((monitor.name, "bold"), f": {stored.describe()}."))
         assert stored.assessment
+        out.print(Text.assemble((monitor.name, "bold"), ": ", "\n".join(verdict_sentences(stored.assessment))))
+        out.print(f"\nRecalibration: {stored.describe()}.")
         heading, *rows = stage_rows(stored.assessment)
         print_table(heading, rows, figures=(1, 2, 3, 4))
         out.print(f"Stored in MLflow with {stored.model or 'the epoch'}, beside the reliability diagrams.")

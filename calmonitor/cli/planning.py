@@ -1,12 +1,15 @@
 """calmonitor design."""
 
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, TypeVar
 
 import typer
 
 from calmonitor.cli.options import DEFAULT_CONFIG, AsJson, Config, OneName, one_monitor
 from calmonitor.cli.output import out, print_json, print_table
 from calmonitor.errors import InputError
+
+Value = TypeVar("Value")
 
 
 def design(
@@ -15,16 +18,22 @@ def design(
     per_day: Annotated[
         str | None, typer.Option(metavar="N", help="Labelled predictions a day. By default, as seen so far.")
     ] = None,
-    false_alarm_every: Annotated[str | None, typer.Option(metavar="N", help="Try this instead of the setting.")] = None,
+    false_alarm_every: Annotated[
+        str | None, typer.Option(metavar="N|TIME", help="Try this instead of the setting.")
+    ] = None,
     predictions: Annotated[
         str | None, typer.Option(metavar="FILE", help="A table of predictions to work from.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """What a configuration will cost in false alarms, and how soon it will catch each kind of drift."""
+    from calmonitor.config.base import parse_budget, parse_count
     from calmonitor.monitoring.design_estimate import estimate_design
 
-    volume, every = _count("--per-day", per_day), _count("--false-alarm-every", false_alarm_every)
+    volume, every = (
+        _parsed("--per-day", per_day, parse_count),
+        _parsed("--false-alarm-every", false_alarm_every, parse_budget),
+    )
     with one_monitor(config, name) as monitor:
         found = estimate_design(monitor, table=predictions, per_day=volume, false_alarm_every=every)
     if as_json:
@@ -53,16 +62,14 @@ def design(
         out.print(note)
 
 
-def _count(flag: str, text: str | None) -> int | None:
-    from calmonitor.config.base import parse_count
-
+def _parsed(flag: str, text: str | None, parse: Callable[[str], Value]) -> Value | None:
     try:
-        count = parse_count(text)
+        value = None if text is None else parse(text)
     except ValueError as error:
         raise InputError(f"{flag}: {error}.") from None
-    if count is not None and count < 1:
+    if isinstance(value, int) and value < 1:
         raise InputError(f"{flag} should be 1 or more.")
-    return count
+    return value
 
 
 def _days(days: float) -> str:

@@ -43,6 +43,8 @@ _UNIT_SPELLINGS = {
     3600: ("h", "hr", "hrs", "hour", "hours"),
     86_400: ("d", "day", "days"),
     604_800: ("w", "week", "weeks"),
+    2_629_800: ("mo", "month", "months"),
+    31_557_600: ("y", "yr", "yrs", "year", "years"),
 }
 _UNIT_SECONDS = {spelling: seconds for seconds, spellings in _UNIT_SPELLINGS.items() for spelling in spellings}
 _AMOUNT = re.compile(r"(\d{1,9}(?:\.\d+)?)\s*([a-z]+)\s*")
@@ -57,11 +59,30 @@ def parse_duration(value: Any) -> timedelta:
         return timedelta(0)
     amounts = _AMOUNT.findall(text)
     if not amounts or _AMOUNT.sub("", text) or any(unit not in _UNIT_SECONDS for _, unit in amounts):
-        raise ValueError("should be a length of time with a unit (s, m, h, d or w), such as 90m, 12 hours or 30d")
+        raise ValueError(
+            "should be a length of time with a unit (s, m, h, d, w, mo or y), such as 90m, 12 hours or 30d"
+        )
     try:
         return timedelta(seconds=sum(float(number) * _UNIT_SECONDS[unit] for number, unit in amounts))
     except OverflowError:
         raise ValueError("is too long a time") from None
+
+
+def parse_budget(value: Any) -> int | timedelta:
+    """Read `false_alarm_every`: a count of predictions, or a length of time."""
+    text = str(value).strip().lower()
+    if not isinstance(value, timedelta) and not text[-1:].isalpha():
+        return parse_count(f"{value:.17e}" if isinstance(value, float) else text)
+    try:
+        period = parse_duration(value)
+    except ValueError:
+        raise ValueError(
+            "should be a whole number of predictions, such as 100000, or a time, such as 90d or 1y"
+        ) from None
+    if period < timedelta(days=1):
+        minutes = f" {text} is in minutes: for months write {text}o." if re.fullmatch(r"[\d. ]+m", text) else ""
+        raise ValueError(f"should be a day or longer, such as 90d or 1y.{minutes}".rstrip("."))
+    return period
 
 
 def _listed(value: Any) -> Any:
@@ -70,5 +91,6 @@ def _listed(value: Any) -> Any:
 
 Count = Annotated[int, BeforeValidator(parse_count)]
 Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
+Budget = Annotated[int | timedelta, BeforeValidator(parse_budget)]
 # One name or a list of them.
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]

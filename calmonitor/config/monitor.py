@@ -7,11 +7,12 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationInfo, field_validator, model_validator
 
-from calmonitor.config.base import Count, Duration, Names, Section
+from calmonitor.config.base import Budget, Count, Duration, Names, Section
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.config.tables import TableSettings
 from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign, ChartSpec
 
+Family = Literal["auto", "llo", "prelec"]
 _MODEL_URI = re.compile(r"models:/(?P<name>[^/@]+)(?:@(?P<alias>[\w-]+)|/(?P<version>\d+))")
 
 
@@ -64,8 +65,8 @@ class MonitorSettings(ScoringSettings):
     label_wait: Duration | None = None
     unlabelled: Literal["skip", "non_event"] = "skip"
 
-    recalibration: Literal["llo", "prelec"] = "llo"
-    false_alarm_every: Count = 100_000
+    recalibration: Family = "auto"
+    false_alarm_every: Budget = 100_000
     charts: tuple[ChartSettings, ...] | None = None
     limits: Literal["allow_for_error", "plain", "monte_carlo"] = "allow_for_error"
     seed: Count = 0
@@ -74,6 +75,7 @@ class MonitorSettings(ScoringSettings):
     watch_classes: Names = ()
     segment_by: str | None = None
     max_segments: Annotated[Count, Field(gt=0)] = 50
+    group_by: str | None = None
 
     notify: tuple[SecretStr, ...] = ()
     silence: SilenceSettings = SilenceSettings()
@@ -126,6 +128,11 @@ class MonitorSettings(ScoringSettings):
             raise ValueError("with no `model`, `on_signal: retrain` needs `retrain.trainer` or `retrain.deployment`")
         if self.retrain.auto_promote and not (self.model and self.model_reference.alias):
             raise ValueError("`retrain.auto_promote` moves an alias, so `model` must be models:/NAME@ALIAS")
+        if self.model and self.group_by and "(" in self.group_by:
+            try:
+                re.compile(self.group_by)
+            except re.error as error:
+                raise ValueError(f"`group_by` is not a valid pattern: {error}. One that works is ^(.+)_") from None
         self.chart_design()
         return self
 
@@ -161,7 +168,6 @@ class MonitorSettings(ScoringSettings):
 
     def chart_design(self) -> ChartDesign:
         return ChartDesign(
-            false_alarm_every=self.false_alarm_every,
             charts=None if self.charts is None else tuple(ChartSpec(**chart.model_dump()) for chart in self.charts),
             limits=self.limits,
             seed=self.seed,
@@ -169,7 +175,7 @@ class MonitorSettings(ScoringSettings):
             classes=self.classes if self.multiclass else None,
             watch_classes=self.watch_classes,
             max_segments=self.max_segments if self.segment_by else 0,
-        )
+        ).with_budget(self.false_alarm_every)
 
 
 def _standard_chart(name: str) -> dict[str, Any]:

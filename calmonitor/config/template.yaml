@@ -18,7 +18,8 @@ monitors:
     # labels: data/labels                 # tables of late labels, with columns id and label
     # label_wait: 30d                     # set this if labels come sooner for one outcome
 
-    false_alarm_every: 100000             # predictions, for the whole monitor; `calmonitor design` shows the trade
+    false_alarm_every: 1y                 # or 90d, or a number of predictions; `calmonitor design` shows the trade
+    # group_by: patient                   # where rows belong together: a column of the labels, or folder
     # segment_by: camera                  # a column of the labels, whose values each get charts too
 
     # notify: ["${ALERT_URL}"]            # Apprise URLs: Slack, email, PagerDuty, a webhook...

@@ -1,6 +1,7 @@
 """A design's false alarms and delays, worked out on the user's own predictions."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.health.volume import DAY, DAYS_A_MONTH, charted_per_day
 from calmonitor.monitoring.recalibration.fit import watched_model
 from calmonitor.monitoring.recalibration.reference_data import read_reference
 from calmonitor.monitoring.recalibration.stored import fit_to
@@ -17,8 +19,7 @@ from calmonitor.stats.charts.planning.run_lengths import RunLengths, estimate_ru
 
 _SAMPLE_ROWS = 20_000
 _LEAST_ROWS = 200
-_DAY = 86_400
-_DAYS_A_MONTH = 365.25 / 12
+_VOLUME_ROWS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class DesignEstimate:
 
     @property
     def false_alarms_a_month(self) -> float | None:
-        return self.per_day and self.run_lengths.false_alarm_rate * self.per_day * _DAYS_A_MONTH
+        return self.per_day and self.run_lengths.false_alarm_rate * self.per_day * DAYS_A_MONTH
 
     def to_dict(self) -> dict[str, Any]:
         """As `calmonitor design --json` gives it."""
@@ -47,16 +48,22 @@ class DesignEstimate:
 
 
 def estimate_design(
-    monitor: MonitorContext, *, table: str | None, per_day: float | None, false_alarm_every: int | None
+    monitor: MonitorContext, *, table: str | None, per_day: float | None, false_alarm_every: int | timedelta | None
 ) -> DesignEstimate:
     """From `table`, or else the monitor's latest predictions, or else its reference."""
     design = monitor.settings.chart_design()
     if false_alarm_every is not None:
-        design = replace(design, false_alarm_every=false_alarm_every)
+        design = design.with_budget(false_alarm_every)
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
         stored = recalibrations.of_epoch(connection, epoch) if epoch else None
         rows = predictions.latest(connection, epoch.id, _SAMPLE_ROWS) if epoch else []
+        volume = per_day or (charted_per_day(connection, epoch, _VOLUME_ROWS) if epoch else None)
+    volume = volume or _volume([row.timestamp for row in rows])
+    if design.false_alarm_period:
+        if not volume:
+            raise InputError("`false_alarm_every` is a time, and the volume isn't known yet. Give it with --per-day.")
+        design = design.with_budget(max(2, round(volume * design.false_alarm_period / DAY)))
     scores, source = predictions.scores_of(rows), "the latest predictions"
     if monitor.settings.reference and (stored is None or (table is None and len(rows) < _LEAST_ROWS)):
         model, _ = watched_model(monitor)
@@ -70,7 +77,6 @@ def estimate_design(
     run_lengths = estimate_run_lengths(
         stored.apply(scores) if stored else scores, design, stored.fit if stored else None
     )
-    volume = per_day or _volume([row.timestamp for row in rows])
     return DesignEstimate(
         monitor.name, f"{len(scores):,} rows of {source}", design.false_alarm_every, volume, run_lengths
     )
@@ -83,6 +89,6 @@ def _scores_in(monitor: MonitorContext, table: str) -> NDArray[np.float64]:
 
 def _volume(timestamps: list[float]) -> float | None:
     """Predictions a day, if they span long enough to tell. The earliest ones were made before the span."""
-    if not timestamps or max(timestamps) - min(timestamps) < _DAY:
+    if not timestamps or max(timestamps) - min(timestamps) < DAY:
         return None
-    return (len(timestamps) - timestamps.count(min(timestamps))) * _DAY / (max(timestamps) - min(timestamps))
+    return (len(timestamps) - timestamps.count(min(timestamps))) * DAY / (max(timestamps) - min(timestamps))

@@ -12,7 +12,7 @@ from calmonitor.monitoring.health.status import status
 from calmonitor.monitoring.publishing.notifications import sender
 from calmonitor.monitoring.recalibration.fit import watched_model
 from calmonitor.monitoring.recalibration.pointer import in_registry
-from calmonitor.monitoring.recalibration.stored import basis_of
+from calmonitor.monitoring.recalibration.stored import bases_of
 from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.monitoring.table_rows import read_rows
 from calmonitor.reports.wording import counted
@@ -78,13 +78,9 @@ def _tables(monitor: MonitorContext) -> str:
     read = []
     for url in urls:
         rows = next(read_rows(settings, url, "predictions"))
-        if (
-            settings.segment_by
-            and not settings.labels
-            and len(rows)
-            and column_key(settings.segment_by) not in rows.extras
-        ):
-            raise InputError(f"`segment_by` is {settings.segment_by}, but {redact(url)} has no such column.")
+        for setting, column in (("segment_by", settings.segment_by), ("group_by", settings.group_by)):
+            if column and not settings.labels and len(rows) and column_key(column) not in rows.extras:
+                raise InputError(f"`{setting}` is {column}, but {redact(url)} has no such column.")
         read.append(
             f"{redact(url)} has {', '.join(f'{role} in {names[0]}' for role, names in rows.columns.items() if names)}."
         )
@@ -100,10 +96,10 @@ def _model(monitor: MonitorContext) -> str:
 
 def _recalibration(monitor: MonitorContext) -> str:
     model, tags = watched_model(monitor)
-    basis = basis_of(monitor.settings, model)
+    bases = bases_of(monitor.settings, model)
     with monitor.read() as connection:
-        if recalibrations.latest(connection, monitor.id, basis) or in_registry(
-            monitor.tracking, monitor.name, tags, basis
+        if recalibrations.latest(connection, monitor.id, bases) or in_registry(
+            monitor.tracking, monitor.name, tags, bases
         ):
             return f"One is stored for {model}."
     if not monitor.settings.reference:

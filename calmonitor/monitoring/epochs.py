@@ -8,7 +8,7 @@ from calmonitor.config.monitor import MonitorSettings
 from calmonitor.errors import UnavailableError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.fit import latest_recalibration, watched_model
-from calmonitor.state import epochs, outbox, recalibrations
+from calmonitor.state import epochs, outbox, recalibrations, reviews
 from calmonitor.state.documents import EpochDesign
 from calmonitor.state.rows import EpochRow, RecalibrationRow
 from calmonitor.stats.charts.ensemble import ChartSet
@@ -44,7 +44,7 @@ def current_epoch(monitor: MonitorContext, on_change: OnChange) -> EpochRow:
 def begin_epoch(
     monitor: MonitorContext, connection: sa.Connection, recalibration: RecalibrationRow, cause: str
 ) -> EpochRow:
-    """The caller has closed the review of the epoch that ends, if one was open."""
+    assert reviews.open_review(connection, monitor.id) is None, "a review is closed before its epoch ends"
     now, stored, design = monitor.now(), recalibration.document, design_of(monitor.settings)
     if previous := epochs.current(connection, monitor.id):
         outbox.add(connection, monitor.id, "publish_epoch", previous.id, now)
@@ -58,7 +58,7 @@ def begin_epoch(
 
 
 def design_of(settings: MonitorSettings) -> EpochDesign:
-    return EpochDesign(settings.chart_design(), settings.time_point, settings.segment_by)
+    return EpochDesign(settings.chart_design(), settings.time_point, settings.segment_by, settings.group_by)
 
 
 def _model_now(monitor: MonitorContext, last_used: ModelVersion | None) -> tuple[ModelVersion | None, dict[str, str]]:

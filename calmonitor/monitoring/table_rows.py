@@ -50,6 +50,7 @@ def read_rows(
         growing=growing,
         require_labels=require_labels,
         style="yaml",
+        group_by=settings.group_by,
     )
     return map(_storable_rows, chunks)
 

@@ -1,10 +1,53 @@
 """What `calibrate` found, in words and as a picture."""
 
-from calmonitor.reports.picture import reliability_png
+from calmonitor.reports.wording import counted
 from calmonitor.stats.recalibration.assessment import Assessment
+
+_CALIBRATED_LEVEL = 0.05
+_FAULTS = {
+    "reversed": "higher predictions came true less often. Check the order of `classes`, and the `event`.",
+    "too_few_rows": "the reference set is too small to vouch for it. Add labelled rows, the rarer outcome above all.",
+    "misfit": "its family can't follow this model. Set `recalibration: auto`, and calibrate again.",
+    "false_alarms": "it raises too many false alarms. Leave `recalibration` and `limits` at their defaults; if they "
+    "are, add labelled rows.",
+}
+
+
+def verdict_sentences(assessment: Assessment) -> list[str]:
+    """Whether the model was calibrated, whether the fit will do, and the evidence. None for a fit with no verdict."""
+    if (verdict := assessment.verdict) is None:
+        return []
+    before, after = (100 * stage.reliability.calibration_error for stage in assessment.stages.values())
+    if verdict.calibrated_p_value < _CALIBRATED_LEVEL:
+        found = (
+            f"The model was not calibrated: its probabilities were off by {before:.1f} percentage points on average, "
+            f"and are by {after:.1f} once recalibrated."
+        )
+    else:
+        found = f"The model was calibrated, as far as {counted(assessment.rows, 'row')} can show."
+    advice = "The fit is good enough to monitor with."
+    if verdict.fault:
+        advice = f"The fit is not good enough to monitor with: {_FAULTS[verdict.fault]}"
+    elif assessment.rows_wanted:
+        advice += f" With about {assessment.rows_wanted:,} rows, it would catch an early change sooner."
+    sentences, replays = [found, advice], verdict.replays
+    if replays.shuffled:
+        sentences.append(
+            f"In {counted(replays.shuffled, 'replay')} of {replays.rows_charted:,} held-out reference rows, with the "
+            f"charts made eager, {replays.signalled or 'none'} signalled; chance allows up to {replays.allowed}."
+        )
+    if replays.signalled_in_order and not verdict.fault:
+        sentences.append(
+            "But in their own order, the later half of the rows signals against the earlier. If that order is time, "
+            "the model drifted: calibrate on the latest rows. If rows belong together, set `group_by`."
+        )
+    return sentences
 
 
 def calibration_picture(assessment: Assessment, *, multiclass: bool) -> bytes:
+    # Matplotlib is slow to import.
+    from calmonitor.reports.picture import reliability_png
+
     tables = [(f"{name.capitalize()} recalibration", stage.reliability) for name, stage in assessment.stages.items()]
     return reliability_png(tables, multiclass=multiclass)
 

@@ -1,9 +1,10 @@
 """A diagnosis in plain sentences, for the terminal, Markdown, notifications and the report. Nothing is escaped here."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from calmonitor.reports.wording import counted, percent
+from calmonitor.stats.charts.plan import Chart, shift_subject
 from calmonitor.stats.diagnosis.class_evidence import ClassEvidence
 from calmonitor.stats.diagnosis.column_evidence import ColumnEvidence
 from calmonitor.stats.diagnosis.diagnose import Diagnosis
@@ -17,12 +18,15 @@ _FEWEST_ROWS_FOR_A_SHARE = 20
 
 
 class Finding(NamedTuple):
-    kind: Literal["recommendation", "labels", "onset", "classes", "column", "fit"]
+    kind: Literal["recommendation", "dependence", "labels", "onset", "classes", "column", "fit"]
     text: str
 
 
-def headline(meaning: str, diagnosis: Diagnosis, since: str, segment: str | None = None) -> str:
-    """What broke and since when, from a chart's meaning and the change point as a time or a step."""
+def headline(
+    chart: Chart, diagnosis: Diagnosis, since: str, segment: str | None = None, event: Sequence[str] | None = None
+) -> str:
+    """What broke and since when. A chart also climbs on changes that it isn't tuned to, so the figures have the say."""
+    meaning = chart.meaning(event) if _bears_out(chart, diagnosis) else _band_meaning(chart, diagnosis, event)
     meaning = meaning if segment is None else f"in segment {segment}, {meaning}"
     band = diagnosis.band
     kind = "top predictions" if diagnosis.multiclass else "predictions"
@@ -36,13 +40,37 @@ def headline(meaning: str, diagnosis: Diagnosis, since: str, segment: str | None
     )
 
 
+def _bears_out(chart: Chart, diagnosis: Diagnosis) -> bool:
+    """Whether the band that is quoted, and the fitted γ, lie the way that the chart's meaning says."""
+    band, spec = diagnosis.band, chart.spec
+    more_often = band.came_true / band.rows > band.predicted
+    if diagnosis.multiclass and spec.delta != 1 and chart.subject != shift_subject(band.class_name):
+        return False
+    if spec.delta != 1 and more_often != (spec.delta > 1):
+        return False
+    if spec.gamma == 1:
+        return True
+    is_the_answer = band.predicted > 0.5 or (diagnosis.multiclass and band.class_name is None)
+    gamma = diagnosis.fit.gamma[0] if diagnosis.fit and diagnosis.fit.gamma else spec.gamma
+    return (more_often != is_the_answer) == (spec.gamma < 1) == (gamma < 1)
+
+
+def _band_meaning(chart: Chart, diagnosis: Diagnosis, event: Sequence[str] | None) -> str:
+    band = diagnosis.band
+    subject = shift_subject(band.class_name) if diagnosis.multiclass else chart.subject_for(event)
+    way = "more" if band.came_true / band.rows > band.predicted else "less"
+    return f"{subject} {way} often than predicted"
+
+
 def advice(diagnosis: Diagnosis) -> str:
     decision = diagnosis.recommendation
+    if diagnosis.design_effect > 1:
+        return f"This may be a false alarm; if it isn't, probably {decision}."
     return f"Recommended: {decision}." if diagnosis.firm else f"Too early to be sure; probably {decision}."
 
 
 def reason(diagnosis: Diagnosis) -> str:
-    if diagnosis.firm:
+    if diagnosis.firm or diagnosis.design_effect > 1:
         return diagnosis.reason
     rows = counted(diagnosis.rows_since, "labelled prediction")
     return f"{diagnosis.reason} More labels may change this: it rests on {rows} since the change."
@@ -61,6 +89,13 @@ def sentences(diagnosis: Diagnosis, *, brief: bool = False) -> list[str]:
 
 def whereabouts(diagnosis: Diagnosis) -> Iterator[Finding]:
     """What to look into: signs of bad labels or of slow drift, and the classes and values at fault."""
+    if diagnosis.design_effect > 1:
+        yield Finding(
+            "dependence",
+            f"These rows are not independent: about {diagnosis.design_effect:.1f} of them are worth one, which could "
+            "explain the signal with no change in the model. If rows belong together, as those of one patient, clip "
+            "or day do, name what joins them with `group_by`.",
+        )
     since = diagnosis.discrimination[0].since
     if diagnosis.one_outcome and diagnosis.rows_since > 1:
         yield Finding(

@@ -29,3 +29,10 @@ def percent(share: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def format_period(seconds: float) -> str:
+    """Such as "90 days", or "year" for one."""
+    days = seconds / 86_400
+    number, unit = (days / 365.25, "year") if days % 365.25 == 0 else (days, "day")
+    return unit if number == 1 else f"{number:,.4g} {unit}s"

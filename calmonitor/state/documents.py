@@ -67,6 +67,7 @@ class EpochDesign(Document, name="design of an epoch"):
     charts: ChartDesign
     time_point: Literal["prediction", "batch", "hour", "day"]
     segment_by: str | None
+    group_by: str | None = None
 
 
 @dataclass
@@ -87,6 +88,9 @@ class Progress(Document, name="progress of an epoch"):
     seems_sorted: bool = False
     """Whether rows with no time have come in an order that follows their outcomes, since the last restart."""
     attained_rate: float | None = None
+    rows_since_new_group: int = 0
+    allows_for_rounding: bool = False
+    """False in an epoch that began before schema 0002."""
 
 
 @dataclass(frozen=True)

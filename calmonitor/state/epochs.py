@@ -57,7 +57,7 @@ def begin(
             Epochs.scored: 0,
             Epochs.charted: 0,
             Epochs.chart_state: charts,
-            Epochs.progress: Progress(),
+            Epochs.progress: Progress(allows_for_rounding=True),
             Epochs.published_point: 0,
         },
     )

@@ -47,6 +47,7 @@ class Arrivals:
     times: Sequence[float | None] | None = None
     times_are_dates: bool = False
     extras: Sequence[Extras | None] | None = None
+    unassigned: Sequence[float] | None = None
 
 
 def add(connection: sa.Connection, source: SourceRow, epoch_id: int, new: Arrivals, now: float) -> None:
@@ -71,6 +72,7 @@ def add(connection: sa.Connection, source: SourceRow, epoch_id: int, new: Arriva
         _p.outcome: new.outcomes,
         _p.labelled_at: [None if outcome is None else now for outcome in new.outcomes],
         _p.extras: new.extras,
+        _p.unassigned: new.unassigned,
     }
     sql.insert_many(connection, {column: values for column, values in columns.items() if values is not None})
 
@@ -172,6 +174,10 @@ def set_steps(connection: sa.Connection, ids: Sequence[int], first_step: int) ->
     sql.update_many(connection, _p.id, ids, {_p.step: count(first_step)})
 
 
+def leave_out(connection: sa.Connection, ids: Sequence[int]) -> None:
+    sql.update_many(connection, _p.id, ids, {_p.step: repeat(LEFT_OUT)})
+
+
 def stop_waiting(connection: sa.Connection, epoch_id: int, *, made_before: float, as_non_events: bool) -> int:
     """Give up on the labels that have not come in time. Returns how many."""
     overdue = _p.epoch_id == epoch_id, *_UNLABELLED, _p.timestamp <= made_before
@@ -183,6 +189,10 @@ def stop_waiting(connection: sa.Connection, epoch_id: int, *, made_before: float
 def charted(connection: sa.Connection, epoch_id: int, first: int, last: int) -> list[ChartedPrediction]:
     """Steps `first` to `last`."""
     return _CHARTED_ROWS.all(connection, _p.epoch_id == epoch_id, _p.step.between(max(first, 1), last), order=[_p.step])
+
+
+def charted_at(connection: sa.Connection, epoch_id: int, steps: Sequence[int]) -> list[PredictionRow]:
+    return _ROWS.among(connection, _p.step, steps, _p.epoch_id == epoch_id, _p.step.is_not(None))
 
 
 def latest(connection: sa.Connection, epoch_id: int, limit: int) -> list[PredictionRow]:

@@ -31,6 +31,6 @@ def of_epoch(connection: sa.Connection, epoch: EpochRow) -> StoredRecalibration:
     return get(connection, epoch.recalibration_id)
 
 
-def latest(connection: sa.Connection, monitor_id: int, basis: str) -> RecalibrationRow | None:
-    own = Recalibrations.monitor_id == monitor_id, Recalibrations.basis == basis
+def latest(connection: sa.Connection, monitor_id: int, bases: list[str]) -> RecalibrationRow | None:
+    own = Recalibrations.monitor_id == monitor_id, Recalibrations.basis.in_(bases)
     return _RECALIBRATIONS.first(connection, *own, order=[Recalibrations.id.desc()])

@@ -117,8 +117,10 @@ class ReadyPrediction(NamedTuple):
 
     id: int
     source_id: int
+    key: str
     score: float | None
     class_scores: bytes | None
+    unassigned: float | None
     timestamp: float
     sort_batch: int
     outcome: int

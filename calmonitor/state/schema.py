@@ -192,8 +192,10 @@ class Predictions(Table):
     # The table that gave the latest label. Null if the label came with the prediction.
     label_source_id: Mapped[int | None]
     extras: Mapped[Extras | None] = mapped_column(_JSON)
-    # Its place in the epoch's chart. Null: waiting. 0: left out, because no label came in time.
+    # Its place in the epoch's chart. Null: waiting. 0: left out, as no label came in time or its group has a step.
     step: Mapped[Big | None]
+    # What its class probabilities lacked of 1, as they were given.
+    unassigned: Mapped[float | None]
     # When the prediction was made, as far as we know. Not stored.
     timestamp: Mapped[float] = column_property(sa.func.coalesce(time, arrived_at))
 

@@ -9,6 +9,9 @@ from calmonitor.documents import Document
 from calmonitor.stats.hint import accuracy_terms
 from calmonitor.stats.log_odds import Floats, Integers, brier_terms, log_loss_terms
 
+# Two fitted curves differ by about this share of the log loss, even for models that rank alike.
+_TIE = 0.01
+
 
 @dataclass(frozen=True)
 class Performance(Document):
@@ -41,5 +44,5 @@ def challenge(champion: Floats, recalibrated_champion: Floats, challenger: Float
     served, recalibrated, new = (
         Performance.of(scores, outcomes) for scores in (champion, recalibrated_champion, challenger)
     )
-    better = gain > margin and new.log_loss <= recalibrated.log_loss
+    better = gain > margin and new.log_loss <= (1 + _TIE) * recalibrated.log_loss
     return Challenge(len(gains), served, recalibrated, new, gain, (gain - margin, gain + margin), better)

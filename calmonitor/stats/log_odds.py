@@ -109,7 +109,9 @@ def checked_class_scores(p: ArrayLike, *, log_odds: bool = False) -> Floats:
         return np.nan_to_num(log_softmax(values, axis=1), neginf=-LOG_ODDS_CLIP)
     _require((values >= 0) & (values <= 1), values, "p", _NOT_PROBABILITIES)
     totals = values.sum(axis=1)
-    _require(np.abs(totals - 1) <= 0.05, totals, "The sum of p", "A row's probabilities must add up to 1.")
+    # A 0 may have been rounded down from half a percent.
+    least = np.maximum(0.95 - 0.005 * np.sum(values == 0, axis=1), 0.05)
+    _require((totals >= least) & (totals <= 1.05), totals, "The sum of p", "A row's probabilities must add up to 1.")
     return from_probabilities(values)[0]
 
 

@@ -26,6 +26,14 @@ def _unpack(stored: _Packed) -> Floats:
     return np.frombuffer(base64.b64decode(stored["float64"]), "<f8").astype(np.float64).reshape(stored["shape"])
 
 
+def _pack_integers(array: Integers) -> str:
+    return base64.b64encode(array.astype("<i8").tobytes()).decode()
+
+
+def _unpack_integers(stored: str) -> Integers:
+    return np.frombuffer(base64.b64decode(stored), "<i8").astype(np.int64)
+
+
 def _stored_as(form: object, read: Callable[..., np.ndarray], write: Callable[..., object]) -> GetPydanticSchema:
     dump = core_schema.plain_serializer_function_ser_schema(write)
     return GetPydanticSchema(
@@ -40,3 +48,4 @@ ListedFloats = Annotated[Floats, _stored_as(list[float], np.array, np.ndarray.to
 ListedMatrix = Annotated[Floats, _stored_as(list[list[float]], np.array, np.ndarray.tolist)]
 # For large arrays, of any shape.
 PackedFloats = Annotated[Floats, _stored_as(_Packed, _unpack, _pack)]
+PackedIntegers = Annotated[Integers, _stored_as(str, _unpack_integers, _pack_integers)]

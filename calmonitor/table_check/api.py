@@ -2,10 +2,12 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from functools import wraps
 from pathlib import Path
 from typing import Literal, ParamSpec
 
+from calmonitor.config.monitor import Family
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.request import SettingStyle
 from calmonitor.reports.data import ReportData
@@ -42,8 +44,10 @@ def check(
     event: str | int | Sequence[str] | None = None,
     classes: Sequence[str] | None = None,
     segment_by: str | None = None,
+    group_by: str | None = None,
     recalibrate_on: int | str | None = None,
-    false_alarm_every: float | str | None = None,
+    recalibration: Family | None = None,
+    false_alarm_every: float | str | timedelta | None = None,
     shuffle: bool = False,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     timezone: str | None = None,
@@ -69,8 +73,11 @@ def check(
         event: The class, or classes, that the probability is of.
         classes: All the classes, so that any other label is refused.
         segment_by: A column whose values each get charts too.
+        group_by: A column, such as the patient, whose rows belong together. One row of each group is charted.
         recalibrate_on: Fit a recalibration on this many first rows, and chart the rest.
-        false_alarm_every: Predictions per false alarm. By default 20 times the rows, and at least 100,000.
+        recalibration: What to fit on them: "auto", the default, or the paper's "llo" or "prelec".
+        false_alarm_every: Predictions per false alarm, or a time such as "1y". By default 20 times the rows, and at
+            least 100,000.
         shuffle: The order means nothing, as in a test set.
         date_order, timezone, decimal, delimiter, encoding, sheet, header_row: How to read a file that is ambiguous.
         report: Where to write an HTML report, if anywhere.

@@ -1,12 +1,14 @@
 """What `check` is asked."""
 
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Self
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, field_validator
 
-from calmonitor.config.base import Count, Names
+from calmonitor.config.base import Budget, Count, Names
 from calmonitor.config.loading import describe_invalid
+from calmonitor.config.monitor import Family
 from calmonitor.config.tables import TableSettings
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.request import SettingStyle, option_name
@@ -18,8 +20,17 @@ class CheckOptions(TableSettings):
     classes: Names | None = None
     segment_by: str | None = None
     recalibrate_on: Count | None = Field(None, ge=2)
-    false_alarm_every: Count | None = Field(None, ge=2, le=int(RAREST_FALSE_ALARM))
+    recalibration: Family | None = None
+    false_alarm_every: Budget | None = None
+    group_by: str | None = None
     shuffle: bool = False
+
+    @field_validator("false_alarm_every")
+    @classmethod
+    def _within_range(cls, value: int | timedelta | None) -> int | timedelta | None:
+        if isinstance(value, int) and not 2 <= value <= RAREST_FALSE_ALARM:
+            raise ValueError("should be a number of predictions from 2 to 1e15, or a time such as 1y")
+        return value
 
     @classmethod
     def parse(cls, options: Mapping[str, object], style: SettingStyle) -> Self:

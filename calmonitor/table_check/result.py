@@ -74,6 +74,7 @@ class CheckResult:
     warnings: list[str]
     _diagnosis: Diagnosis | None
     _ordered_by: str
+    _period: float | None
 
     @property
     def rows(self) -> int:
@@ -111,8 +112,11 @@ class CheckResult:
 
     def _false_alarms(self) -> str:
         expected = self.expected_false_alarms
+        rate = f"one per {self.false_alarm_every:,} predictions"
+        if self._period:
+            rate = f"one every {wording.format_period(self._period)}, which here is {rate}"
         return (
-            f"one per {self.false_alarm_every:,} predictions: a healthy table this long would raise {expected:.2g} "
+            f"{rate}: a healthy table this long would raise {expected:.2g} "
             f"on average, so its chance of any is at most {wording.percent(_rounded_up(-math.expm1(-expected)))}"
         )
 

@@ -14,9 +14,11 @@ from calmonitor.reports.findings import headline
 from calmonitor.reports.wording import as_datetime, counted, format_time
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
+from calmonitor.stats.charts.time_budget import TimeBudget
 from calmonitor.stats.diagnosis.comparisons import Baseline
 from calmonitor.stats.diagnosis.diagnose import Diagnosis
 from calmonitor.stats.diagnosis.signals import Crossing, Window, explain_signal, first_crossings, steps_to_diagnose
+from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.recalibration.assessment import assess
 from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
@@ -68,12 +70,13 @@ class CheckRun:
         self.reference = self._recalibrate() if self.first else None
         self.scores = self.reference.apply_scores(table.scores[self.first :]) if self.reference else table.scores
         self.outcomes = table.outcomes[self.first :]
-        self.false_alarm_every = options.false_alarm_every or default_false_alarm_every(len(self.outcomes))
         design = ChartDesign(
-            false_alarm_every=self.false_alarm_every,
-            classes=table.classes if options.multiclass else None,
-            max_segments=_MAX_SEGMENTS if self.segment else 0,
-        )
+            classes=table.classes if options.multiclass else None, max_segments=_MAX_SEGMENTS if self.segment else 0
+        ).with_budget(options.false_alarm_every or default_false_alarm_every(len(self.outcomes)))
+        self.false_alarm_every = self._predictions_per_false_alarm(design)
+        if options.recalibration and not self.first:
+            needed, given = (option_name(name, style) for name in ("recalibrate_on", "recalibration"))
+            self.warnings.append(f"Nothing was recalibrated: {given} needs {needed}.")
         self.charts = ChartSet(design, self.reference)
         self.drawn: dict[str, _Drawn] = {}
         # Each chart's first, earliest first.
@@ -101,7 +104,8 @@ class CheckRun:
             false_alarm_every=self.false_alarm_every,
             signals=signals,
             change=change,
-            warnings=self.warnings + self.charts.notes(),
+            warnings=self.warnings + [note for note in self.charts.notes() if note not in self.warnings],
+            _period=self.charts.design.false_alarm_period,
             _diagnosis=self.diagnosis,
             _ordered_by="shuffled"
             if self.options.shuffle
@@ -110,6 +114,17 @@ class CheckRun:
             else "in time order",
         )
 
+    def _predictions_per_false_alarm(self, design: ChartDesign) -> int:
+        if not design.false_alarm_period:
+            return int(design.false_alarm_every)
+        table = self.table
+        if table.times is None or not table.times_are_dates:
+            raise InputError(
+                f"{table.name}: {option_name('false_alarm_every', self.style)} is a time, so the rows need dates. Name "
+                f"their column with {option_name('time', self.style)} and don't shuffle, or give a number."
+            )
+        return max(1, round(1 / TimeBudget().rates(table.times[self.first :] / design.false_alarm_period).mean()))
+
     def _recalibrate(self) -> Recalibration:
         table, option = self.table, option_name("recalibrate_on", self.style)
         if self.first >= len(table.outcomes):
@@ -117,33 +132,41 @@ class CheckRun:
                 f"{table.name}: it has {len(table.outcomes):,} usable rows, so {option} leaves none to chart."
             )
         scores, outcomes = table.scores[: self.first], table.outcomes[: self.first]
+        groups = None if table.groups is None else table.groups[: self.first]
         try:
-            fit = fit_recalibration(scores, outcomes)
+            fit = fit_recalibration(scores, outcomes, family=self.options.recalibration or "auto", groups=groups)
         except InputError as error:
             raise InputError(f"{table.name}: the first {self.first:,} rows won't do for {option}. {error}") from None
-        segments = table.extra(self.segment, slice(self.first)) if self.segment else None
-        self.warnings += assess(scores, outcomes, fit, segments=segments, classes=table.classes).warnings
+        rows = np.arange(self.first) if groups is None else draw_from_groups(groups)
+        segments = table.extra(self.segment, rows) if self.segment else None
+        self.warnings += assess(scores[rows], outcomes[rows], fit, segments=segments, classes=table.classes).warnings
         return fit
 
     def _chart(self) -> None:
         for start in range(0, len(self.outcomes), _ROWS_CHARTED_AT_ONCE):
             stop = start + _ROWS_CHARTED_AT_ONCE
-            segments = (
-                self.table.extra(self.segment, slice(self.first + start, self.first + stop)) if self.segment else None
+            table, rows = self.table, slice(self.first + start, self.first + stop)
+            traces = self.charts.update(
+                self.scores[start:stop],
+                self.outcomes[start:stop],
+                segments=table.extra(self.segment, rows) if self.segment else None,
+                times=None if table.times is None else table.times[rows],
+                unassigned=table.unassigned[rows],
             )
-            traces = self.charts.update(self.scores[start:stop], self.outcomes[start:stop], segments=segments)
             self.crossings |= {crossing.name: crossing for crossing in first_crossings(traces, start, self.crossings)}
             for trace in traces:
                 self.drawn.setdefault(trace.name, _Drawn(trace.chart)).add(trace, start, self.crossings.get(trace.name))
 
     def _fit_all(self, *, quiet: bool) -> Recalibration | None:
+        table, null = self.table, self.charts.null_model
+        as_given = not (self.reference or null.rounding_step) and null.design_effect == 1
         try:
-            fit = fit_recalibration(self.table.scores, self.table.outcomes)
+            fit = fit_recalibration(null.unrounded(table.scores), table.outcomes, groups=table.groups)
         except InputError as error:
             self.warnings.append(f"The whole table has no fit. {error}")
             return None
         self.warnings += [warning for warning in fit.warnings if warning not in self.warnings]
-        if quiet and not self.reference and fit.p_value < _MISCALIBRATED_LEVEL:
+        if quiet and as_given and fit.p_value < _MISCALIBRATED_LEVEL:
             self.warnings.append(
                 f"Taken as a whole, the probabilities are not calibrated (p = {fit.p_value:.2g}). The charts look for "
                 "larger errors, or need more rows to see this one."
@@ -190,8 +213,8 @@ class CheckRun:
     def _verdict(self, signal: Signal | None, change: ChangePoint | None) -> str:
         if not (signal and change and self.diagnosis):
             return f"No chart crossed its limit in {counted(len(self.outcomes), 'prediction')}."
-        meaning = self.charts.meaning(signal.chart, self.options.event)
-        return headline(meaning, self.diagnosis, change.words, signal.segment)
+        chart = self.charts.chart(signal.chart)
+        return headline(chart, self.diagnosis, change.words, signal.segment, self.options.event)
 
     def _example(self, index: int, weight: float) -> Example:
         table, place = self.table, self.first + index

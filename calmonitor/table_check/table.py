@@ -1,7 +1,7 @@
 """`check`'s table, in the order in which it is charted."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -11,11 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from calmonitor.errors import InputError
-from calmonitor.inputs.ordering import order_follows_outcome, stable_hash
+from calmonitor.inputs.ordering import group_numbers, stable_hash
 from calmonitor.inputs.tables.names import column_key
 from calmonitor.inputs.tables.reader import read_table, table_name
 from calmonitor.inputs.tables.request import SettingStyle, listed, option_name, quoted
 from calmonitor.inputs.tables.rows import Rows
+from calmonitor.stats.dependence import order_follows_outcome
+from calmonitor.stats.groups import GROUP_IS_CHARTED, draw_from_groups
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.table_check.options import CheckOptions
 
@@ -32,7 +34,9 @@ class OrderedTable:
     name: str
     numbers: Integers
     scores: Floats
+    unassigned: Floats
     outcomes: Integers
+    groups: Integers | None
     ids: pa.ChunkedArray | None
     times: Floats | None
     times_are_dates: bool
@@ -42,6 +46,21 @@ class OrderedTable:
     skipped: dict[str, int]
     clipped: int
     warnings: list[str]
+
+    def only(self, rows: Integers, reason: str) -> "OrderedTable":
+        """With the other rows counted as skipped."""
+        return replace(
+            self,
+            numbers=self.numbers[rows],
+            scores=self.scores[rows],
+            unassigned=self.unassigned[rows],
+            outcomes=self.outcomes[rows],
+            groups=None if self.groups is None else self.groups[rows],
+            ids=None if self.ids is None else self.ids.take(rows),
+            times=None if self.times is None else self.times[rows],
+            extras={key: values[rows] for key, values in self.extras.items()},
+            skipped=dict(Counter(self.skipped) + Counter({reason: len(self.numbers) - len(rows)})),
+        )
 
     def extra(self, key: str, rows: Integers | slice) -> list[str | None]:
         values = self.extras[key][rows]
@@ -54,7 +73,7 @@ def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> Orde
     settings = options
     if options.segment_by and options.extras is not None:
         settings = options.model_copy(update={"extras": (*options.extras, options.segment_by)})
-    gathered = _Gathered(name, segment)
+    gathered = _Gathered(name, segment, options.group_by and column_key(options.group_by))
     for rows in read_table(
         table,
         kind="predictions",
@@ -65,6 +84,7 @@ def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> Orde
         require_labels=True,
         joined_by_id=False,
         style=style,
+        group_by=options.group_by,
     ):
         gathered.add(rows)
     if not sum(map(len, gathered.arrays["numbers"])):
@@ -75,7 +95,14 @@ def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> Orde
             f"{name}: it has no spare column {quoted(options.segment_by)}, which {option_name('segment_by', style)} "
             f"names. The spare ones are {listed(list(gathered.first.extras)) or 'none'}."
         )
+    if gathered.group and gathered.group not in gathered.first.extras:
+        raise InputError(
+            f"{name}: it has no column {quoted(options.group_by)}, which {option_name('group_by', style)} names. "
+            f"The spare ones are {listed(list(gathered.first.extras)) or 'none'}."
+        )
     ordered = gathered.ordered(shuffle=options.shuffle)
+    if options.group_by:
+        ordered = _one_of_each_group(ordered, options.recalibrate_on or 0)
     if options.event and not ordered.classes and not ordered.outcomes.any():
         raise InputError(
             f"{name}: no label is {listed(options.event)}. Check {option_name('event', style)} or, if the event "
@@ -90,14 +117,26 @@ def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> Orde
     return ordered
 
 
+def _one_of_each_group(table: OrderedTable, reference_rows: int) -> OrderedTable:
+    """The reference's rows all stay: its fit weighs them by group."""
+    assert table.groups is not None
+    if reference_rows >= len(table.groups):
+        return table
+    drawn = reference_rows + draw_from_groups(table.groups[reference_rows:])
+    return table.only(np.append(np.arange(reference_rows), drawn), GROUP_IS_CHARTED)
+
+
 class _Gathered:
     """A table's chunks, in arrays compact enough for millions of rows."""
 
     first: Rows
 
-    def __init__(self, name: str, segment: str | None) -> None:
-        self.name, self.segment = name, segment
-        self.arrays: dict[str, list[np.ndarray]] = {"numbers": [], "scores": [], "outcomes": [], "times": []}
+    def __init__(self, name: str, segment: str | None, group: str | None) -> None:
+        self.name, self.segment, self.group = name, segment, group
+        self.arrays: dict[str, list[np.ndarray]] = {
+            field: [] for field in ("numbers", "scores", "unassigned", "outcomes", "times")
+        }
+        self.groups: list[Integers] = []
         self.ids: list[pa.Array] = []
         self.extras: dict[str, list[pd.Categorical]] = {}
         self.skipped: Counter[str] = Counter()
@@ -122,6 +161,8 @@ class _Gathered:
         for field, pieces in self.arrays.items():
             if (values := getattr(rows, field)) is not None:
                 pieces.append(values[kept])
+        if self.group and self.group in rows.extras:
+            self.groups.append(group_numbers(rows.extras[self.group], rows.numbers.tolist())[kept])
         if rows.ids is not None:
             self.ids.append(pa.array(rows.ids, pa.string()).filter(kept))
         for key in list(self.extras):
@@ -135,7 +176,7 @@ class _Gathered:
         ids = pa.chunked_array(self.ids) if self.ids else None
         warnings = list(self.notes.values())
         repeats = len(ids) - pc.count_distinct(ids).as_py() if ids is not None else 0
-        if repeats:
+        if repeats and not self.group:
             warnings.append(
                 f"Column {quoted(self.first.columns['id'][0])} repeats an earlier id in {repeats:,} of its rows. Each "
                 "was charted as a prediction of its own. Rows that are copies make false alarms more likely."
@@ -148,7 +189,9 @@ class _Gathered:
             name=self.name,
             numbers=arrays["numbers"][order],
             scores=arrays["scores"][order],
+            unassigned=arrays["unassigned"][order] if "unassigned" in arrays else np.zeros(len(order)),
             outcomes=outcomes,
+            groups=np.concatenate(self.groups)[order] if self.groups else None,
             ids=None if ids is None else ids.take(order),
             times=arrays["times"][order] if "times" in arrays and not shuffle else None,
             times_are_dates=self.times_are_dates,

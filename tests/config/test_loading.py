@@ -131,6 +131,6 @@ def test_counts_and_durations():
     for text in ("1e-5", "1,5", "1e999999999", "nan"):
         with pytest.raises(ValueError, match="whole number"):
             parse_count(text)
-    for text in ("1 month", "-3d", "3d or so"):
+    for text in ("1 fortnight", "-3d", "3d or so"):
         with pytest.raises(ValueError, match="unit"):
             parse_duration(text)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.special import expit, log_softmax
 
-from calmonitor.inputs.ordering import order_follows_outcome, stable_hash
+from calmonitor.inputs.ordering import stable_hash
+from calmonitor.stats.dependence import order_follows_outcome
 
 
 def test_the_hash_never_changes():

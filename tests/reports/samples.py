@@ -9,8 +9,12 @@ from PIL import Image
 
 from calmonitor.reports.data import Action, Change, ChartSeries, Example, ReportData
 from calmonitor.reports.findings import headline
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.plan import plan_charts
 from calmonitor.stats.hint import ScoreProfile, hint
 from tests.stats.signals import changed_stream, diagnosed
+
+CHARTS = {chart.name: chart for chart in plan_charts(ChartDesign())}
 
 
 def series(name="scale_down", *, steps=2000, level=1.0, climb_from=None):
@@ -37,7 +41,7 @@ def review(text="bird"):
     return ReportData(
         title=f"vehicles {text}",
         state="signal",
-        verdict=headline("the model is overconfident", diagnosis, text),
+        verdict=headline(CHARTS["scale_down"], diagnosis, text),
         facts=[(text, text)],
         charts=[series("shift_up"), series(f"scale_down/{text}", climb_from=1500)],
         diagnosis=diagnosis,

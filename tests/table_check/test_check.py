@@ -116,7 +116,8 @@ def test_what_is_left_out_is_counted_and_what_is_wrong_stops_it():
 def test_extremes_give_finite_json_and_a_report(tmp_path, columns):
     result = check(pd.DataFrame(columns), report=tmp_path / "report.html")
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["used"] == len(columns["label"])
-    assert (result.signal is None) == (result.used == 1)
+    # An exact 0 may be a rounded one, so it takes more than two misses to signal.
+    assert (result.signal is None) == ("prob" in columns and result.used < 50)
 
 
 def test_recalibrating_on_the_first_rows_fixes_a_steady_error():

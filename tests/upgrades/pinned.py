@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import yaml
 
 import calmonitor
 from tests.sites import DAY, START, Site, stream
@@ -107,6 +108,10 @@ def go_on(site, fixture):
 
 def decide(site):
     site.ahead = 2 * DAY
+    # The default for new fits has changed since the first release, whose figures are pinned.
+    settings = yaml.safe_load(site.config.read_text())
+    settings["monitors"]["table"]["recalibration"] = "llo"
+    site.config.write_text(yaml.safe_dump(settings, sort_keys=False))
     site.name = "images"
     site.do("promote", "on-call", None)
     for site.name, decision in (("table", "recalibrate"), ("many", "dismiss")):
@@ -135,7 +140,9 @@ def continued(chart_bytes):
 def differences(found, expected, place="", *, ignored=NOT_PROMISED):
     """Where `found` lacks or changes something of `expected`. It may have gained fields."""
     if isinstance(expected, dict) and isinstance(found, dict):
-        for key in sorted(expected.keys() - ignored):
+        # What is written back may be in a newer format.
+        newer = {"format"} if found.get("format", 0) > expected.get("format", 0) else set()
+        for key in sorted(expected.keys() - ignored - newer):
             yield from differences(found.get(key, "MISSING"), expected[key], f"{place}/{key}", ignored=ignored)
     elif isinstance(expected, list) and isinstance(found, list) and len(found) == len(expected):
         for index, pair in enumerate(zip(found, expected, strict=True)):

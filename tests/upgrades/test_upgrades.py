@@ -14,7 +14,7 @@ import sqlalchemy as sa
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.errors import InputError
 from calmonitor.monitoring.recalibration.pointer import in_registry
-from calmonitor.monitoring.recalibration.stored import basis_of
+from calmonitor.monitoring.recalibration.stored import bases_of
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.tracking import runs
 from tests.sites import drifting
@@ -47,7 +47,7 @@ def test_stored_state_opens_and_the_charts_go_on(site, fixture):
 @FIXTURES
 def test_a_recalibration_stored_in_mlflow_is_found_and_applies(site, fixture):
     served, text = json.loads((fixture / "served.json").read_text()), (fixture / "recalibration.json").read_text()
-    basis = basis_of(MonitorSettings(**served["settings"]), StoredRecalibration.from_dict(json.loads(text)).model)
+    basis = bases_of(MonitorSettings(**served["settings"]), StoredRecalibration.from_dict(json.loads(text)).model)
     with site.open() as monitor:
         run = runs.find_or_create(monitor.tracking, "m", uid="old", name="calibration")
         run.log_file("recalibration.json", text)

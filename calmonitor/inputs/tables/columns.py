@@ -52,6 +52,7 @@ class _Finder:
             self.by_key.setdefault(squeezed(name), []).append(index)
         # A column that a setting names is never taken for something else.
         self.taken: set[int] = set()
+        self.group = self.by_key.get(squeezed(request.group_by), [])[:1] if request.group_by else []
 
     def find(self) -> Columns:
         settings, predictions = self.settings, self.request.kind == "predictions"
@@ -111,7 +112,9 @@ class _Finder:
         if role == "id" and self.request.kind == "labels":
             # Labelling tools number their rows as `id`, beside the image that the label is for.
             tiers = (frozenset().union(*tiers),)
-        found = next(filter(None, map(self._free, tiers)), [])
+        # A group's rows share its value, so it is no id of theirs. It may well be their date.
+        candidates = ([i for i in self._free(tier) if role != "id" or i not in self.group] for tier in tiers)
+        found: list[int] = next(filter(None, candidates), [])
         if len(found) > 1 or (required and not found):
             raise self._unclear(role, found)
         self.taken.update(found)
@@ -217,9 +220,10 @@ class _Finder:
             for index, name in reversed(list(enumerate(self.names)))
             if name and index not in self.taken and not name.startswith(("Unnamed: ", "__index_level_"))
         }
+        group = {column_key(self.request.group_by or ""): index for index in self.group}
         if self.settings.extras is None:
-            return dict(sorted(free.items(), key=lambda entry: entry[1])[:MAX_EXTRAS])
-        return {key: free[key] for key in map(column_key, self.settings.extras) if key in free}
+            return dict(sorted(free.items(), key=lambda entry: entry[1])[:MAX_EXTRAS]) | group
+        return {key: free[key] for key in map(column_key, self.settings.extras) if key in free} | group
 
 
 def _affixed(name: str, affixes: Sequence[str]) -> list[str]:

@@ -16,7 +16,7 @@ from calmonitor.inputs.tables.numbers import find_decimal
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.resume import Decided, ResumePoint
 from calmonitor.inputs.tables.rows import Rows, Sieve
-from calmonitor.inputs.tables.scores import read_values, to_scores
+from calmonitor.inputs.tables.scores import read_values, to_scores, unassigned
 from calmonitor.inputs.tables.times import TimeReader
 
 _TOTAL = r"(?i)(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|mean):?"
@@ -59,9 +59,10 @@ class Interpreter:
             times = self.times.read(_joined(cells, columns.time), block.names[columns.time[0]], sieve, later)
 
         kept = sieve.kept
-        scores, clipped = None, 0
+        scores, clipped, lacking = None, 0, None
         if values is not None:
             scores, clipped = to_scores(values[kept], label_reader.event_indices, log_odds=columns.log_odds)
+            lacking = unassigned(values[kept], log_odds=columns.log_odds) if scores.ndim == 2 else None
         self.decided["labelled_rows"] = label_reader.earlier_labels + int((outcomes[kept] >= 0).sum())
         before = self.decided.get("usable_rows", 0)
         self.decided["usable_rows"] = before + int(kept.sum())
@@ -70,6 +71,7 @@ class Interpreter:
             before=before,
             ids=_composed(cells[columns.id[0]].filter(kept)) if columns.id else None,
             scores=scores,
+            unassigned=lacking,
             labels=labels[kept],
             outcomes=outcomes[kept],
             times=None if times is None else times[kept],

@@ -33,13 +33,14 @@ def read_table(
     require_labels: bool = False,
     joined_by_id: bool = True,
     style: SettingStyle = "keyword",
+    group_by: str | None = None,
 ) -> Iterator[Rows]:
     """Yield at least one chunk of rows, in file order. Trouble with the whole file raises InputError.
 
     `resume` is the `.resume` of an earlier chunk. If what was read then has changed, or the settings have, reading
     starts at the top and the first chunk is marked `rewritten`. With `growing`, what a writer may not have finished
     is left for later. `require_labels` refuses predictions with no label column. Unless `joined_by_id`, a row needs
-    no id. `style` is how messages name settings.
+    no id. `style` is how messages name settings. The column `group_by` is always among the extras.
     """
     if not isinstance(source, str | Path | pd.DataFrame):
         raise InputError(f"A table is a path, a URL or a pandas DataFrame, not a {type(source).__name__}.")
@@ -54,6 +55,7 @@ def read_table(
         require_labels=require_labels,
         joined_by_id=joined_by_id,
         style=style,
+        group_by=group_by,
     )
     digest = _settings_digest(request)
     with open_source(source, request, growing=growing) as (table, may_grow):
@@ -81,6 +83,6 @@ def table_name(source: str | Path | pd.DataFrame) -> str:
 
 def _settings_digest(request: Request) -> str:
     """Rows refused under other settings deserve another reading."""
-    settings = request.settings.model_dump(exclude_defaults=True, exclude={"extras"})
+    settings = request.settings.model_dump(mode="json", exclude_defaults=True, exclude={"extras"})
     meaning = [settings, request.classes, request.event, request.multiclass]
     return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:16]

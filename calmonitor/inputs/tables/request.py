@@ -26,6 +26,7 @@ class Request:
     require_labels: bool
     joined_by_id: bool
     style: SettingStyle
+    group_by: str | None
 
     def option(self, setting: str) -> str:
         return option_name(setting, self.style)

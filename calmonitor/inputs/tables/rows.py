@@ -36,6 +36,8 @@ class Rows:
     ids: list[str] | None = None
     # Log odds, shape (n,), or log probabilities, shape (n, K).
     scores: NDArray[np.float64] | None = None
+    # With a column of probabilities for each class: what each row lacked of 1.
+    unassigned: NDArray[np.float64] | None = None
     # An index into the classes, or the outcome where there are none. -1 where no one class is known.
     labels: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     # 0 or 1, or for a multiclass table the label. -1 where there is none yet.

@@ -14,6 +14,7 @@ from calmonitor.stats.log_odds import LARGEST_SCORE, LOG_ODDS_CLIP, event_log_od
 # Sums of float32 probabilities overshoot 1 by about this much.
 _ROUNDING = 1e-6
 _ROWS_TO_JUDGE_A_COLUMN = 10
+_MOST_ON_ZEROS = 0.9
 
 
 def read_values(
@@ -53,10 +54,26 @@ def read_values(
     reject(outside, "is not a probability between 0 and 1")
     if len(names) > 1:
         totals = values.sum(axis=1)
-        # Each may have been rounded to a whole percent.
+        # Each may have been rounded to a whole percent. Of many classes, those rounded to 0 can add up to much.
         slack = min(0.005 * len(names), 0.05) + _ROUNDING
-        sieve.reject(np.abs(totals - 1) > slack, lambda row: f"its probabilities add up to {totals[row]:.4g}, not 1")
+        on_zeros = (
+            np.minimum(np.sum(values == 0, axis=1) * _half_step(values), _MOST_ON_ZEROS) if len(names) > 10 else 0
+        )
+        wrong = (totals > 1 + slack) | (totals < 1 - slack - on_zeros)
+        sieve.reject(wrong, lambda row: f"its probabilities add up to {totals[row]:.4g}, not 1")
     return values
+
+
+def _half_step(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """For each row, half the coarsest of 0.01, 0.001 and 0.0001 that all its values are multiples of, or 0."""
+    steps = 10.0 ** -np.arange(2, 5)
+    on_steps = [(np.abs(values - step * np.rint(values / step)) < _ROUNDING / 10).all(axis=1) for step in steps]
+    return np.select(on_steps, list(steps / 2))
+
+
+def unassigned(values: NDArray[np.float64], *, log_odds: bool) -> NDArray[np.float64] | None:
+    """What each row of class probabilities lacks of 1. Scores don't keep it, and it bounds what the zeros stand for."""
+    return None if log_odds or values.shape[1] == 1 else 1 - values.clip(0, 1).sum(axis=1)
 
 
 def to_scores(

@@ -10,16 +10,19 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from calmonitor.inputs.ordering import order_follows_outcome
+from calmonitor.inputs.ordering import group_numbers
 from calmonitor.monitoring.charting.metric_points import rolling_points, thinned_points
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.state import epochs, history, monitors, outbox, predictions, recalibrations
-from calmonitor.state.documents import MetricPoint
+from calmonitor.state.documents import MetricPoint, StoredRecalibration
 from calmonitor.state.history import Stretch
 from calmonitor.state.rows import EpochRow, ReadyPrediction
 from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.dependence import order_follows_outcome
 from calmonitor.stats.diagnosis.signals import Crossing, first_crossings
+from calmonitor.stats.groups import GROUP_IS_CHARTED
 from calmonitor.stats.reliability import Reliability
 
 ROWS_A_COMMIT = 10_000
@@ -65,25 +68,37 @@ def _stop_waiting(monitor: MonitorContext, epoch: EpochRow, made_before: float) 
 
 
 def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float | None, on_charted: OnCharted) -> int:
+    """Returns how many rows were dealt with."""
     with monitor.read() as connection:
         epoch = epochs.get(connection, epoch_id)
-        rows, sizes = _next_time_points(connection, epoch, made_before)
-        if not rows:
+        ready, sizes = _next_time_points(connection, epoch, made_before)
+        if not ready:
             return 0
         stored = recalibrations.of_epoch(connection, epoch)
         charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
-        scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
-        timestamps = np.array([row.timestamp for row in rows])
+    rows, sizes = _one_of_each_group(epoch, stored, charts, ready, sizes)
+    passed_over = list({row.id for row in ready} - {row.id for row in rows})
+    progress = epoch.progress
+    progress.rows_since_new_group = 0 if rows else progress.rows_since_new_group + len(ready)
+    if not rows:
+        with monitor.commit() as connection:
+            _leave_out(monitor, connection, passed_over)
+            epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted)
+        return len(ready)
+    scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
+    timestamps = np.array([row.timestamp for row in rows])
+    with monitor.read() as connection:
         rolling = rolling_points(connection, epoch, stored, scores, outcomes, timestamps)
 
     column = epoch.design.segment_by
     segments = segments_of([row.extras for row in rows], column) if column else None
-    traces = [trace for trace in charts.update(scores, outcomes, sizes=sizes, segments=segments) if len(trace.rows)]
+    unassigned = np.array([row.unassigned or 0.0 for row in rows])
+    traces = charts.update(scores, outcomes, sizes=sizes, segments=segments, times=timestamps, unassigned=unassigned)
+    traces = [trace for trace in traces if len(trace.rows)]
     stretches = [
         Stretch(t.name, epoch.charted + 1 + np.asarray(t.rows, np.int64), t.statistic, t.limit) for t in traces
     ]
 
-    progress = epoch.progress
     crossings = first_crossings(traces, epoch.charted, progress.latched)
     progress.latched |= {crossing.name: crossing.step for crossing in crossings}
     signals = [
@@ -100,6 +115,7 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
 
     with monitor.commit() as connection:
         predictions.set_steps(connection, [row.id for row in rows], epoch.charted + 1)
+        _leave_out(monitor, connection, passed_over)
         epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted + len(rows))
         history.add_stretches(connection, epoch.id, stretches)
         history.add_points(connection, epoch.id, points)
@@ -107,7 +123,31 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
         for signal in signals:
             history.add_signal(connection, epoch.id, review_id, signal)
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
-    return len(rows)
+    return len(ready)
+
+
+def _one_of_each_group(
+    epoch: EpochRow,
+    stored: StoredRecalibration,
+    charts: ChartSet,
+    rows: list[ReadyPrediction],
+    sizes: NDArray[np.intp] | None,
+) -> tuple[list[ReadyPrediction], NDArray[np.intp] | None]:
+    if not epoch.design.group_by:
+        return rows, sizes
+    keys = [row.key for row in rows]
+    names = group_names(
+        epoch.design.group_by, [row.extras for row in rows], keys if stored.model else None, stored.classes
+    )
+    drawn = charts.draw_from_groups(group_numbers(names, keys))
+    if sizes is not None:
+        sizes = np.unique(np.repeat(np.arange(len(sizes)), sizes)[drawn], return_counts=True)[1]
+    return [rows[index] for index in drawn.tolist()], sizes
+
+
+def _leave_out(monitor: MonitorContext, connection: sa.Connection, ids: list[int]) -> None:
+    predictions.leave_out(connection, ids)
+    monitors.add_skipped(connection, monitor.id, {GROUP_IS_CHARTED: len(ids)})
 
 
 def _next_time_points(

@@ -1,4 +1,4 @@
-"""What a pass notices beside the charts: the hint that needs no labels, biased label delays, missing segments."""
+"""What a pass notices beside the charts: the hint that needs no labels, and signs that the settings are amiss."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,9 @@ import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.health import warnings
+from calmonitor.monitoring.health.volume import DAYS_A_MONTH, charted_per_day
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.state import epochs, history, outbox, predictions, recalibrations, sources
 from calmonitor.state.documents import Counts, MetricPoint, Observations, StoredRecalibration
@@ -16,6 +18,8 @@ from calmonitor.stats.label_delay import delay_depends_on_outcome
 
 _HINT_ROWS = 1000
 _DELAY_ROWS = 2000
+_ROWS_WITH_NO_NEW_GROUP = 1000
+_BUDGETS_OF_ROWS = 10
 
 
 def observe(monitor: MonitorContext) -> None:
@@ -58,6 +62,7 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
     outcomes = np.array([-1 if row.outcome is None else row.outcome for row in rows])
     found = hint(stored.profile, stored.apply(predictions.scores_of(rows)), outcomes)
     texts = [_biased_delay(monitor, connection, epoch, stored), _missing_segments(epoch, rows)]
+    texts += [_group_trouble(epoch, stored, rows), _frequent_false_alarms(connection, epoch)]
     return Observations(counts, found, [text for text in texts if text])
 
 
@@ -85,3 +90,24 @@ def _missing_segments(epoch: EpochRow, rows: list[PredictionRow]) -> str | None:
     if column and segments and not any(segments):
         return warnings.missing_segments(column).text
     return None
+
+
+def _group_trouble(epoch: EpochRow, stored: StoredRecalibration, rows: list[PredictionRow]) -> str | None:
+    group_by, charted = epoch.design.group_by, [row for row in rows if row.step]
+    if not group_by or not charted:
+        return None
+    paths = [row.key for row in charted] if stored.model else None
+    if not any(group_names(group_by, [row.extras for row in charted], paths, stored.classes)):
+        return warnings.missing_groups(group_by).text
+    if epoch.progress.rows_since_new_group >= _ROWS_WITH_NO_NEW_GROUP:
+        return warnings.no_new_groups(group_by, epoch.progress.rows_since_new_group).text
+    return None
+
+
+def _frequent_false_alarms(connection: sa.Connection, epoch: EpochRow) -> str | None:
+    design = epoch.design.charts
+    if design.false_alarm_period:
+        return None
+    per_day = charted_per_day(connection, epoch, int(_BUDGETS_OF_ROWS * design.false_alarm_every)) or 0
+    a_month = per_day * DAYS_A_MONTH / design.false_alarm_every
+    return warnings.frequent_false_alarms(design.false_alarm_every, per_day, a_month).text if a_month > 1 else None

@@ -12,12 +12,14 @@ from calmonitor.monitoring.health.silence import Silence, find_silence
 from calmonitor.monitoring.health.warnings import MonitorWarning, WarningKind
 from calmonitor.monitoring.reviews.review import verdict
 from calmonitor.reports.wording import counted, iso_time
-from calmonitor.state import epochs, labels, monitors, outbox, predictions, reviews, sources
+from calmonitor.state import epochs, labels, monitors, outbox, predictions, recalibrations, reviews, sources
 from calmonitor.state.documents import Progress
 from calmonitor.state.rows import EpochRow, MonitorRow, ReviewRow
+from calmonitor.stats.recalibration.families import Auto
 
 State = Literal["not_started", "waiting", "in_control", "silent", "failing", "signal"]
 _EXAMPLES = 3
+_POOR_FIT_LEVEL = 0.05
 # Counts stay, but a warning that stood all year would teach people to ignore warnings.
 _WARN_SECONDS = 7 * 86_400
 _SAID_BY_VERDICT: dict[State, WarningKind] = {"failing": "failed_pass", "silent": "silence"}
@@ -69,6 +71,7 @@ def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> 
         unmatched = labels.count_unmatched(connection, monitor.id)
         found = [
             *_health_warnings(row, epoch, silence),
+            *(_outdated(monitor, connection, row, epoch) if epoch else ()),
             *_input_warnings(monitor, connection, quarantined, unmatched),
             *(warnings.undelivered(entry) for entry in outbox.pending(connection, monitor.id) if entry.last_error),
         ]
@@ -132,6 +135,20 @@ def _health_warnings(row: MonitorRow, epoch: EpochRow | None, silence: Silence |
         yield warnings.SORTED_ROWS
     if epoch.observations:
         yield from (MonitorWarning("early_warning", text) for text in epoch.observations.warnings)
+
+
+def _outdated(
+    monitor: MonitorContext, connection: sa.Connection, row: MonitorRow, epoch: EpochRow
+) -> Iterator[MonitorWarning]:
+    """What a new fit or a new epoch would do better. Neither is made unasked."""
+    stored, has_zeros = recalibrations.of_epoch(connection, epoch), bool((row.skipped or {}).get(monitors.CLIPPED))
+    if stored.fit is None:
+        if has_zeros and not epoch.progress.allows_for_rounding and epoch.design.charts.limits == "allow_for_error":
+            yield warnings.ROUNDING_NOT_ALLOWED_FOR
+    elif monitor.settings.recalibration == "auto" and not isinstance(stored.fit, Auto):
+        misfit = stored.assessment is not None and stored.assessment.after.p_value < _POOR_FIT_LEVEL
+        if has_zeros or misfit:
+            yield warnings.POOR_OLD_FIT
 
 
 def _input_warnings(

@@ -14,6 +14,7 @@ WarningKind = Literal[
     "silence",
     "chart_note",
     "sorted_rows",
+    "outdated",
     "early_warning",
     "quarantine",
     "unmatched_labels",
@@ -50,6 +51,18 @@ SORTED_ROWS = MonitorWarning(
 )
 
 
+POOR_OLD_FIT = MonitorWarning(
+    "outdated",
+    "The stored recalibration is a straight line, which doesn't suit this model's probabilities, so false alarms are "
+    "more common than promised. Run `calmonitor calibrate`: it now fits a curve that can bend.",
+)
+ROUNDING_NOT_ALLOWED_FOR = MonitorWarning(
+    "outdated",
+    "Some probabilities are exactly 0 or 1, probably through rounding. This epoch takes them as certain, so one miss "
+    "can signal. The next epoch will allow for rounding; `calmonitor review promote` starts one now.",
+)
+
+
 def failed_pass(error: str) -> MonitorWarning:
     return MonitorWarning("failed_pass", f"The last pass failed: {error}")
 
@@ -66,6 +79,27 @@ def silence(stopped: Input, since: float) -> MonitorWarning:
 def missing_segments(column: str) -> MonitorWarning:
     text = f"`segment_by` is {column}, but the latest rows have no such column, so no segment is being charted."
     return MonitorWarning("early_warning", text)
+
+
+def missing_groups(group_by: str) -> MonitorWarning:
+    text = f"`group_by` is {group_by}, but the latest rows have none, so each is charted as if it were independent."
+    return MonitorWarning("early_warning", text)
+
+
+def no_new_groups(group_by: str, rows: int) -> MonitorWarning:
+    return MonitorWarning(
+        "early_warning",
+        f"The latest {rows:,} labelled rows all belong to groups that have a row on the charts, so calibration is not "
+        f"being checked. If the same values of {group_by} keep coming, group by something that ends, such as a visit.",
+    )
+
+
+def frequent_false_alarms(every: float, per_day: float, a_month: float) -> MonitorWarning:
+    return MonitorWarning(
+        "early_warning",
+        f"At about {per_day:,.0f} predictions a day, one false alarm in {every:,.0f} comes to {a_month:,.1f} a month. "
+        "Give `false_alarm_every` as a time, such as 1y.",
+    )
 
 
 def quarantined(examples: Sequence[QuarantineRow], total: int) -> list[MonitorWarning]:

@@ -74,6 +74,7 @@ class _PredictionWriter:
                 times=[times[i] for i in new],
                 times_are_dates=rows.times_are_dates,
                 extras=[extras[i] for i in new],
+                unassigned=None if rows.unassigned is None else rows.unassigned[new].tolist(),
             )
             store_arrivals(self.monitor, connection, self.source, self.epoch, arrivals)
 

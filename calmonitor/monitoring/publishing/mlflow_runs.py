@@ -110,15 +110,17 @@ def _run_of(monitor: MonitorContext, epoch_id: int) -> Run:
         return run
     name = f"epoch {epoch.number}" + (f", v{epoch.model_version}" if stored.model else "")
     run = runs.find_or_create(monitor.tracking, monitor.name, uid=epoch.uid, name=name)
-    design = epoch.design.charts
+    design, period = epoch.design.charts, epoch.design.charts.false_alarm_period
     parameters: dict[str, object] = {
         "epoch": epoch.number,
         "recalibration": stored.describe(),
-        "false_alarm_every": f"{design.false_alarm_every:.0f}",
+        "false_alarm_every": f"{period / 86_400:g}d" if period else f"{design.false_alarm_every:.0f}",
         "charts": ", ".join(spec.name for spec in design.specs),
         "limits": design.limits,
         "time_point": epoch.design.time_point,
     }
+    if epoch.design.group_by:
+        parameters["group_by"] = epoch.design.group_by
     if stored.model:
         parameters |= {"model_name": stored.model.name, "model_version": stored.model.version}
         run.link_to_model(stored.model.name, stored.model.version)

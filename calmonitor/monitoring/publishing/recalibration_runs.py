@@ -4,7 +4,7 @@ import json
 
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.pointer import RECALIBRATION_FILE, Pointer, pointer_tag
-from calmonitor.reports.calibration import calibration_picture
+from calmonitor.reports.calibration import calibration_picture, verdict_sentences
 from calmonitor.state import recalibrations
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import OutboxEntry
@@ -25,7 +25,8 @@ def store_in_registry(monitor: MonitorContext, entry: OutboxEntry) -> None:
         figures |= {f"{name}/statistic": stage.statistic, f"{name}/p_value": stage.p_value}
         figures |= {f"{name}/log_loss": stage.log_loss, f"{name}/brier": stage.brier}
     run.log_measures(runs.Measure(key, 0, value, stored.created_at) for key, value in figures.items())
-    description = "\n\n".join([f"Recalibration of {model}: {stored.describe()}.", *stored.warnings])
+    verdict = verdict_sentences(stored.assessment)
+    description = "\n\n".join([*verdict, f"Recalibration of {model}: {stored.describe()}.", *stored.warnings])
     run.describe(tags={runs.DESCRIPTION_TAG: description}, parameters={"model": model.uri, "rows": stored.fit.rows})
     run.link_to_model(model.name, model.version)
     run.finish()

@@ -10,7 +10,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status
 from calmonitor.monitoring.reviews.review import actions_for, history_of, view
 from calmonitor.reports.data import Action, ChartSeries, ReportData, ReportState
-from calmonitor.reports.wording import counted, format_time
+from calmonitor.reports.wording import counted, format_period, format_time
 from calmonitor.scoring.images.thumbnails import thumbnail
 from calmonitor.state import epochs, history, recalibrations, reviews
 from calmonitor.state.documents import StoredRecalibration
@@ -81,9 +81,10 @@ def _with_diagnosis(report: ReportData, review: ReviewRow) -> ReportData:
 
 
 def _epoch_facts(epoch: EpochRow, stored: StoredRecalibration) -> list[tuple[str, str]]:
-    rate = f"one in {epoch.design.charts.false_alarm_every:,.0f} predictions promised"
+    every, period = epoch.design.charts.false_alarm_every, epoch.design.charts.false_alarm_period
+    rate = f"one every {format_period(period)} promised" if period else f"one in {every:,.0f} predictions promised"
     if epoch.progress.attained_rate:
-        rate += f"; attained: one in {1 / epoch.progress.attained_rate:,.0f}"
+        rate += f"; attained: one in {1 / epoch.progress.attained_rate:,.0f}" + " predictions" * bool(period)
     return [
         *([("Model", str(stored.model))] if stored.model else []),
         ("Recalibration", stored.describe()),

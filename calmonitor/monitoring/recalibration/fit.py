@@ -7,7 +7,8 @@ from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext, tracking_of
 from calmonitor.monitoring.recalibration.pointer import find_pointer, in_registry
 from calmonitor.monitoring.recalibration.reference_data import read_reference
-from calmonitor.monitoring.recalibration.stored import basis_of, fit_to
+from calmonitor.monitoring.recalibration.stored import bases_of, fit_to
+from calmonitor.reports.calibration import verdict_sentences
 from calmonitor.state import outbox, recalibrations
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import RecalibrationRow
@@ -39,12 +40,12 @@ def served_recalibration(project: Project, name: str, version: str | None) -> Re
         model, tags = registry.resolve(
             tracking, reference._replace(alias=None, version=version) if version else reference
         )
-        stored = in_registry(tracking, name, tags, basis_of(settings, model))
+        stored = in_registry(tracking, name, tags, bases_of(settings, model))
     elif version:
         raise InputError(f"{name} has no `model`, so it has no model versions. Leave model_version out.")
     else:
         with MonitorContext(project, name) as monitor, monitor.read() as connection:
-            record = recalibrations.latest(connection, monitor.id, basis_of(settings, None))
+            record = recalibrations.latest(connection, monitor.id, bases_of(settings, None))
         stored = record.document if record else None
     if stored is None or stored.fit is None:
         raise InputError(
@@ -60,7 +61,7 @@ def fit_reference(monitor: MonitorContext, model: ModelVersion | None) -> Stored
             f"{model} has no stored recalibration for these settings, and there is no `reference` to "
             "fit one from. Set `reference` to labelled images that the model was not trained on. Nothing was consumed."
         )
-    return fit_to(monitor.settings, model, data, origin="the reference", now=monitor.now())
+    return fit_to(monitor.settings, model, data, origin="the reference", now=monitor.now(), with_verdict=True)
 
 
 def keep(monitor: MonitorContext, connection: sa.Connection, stored: StoredRecalibration) -> RecalibrationRow:
@@ -73,16 +74,18 @@ def keep(monitor: MonitorContext, connection: sa.Connection, stored: StoredRecal
 
 def latest_recalibration(monitor: MonitorContext, model: ModelVersion | None, tags: dict[str, str]) -> RecalibrationRow:
     """The newer of the state's and the model version's. With neither, one is fitted from the reference."""
-    basis = basis_of(monitor.settings, model)
+    bases = bases_of(monitor.settings, model)
     with monitor.read() as connection:
-        record = recalibrations.latest(connection, monitor.id, basis)
-    pointer = find_pointer(monitor.name, tags, basis)
+        record = recalibrations.latest(connection, monitor.id, bases)
+    pointer = find_pointer(monitor.name, tags, bases)
     if pointer and (record is None or pointer.created_at > record.document.created_at):
         stored = pointer.download(monitor.tracking)
         with monitor.commit() as connection:
             return recalibrations.add(connection, monitor.id, stored)
     if record is None:
         stored = fit_reference(monitor, model)
+        if stored.assessment and stored.assessment.verdict and stored.assessment.verdict.fault:
+            monitor.listener.warn(f"{monitor.name}: {' '.join(verdict_sentences(stored.assessment))}")
         for warning in stored.warnings:
             monitor.listener.warn(f"{monitor.name}: {warning}")
         with monitor.commit() as connection:

@@ -27,8 +27,8 @@ def pointer_tag(monitor_name: str) -> str:
     return f"calmonitor.{monitor_name}.stored_at"
 
 
-def find_pointer(monitor_name: str, tags: dict[str, str], basis: str) -> Pointer | None:
-    """The one among a model version's tags, if it is valid for `basis`."""
+def find_pointer(monitor_name: str, tags: dict[str, str], bases: list[str]) -> Pointer | None:
+    """The one among a model version's tags, if it is valid for one of `bases`."""
     tag = pointer_tag(monitor_name)
     if not tags.get(tag):
         return None
@@ -36,9 +36,11 @@ def find_pointer(monitor_name: str, tags: dict[str, str], basis: str) -> Pointer
         pointer = Pointer.from_dict(json.loads(tags[tag]))
     except ValueError:
         raise InputError(f"The model version's tag {tag} has been edited. Run `calmonitor calibrate` again.") from None
-    return pointer if pointer.basis == basis else None
+    return pointer if pointer.basis in bases else None
 
 
-def in_registry(tracking: Tracking, monitor_name: str, tags: dict[str, str], basis: str) -> StoredRecalibration | None:
-    pointer = find_pointer(monitor_name, tags, basis)
+def in_registry(
+    tracking: Tracking, monitor_name: str, tags: dict[str, str], bases: list[str]
+) -> StoredRecalibration | None:
+    pointer = find_pointer(monitor_name, tags, bases)
     return pointer.download(tracking) if pointer else None

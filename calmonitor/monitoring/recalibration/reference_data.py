@@ -11,6 +11,7 @@ from calmonitor.inputs import batches
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.scoring_jobs import score_all
 from calmonitor.monitoring.table_rows import extras_of, outcome_of, read_rows
 from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
@@ -26,6 +27,8 @@ class Labelled:
     outcomes: NDArray[np.int64]
     extras: list[Extras | None]
     warnings: list[str] = field(default_factory=list)
+    group_names: list[str | None] | None = None
+    """None where the rows are known to be independent."""
 
 
 def read_reference(monitor: MonitorContext, model: ModelVersion | None) -> Labelled:
@@ -55,7 +58,9 @@ def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
     if not scores:
         raise InputError(f"`reference` is {redact(folder.location)}, which holds no table of predictions and labels.")
     warnings = [f"{rows:,} reference rows were left out: {reason}." for reason, rows in (+skipped).items()]
-    return Labelled(np.concatenate(scores), np.concatenate(outcomes), extras, [*notes, *warnings])
+    group_by = monitor.settings.group_by
+    groups = group_names(group_by, extras, None, None) if group_by else None
+    return Labelled(np.concatenate(scores), np.concatenate(outcomes), extras, [*notes, *warnings], groups)
 
 
 def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion) -> Labelled:
@@ -85,7 +90,9 @@ def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion)
         f"{len(left_out):,} items of the reference were left out, such as {item!r}: {reason}"
         for item, reason in list(left_out.items())[:1]
     ]
-    return Labelled(result.scores, np.array([o for o, _ in kept], dtype=np.int64), [e for _, e in kept], warnings)
+    extras, scored = [extra for _, extra in kept], [paths[index] for index in result.scored]
+    groups = group_names(settings.group_by, extras, scored, settings.classes) if settings.group_by else None
+    return Labelled(result.scores, np.array([outcome for outcome, _ in kept], np.int64), extras, warnings, groups)
 
 
 def _labels_in_table(

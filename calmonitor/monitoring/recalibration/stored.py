@@ -5,29 +5,41 @@ import json
 from dataclasses import replace
 
 from calmonitor.config.monitor import MonitorSettings
+from calmonitor.inputs.ordering import group_numbers
 from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.state.documents import StoredRecalibration
+from calmonitor.stats.charts.planning.replay import judge
 from calmonitor.stats.diagnosis.comparisons import Baseline
+from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.hint import ScoreProfile
 from calmonitor.stats.recalibration.assessment import Assessment, assess
 from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
 from calmonitor.tracking.registry import ModelVersion
 
 # The settings that change what a score means. A fit made under other values of them doesn't apply.
-_SCORE_SETTINGS = {"classes", "event", "outputs", "output_key", "preprocess", "recalibration"}
+_SCORE_SETTINGS = {"classes", "event", "outputs", "output_key", "preprocess", "group_by"}
 
 
 def fit_to(
-    settings: MonitorSettings, model: ModelVersion | None, data: Labelled | None, *, origin: str, now: float
+    settings: MonitorSettings,
+    model: ModelVersion | None,
+    data: Labelled | None,
+    *,
+    origin: str,
+    now: float,
+    with_verdict: bool = False,
 ) -> StoredRecalibration:
     """With no data, the probabilities are taken as given."""
     fit = assessment = discrimination = profile = None
     if data is not None:
-        fit = fit_recalibration(data.scores, data.outcomes, family=settings.recalibration)
+        fit, data = _fit(settings, data)
         assessment, recalibrated = _assessment(settings, data, fit), fit.apply_scores(data.scores)
+        if with_verdict:
+            verdict = judge(data.scores, data.outcomes, fit, settings.recalibration, settings.chart_design())
+            assessment = replace(assessment, verdict=verdict)
         discrimination, profile = Baseline.of(recalibrated, data.outcomes), ScoreProfile.of(recalibrated)
-    basis = basis_of(settings, model)
+    basis = bases_of(settings, model)[0]
     return StoredRecalibration(
         digest=_digest([basis, fit and fit.to_dict()]),
         basis=basis,
@@ -43,12 +55,31 @@ def fit_to(
     )
 
 
-def basis_of(settings: MonitorSettings, model: ModelVersion | None) -> str:
+def bases_of(settings: MonitorSettings, model: ModelVersion | None) -> list[str]:
+    """Digests of all that a fit is valid for: a new fit's, then any other that these settings accept.
+
+    With `recalibration` left out, a stored LLO fit still applies, as it was once the default.
+    """
+    families = [settings.recalibration] if "recalibration" in settings.model_fields_set else ["auto", "llo"]
     # Defaults are left out so that a setting added in a later version doesn't change the digest.
     meaning = settings.model_dump(mode="json", include=_SCORE_SETTINGS, exclude_defaults=True)
     if "event" in meaning:
         meaning["event"] = sorted(meaning["event"])
-    return _digest([meaning, model.to_dict() if model else settings.reference is not None])
+    source = model.to_dict() if model else settings.reference is not None
+    return [_digest([meaning | ({} if name == "llo" else {"recalibration": name}), source]) for name in families]
+
+
+def _fit(settings: MonitorSettings, data: Labelled) -> tuple[Recalibration, Labelled]:
+    """The fit, and the rows to judge it on: one of each group."""
+    if not any(data.group_names or ()):
+        if data.group_names:
+            lacking = f"`group_by` is {settings.group_by}, but no row here has one. They were taken as independent."
+            data = replace(data, warnings=[*data.warnings, lacking])
+        return fit_recalibration(data.scores, data.outcomes, family=settings.recalibration), data
+    groups = group_numbers(data.group_names or (), range(len(data.outcomes)))
+    fit = fit_recalibration(data.scores, data.outcomes, family=settings.recalibration, groups=groups)
+    rows = draw_from_groups(groups)
+    return fit, Labelled(data.scores[rows], data.outcomes[rows], [data.extras[row] for row in rows], data.warnings)
 
 
 def _assessment(settings: MonitorSettings, data: Labelled, fit: Recalibration) -> Assessment:

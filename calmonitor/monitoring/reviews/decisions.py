@@ -10,7 +10,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.epochs import begin_epoch
 from calmonitor.monitoring.recalibration.fit import keep
 from calmonitor.monitoring.recalibration.reference_data import Labelled
-from calmonitor.monitoring.recalibration.stored import basis_of, fit_to
+from calmonitor.monitoring.recalibration.stored import bases_of, fit_to
 from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.monitoring.reviews.training_rows import LEAST_ROWS, rows_since_change, shortfall, split_for_retraining
 from calmonitor.state import epochs, predictions, recalibrations, reviews
@@ -90,7 +90,7 @@ def _unchanged_recalibration(
     monitor: MonitorContext, connection: sa.Connection, review: ReviewRow
 ) -> StoredRecalibration:
     stored = recalibrations.of_epoch(connection, epochs.get(connection, review.epoch_id))
-    if stored.basis != basis_of(monitor.settings, stored.model):
+    if stored.basis not in bases_of(monitor.settings, stored.model):
         raise InputError(
             f"The settings that give {monitor.name}'s scores their meaning have changed since this review opened. "
             "Change them back, or run a pass to start a new epoch."

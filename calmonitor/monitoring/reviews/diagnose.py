@@ -44,7 +44,7 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
     since = f"{format_time(changed.timestamp)} (step {changed.step:,})"
     when = format_time(earliest.timestamp), format_time(latest.timestamp)
     return ReviewFindings(
-        headline=headline(charts.meaning(review.chart, stored.event), found.diagnosis, since, review.segment),
+        headline=headline(charts.chart(review.chart), found.diagnosis, since, review.segment, stored.event),
         diagnosis=found.diagnosis,
         change=Change(changed.step, (earliest.step, latest.step), None if when[0] == when[1] else when),
         changed_at=changed.timestamp,

@@ -2,7 +2,8 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import timedelta
 from numbers import Integral, Real
 from typing import Annotated, Literal, get_args
 
@@ -69,7 +70,7 @@ DEFAULT_CHARTS = tuple(STANDARD_CHARTS.values())
 
 
 @dataclass(frozen=True)
-class ChartDesign(Document, name="chart design", format=1):
+class ChartDesign(Document, name="chart design", format=2):
     """Everything that fixes a monitor's charts, apart from the recalibration.
 
     Attributes:
@@ -80,6 +81,7 @@ class ChartDesign(Document, name="chart design", format=1):
         classes: Set for a multiclass monitor only.
         watch_classes: The classes that get shift charts, if not the default ones.
         max_segments: How many segment values get charts of their own; 0 for no segments.
+        false_alarm_period: Seconds per false alarm. If given, it takes the place of `false_alarm_every`.
     """
 
     false_alarm_every: Annotated[float, PlainSerializer(float)] = 100_000
@@ -90,6 +92,7 @@ class ChartDesign(Document, name="chart design", format=1):
     classes: tuple[str, ...] | None = None
     watch_classes: tuple[str, ...] = ()
     max_segments: int = 0
+    false_alarm_period: float | None = None
 
     def __post_init__(self) -> None:
         # Defaults are resolved here, so that a stored design outlives a change of defaults.
@@ -114,6 +117,10 @@ class ChartDesign(Document, name="chart design", format=1):
         object.__setattr__(self, "draws", self.draws and int(self.draws))
         if self.max_segments and self.limits == "monte_carlo":
             raise InputError("monte_carlo limits keep too many paths to run on segments. Choose other limits.")
+        if self.false_alarm_period and self.limits == "monte_carlo":
+            raise InputError(
+                "monte_carlo limits need false_alarm_every in predictions. Give a number, or other limits."
+            )
         if not self.specs:
             raise InputError(f"There are no charts. Leave the list out, or choose from {', '.join(STANDARD_CHARTS)}.")
         _require_distinct([spec.name for spec in self.specs], "charts")
@@ -139,6 +146,11 @@ class ChartDesign(Document, name="chart design", format=1):
                 )
         object.__setattr__(self, "classes", classes)
         object.__setattr__(self, "watch_classes", watched or (classes if len(classes) <= MOST_CLASSES_WATCHED else ()))
+
+    def with_budget(self, every: float | timedelta) -> "ChartDesign":
+        if isinstance(every, timedelta):
+            return replace(self, false_alarm_period=every.total_seconds())
+        return replace(self, false_alarm_every=every, false_alarm_period=None)
 
     @property
     def specs(self) -> tuple[ChartSpec, ...]:

@@ -36,9 +36,12 @@ class Chart:
     subject: str | None = None
     """What a shift makes more or less frequent, where that isn't the event."""
 
-    def meaning(self, event: Sequence[str] | None = None) -> str:
+    def subject_for(self, event: Sequence[str] | None) -> str:
         named = f"the event ({event[0]})" if event and len(event) == 1 else "the event"
-        subject, parts = self.subject or f"{named} happens", []
+        return self.subject or f"{named} happens"
+
+    def meaning(self, event: Sequence[str] | None = None) -> str:
+        subject, parts = self.subject_for(event), []
         if self.spec.gamma != 1:
             parts.append(f"the model is {'overconfident' if self.spec.gamma < 1 else 'underconfident'}")
         if self.spec.delta != 1:
@@ -46,15 +49,19 @@ class Chart:
         return " and ".join(parts)
 
 
+def shift_subject(class_name: str | None) -> str:
+    return "the top prediction is right" if class_name is None else f"{class_name} occurs"
+
+
 def plan_charts(design: ChartDesign) -> list[Chart]:
     """Each spec gets an equal share. With more than two classes, a shift divides its share among the classes."""
     classes, share = design.classes or (), 1 / len(design.specs)
     if len(classes) <= 2:
-        subject = f"{classes[1]} occurs" if classes else None
+        subject = shift_subject(classes[1]) if classes else None
         return [Chart(spec.name, spec, View("event"), share, subject) for spec in design.specs]
-    watched = [(f".{name}", View("class", classes.index(name)), f"{name} occurs") for name in design.watch_classes]
+    watched = [(f".{name}", View("class", classes.index(name)), shift_subject(name)) for name in design.watch_classes]
     if len(classes) > MOST_CLASSES_WATCHED:
-        watched.append(("..top" if "top" in classes else ".top", View("top"), "the top prediction is right"))
+        watched.append(("..top" if "top" in classes else ".top", View("top"), shift_subject(None)))
     charts = []
     for spec in design.specs:
         if spec.delta == 1:

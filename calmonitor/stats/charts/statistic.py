@@ -27,8 +27,17 @@ class ChartRun:
     statistic: float = 0.0
     hazard: float = 0.0  # The sum over time points of −log(1 − the attained chance of a false alarm).
 
-    def advance(self, weights: Floats, chances: Floats, outcomes: Integers, sizes: Integers, alphas: Floats) -> Trace:
+    def advance(
+        self,
+        weights: Floats,
+        chances: Floats,
+        outcomes: Integers,
+        sizes: Integers,
+        alphas: Floats,
+        design_effect: float,
+    ) -> Trace:
         limit, attained = self.limits.advance(weights, chances, sizes, alphas)
+        limit = design_effect * limit
         statistic, self.hazard = _accumulate(
             self.statistic, self.hazard, weights, outcomes, sizes, -np.log1p(-attained)
         )

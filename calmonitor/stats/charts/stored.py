@@ -13,7 +13,10 @@ from typing_extensions import TypedDict
 from calmonitor.documents import Document
 from calmonitor.errors import InputError
 from calmonitor.stats.charts.design import ChartDesign
-from calmonitor.stats.stored_arrays import PackedFloats
+from calmonitor.stats.dependence import LagSums
+from calmonitor.stats.stored_arrays import PackedFloats, PackedIntegers
+
+AllowanceKind = Literal["line", "curve", "class_curve"]
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,29 @@ class StoredAllowance(Document):
     span_rows: int
     span_bins: PackedFloats | None
     held: list[StoredSpan]
+    kind: AllowanceKind = "line"
+    surplus: PackedFloats | None = None
+
+
+@dataclass(frozen=True)
+class StoredDependence(Document):
+    learned: LagSums
+    quiet_rows: int
+    span: LagSums
+    totals: PackedFloats
+
+
+@dataclass(frozen=True)
+class StoredResolution(Document):
+    ends: PackedFloats
+    rows_on_steps: PackedFloats
+
+
+@dataclass(frozen=True)
+class StoredTimeBudget(Document):
+    latest: float | None
+    elapsed: float
+    rows: float
 
 
 @dataclass(frozen=True)
@@ -85,7 +111,7 @@ class StoredCounters(Document):
 
 
 @dataclass(frozen=True)
-class StoredCharts(Document, name="chart", format=1):
+class StoredCharts(Document, name="chart", format=2):
     design: ChartDesign
     runs: list[tuple[str, str | None, StoredStatistic]]
     """Each chart's name and segment, with its state."""
@@ -93,6 +119,11 @@ class StoredCharts(Document, name="chart", format=1):
     allowances: list[StoredAllowance]
     """One for each view, in the order of the design's plan, or none."""
     progress: StoredCounters
+    # Charts that began in format 1 have none of these, and go on without.
+    dependence: StoredDependence | None = None
+    resolution: StoredResolution | None = None
+    time_budget: StoredTimeBudget | None = None
+    groups: PackedIntegers | None = None
 
     def to_bytes(self) -> bytes:
         return zlib.compress(json.dumps(self.to_dict()).encode(), level=1)

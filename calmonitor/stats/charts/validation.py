@@ -58,6 +58,15 @@ def checked_segments(design: ChartDesign, segments: Sequence[str | None] | None,
     return list(segments)
 
 
+def checked_times(design: ChartDesign, times: Floats | None, rows: int) -> Floats:
+    """In periods of the budget in time. Empty if there is none."""
+    if not design.false_alarm_period:
+        return np.empty(0)
+    if times is None or len(times) != rows or not np.isfinite(times).all():
+        raise InputError(f"A budget in time needs a time for each of the {rows:,} predictions.")
+    return np.asarray(times, dtype=np.float64) / design.false_alarm_period
+
+
 def require_fitting_reference(design: ChartDesign, reference: object) -> None:
     if not isinstance(reference, CurveFit | MulticlassFit):
         raise InputError(f"reference is a {type(reference).__name__}. Give a fit, such as fit_llo(p, y), or None.")

@@ -31,7 +31,7 @@ _CLASSES_QUESTIONED = 2
 
 
 @dataclass(frozen=True)
-class Diagnosis(Document, name="diagnosis", format=1):
+class Diagnosis(Document, name="diagnosis", format=2):
     """Indices are into the rows given to `diagnose`. "Since" means from `change_index` to the last of them."""
 
     recommendation: Decision
@@ -55,6 +55,8 @@ class Diagnosis(Document, name="diagnosis", format=1):
     heaviest: tuple[int, ...]
     reliability_before: Reliability
     reliability_since: Reliability
+    design_effect: float = 1.0
+    """Above 1 where dependence between rows could explain the signal. The recommendation is then never firm."""
 
 
 def diagnose(

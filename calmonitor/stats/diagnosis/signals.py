@@ -1,7 +1,7 @@
 """From what the charts drew to a diagnosis of the first signal. `check` and reviews both go this way."""
 
 from collections.abc import Container, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
 from calmonitor.stats.diagnosis.comparisons import Baseline
 from calmonitor.stats.diagnosis.diagnose import Diagnosis, beside_other_segments, diagnose
+from calmonitor.stats.diagnosis.neighbours import explaining_design_effect
+from calmonitor.stats.diagnosis.questions import main_question
 from calmonitor.stats.log_odds import Floats, Integers
 
 STEPS_BEFORE, STEPS_AFTER = 50_000, 20_000
@@ -78,8 +80,9 @@ def explain_signal(
     rows = np.flatnonzero(seen)
     weights = charts.weights(chart, window.scores, window.outcomes)
     extras = {name: [column[row] for row in rows.tolist()] for name, column in window.extras.items()}
+    scores = charts.null_model.unrounded(window.scores)[rows]
     diagnosis = diagnose(
-        window.scores[rows],
+        scores,
         window.outcomes[rows],
         weights=weights[rows],
         signal_index=int(np.searchsorted(rows, window.signal_index, side="right")) - 1,
@@ -89,5 +92,8 @@ def explain_signal(
     )
     change, earliest, latest = rows[[diagnosis.change_index, *diagnosis.change_range]].tolist()
     diagnosis = beside_other_segments(diagnosis, weights[change:][~seen[change:]])
+    question = main_question(scores, window.outcomes[rows])
+    effect = explaining_design_effect(question, weights[rows], diagnosis.change_index, charts.null_model.design_effect)
+    diagnosis = replace(diagnosis, design_effect=effect, firm=diagnosis.firm and effect == 1)
     heaviest = {row: float(weights[row]) for row in rows[list(diagnosis.heaviest)].tolist()}
     return Explanation(diagnosis, change, earliest, latest, heaviest)

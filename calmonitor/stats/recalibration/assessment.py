@@ -3,23 +3,28 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.special import expit
 
 from calmonitor.documents import Document
 from calmonitor.errors import InputError
+from calmonitor.stats.dependence import describe_dependence
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers, as_binary, brier_terms, log_loss_terms
 from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, Z_95, CurveFit
-from calmonitor.stats.recalibration.families import Recalibration
-from calmonitor.stats.recalibration.lack_of_fit import CurveTest, SegmentTest, bent_curve_test, segment_tests
-from calmonitor.stats.recalibration.llo import LloFit
+from calmonitor.stats.recalibration.families import Auto, Recalibration
+from calmonitor.stats.recalibration.lack_of_fit import (
+    CurveTest,
+    SegmentTest,
+    design_effect_in,
+    misfit_test,
+    segment_tests,
+)
 from calmonitor.stats.recalibration.multiclass import MulticlassFit
 from calmonitor.stats.reliability import Reliability
+from calmonitor.stats.rounding import describe_rounding, step_of
 
-LACK_OF_FIT_LEVEL = 0.01
-# A large set shows any misfit. One smaller than this, about 10% in the odds, is no trouble to the charts.
-LACK_OF_FIT_GAP = 0.1
 SEGMENT_LEVEL = 0.05
 # The fit's 95% margins should be within a third of the smallest changes that the standard charts look for:
 # odds doubled, and the scale halved.
@@ -50,7 +55,25 @@ class Stage(Document):
 
 
 @dataclass(frozen=True)
-class Assessment(Document, name="assessment", format=1):
+class Replays(Document):
+    """Of the reference set through the charts: each fits on half of its rows, and charts the other half."""
+
+    rows_charted: int
+    shuffled: int  # How many random halvings could be fitted.
+    signalled: int
+    allowed: int  # More signals than this would be rare if the promise held.
+    signalled_in_order: bool  # The later half, against the earlier.
+
+
+@dataclass(frozen=True)
+class Verdict(Document):
+    calibrated_p_value: float  # Of the model as it is, against a flexible curve.
+    fault: Literal["reversed", "misfit", "false_alarms", "too_few_rows"] | None  # Why not to monitor with the fit.
+    replays: Replays
+
+
+@dataclass(frozen=True)
+class Assessment(Document, name="assessment", format=2):
     recalibration: str
     rows: int
     rows_wanted: int | None  # How many rows would do, if these are too few and that can be told.
@@ -59,6 +82,7 @@ class Assessment(Document, name="assessment", format=1):
     after: Stage  # Its test is honest. Its losses and reliability are of the rows fitted on, so slightly flattering.
     segments: list[SegmentTest]
     warnings: list[str]
+    verdict: Verdict | None = None  # Given for a fit to `reference`, since format 2.
 
     @property
     def stages(self) -> dict[str, Stage]:
@@ -79,7 +103,7 @@ def assess(
     outcomes = np.asarray(outcomes, dtype=np.int64)
     recalibrated = fit.apply_scores(scores)
     log_odds, happened = as_binary(recalibrated, outcomes)
-    curve = bent_curve_test(log_odds, happened, line_was_fitted=isinstance(fit, LloFit))
+    curve = misfit_test(fit, log_odds, happened)
     by_segment = [] if segments is None else segment_tests(log_odds, happened, segments)
     rows_wanted, size_warnings = _judge_size(log_odds, fit)
     estimates = {"gamma": Estimate(fit.gamma, *fit.gamma_interval)}
@@ -96,7 +120,8 @@ def assess(
         warnings=[
             *fit.warnings,
             *size_warnings,
-            *_certainty_warnings(scores, outcomes),
+            *(_rounding_warnings(scores) if isinstance(fit, Auto) else _certainty_warnings(scores, outcomes)),
+            *_dependence_warnings(fit),
             *_curve_warnings(curve, fit),
             *_class_warnings(fit, classes),
             *_segment_warnings(by_segment, "right top predictions" if scores.ndim == 2 else "events"),
@@ -115,7 +140,8 @@ def _judge_size(log_odds: Floats, fit: Recalibration) -> tuple[int | None, list[
     low, high = fit.gamma_interval
     if low <= 0 <= high:
         return None, []  # The fit warns of this itself, and the rows needed could be any number.
-    information = max(float(expit(log_odds) @ expit(-log_odds)), SAME_SCORE)
+    worth = fit.independent_rows if isinstance(fit, Auto) else len(log_odds)
+    information = max(worth * float(np.mean(expit(log_odds) * expit(-log_odds))), SAME_SCORE)
     shift_margin = Z_95 / math.sqrt(information)
     scale_margin = (high - low) / 2 / abs(fit.gamma)
     shortfall = max(shift_margin / WANTED_SHIFT_MARGIN, scale_margin / WANTED_SCALE_MARGIN) ** 2
@@ -138,23 +164,30 @@ def _certainty_warnings(scores: Floats, outcomes: Integers) -> list[str]:
         return []
     return [
         f"In {wrong:,} of the rows, what happened had been given a probability of exactly 0. Such rows weigh heavily "
-        "on the fit. If the probabilities were rounded, give log odds or more digits."
+        "on the fit. If the probabilities were rounded, set `recalibration: auto`, or give more digits."
     ]
+
+
+def _rounding_warnings(scores: Floats) -> list[str]:
+    step = step_of(scores)
+    return [describe_rounding(step, "given the rate that such rows have here")] if step else []
+
+
+def _dependence_warnings(fit: Recalibration) -> list[str]:
+    effect = design_effect_in(fit)
+    return [describe_dependence(effect)] if effect > 1 else []
 
 
 def _curve_warnings(curve: CurveTest, fit: Recalibration) -> list[str]:
-    if curve.p_value >= LACK_OF_FIT_LEVEL or curve.gap < LACK_OF_FIT_GAP:
+    if not curve.matters:
         return []
-    name, remedy = {
-        "llo": ("LLO", "Try the prelec recalibration, or calibrate the model more flexibly before monitoring it."),
-        "prelec": ("Prelec's function", "Try the llo recalibration."),
-        "multiclass": ("The multiclass recalibration", "Calibrate the model more flexibly before monitoring it."),
-    }[fit.family]
-    return [
-        f"{name} doesn't fit these data: after it, predictions still stray from the outcomes by about "
-        f"{curve.gap:.2f} in log odds ({_p(curve.p_value)} against a more flexible curve). The charts may signal "
-        f"although nothing has changed. {remedy}"
-    ]
+    found = (
+        f"The {fit.family} recalibration doesn't fit these data: after it, predictions still stray from the outcomes "
+        f"by about {curve.gap:.2f} in log odds ({_p(curve.p_value)} against a more flexible curve)."
+    )
+    if isinstance(fit, Auto):
+        return [f"{found} The outcomes may not rise with the predictions throughout: see the reliability diagram."]
+    return [f"{found} The charts may signal although nothing has changed. Set `recalibration: auto`, which can bend."]
 
 
 def _class_warnings(fit: Recalibration, classes: Sequence[str] | None) -> list[str]:

@@ -195,16 +195,22 @@ def require_two_outcomes(outcomes: Integers) -> None:
         )
 
 
-def separation_error(rows: int, *, backwards: bool) -> InputError:
-    if backwards:
-        return InputError(
-            f"The predictions separate the outcomes of all {rows:,} rows perfectly, but the wrong way round. "
-            "Check that the classes are in the order of the model's outputs."
-        )
-    return InputError(
-        f"The predictions separate the outcomes of all {rows:,} rows perfectly, so the best γ is infinite. "
-        "Give more rows, unseen in training, until they include some of the model's mistakes."
+class SeparationError(InputError):
+    """The likelihood has no maximum."""
+
+    backwards = False
+
+
+def separation_error(rows: int, *, backwards: bool) -> SeparationError:
+    consequence = (
+        "but the wrong way round. Check that the classes are in the order of the model's outputs."
+        if backwards
+        else "so the best γ is infinite. Give more rows, unseen in training, until they include some of the model's "
+        "mistakes."
     )
+    error = SeparationError(f"The predictions separate the outcomes of all {rows:,} rows perfectly, {consequence}")
+    error.backwards = backwards
+    return error
 
 
 def _require_overlap(scores: Floats, outcomes: Integers) -> None:

@@ -1,5 +1,7 @@
 """Fitting, and reading back, a recalibration of any family."""
 
+import math
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Protocol
 
 import numpy as np
@@ -7,7 +9,11 @@ from numpy.typing import ArrayLike
 from pydantic import PlainSerializer, PlainValidator
 
 from calmonitor.errors import InputError
+from calmonitor.stats.dependence import LagSums, Residuals, order_follows_outcome
+from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.recalibration.auto import AutoFit
+from calmonitor.stats.recalibration.auto_multiclass import AutoMulticlassFit
 from calmonitor.stats.recalibration.curve_fit import CurveFit
 from calmonitor.stats.recalibration.llo import LloFit
 from calmonitor.stats.recalibration.multiclass import MulticlassFit
@@ -15,12 +21,19 @@ from calmonitor.stats.recalibration.prelec import PrelecFit
 from calmonitor.stats.recalibration.sample import BinnedSample
 
 CURVES: dict[str, type[CurveFit]] = {curve.family: curve for curve in (LloFit, PrelecFit)}
+Auto = AutoFit | AutoMulticlassFit
+_STORED: dict[str, type[CurveFit] | type[MulticlassFit]] = {
+    **CURVES,
+    AutoFit.family: AutoFit,
+    **{kind.family: kind for kind in (MulticlassFit, AutoMulticlassFit)},
+}
 
 
 class Recalibration(Protocol):
     """A fitted map from a model's scores to calibrated ones, with the test of whether it was needed.
 
-    It is an `LloFit` or a `PrelecFit`, which also have `delta`, or a `MulticlassFit`.
+    It is an `AutoFit`, an `LloFit` or a `PrelecFit`, which also have `delta`; or, for all classes, an
+    `AutoMulticlassFit` or a `MulticlassFit`.
     """
 
     family: ClassVar[str]
@@ -53,24 +66,48 @@ class Recalibration(Protocol):
     def to_dict(self) -> dict[str, Any]: ...
 
 
-def fit_recalibration(scores: Floats, outcomes: Integers, *, family: str = "llo") -> Recalibration:
-    """Fit `family` to binary scores, or LLO's multiclass form to scores of shape (n, K)."""
+def fit_recalibration(
+    scores: Floats, outcomes: Integers, *, family: str = "llo", groups: Integers | None = None
+) -> Recalibration:
+    """Fit `family` to binary scores, or its multiclass form to scores of shape (n, K).
+
+    Rows with the same number in `groups` may depend on each other in any way, and together count as one.
+    """
     scores, outcomes = np.asarray(scores, dtype=np.float64), np.asarray(outcomes, dtype=np.int64)
+    if family == AutoFit.family:
+        return _fit_auto(scores, outcomes, groups)
     if family not in CURVES:
-        raise InputError(f"There is no recalibration called {family!r}. Choose {' or '.join(CURVES)}.")
+        raise InputError(f"There is no recalibration called {family!r}. Choose auto, {' or '.join(CURVES)}.")
+    if groups is not None:
+        rows = draw_from_groups(groups)
+        scores, outcomes = scores[rows], outcomes[rows]
     if scores.ndim == 1:
         return CURVES[family].fit(scores, outcomes)
     if family != LloFit.family:
-        raise InputError(f"The {family} recalibration is for one event. Name an event, or use llo for all classes.")
+        raise InputError(f"The {family} recalibration is for one event. Name an event, or use auto for all classes.")
     return MulticlassFit.fit(scores, outcomes)
+
+
+def _fit_auto(scores: Floats, outcomes: Integers, groups: Integers | None) -> Auto:
+    kind = AutoFit if scores.ndim == 1 else AutoMulticlassFit
+    if groups is not None and len(groups):
+        # The charts take one row of a group, so each group weighs the same here, whatever its size.
+        each = math.ceil(len(groups) / len(np.unique(groups)))
+        rows = draw_from_groups(groups, each)
+        return replace(kind.fit(scores[rows], outcomes[rows], each), rows=len(scores))
+    fit = kind.fit(scores, outcomes)
+    if order_follows_outcome(scores, outcomes):
+        return fit  # Sorting has put like rows together, which says nothing of dependence.
+    neighbours = LagSums.of(Residuals.of(fit.apply_scores(scores), outcomes))
+    if neighbours.design_effect > 1:
+        fit = kind.fit(scores, outcomes, neighbours.design_effect)
+    return replace(fit, neighbours=neighbours)
 
 
 def recalibration_from_dict(stored: object) -> Recalibration:
     family = stored.get("family") if isinstance(stored, dict) else None
-    if family == MulticlassFit.family:
-        return MulticlassFit.from_dict(stored)
-    if isinstance(family, str) and family in CURVES:
-        return CURVES[family].from_dict(stored)
+    if isinstance(family, str) and family in _STORED:
+        return _STORED[family].from_dict(stored)
     raise InputError(f"The stored recalibration is of an unknown family, {family!r}. Upgrade calmonitor.")
 
 

@@ -14,6 +14,7 @@ from scipy.special import chdtrc, expit, log_expit, softmax
 from calmonitor.documents import Document
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
 from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, bounded_exp
+from calmonitor.stats.recalibration.families import Auto, Recalibration
 from calmonitor.stats.recalibration.newton import fit_logistic
 
 # Where the curve may bend, as quantiles of the rows' information, which leaves every piece some of both outcomes.
@@ -23,6 +24,9 @@ KNOT_QUANTILES = (0.1, 0.5, 0.9)
 PRIOR_INFORMATION = 0.25
 # Smaller segments can show little, and testing them would cost the others power.
 FEWEST_SEGMENT_ROWS = 20
+LACK_OF_FIT_LEVEL = 0.01
+# A large set shows any misfit. One smaller than this, about 10% in the odds, is no trouble to the charts.
+LACK_OF_FIT_GAP = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,10 @@ class CurveTest:
     degrees_of_freedom: int
     p_value: float
     gap: float  # Between the scores and the bent curve: root mean square in log odds, weighted by information.
+
+    @property
+    def matters(self) -> bool:
+        return self.p_value < LACK_OF_FIT_LEVEL and self.gap >= LACK_OF_FIT_GAP
 
 
 @dataclass(frozen=True)
@@ -44,7 +52,18 @@ class SegmentTest(Document):
     p_value: float  # Holm-adjusted for the number of segments.
 
 
-def bent_curve_test(scores: Floats, outcomes: Integers, *, line_was_fitted: bool) -> CurveTest:
+def misfit_test(fit: Recalibration, scores: Floats, outcomes: Integers) -> CurveTest:
+    """Of the log odds that `fit` gave to its own rows."""
+    return bent_curve_test(scores, outcomes, line_was_fitted=fit.family == "llo", design_effect=design_effect_in(fit))
+
+
+def design_effect_in(fit: Recalibration) -> float:
+    return fit.neighbours.design_effect if isinstance(fit, Auto) else 1.0
+
+
+def bent_curve_test(
+    scores: Floats, outcomes: Integers, *, line_was_fitted: bool, design_effect: float = 1.0
+) -> CurveTest:
     """Likelihood ratio of recalibrated log odds against a curve of them with up to three bends.
 
     If the recalibration was a straight line in these log odds, only the bends count as degrees of freedom. Otherwise
@@ -57,6 +76,7 @@ def bent_curve_test(scores: Floats, outcomes: Integers, *, line_was_fitted: bool
     if degrees_of_freedom == 0:
         return CurveTest(0.0, 0, 1.0, 0.0)
     statistic, shift, slopes = _improve(scores, outcomes, columns)
+    statistic /= design_effect
     change = shift + sum(slope * column for slope, column in zip(slopes, columns, strict=True))
     gap = float(np.sqrt(np.sum(weights * change**2)))
     return CurveTest(statistic, degrees_of_freedom, float(chdtrc(degrees_of_freedom, statistic)), gap)

@@ -81,6 +81,9 @@ class MulticlassFit(Fit):
             raise InputError(
                 f"This recalibration is for {len(self.shifts)} classes, but the predictions have shape {scores.shape}."
             )
+        return self._map(scores)
+
+    def _map(self, scores: Floats) -> Floats:
         return log_softmax(self.gamma * scores + self.shifts, axis=1)
 
     def summary(self) -> dict[str, float]:
@@ -94,4 +97,4 @@ class MulticlassFit(Fit):
         )
 
     def __repr__(self) -> str:
-        return f"<MulticlassFit: {self.describe()}>"
+        return f"<{type(self).__name__}: {self.describe()}>"

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.optimize import lsq_linear
 
 from calmonitor.errors import InputError
 from calmonitor.stats.log_odds import Floats
@@ -39,14 +40,19 @@ class Iterate:
         )
 
 
-def maximise(evaluate: Callable[[Floats], Iterate], start: Floats, *, tolerance: float = 1e-12) -> Iterate:
+def maximise(
+    evaluate: Callable[[Floats], Iterate], start: Floats, *, tolerance: float = 1e-12, lowest: Floats | None = None
+) -> Iterate:
     """Climb a concave log likelihood until a full step would gain less than `tolerance`.
 
-    A step is halved until it doesn't lose, as a full one can overshoot without bound.
+    A step is halved until it doesn't lose, as a full one can overshoot without bound. No parameter goes below its
+    entry in `lowest`, which `start` must respect.
     """
     point = evaluate(start)
     for _ in range(MAX_STEPS):
         step = _solve(point.information, point.gradient)
+        if lowest is not None and (point.parameters + step < lowest).any():
+            step = _bounded_step(point, lowest)
         if step @ point.gradient / 2 < tolerance:
             return point
         rounding = 1e-13 * (1 + abs(point.log_likelihood))
@@ -96,6 +102,14 @@ def fit_logistic(
         return Iterate(parameters, float(log_likelihood), columns @ residuals, information).penalised(prior)
 
     return maximise(evaluate, np.zeros(len(columns)) if start is None else start)
+
+
+def _bounded_step(point: Iterate, lowest: Floats) -> Floats:
+    """The best step for the quadratic approximation among those that keep to the bounds."""
+    scale = 1 / np.sqrt(np.diag(point.information))
+    root = np.linalg.cholesky(point.information * np.outer(scale, scale) + 1e-12 * np.eye(len(scale)))
+    target = solve_triangular(root, scale * point.gradient, lower=True)
+    return scale * lsq_linear(root.T, target, ((lowest - point.parameters) / scale, np.inf), method="bvls").x
 
 
 def _solve(information: Floats, right: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""A bounded summary of binary rows that is fine enough to fit a recalibration on."""
+"""Bounded summaries of rows that are fine enough to correct a recalibration from."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,13 @@ from calmonitor.stats.stored_arrays import ListedFloats, ListedIntegers
 _POSITIVE_EDGES = np.concatenate([np.arange(1, 49) / 8, np.arange(13, 25) / 2, [14, 16, 20, 24, 32, 64]])
 EDGES = np.concatenate([-_POSITIVE_EDGES[::-1], [0], _POSITIVE_EDGES])
 BINS = len(EDGES) + 1
+# The distances from 0 at which a correction of the recalibrated scores may bend. Stored state rests on them.
+BENDS = np.array([1, 2, 3.5, 5.5, 8, 12])
+
+
+def scale_features(scores: Floats) -> Floats:
+    """Of log probabilities: each one, then how far it lies below each bend. The features are on a new first axis."""
+    return np.array([scores, *(np.minimum(scores + bend, 0) for bend in BENDS)])
 
 
 def bin_of(scores: Floats) -> Integers:

@@ -178,7 +178,7 @@ def test_dataframes_from_python(site):
     fit = monitor.calibrate()
     assert abs(fit.gamma - 0.5) < 4 * np.sqrt(fit.covariance[1, 1])
     assert calmonitor.load_recalibration(config=site.config).apply([0.9]) == fit.apply([0.9])
-    assert b'"family": "llo"' in site.artifact("recalibration.json")
+    assert b'"family": "auto"' in site.artifact("recalibration.json")
 
     rows = stream(400, seed=2, gamma=0.5)
     assert monitor.run(rows.drop(columns="label")).awaiting_labels == 400
@@ -204,7 +204,8 @@ def test_three_classes_from_a_real_table(site, real_data):
     winner = matches[[f"{name}_outcome" for name in classes]].idxmax(axis=1).str.removesuffix("_outcome")
     site.configure(classes=classes).put("a.csv", matches[["date", *classes]].assign(label=winner))
     status = site.run(publish=True)
-    assert (status.state, status.charted, status.warnings) == ("in_control", 176, [])
+    assert (status.state, status.charted) == ("in_control", 176)
+    assert ["2 decimals" in warning for warning in status.warnings] == [True]
     assert "charts/shift_up.probtie/ratio" in site.metrics()
     np.testing.assert_allclose(site.history()["predictions"]["recalibrated:probtie"], matches["probtie"], atol=1e-6)
 

@@ -12,6 +12,7 @@ from calmonitor.errors import InputError
 from calmonitor.reports.findings import headline, sentences
 from calmonitor.stats.diagnosis.comparisons import Baseline
 from calmonitor.stats.diagnosis.diagnose import Diagnosis, diagnose
+from tests.reports.samples import CHARTS
 from tests.stats.forecasts import class_scores, share_margin
 from tests.stats.signals import changed_stream, diagnosed, weights_against
 
@@ -121,7 +122,7 @@ def test_any_rows_give_a_diagnosis_that_can_be_stored_and_put_in_words(data, row
     found = diagnosed(scores, outcomes, signal_index=signal, extras=extras, baseline=baseline)
     assert 0 <= found.change_range[0] <= found.change_index <= found.change_range[1] <= signal
     assert Diagnosis.from_dict(json.loads(json.dumps(found.to_dict(), allow_nan=False))) == found
-    assert "nan" not in " ".join([headline("wrong", found, "then"), *sentences(found)])
+    assert "nan" not in " ".join([headline(CHARTS["scale_down"], found, "then"), *sentences(found)])
 
 
 def test_bad_arguments_and_newer_formats_are_refused():
@@ -133,4 +134,4 @@ def test_bad_arguments_and_newer_formats_are_refused():
     with pytest.raises(InputError, match="newer calmonitor"):
         Baseline.from_dict({"format": 2})
     with pytest.raises(InputError, match="newer calmonitor"):
-        Diagnosis.from_dict({"format": 2})
+        Diagnosis.from_dict({"format": 3})

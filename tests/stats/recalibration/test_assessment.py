@@ -45,7 +45,7 @@ def test_the_wrong_family_is_warned_of_and_the_right_one_is_not():
     rng = np.random.default_rng(1)
     z = rng.normal(0, 4, 10_000)
     y = draw_outcomes(rng, PrelecFit.curve(z, 0, 0.5))
-    assert warns(assessed(z, y), "LLO doesn't fit")
+    assert warns(assessed(z, y), "Set `recalibration: auto`")
     assert assessed(z, y, "prelec").warnings == []
 
 

@@ -12,7 +12,7 @@ information, the intercept and slope are instead fitted afresh on all the rows l
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.special import chdtri, log_softmax
@@ -22,7 +22,7 @@ from calmonitor.stats.charts.design import ChartSpec
 from calmonitor.stats.charts.null_models.exact import Forecasts
 from calmonitor.stats.charts.null_models.margin import margin
 from calmonitor.stats.charts.plan import View
-from calmonitor.stats.charts.stored import StoredAllowance, StoredSpan
+from calmonitor.stats.charts.stored import AllowanceKind, StoredAllowance, StoredSpan
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers
 from calmonitor.stats.recalibration.families import Recalibration
 from calmonitor.stats.recalibration.multiclass import MulticlassFit
@@ -34,7 +34,7 @@ _GROWTH = 0.25
 _SPANS_HELD_BACK = 3
 _LONGEST_STEP = 3.0  # Standard errors. From a poor fit, a full Newton step can overshoot.
 _AMPLE = 50.0  # Information on the shift: 50 rare events, or 200 tosses of a coin.
-_VAGUE = 0.1  # Information that keeps the estimate finite where the rows say nothing, as when predictions are constant.
+VAGUE = 0.1  # Information that keeps the estimate finite where the rows say nothing, as when predictions are constant.
 # A correction is worth telling of when it is this unlikely to be noise, and this far toward some chart's alternative.
 _OFF_P_VALUE = 1e-3
 _OFF_DISTANCE = 0.25
@@ -57,6 +57,9 @@ class Allowance:
     its rows are their covariances with each other, and last the observed less the expected.
     """
 
+    kind: ClassVar[AllowanceKind] = "line"
+
+    specs: Sequence[ChartSpec]
     correction: Floats
     information: Floats
     target: Floats  # The information times the estimate that a full Newton step would reach.
@@ -68,24 +71,37 @@ class Allowance:
     span_rows: int
     span_bins: Floats | None
     held: list[HeldSpan]
+    # The reference set's observed less expected, by feature, where a cautious fit has left some.
+    surplus: Floats | None = None
 
     @classmethod
     def start(cls, view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Self:
         span = _reference_span(view, specs, reference)
         size = span.shape[1] - len(specs)
-        sample = reference.sample
-        scarce = size == 2 and span[0, 0] < _AMPLE
+        information = span[:size, :size] + VAGUE * np.eye(size)
+        allowance = cls._fresh(specs, information, span, reference.rows, np.zeros_like(span))
+        if size == 2 and span[0, 0] < _AMPLE:
+            sample = reference.sample
+            allowance.bins = np.array([sample.counts, sample.events, sample.counts * sample.scores])
+            allowance.span_bins = np.zeros((3, BINS))
+        return allowance
+
+    @classmethod
+    def _fresh(
+        cls, specs: Sequence[ChartSpec], information: Floats, reference: Floats, rows: int, empty_span: Floats
+    ) -> Self:
         return cls(
-            correction=np.zeros(size),
-            information=span[:size, :size] + _VAGUE * np.eye(size),
-            target=np.zeros(size),
-            rows=reference.rows,
-            bins=np.array([sample.counts, sample.events, sample.counts * sample.scores]) if scarce else None,
-            reference=span,
-            reference_rows=reference.rows,
-            span=np.zeros_like(span),
+            specs=specs,
+            correction=np.zeros(len(information)),
+            information=information,
+            target=np.zeros(len(information)),
+            rows=rows,
+            bins=None,
+            reference=reference,
+            reference_rows=rows,
+            span=empty_span,
             span_rows=0,
-            span_bins=np.zeros((3, BINS)) if scarce else None,
+            span_bins=None,
             held=[],
         )
 
@@ -102,11 +118,14 @@ class Allowance:
             span_rows=self.span_rows,
             span_bins=self.span_bins,
             held=[StoredSpan(span=h.sums, rows=h.rows, bins=h.bins, correction=h.summed_under) for h in self.held],
+            kind=self.kind,
+            surplus=self.surplus,
         )
 
     @classmethod
-    def restored(cls, stored: StoredAllowance) -> Self:
+    def restored(cls, stored: StoredAllowance, specs: Sequence[ChartSpec]) -> Self:
         return cls(
+            specs=specs,
             correction=stored.correction,
             information=stored.information,
             target=stored.target,
@@ -118,12 +137,13 @@ class Allowance:
             span_rows=stored.span_rows,
             span_bins=stored.span_bins,
             held=[HeldSpan(held.span, held.rows, held.bins, held.correction) for held in stored.held],
+            surplus=stored.surplus,
         )
 
     @property
     def rows_to_span_end(self) -> int:
         quiet_rows = self.rows - self.reference_rows + sum(waiting.rows for waiting in self.held)
-        return max(_SHORTEST_SPAN, math.ceil(_GROWTH * quiet_rows)) - self.span_rows
+        return span_length(quiet_rows) - self.span_rows
 
     def correct(self, scores: Floats) -> Floats:
         if scores.ndim == 2:
@@ -134,15 +154,16 @@ class Allowance:
 
     def observe(self, scores: Floats, outcomes: Integers, chances: Floats, weights: Sequence[Floats]) -> None:
         """Add rows to the open span. `scores` are not corrected; `chances` and each chart's `weights` are."""
-        columns = _columns(scores, len(self.correction), weights)
-        _add_rows(self.span, columns, chances, np.array(outcomes), np.ones(len(scores)))
+        if self.span.size:
+            _add_rows(self.span, self._columns(scores, weights), chances, np.array(outcomes), np.ones(len(scores)))
         self.span_rows += len(scores)
         if self.span_bins is not None:
             for sums, terms in zip(self.span_bins, np.array([np.ones(len(scores)), outcomes, scores]), strict=True):
                 np.add.at(sums, bin_of(scores), terms)
 
-    def end_span(self) -> None:
-        self.held.append(HeldSpan(self.span, self.span_rows, self.span_bins, self.correction))
+    def end_span(self, design_effect: float) -> None:
+        bins = None if self.span_bins is None else self.span_bins / design_effect
+        self.held.append(HeldSpan(self.span / design_effect, self.span_rows, bins, self.correction))
         if len(self.held) > _SPANS_HELD_BACK:
             oldest = self.held.pop(0)
             self.rows += oldest.rows
@@ -157,19 +178,23 @@ class Allowance:
         self.held = []
         self._open_span()
 
-    def margin(self, chart: int, alpha: float) -> float:
-        """For the view's chart of this number, at `alpha` per prediction."""
-        direction, variance = self._direction(chart)
-        error = math.sqrt(direction @ np.linalg.solve(self.information, direction))
-        return margin(error, variance, alpha, self.rows)
+    def margins(self, alphas: Sequence[float]) -> list[float]:
+        """For each of the view's charts, at its alpha per prediction."""
+        margins = []
+        for (direction, variance), alpha in zip(self._directions(), alphas, strict=True):
+            effect = np.linalg.solve(self.information, direction)
+            bias = 0.0 if self.surplus is None else max(float(effect @ self.surplus), 0.0)
+            margins.append(bias + margin(math.sqrt(direction @ effect), variance, alpha, self.rows))
+        return margins
 
     def is_off(self) -> bool:
         """Whether the quiet stream has shown the stored recalibration to be wrong, clearly and by enough to matter."""
-        size = len(self.correction)
-        charts = range(self.span.shape[1] - size)
-        distance = max(abs(self._direction(chart)[0] @ self.correction) for chart in charts)
+        distance = max(abs(direction @ self.correction) for direction, _ in self._directions())
         evidence = self.correction @ self.information @ self.correction
-        return bool(distance > _OFF_DISTANCE and evidence > chdtri(size, _OFF_P_VALUE))
+        return bool(distance > _OFF_DISTANCE and evidence > chdtri(len(self.correction), _OFF_P_VALUE))
+
+    def _columns(self, scores: Floats, weights: Sequence[Floats]) -> Floats:
+        return _columns(scores, len(self.correction), weights)
 
     def _open_span(self) -> None:
         self.span, self.span_rows = np.zeros_like(self.span), 0
@@ -186,21 +211,26 @@ class Allowance:
         counts, events, sums = bins[:, bins[0] > 0]
         scores = _bounded(sums / counts)
         features = np.stack([np.ones(len(scores)), scores], axis=1)
-        fit = fit_logistic(features, events, counts, offset=scores, precision=_VAGUE, start=self.correction)
+        fit = fit_logistic(features, events, counts, offset=scores, precision=VAGUE, start=self.correction)
         self.correction, self.information = fit.parameters, fit.information
         self.target = fit.information @ fit.parameters
         self.bins = bins if fit.information[0, 0] < _AMPLE else None
 
-    def _direction(self, chart: int) -> tuple[Floats, float]:
-        """How far toward its alternative a unit of each feature takes a chart, and the variance of its weights.
+    def _directions(self) -> list[tuple[Floats, float]]:
+        """How far toward its alternative a unit of each feature takes each chart, and the variance of its weights.
 
         Both depend on the mix of predictions, which is taken from the waiting spans and the reference set.
         """
         size = len(self.correction)
         sums = self.reference + sum(waiting.sums for waiting in self.held)
         rows = self.reference_rows + sum(waiting.rows for waiting in self.held)
-        variance = max(sums[size + chart, size + chart], 1e-12)
-        return sums[size + chart, :size] / variance, variance / rows
+        variances = np.maximum(np.diag(sums)[size:], 1e-12)
+        return [(sums[size + chart, :size] / variance, variance / rows) for chart, variance in enumerate(variances)]
+
+
+def span_length(quiet_rows: int) -> int:
+    """Of the span that follows this many rows."""
+    return max(_SHORTEST_SPAN, math.ceil(_GROWTH * quiet_rows))
 
 
 def _reference_span(view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Floats:

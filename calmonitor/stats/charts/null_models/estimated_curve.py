@@ -1,0 +1,130 @@
+"""The allowance for a fitted curve: the correction may bend, so it covers and learns the error of the curve's shape.
+
+Each bend has a normal prior, wider in the tails, where the reference set says least. A chart's limit is crossed by
+runs of surprises, which an error in the tails makes far likelier than its effect on the mean weight suggests. So an
+error is measured by what it adds to E[exp W], which is 1 under calibration and sets the chance of such runs.
+
+The fit errs toward caution on purpose. Where that leans toward a chart's alternative, its margin adds as much.
+"""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from scipy.special import expit, log_softmax
+
+from calmonitor.stats.charts.design import ChartSpec
+from calmonitor.stats.charts.null_models.estimated import VAGUE, Allowance
+from calmonitor.stats.charts.null_models.exact import Forecasts
+from calmonitor.stats.charts.plan import View
+from calmonitor.stats.charts.stored import StoredAllowance
+from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats
+from calmonitor.stats.recalibration.auto_multiclass import AutoMulticlassFit
+from calmonitor.stats.recalibration.families import Auto, Recalibration
+from calmonitor.stats.recalibration.newton import fit_logistic
+from calmonitor.stats.recalibration.sample import BENDS, BINS, scale_features
+
+_BEND_PRECISIONS = (0.1 * (1 + BENDS)) ** -2.0
+_CURVE_PRECISIONS = np.concatenate([[VAGUE, VAGUE], _BEND_PRECISIONS, _BEND_PRECISIONS])
+_LARGEST_WEIGHT = 50.0
+
+
+class CurveAllowance(Allowance):
+    """Of an event's log odds. Rows are kept as counts in bins alone, and the correction is fitted afresh on those."""
+
+    kind = "curve"
+
+    @classmethod
+    def start(cls, view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Self:
+        assert isinstance(reference, Auto)
+        sample = reference.sample
+        worth = reference.independent_rows / sample.counts.sum()
+        counts = worth * sample.counts
+        # The events expected stand for those seen, so that the correction starts at zero.
+        bins = np.array([counts, counts * expit(sample.scores), counts * sample.scores])
+        allowance = cls._fresh(specs, np.diag(_CURVE_PRECISIONS), bins, reference.rows, np.empty((0, 0)))
+        allowance.span_bins = np.zeros((3, BINS))
+        allowance.surplus = (worth * sample.events - bins[1]) @ _features(sample.scores)
+        allowance._refit(bins)
+        return allowance
+
+    def correct(self, scores: Floats) -> Floats:
+        corners = np.concatenate([[-LOG_ODDS_CLIP], -BENDS[::-1], BENDS, [LOG_ODDS_CLIP]])
+        return scores + np.interp(scores, corners, _features(corners) @ self.correction)
+
+    def _refit(self, bins: Floats) -> None:
+        counts, events, sums = bins[:, bins[0] > 0]
+        scores = sums / counts
+        fit = fit_logistic(
+            _features(scores), events, counts, offset=scores, precision=_CURVE_PRECISIONS, start=self.correction
+        )
+        self.correction, self.information, self.bins = fit.parameters, fit.information, bins
+
+    def _directions(self) -> list[tuple[Floats, float]]:
+        bins = self.reference + sum(waiting.bins for waiting in self.held if waiting.bins is not None)
+        rows = self.reference_rows + sum(waiting.rows for waiting in self.held)
+        counts, _, sums = bins[:, bins[0] > 0]
+        forecasts, features = Forecasts(self.correct(sums / counts)), _features(sums / counts)
+        information, directions = counts * forecasts.chances.prod(axis=1), []
+        for spec in self.specs:
+            weights = forecasts.weights(spec)
+            gaps, pulls = np.diff(weights)[:, 0], information * np.diff(_ratios(weights))[:, 0]
+            directions.append((pulls @ features / max(pulls @ gaps, 1e-12), max(information @ gaps**2, 1e-12) / rows))
+        return directions
+
+
+class ClassCurveAllowance(Allowance):
+    """Of the log probabilities of all classes. A span's columns are the features, the weights, then exp of those."""
+
+    kind = "class_curve"
+
+    @classmethod
+    def start(cls, view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Self:
+        assert isinstance(reference, AutoMulticlassFit)
+        information, width = reference.scale_information, len(reference.scale_information) + 2 * len(specs)
+        precisions = np.diag([VAGUE, *_BEND_PRECISIONS])
+        span = np.zeros((width + 1, width))
+        allowance = cls._fresh(specs, information + precisions, information, reference.rows, span)
+        allowance.surplus = reference.scale_surplus
+        return allowance
+
+    def correct(self, scores: Floats) -> Floats:
+        corners = np.concatenate([[-LOG_ODDS_CLIP], -BENDS[::-1], [0]])
+        return log_softmax(scores + np.interp(scores, corners, self.correction @ scale_features(corners)), axis=1)
+
+    def _columns(self, scores: Floats, weights: Sequence[Floats]) -> Floats:
+        return np.concatenate([scale_features(np.maximum(scores, -LOG_ODDS_CLIP)), weights, _ratios(np.array(weights))])
+
+    def _directions(self) -> list[tuple[Floats, float]]:
+        if not self.held:
+            # Only the reference set's features are known. Each chart's weight is a multiple of the first.
+            first, multiples = self.reference[0] + 1e-12, [spec.gamma - 1 for spec in self.specs]
+            return [(first / first[0] / each, each**2 * first[0] / self.reference_rows) for each in multiples]
+        sums, rows = np.sum([each.sums for each in self.held], axis=0), sum(each.rows for each in self.held)
+        size, charts = len(self.correction), len(self.specs)
+        return [
+            (sums[at + charts, :size] / max(sums[at + charts, at], 1e-12), max(sums[at, at], 1e-12) / rows)
+            for at in range(size, size + charts)
+        ]
+
+
+def start_allowance(view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Allowance:
+    """A single class's charts look for a shift alone, so theirs learns no shape."""
+    if not isinstance(reference, Auto) or view.kind == "class":
+        return Allowance.start(view, specs, reference)
+    return (ClassCurveAllowance if view.kind == "classes" else CurveAllowance).start(view, specs, reference)
+
+
+def restore_allowance(stored: StoredAllowance, specs: Sequence[ChartSpec]) -> Allowance:
+    kinds = {each.kind: each for each in (Allowance, CurveAllowance, ClassCurveAllowance)}
+    return kinds[stored.kind].restored(stored, specs)
+
+
+def _features(log_odds: Floats) -> Floats:
+    """Shape (n, features): 1, the log odds, and how far they lie beyond each bend on either side."""
+    log_odds = log_odds[:, None]
+    return np.hstack([log_odds**0, log_odds, np.maximum(log_odds - BENDS, 0), np.minimum(log_odds + BENDS, 0)])
+
+
+def _ratios(weights: Floats) -> Floats:
+    return np.exp(np.minimum(weights, _LARGEST_WEIGHT))

@@ -1,0 +1,74 @@
+"""Is a fit good enough to monitor with? Held-out parts of its reference set are put through the charts to see."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import bdtrc, logit
+
+from calmonitor.errors import InputError
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.dependence import order_follows_outcome
+from calmonitor.stats.log_odds import Floats, Integers, as_binary
+from calmonitor.stats.recalibration.assessment import Replays, Verdict
+from calmonitor.stats.recalibration.families import Auto, Recalibration, fit_recalibration
+from calmonitor.stats.recalibration.lack_of_fit import bent_curve_test, design_effect_in, misfit_test
+from calmonitor.stats.rounding import step_of
+
+_HALVINGS = 4  # Each gives two replays.
+# The charts are made eager, so that a short replay says something: a healthy one signals with about these chances.
+_CHANCE, _CHANCE_IN_ORDER = 0.05, 0.01
+_RARE = 0.01
+_FEWEST_ROWS = 100
+_MOST_ROWS, _MOST_SCORES = 10_000, 500_000
+
+
+def judge(scores: Floats, outcomes: Integers, fit: Recalibration, family: str, design: ChartDesign) -> Verdict:
+    """`scores` are the model's own, in the reference's order, with one row for each group."""
+    replays = _replay(scores, outcomes, family, design, design_effect_in(fit))
+    verdict = Verdict(_calibrated_p_value(scores, outcomes, fit), None, replays)
+    if fit.gamma_interval[1] < 0:
+        return replace(verdict, fault="reversed")
+    if len(outcomes) / design_effect_in(fit) < _FEWEST_ROWS or replays.shuffled < _HALVINGS:
+        return replace(verdict, fault="too_few_rows")
+    if not isinstance(fit, Auto) and misfit_test(fit, *as_binary(fit.apply_scores(scores), outcomes)).matters:
+        return replace(verdict, fault="misfit")
+    return replace(verdict, fault="false_alarms") if replays.signalled > replays.allowed else verdict
+
+
+def _replay(scores: Floats, outcomes: Integers, family: str, design: ChartDesign, design_effect: float) -> Replays:
+    random = np.random.default_rng(design.seed)
+    # Shuffling would hide dependence, and put copies of a row on both sides. So dependent rows are thinned first.
+    rows = np.arange(0, len(outcomes), round(design_effect))
+    most = min(_MOST_ROWS, _MOST_SCORES // design.scores_a_row)
+    rows = np.sort(random.permutation(rows)[:most])
+    limits = "plain" if design.limits == "monte_carlo" else design.limits
+    design = replace(design, limits=limits, draws=None, max_segments=0)
+
+    def signals(fitted: Integers, charted: Integers, chance: float) -> bool | None:
+        try:
+            fit = fit_recalibration(scores[fitted], outcomes[fitted], family=family)
+        except InputError:
+            return None
+        charts = ChartSet(design.with_budget(max(len(charted), 1) / chance), fit)
+        return any(trace.signal.any() for trace in charts.update(fit.apply_scores(scores[charted]), outcomes[charted]))
+
+    found = []
+    for _ in range(_HALVINGS):
+        first, second = np.array_split(random.permutation(rows), 2)
+        found += [signals(first, second, _CHANCE), signals(second, first, _CHANCE)]
+    replayed = len(found) - found.count(None)
+    allowed = next(count for count in range(replayed + 1) if bdtrc(count, replayed, _CHANCE) < _RARE)
+    earlier, later = np.array_split(rows, 2)
+    in_order = not order_follows_outcome(scores, outcomes) and bool(signals(earlier, later, _CHANCE_IN_ORDER))
+    return Replays(len(later), replayed, found.count(True), allowed, in_order)
+
+
+def _calibrated_p_value(scores: Floats, outcomes: Integers, fit: Recalibration) -> float:
+    """Either test may find fault, at half the level. The fit's own would blame the model for a rounded 0."""
+    log_odds, happened = as_binary(scores, outcomes)
+    step = step_of(scores)
+    if step:
+        log_odds = np.clip(log_odds, logit(step / 4), -logit(step / 4))
+    bent = bent_curve_test(log_odds, happened, line_was_fitted=False, design_effect=design_effect_in(fit)).p_value
+    return bent if step else min(1.0, 2 * min(bent, fit.p_value))

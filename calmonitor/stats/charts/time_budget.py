@@ -1,0 +1,55 @@
+"""A budget of false alarms in time, as a rate for each prediction.
+
+A row's rate is the mean gap between the rows up to it, over the period. Time and rows are both discounted, with a
+memory of a hundredth of the period. Summed over any pattern of volume, the rates then come to the periods that have
+passed, plus a hundredth of the log of the factor by which the volume has grown.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from calmonitor.stats.charts.compiled import compiled
+from calmonitor.stats.charts.design import RAREST_FALSE_ALARM
+from calmonitor.stats.charts.stored import StoredTimeBudget
+from calmonitor.stats.log_odds import Floats
+
+_MEMORY = 0.01
+
+
+@dataclass
+class TimeBudget:
+    """Times are in periods. The first rows have no past, so a little is lent to them."""
+
+    latest: float | None = None
+    elapsed: float = _MEMORY / 10
+    rows: float = 100.0
+
+    def stored(self) -> StoredTimeBudget:
+        return StoredTimeBudget(latest=self.latest, elapsed=self.elapsed, rows=self.rows)
+
+    @classmethod
+    def restored(cls, stored: StoredTimeBudget) -> Self:
+        return cls(stored.latest, stored.elapsed, stored.rows)
+
+    @property
+    def rate(self) -> float:
+        return max(self.elapsed / self.rows, 1 / RAREST_FALSE_ALARM)
+
+    def rates(self, times: Floats) -> Floats:
+        """For the next rows. One that is older than some row before it counts as being of that row's time."""
+        latest = times[0] if self.latest is None else self.latest
+        rates, self.latest, self.elapsed, self.rows = _rates(np.array(times), latest, self.elapsed, self.rows)
+        return np.maximum(rates, 1 / RAREST_FALSE_ALARM)
+
+
+@compiled
+def _rates(times: Floats, latest: float, elapsed: float, rows: float) -> tuple[Floats, float, float, float]:
+    rates = np.empty(len(times))
+    for row in range(len(times)):
+        kept = math.exp(-max(times[row] - latest, 0.0) / _MEMORY)
+        latest, elapsed, rows = max(latest, times[row]), kept * elapsed + (1 - kept) * _MEMORY, kept * rows + 1
+        rates[row] = elapsed / rows
+    return rates, latest, elapsed, rows

@@ -1,0 +1,133 @@
+"""Dependence between neighbouring rows, measured as a design effect: how many rows are worth one independent row.
+
+Each residual is multiplied by the sum of the b before it, less a third of the 3b before those. A lasting miscalibration
+cancels in that contrast, and dependence that reaches up to b rows does not. With independent rows the products are a
+martingale's steps. Its variance is taken as the mean of the observed and the predicted, which holds up however rare
+the errors are.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import expit
+
+from calmonitor.documents import Document
+from calmonitor.stats.log_odds import Floats, Integers, as_binary
+from calmonitor.stats.stored_arrays import PackedFloats
+
+REACHES = 2 ** np.arange(9)
+MEMORY = 4 * int(REACHES[-1])
+# With fewer rows than this for each of its own, a reach would take the onset of a change for dependence.
+_ROWS_A_REACH = 40
+# In standard errors: to find dependence at all, then to believe that it reaches further, and to rule some out.
+_CLEAR, _LIKELY, _ROOM = 4.0, 2.0, 3.0
+_NEGLIGIBLE_EFFECT = 1.1
+_LARGEST_LEVERAGE = 5.0
+_ROWS_OF_LIKE_SCORE = 10
+
+
+class Residuals(NamedTuple):
+    """Each of shape (2, n): what the rows say about a shift, and about the scale."""
+
+    values: Floats
+    variances: Floats
+
+    @classmethod
+    def of(cls, scores: Floats, outcomes: Integers) -> "Residuals":
+        log_odds, happened = as_binary(scores, outcomes)
+        chances = expit(log_odds)
+        features = np.array([np.ones(len(chances)), np.clip(log_odds, -_LARGEST_LEVERAGE, _LARGEST_LEVERAGE)])
+        return cls(features * (happened - chances), features**2 * chances * (1 - chances))
+
+
+@dataclass(frozen=True, eq=False)
+class LagSums(Document):
+    """All that is kept of some rows. Sums run in row order, so they don't depend on how the rows were cut."""
+
+    rows: int
+    squares: PackedFloats  # Of the residuals, shape (2,).
+    products: PackedFloats  # Shape (2, reaches).
+    variances: PackedFloats
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(0, np.zeros(2), np.zeros((2, len(REACHES))), np.zeros((2, len(REACHES))))
+
+    @classmethod
+    def of(cls, residuals: Residuals) -> Self:
+        return cls.empty().extended(residuals, no_totals())[0]
+
+    def extended(self, residuals: Residuals, totals: Floats) -> tuple[Self, Floats]:
+        """With more rows. `totals` are the running totals of the residuals before them, and are returned moved on."""
+        values, rows = residuals.values, residuals.values.shape[1]
+        totals = np.hstack([totals, _running(totals[:, -1], values)])
+
+        back = sliding_window_view(totals, rows, axis=1)[:, MEMORY::-1]  # The running totals, by lag.
+        now, near, far = back[:, :1], back[:, REACHES], back[:, 4 * REACHES]
+        before = now - near - (near - far) / 3
+        products = _running(self.products, values[:, None] * before)[..., -1]
+        variances = _running(self.variances, (values**2 + residuals.variances)[:, None] / 2 * before**2)[..., -1]
+        squares = _running(self.squares, values**2)[:, -1]
+        return type(self)(self.rows + rows, squares, products, variances), totals[:, rows:]
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(
+            self.rows + other.rows,
+            self.squares + other.squares,
+            self.products + other.products,
+            self.variances + other.variances,
+        )
+
+    @property
+    def design_effect(self) -> float:
+        """The variance of a long sum of residuals, over what independence would give. 1 unless it is clearly more."""
+        return self.design_effect_beyond(_CLEAR)
+
+    def design_effect_beyond(self, standard_errors: float) -> float:
+        usable, squares = self.rows >= _ROWS_A_REACH * REACHES, self.squares[:, None] + 1e-300
+        effects, errors = 1 + 2 * self.products / squares, 2 * np.sqrt(self.variances) / squares + 1e-300
+        evidence = usable * (effects - 1) / errors
+        if evidence.max() < standard_errors:
+            return 1.0
+        # What a short reach finds, the longer ones must leave room for. In a repeating pattern it cancels out again.
+        ceilings = np.minimum.accumulate((effects + _ROOM * errors)[:, ::-1], axis=1)[:, ::-1]
+        effect = float(np.minimum(effects, ceilings)[evidence >= _LIKELY].max())
+        return effect if effect > _NEGLIGIBLE_EFFECT else 1.0
+
+
+def describe_dependence(design_effect: float) -> str:
+    return (
+        f"Neighbouring rows are not independent: about {design_effect:.1f} of them are worth one. The limits are "
+        "widened to match, which is only approximate. If rows belong together, as those of one patient, clip or day "
+        "do, name what joins them with `group_by`."
+    )
+
+
+def no_totals() -> Floats:
+    return np.zeros((2, MEMORY + 1))
+
+
+def order_follows_outcome(scores: Floats, outcomes: Integers) -> bool:
+    """Whether rows come in long runs of one outcome, as when a table or each of its batches was sorted by label.
+
+    The outcome's changes from row to row are counted, and again after shuffling outcomes among rows of like score.
+    That keeps miscalibration and an order by score out of it. Drift does lower the count, but not to a quarter
+    unless it makes outcomes all but certain.
+    """
+    if len(outcomes) < 2:
+        return False
+    random = np.random.default_rng(0)
+    keys = (scores,) if scores.ndim == 1 else (scores.max(axis=1), scores.argmax(axis=1))
+    by_score = np.lexsort((random.random(len(outcomes)), *keys))
+    within_groups = np.argsort(np.arange(len(outcomes)) // _ROWS_OF_LIKE_SCORE + random.random(len(outcomes)))
+    shuffled = np.empty_like(outcomes)
+    shuffled[by_score] = outcomes[by_score[within_groups]]
+    seen, expected = np.count_nonzero(np.diff(outcomes)), np.count_nonzero(np.diff(shuffled))
+    # Changes come in pairs, so a count's variance is about twice its mean.
+    return bool(seen < expected / 4 and expected - seen > 3 * np.sqrt(2 * (expected + seen)))
+
+
+def _running(start: Floats, terms: Floats) -> Floats:
+    return np.cumsum(np.concatenate([start[..., None], terms], axis=-1), axis=-1)[..., 1:]

@@ -1,0 +1,145 @@
+"""The default recalibration of one event: a monotone curve that is LLO where LLO fits."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from calmonitor.stats.dependence import LagSums
+from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
+from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, SeparationError
+from calmonitor.stats.recalibration.llo import LloFit
+from calmonitor.stats.recalibration.monotone_curve import (
+    Axis,
+    Curve,
+    fit_curve,
+    knot_products,
+    locate,
+    onto_knots,
+    sum_by,
+)
+from calmonitor.stats.recalibration.newton import Iterate, fit_logistic
+from calmonitor.stats.recalibration.sample import BinnedSample
+
+# No probability is taken to be smaller than this many errors in all the rows would make it.
+FLOOR_ERRORS = 0.5
+SEPARABLE = (
+    "The model made no mistake in the {rows:,} rows, so they can't show how sure it may be. The fit is a cautious one. "
+    "Add rows, unseen in training, until they include some of its mistakes."
+)
+_FIRTH_ROUNDS = 6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AutoFit(LloFit):
+    """A fitted monotone curve, which `apply` follows.
+
+    It has the attributes of `LloFit`. They summarise the miscalibration: they are those of the best LLO map for the
+    same rows, which the curve follows only where that map fits.
+    """
+
+    family = "auto"
+
+    shape: Curve
+    independent_rows: float  # What the rows are worth.
+    neighbours: LagSums
+    separable: bool
+
+    @classmethod
+    def fit(cls, scores: Floats, outcomes: Integers, design_effect: float = 1.0) -> Self:
+        line, separable = summarising_line(scores, outcomes)
+        shape = fit_log_odds_curve(scores, outcomes, design_effect)
+        independent_rows = len(scores) / design_effect
+        return cls(
+            log_delta=line.log_delta,
+            gamma=line.gamma,
+            covariance=line.covariance * design_effect,
+            lrt=line.lrt / design_effect,
+            degrees_of_freedom=line.degrees_of_freedom,
+            rows=len(scores),
+            sample=BinnedSample.of(_floored(shape(scores), independent_rows), outcomes),
+            shape=shape,
+            independent_rows=independent_rows,
+            neighbours=LagSums.empty(),
+            separable=separable,
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        return [SEPARABLE.format(rows=self.rows)] if self.separable else super().warnings
+
+    def apply_scores(self, scores: Floats) -> Floats:
+        return _floored(self.shape(scores), self.independent_rows)
+
+    def describe(self) -> str:
+        return f"a monotone curve, summarised by {super().describe()}"
+
+
+def summarising_line(scores: Floats, outcomes: Integers) -> tuple[LloFit, bool]:
+    """The LLO fit, and whether the rows are separable. It is then made with one typical mistake of each kind added."""
+    try:
+        return LloFit.fit(scores, outcomes), False
+    except SeparationError as error:
+        if error.backwards:
+            raise
+    typical = [scores[outcomes == 0].mean(), scores[outcomes == 1].mean()]
+    line = LloFit.fit(np.append(scores, typical), np.append(outcomes, [1, 0]))
+    return replace(line, lrt=2 * float(log_loss_terms(scores, outcomes).sum())), True
+
+
+def fit_log_odds_curve(scores: Floats, outcomes: Integers, design_effect: float) -> Curve:
+    axis = Axis.of(scores)
+    scores, positions = np.unique(scores, return_inverse=True)
+    counts, events = np.bincount(positions) / design_effect, np.bincount(positions, outcomes) / design_effect
+    if np.ptp(scores) < SAME_SCORE:
+        return Curve(scores[0] + np.arange(2), np.log(events.sum() / (counts - events).sum()) + np.arange(2))
+    places = axis.place(scores)
+    centre = float(np.median(places))
+    line, added = _firth_line(places - centre, counts, events)
+    height, slope = line.parameters
+    counts, events = counts + added, events + added / 2
+    # Knots go half by where the rows lie, and half by where they say most.
+    spread = counts * _variances(height + slope * (places - centre))
+    knots = axis.knots(scores, counts / counts.sum() + spread / spread.sum(), counts.sum())
+    pieces, along = locate(scores, knots)
+
+    def by_piece(terms: Floats) -> Floats:
+        return sum_by(pieces, terms, len(knots) - 1)
+
+    def likelihood(values: Floats) -> Iterate:
+        log_odds = values[pieces] + along * np.diff(values)[pieces]
+        surplus, information = events - counts * expit(log_odds), counts * _variances(log_odds)
+        return Iterate(
+            values,
+            float(events @ log_expit(log_odds) + (counts - events) @ log_expit(-log_odds)),
+            onto_knots(by_piece(surplus), by_piece(surplus * along)),
+            knot_products(by_piece(information), by_piece(information * along), by_piece(information * along**2)),
+        )
+
+    falling = slope < -2 * np.sqrt(line.covariance[1, 1])
+    return fit_curve(likelihood, axis, knots, intercept=height - slope * centre, slope=slope, falling=falling)
+
+
+def _firth_line(x: Floats, counts: Floats, events: Floats) -> tuple[Iterate, Floats]:
+    """Firth's logistic regression, and the rows that it adds at each x, half of them events.
+
+    They come to two in all. They remove the slope's upward bias in small sets, and keep it finite in separable ones.
+    """
+    features = np.column_stack([np.ones(len(x)), x])
+    added, start = 2 * counts / counts.sum(), None
+    for _ in range(_FIRTH_ROUNDS):
+        line = fit_logistic(features, events + added / 2, counts + added, start=start)
+        start = line.parameters
+        leverage = counts * _variances(features @ start) * np.sum(features @ line.covariance * features, axis=1)
+        added = 2 * leverage / leverage.sum()
+    return line, added
+
+
+def _variances(log_odds: Floats) -> Floats:
+    return expit(log_odds) * expit(-log_odds) + 1e-300
+
+
+def _floored(log_odds: Floats, rows: float) -> Floats:
+    floor = np.log(FLOOR_ERRORS / rows)
+    return np.logaddexp(log_expit(log_odds), floor) - np.logaddexp(log_expit(-log_odds), floor)
