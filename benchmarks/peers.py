@@ -1,25 +1,29 @@
-"""calmonitor beside river's drift detectors and insurance-monitoring's CalibrationCUSUM.
+"""calmonitor beside river's drift detectors, MAPIE, NannyML and insurance-monitoring's CalibrationCUSUM.
 
-pip install river insurance-monitoring
-python -m benchmarks.peers [river] [insurance]
+pip install river mapie nannyml insurance-monitoring
+python -m benchmarks.peers [river] [monitors] [insurance]
 """
 
+import os
 import sys
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from benchmarks.false_alarm_oracles import llo_steps, simulate_rate, tilted_rate
 from benchmarks.streams import (
+    Rows,
     calibrated_rows,
     draw_outcomes,
     first_signal,
-    flier_scenario,
+    flier_rows,
     median_delay,
     real_rows,
     share,
@@ -29,11 +33,12 @@ from calmonitor.stats.charts.cusum import CalibrationCusum
 from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
-from calmonitor.stats.recalibration.families import Recalibration
+from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
 
 SHUFFLES = 600
 REFERENCE_ROWS = 2500
 HEALTHY_STEPS = 3500
+CHUNK = 250
 # What the default design promises for the healthy steps. Every detector is tuned to attain it.
 FALSE_ALARMS = 1 - (1 - 1 / ChartDesign().false_alarm_every) ** HEALTHY_STEPS
 
@@ -43,6 +48,7 @@ class Stream:
     fit: Recalibration
     scores: Floats
     outcomes: Integers
+    reference: Rows
 
 
 @dataclass(frozen=True)
@@ -105,8 +111,11 @@ def detectors() -> list[Detector]:
 
 
 def with_fliers(rng: np.random.Generator, steps: int | None = None) -> Stream:
-    fit, (scores, outcomes), _ = flier_scenario(rng, REFERENCE_ROWS)
-    return Stream(fit, scores[:steps], outcomes[:steps])
+    reference, (scores, outcomes) = flier_rows(REFERENCE_ROWS, rng)
+    fit = fit_recalibration(*reference, family="auto")
+    return Stream(
+        fit, fit.apply_scores(scores[:steps]), outcomes[:steps], (fit.apply_scores(reference[0]), reference[1])
+    )
 
 
 def made_harder(rng: np.random.Generator, stream: Stream) -> Stream:
@@ -115,7 +124,8 @@ def made_harder(rng: np.random.Generator, stream: Stream) -> Stream:
     hard = np.argsort(np.abs(truth))[: len(truth) // 4]
     rows = np.where(rng.random(count) < 0.5, rng.choice(hard, count), rng.integers(len(truth), size=count))
     scores = np.append(stream.scores[:HEALTHY_STEPS], stream.fit.apply_scores(real_rows("known")[0][rows]))
-    return Stream(stream.fit, scores, np.append(stream.outcomes[:HEALTHY_STEPS], draw_outcomes(rng, truth[rows])))
+    outcomes = np.append(stream.outcomes[:HEALTHY_STEPS], draw_outcomes(rng, truth[rows]))
+    return Stream(stream.fit, scores, outcomes, stream.reference)
 
 
 def beside_river() -> None:
@@ -127,15 +137,81 @@ def beside_river() -> None:
     untuned = [(contenders[0], float(ChartDesign().false_alarm_every))]
     print("| Detector | Setting | False alarms | Median delay | 90% | Alarms on the harmless shift |")
     for detector, setting in untuned + [(detector, detector.tuned(for_tuning)) for detector in contenders]:
-        signals = np.array([detector.run(setting, stream) for stream in fliers])
-        harmless = np.array([detector.run(setting, stream) for stream in harder])
-        p90 = np.quantile(signals[signals > HEALTHY_STEPS] - HEALTHY_STEPS, 0.9, method="inverted_cdf")
-        print(
-            f"| {detector.name} | {detector.setting} {setting:.3g} | {share(signals <= HEALTHY_STEPS)} | "
-            f"{median_delay(list(signals), HEALTHY_STEPS):.0f} | {p90:.0f} | "
-            f"{share(np.isfinite(harmless[harmless > HEALTHY_STEPS]))} |",
-            flush=True,
-        )
+        report(f"{detector.name} | {detector.setting} {setting:.3g}", partial(detector.run, setting), fliers, harder)
+
+
+def report(name: str, run: Callable[[Stream], float], fliers: list[Stream], *others: list[Stream]) -> None:
+    """False alarms and delays on `fliers`, then the share of each other set of streams that alarms after its change."""
+    signals, *more = (np.array([run(stream) for stream in streams]) for streams in (fliers, *others))
+    p90 = np.quantile(signals[signals > HEALTHY_STEPS] - HEALTHY_STEPS, 0.9, method="inverted_cdf")
+    delays = f"{median_delay(list(signals), HEALTHY_STEPS):.0f} | {p90:.0f}"
+    alarms = " | ".join(share(np.isfinite(each[each > HEALTHY_STEPS])) for each in more)
+    print(f"| {name} | {share(signals <= HEALTHY_STEPS)} | {delays} | {alarms} |", flush=True)
+
+
+def with_doubled_odds(rng: np.random.Generator, stream: Stream) -> Stream:
+    """In place of the fliers, known images whose odds of being a vehicle have doubled."""
+    rows = rng.integers(len(true_log_odds("known")), size=len(stream.scores) - HEALTHY_STEPS)
+    scores = stream.fit.apply_scores(real_rows("known")[0][rows])
+    outcomes = draw_outcomes(rng, true_log_odds("known")[rows] + np.log(2))
+    healthy = stream.scores[:HEALTHY_STEPS], stream.outcomes[:HEALTHY_STEPS]
+    return Stream(stream.fit, np.append(healthy[0], scores), np.append(healthy[1], outcomes), stream.reference)
+
+
+def mapie_martingale(stream: Stream) -> float:
+    from mapie.exchangeability_testing import OnlineMartingaleTest
+
+    test = OnlineMartingaleTest(test_level=FALSE_ALARMS, warn=False, random_state=0)
+    # The log loss ranks rows as MAPIE's own conformity score does. The reference gives its history.
+    losses = np.append(log_loss_terms(*stream.reference), log_loss_terms(stream.scores, stream.outcomes))
+    for row in range(REFERENCE_ROWS, len(losses)):
+        if test.update_simple_jumper_martingale(test.compute_p_value(losses[row], losses[:row])) > 1 / FALSE_ALARMS:
+            return row - REFERENCE_ROWS + 1
+    return np.inf
+
+
+def mapie_risk(stream: Stream) -> float:
+    from mapie.exchangeability_testing import RiskMonitoring
+
+    monitor = RiskMonitoring("accuracy", test_level=FALSE_ALARMS, tolerance=0, warn=False)
+    monitor.compute_threshold(stream.reference[1], (stream.reference[0] > 0).astype(int))
+    monitor.update(stream.outcomes, (stream.scores > 0).astype(int))
+    above = np.flatnonzero(monitor.online_risk_lower_bound_sequence_history > monitor.threshold)
+    return above[0] + 1 if len(above) else np.inf
+
+
+def nannyml_alert(kind: str, stream: Stream) -> float:
+    """The end of the first chunk whose AUC raises an alert, at the default thresholds."""
+    os.environ["NML_DISABLE_USAGE_LOGGING"] = "1"
+    import nannyml
+
+    def frame(scores: Floats, outcomes: Integers) -> pd.DataFrame:
+        return pd.DataFrame({"p": expit(scores), "called": (scores > 0).astype(int), "y": outcomes})
+
+    columns = {"y_pred_proba": "p", "y_pred": "called", "y_true": "y", "problem_type": "classification_binary"}
+    monitor = getattr(nannyml, kind)(**columns, metrics=["roc_auc"], chunk_size=CHUNK).fit(frame(*stream.reference))
+    results = (monitor.estimate if kind == "CBPE" else monitor.calculate)(frame(stream.scores, stream.outcomes))
+    alerts = np.flatnonzero(results.filter(period="analysis").to_df()["roc_auc", "alert"])
+    return CHUNK * (alerts[0] + 1) if len(alerts) else np.inf
+
+
+def beside_monitors() -> None:
+    """Each at its own settings for this false-alarm rate, or else at its defaults: none is tuned."""
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng(0)
+    fliers = [with_fliers(rng) for _ in range(SHUFFLES // 10)]
+    others = [
+        [change(rng, stream) for stream in fliers[: SHUFFLES // 20]] for change in (made_harder, with_doubled_odds)
+    ]
+    print("| Monitor | False alarms | Median delay | 90% | Alarms on the harmless shift | On doubled odds |")
+    for name, run in (
+        ("calmonitor", partial(ours(), ChartDesign().false_alarm_every)),
+        ("MAPIE, jumper martingale", mapie_martingale),
+        ("MAPIE, risk monitoring of accuracy", mapie_risk),
+        ("NannyML, realised AUC", partial(nannyml_alert, "PerformanceCalculator")),
+        ("NannyML, estimated AUC (CBPE)", partial(nannyml_alert, "CBPE")),
+    ):
+        report(name, run, fliers, *others)
 
 
 def compare_cusums(size: int, time_points: int, delta: float, gamma: float, alpha: float, draws: int) -> None:
@@ -189,6 +265,6 @@ def beside_insurance_monitoring() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"river": beside_river, "insurance": beside_insurance_monitoring}
+    parts = {"river": beside_river, "monitors": beside_monitors, "insurance": beside_insurance_monitoring}
     for part in sys.argv[1:] or parts:
         parts[part]()

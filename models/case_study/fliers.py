@@ -36,7 +36,9 @@ def run(study: Study, site: Site) -> Results:
     raw_1, recalibrated_1 = calibration_maintained(study, site, steady, results)
     raw_2, recalibrated_2 = calibration_lost(study, site, blind, results)
     figures.four_panels(site.folder / "case-recalibrated.png", [raw_1, raw_2, recalibrated_1, recalibrated_2])
-    over_shuffles(study, steady, blind, results)
+    everything = scored(steady, study.test)
+    np.savez(site.folder / "case_study_cnn.npz", log_odds=everything.scores, y=everything.outcomes)
+    over_shuffles(study, everything, blind, results)
     return results
 
 
@@ -86,8 +88,8 @@ def calibration_lost(study: Study, site: Site, network: torch.nn.Module, results
     return _raw_and_recalibrated("Scenario 2", predictions, charts, study.before)
 
 
-def over_shuffles(study: Study, steady: torch.nn.Module, blind: torch.nn.Module, results: Results) -> None:
-    everything, known = scored(steady, study.test), scored(blind, study.test.without_fliers())
+def over_shuffles(study: Study, everything: Scored, blind: torch.nn.Module, results: Results) -> None:
+    known = scored(blind, study.test.without_fliers())
     fliers = scored(blind, _fliers(study.test))
     changes = {f"{share:.0%}": (fliers, share) for share in _FLIER_SHARES}
     whole, after = len(study.test) - study.reference, 2 * len(study.test)
