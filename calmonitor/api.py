@@ -7,10 +7,9 @@ from calmonitor.config.project import DEFAULT_FILE, Project
 from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status, status
-from calmonitor.monitoring.recalibration.fit import served_recalibration
+from calmonitor.monitoring.recalibration.fit import announce, served_recalibration
 from calmonitor.monitoring.reviews.review import Review, list_reviews
 from calmonitor.orchestration.operations import Operations
-from calmonitor.reports.calibration import verdict_sentences
 from calmonitor.stats.diagnosis.decision import Decision
 from calmonitor.stats.recalibration.families import Recalibration
 
@@ -44,10 +43,7 @@ class Monitor:
         """
         with self._open() as monitor:
             stored = Operations(monitor).calibrate()
-            assert stored.assessment
-            monitor.listener.say(f"{self.name}: {' '.join(verdict_sentences(stored.assessment))}")
-            for warning in stored.warnings:
-                monitor.listener.warn(f"{self.name}: {warning}")
+            announce(monitor, stored)
         assert stored.fit
         return stored.fit
 

@@ -53,7 +53,9 @@ def begin_epoch(
         connection, monitor.id, recalibration=recalibration, design=design, charts=charts, cause=cause, now=now
     )
     outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
-    monitor.listener.say(f"{monitor.name}: epoch {epoch.number} begins ({cause}). Recalibration: {stored.describe()}.")
+    # A fit with a verdict is told of by what made it, verdict first.
+    fit = "" if stored.assessment and stored.assessment.verdict else f" Recalibration: {stored.describe()}."
+    monitor.listener.say(f"{monitor.name}: epoch {epoch.number} begins ({cause}).{fit}")
     return epoch
 
 

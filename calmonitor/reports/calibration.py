@@ -1,11 +1,15 @@
 """What `calibrate` found, in words and as a picture."""
 
 from calmonitor.reports.wording import counted
-from calmonitor.stats.recalibration.assessment import Assessment
+from calmonitor.stats.recalibration.assessment import Assessment, Fault
 
 _CALIBRATED_LEVEL = 0.05
-_FAULTS = {
+_FAULTS: dict[Fault, str] = {
     "reversed": "higher predictions came true less often. Check the order of `classes`, and the `event`.",
+    "dependent": "neighbouring rows depend on each other so much that they say little. Name what joins them with "
+    "`group_by`, and give more groups.",
+    "uninformative": "these rows don't show that higher predictions come true more often. Check that the labels belong "
+    "to them, or add rows.",
     "too_few_rows": "the reference set is too small to vouch for it. Add labelled rows, the rarer outcome above all.",
     "misfit": "its family can't follow this model. Set `recalibration: auto`, and calibrate again.",
     "false_alarms": "it raises too many false alarms. Leave `recalibration` and `limits` at their defaults; if they "
@@ -28,6 +32,16 @@ def verdict_sentences(assessment: Assessment) -> list[str]:
     advice = "The fit is good enough to monitor with."
     if verdict.fault:
         advice = f"The fit is not good enough to monitor with: {_FAULTS[verdict.fault]}"
+    elif verdict.design_effect > 1:
+        advice = (
+            "The fit will do only roughly, as neighbouring rows depend on each other. Name what joins them with "
+            "`group_by`, and calibrate again."
+        )
+    elif verdict.replays.signalled_in_order:
+        advice = (
+            "The fit will do only if the rows' order means nothing: the later half of them signals against the "
+            "earlier. If that order is time, the model drifted, so calibrate on the latest rows."
+        )
     elif assessment.rows_wanted:
         advice += f" With about {assessment.rows_wanted:,} rows, it would catch an early change sooner."
     sentences, replays = [found, advice], verdict.replays
@@ -35,11 +49,6 @@ def verdict_sentences(assessment: Assessment) -> list[str]:
         sentences.append(
             f"In {counted(replays.shuffled, 'replay')} of {replays.rows_charted:,} held-out reference rows, with the "
             f"charts made eager, {replays.signalled or 'none'} signalled; chance allows up to {replays.allowed}."
-        )
-    if replays.signalled_in_order and not verdict.fault:
-        sentences.append(
-            "But in their own order, the later half of the rows signals against the earlier. If that order is time, "
-            "the model drifted: calibrate on the latest rows. If rows belong together, set `group_by`."
         )
     return sentences
 

@@ -27,6 +27,8 @@ def headline(
 ) -> str:
     """What broke and since when. A chart also climbs on changes that it isn't tuned to, so the figures have the say."""
     meaning = chart.meaning(event) if _bears_out(chart, diagnosis) else _band_meaning(chart, diagnosis, event)
+    if not diagnosis.band.is_clearly_off:
+        meaning = f"the chart {chart.name} crossed its limit, but no range of predictions is clearly off"
     meaning = meaning if segment is None else f"in segment {segment}, {meaning}"
     band = diagnosis.band
     kind = "top predictions" if diagnosis.multiclass else "predictions"

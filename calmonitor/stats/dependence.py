@@ -20,7 +20,8 @@ from calmonitor.stats.stored_arrays import PackedFloats
 REACHES = 2 ** np.arange(9)
 MEMORY = 4 * int(REACHES[-1])
 # With fewer rows than this for each of its own, a reach would take the onset of a change for dependence.
-_ROWS_A_REACH = 40
+# Once dependence has been found, the second figure will do to measure it.
+_ROWS_A_REACH, _ROWS_A_MEASURED_REACH = 40, 10
 # In standard errors: to find dependence at all, then to believe that it reaches further, and to rule some out.
 _CLEAR, _LIKELY, _ROOM = 4.0, 2.0, 3.0
 _NEGLIGIBLE_EFFECT = 1.1
@@ -86,14 +87,17 @@ class LagSums(Document):
         return self.design_effect_beyond(_CLEAR)
 
     def design_effect_beyond(self, standard_errors: float) -> float:
-        usable, squares = self.rows >= _ROWS_A_REACH * REACHES, self.squares[:, None] + 1e-300
+        squares = self.squares[:, None] + 1e-300
         effects, errors = 1 + 2 * self.products / squares, 2 * np.sqrt(self.variances) / squares + 1e-300
-        evidence = usable * (effects - 1) / errors
-        if evidence.max() < standard_errors:
+        evidence = (effects - 1) / errors * (self.rows >= _ROWS_A_MEASURED_REACH * REACHES)
+        if np.max(evidence * (self.rows >= _ROWS_A_REACH * REACHES)) < standard_errors:
             return 1.0
-        # What a short reach finds, the longer ones must leave room for. In a repeating pattern it cancels out again.
-        ceilings = np.minimum.accumulate((effects + _ROOM * errors)[:, ::-1], axis=1)[:, ::-1]
-        effect = float(np.minimum(effects, ceilings)[evidence >= _LIKELY].max())
+        # Dependence makes the estimates noisier too. The one taken is the highest once its margin is taken off.
+        lowered = np.where(evidence >= _LIKELY, effects - _LIKELY * errors * np.sqrt(np.maximum(effects, 1)), -np.inf)
+        series, reach = np.unravel_index(lowered.argmax(), lowered.shape)
+        # The longer reaches must leave room for it. In a repeating pattern it cancels out again.
+        room = _ROOM * errors[series, reach:] * np.sqrt(effects[series, reach])
+        effect = float(min(effects[series, reach], np.min(effects[series, reach:] + room)))
         return effect if effect > _NEGLIGIBLE_EFFECT else 1.0
 
 

@@ -109,10 +109,16 @@ def checked_class_scores(p: ArrayLike, *, log_odds: bool = False) -> Floats:
         return np.nan_to_num(log_softmax(values, axis=1), neginf=-LOG_ODDS_CLIP)
     _require((values >= 0) & (values <= 1), values, "p", _NOT_PROBABILITIES)
     totals = values.sum(axis=1)
-    # A 0 may have been rounded down from half a percent.
-    least = np.maximum(0.95 - 0.005 * np.sum(values == 0, axis=1), 0.05)
-    _require((totals >= least) & (totals <= 1.05), totals, "The sum of p", "A row's probabilities must add up to 1.")
+    adds_up = np.abs(totals - 1) <= np.maximum(0.05, rounding_slack(values))
+    _require(adds_up, totals, "The sum of p", "A row's probabilities must add up to 1.")
     return from_probabilities(values)[0]
+
+
+def rounding_slack(p: Floats) -> Floats:
+    """How far each row's sum may be from 1, if all its values have two, three or four decimals. Otherwise 0."""
+    steps = 10.0 ** -np.arange(2, 5)
+    on_steps = [(np.abs(p - step * np.rint(p / step)) < 1e-7).all(axis=1) for step in steps]
+    return np.minimum(p.shape[1] * np.select(on_steps, list(steps / 2)), 0.9)
 
 
 def _finite(log_odds: Floats) -> Floats:

@@ -35,7 +35,7 @@ def test_copies_give_their_number(rng, times):
     for _ in range(20):
         z = rng.normal(0, 2, 1000)
         found.append(design_effect(np.repeat(z, times), np.repeat(draw_outcomes(rng, z), times)))
-    # It is the largest of several estimates, so it errs upward.
+    # It is chosen among several estimates, so it errs upward.
     assert 0.9 * times < np.median(found) < 1.3 * times
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit, softmax
 
 from calmonitor import AutoFit, InputError, check, fit_llo
 from tests.sites import drifting, stream
@@ -77,3 +78,29 @@ def test_many_classes_may_lose_much_to_rounding():
     frame = pd.DataFrame(p.round(2), columns=names).assign(label=np.array(names)[rng.multinomial(1, p).argmax(axis=1)])
     result = check(frame, prob=names, false_alarm_every=1e6)
     assert (result.charted, result.signal) == (1500, None)
+
+
+@pytest.mark.parametrize("classes", [50, 200])
+def test_a_diffuse_model_of_many_classes_may_be_rounded(classes):
+    rng, names = np.random.default_rng(0), np.array([f"k{number}" for number in range(classes)])
+    p = softmax(rng.normal(size=(1500, classes)), axis=1)
+    frame = pd.DataFrame(p.round(2), columns=names).assign(label=names[rng.multinomial(1, p).argmax(axis=1)])
+    assert check(frame, prob=list(names)).signal is None
+
+
+@pytest.mark.parametrize("decimals", [1, 8])
+def test_labels_turning_to_noise_are_not_taken_for_dependence(decimals):
+    named = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        p = expit(rng.normal(0, 5, 4000))
+        label = rng.binomial(1, p) ^ ((rng.random(4000) < 0.15) & (np.arange(4000) >= 2000))
+        named.append("group_by" in " ".join(check(pd.DataFrame({"p": p.round(decimals), "label": label})).findings))
+    assert not any(named)
+
+
+def test_rare_events_that_all_had_the_lowest_score_can_be_fitted():
+    frame = pd.DataFrame({"prob": ([0.0] * 199 + [0.01]) * 15, "label": ([1] + [0] * 599) * 5})
+    result = check(frame, recalibrate_on=2400)
+    assert (result.signal, result.recalibration.apply(0.0)) == (None, pytest.approx(1 / 600, rel=0.4))
+    assert not any("wrong way" in warning or "no mistake" in warning for warning in result.warnings)

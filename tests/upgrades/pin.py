@@ -1,4 +1,4 @@
-"""Pin what this commit stores: `python -m tests.upgrades.pin tests/upgrades/release-COMMIT`.
+"""Pin what this commit stores: `python -m tests.upgrades.pin tests/upgrades/release-NAME`.
 
 Do it once for each new stored format. The folders already here stand for what users have, and are never remade.
 """
@@ -61,6 +61,8 @@ MONITORS = {
     },
     "rare": {"reference": "rare/reference.csv", "label_wait": "1d"},
     "pruned": {"keep_for": "2d", "charts": ["shift_up"], "notify": NOTIFY},
+    "rounded": {"classes": ["a", "b", "c"], "group_by": "visit", "false_alarm_every": "90d"},
+    "copies": {"reference": "copies/reference.csv"},
 }
 TRAINER = "def train(manifest, champion):\n    return 'models:/brightness/2'\n"
 
@@ -75,6 +77,16 @@ def with_classes(names, rows, start, gamma=1.0):
     labels = np.array(names)[(gamma * logits + random.gumbel(size=logits.shape)).argmax(axis=1)]
     columns = dict(zip(names, softmax(logits, axis=1).T.round(6), strict=True))
     return stream(rows, seed=0, start=start).drop(columns="prob").assign(**columns, label=labels)
+
+
+def rounded(rows, start):
+    """Two rows to a visit, and a visit that spans two files."""
+    frame = with_classes(list("abc"), rows, start).round(dict.fromkeys("abc", 2))
+    return frame.assign(visit=np.arange(start + 1, start + rows + 1) // 2)
+
+
+def copies(rows, start):
+    return stream(rows, seed=3, start=start).drop(columns=["id", "time"]).loc[np.repeat(np.arange(rows), 3)]
 
 
 def rare(rows, start):
@@ -156,6 +168,9 @@ def first_days(site, files):
     files.put("rare/inbox/b.csv", rare(400, 0)[20:])
     files.put("pruned/inbox/ids.csv", stream(100, seed=6))
     files.put("pruned/inbox/no-ids.csv", stream(1400, seed=6, start=100)[:1100].drop(columns="id"))
+    files.put("rounded/inbox/a.csv", rounded(400, 0))
+    files.put("copies/reference.csv", copies(200, 9000))
+    files.put("copies/inbox/a.csv", copies(150, 0))
     run(6)
     site.name = "table"
     site.resolve("dismiss", site.reviews()[0].id, by="on-call", reason="A known sale.")
@@ -195,6 +210,8 @@ def next_day(files, waiting, later):
     files.put("rare/inbox/c.csv", rare(600, 400))
     files.put("pruned/inbox/again.csv", stream(100, seed=6))
     files.put("pruned/inbox/no-ids.csv", stream(1400, seed=6, start=100).drop(columns="id"), quoting=1)
+    files.put("rounded/inbox/b.csv", rounded(300, 400))
+    files.put("copies/inbox/b.csv", copies(100, 150))
     files.date(pinned.PINNED_AT + 3600)
 
 

@@ -9,12 +9,11 @@ from calmonitor.inputs.tables.cells import is_missing
 from calmonitor.inputs.tables.numbers import parse_numbers
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.rows import Sieve
-from calmonitor.stats.log_odds import LARGEST_SCORE, LOG_ODDS_CLIP, event_log_odds, from_probabilities
+from calmonitor.stats.log_odds import LARGEST_SCORE, LOG_ODDS_CLIP, event_log_odds, from_probabilities, rounding_slack
 
 # Sums of float32 probabilities overshoot 1 by about this much.
 _ROUNDING = 1e-6
 _ROWS_TO_JUDGE_A_COLUMN = 10
-_MOST_ON_ZEROS = 0.9
 
 
 def read_values(
@@ -54,21 +53,10 @@ def read_values(
     reject(outside, "is not a probability between 0 and 1")
     if len(names) > 1:
         totals = values.sum(axis=1)
-        # Each may have been rounded to a whole percent. Of many classes, those rounded to 0 can add up to much.
-        slack = min(0.005 * len(names), 0.05) + _ROUNDING
-        on_zeros = (
-            np.minimum(np.sum(values == 0, axis=1) * _half_step(values), _MOST_ON_ZEROS) if len(names) > 10 else 0
-        )
-        wrong = (totals > 1 + slack) | (totals < 1 - slack - on_zeros)
-        sieve.reject(wrong, lambda row: f"its probabilities add up to {totals[row]:.4g}, not 1")
+        # Each may have been rounded to a whole percent.
+        slack = np.maximum(min(0.005 * len(names), 0.05), rounding_slack(values)) + _ROUNDING
+        sieve.reject(np.abs(totals - 1) > slack, lambda row: f"its probabilities add up to {totals[row]:.4g}, not 1")
     return values
-
-
-def _half_step(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """For each row, half the coarsest of 0.01, 0.001 and 0.0001 that all its values are multiples of, or 0."""
-    steps = 10.0 ** -np.arange(2, 5)
-    on_steps = [(np.abs(values - step * np.rint(values / step)) < _ROUNDING / 10).all(axis=1) for step in steps]
-    return np.select(on_steps, list(steps / 2))
 
 
 def unassigned(values: NDArray[np.float64], *, log_odds: bool) -> NDArray[np.float64] | None:

@@ -64,6 +64,15 @@ def fit_reference(monitor: MonitorContext, model: ModelVersion | None) -> Stored
     return fit_to(monitor.settings, model, data, origin="the reference", now=monitor.now(), with_verdict=True)
 
 
+def announce(monitor: MonitorContext, stored: StoredRecalibration) -> None:
+    """Tell of a fit to the reference: the verdict, the figures, then the warnings."""
+    if stored.assessment and stored.assessment.verdict:
+        tell = monitor.listener.warn if stored.assessment.verdict.fault else monitor.listener.say
+        tell(f"{monitor.name}: {' '.join(verdict_sentences(stored.assessment))} Recalibration: {stored.describe()}.")
+    for warning in stored.warnings:
+        monitor.listener.warn(f"{monitor.name}: {warning}")
+
+
 def keep(monitor: MonitorContext, connection: sa.Connection, stored: StoredRecalibration) -> RecalibrationRow:
     """Make `stored` the latest for its model version. MLflow gets it through the outbox."""
     record = recalibrations.add(connection, monitor.id, stored)
@@ -84,10 +93,7 @@ def latest_recalibration(monitor: MonitorContext, model: ModelVersion | None, ta
             return recalibrations.add(connection, monitor.id, stored)
     if record is None:
         stored = fit_reference(monitor, model)
-        if stored.assessment and stored.assessment.verdict and stored.assessment.verdict.fault:
-            monitor.listener.warn(f"{monitor.name}: {' '.join(verdict_sentences(stored.assessment))}")
-        for warning in stored.warnings:
-            monitor.listener.warn(f"{monitor.name}: {warning}")
+        announce(monitor, stored)
         with monitor.commit() as connection:
             return keep(monitor, connection, stored)
     return record

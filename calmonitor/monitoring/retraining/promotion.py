@@ -5,7 +5,7 @@ from contextlib import suppress
 from calmonitor.errors import InputError, UnavailableError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.epochs import begin_epoch
-from calmonitor.monitoring.recalibration.fit import fit_reference, keep, latest_recalibration
+from calmonitor.monitoring.recalibration.fit import announce, fit_reference, keep, latest_recalibration
 from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.state import reviews
 from calmonitor.state.rows import RecalibrationRow
@@ -53,5 +53,6 @@ def _move_alias(monitor: MonitorContext) -> tuple[RecalibrationRow, str]:
 
 def _refit(monitor: MonitorContext) -> tuple[RecalibrationRow, str]:
     stored = fit_reference(monitor, None)
+    announce(monitor, stored)
     with monitor.commit() as connection:
         return keep(monitor, connection, stored), "a new model was promoted"

@@ -99,6 +99,7 @@ class StoredTimeBudget(Document):
     latest: float | None
     elapsed: float
     rows: float
+    recent: PackedFloats
 
 
 @dataclass(frozen=True)

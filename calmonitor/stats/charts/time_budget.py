@@ -6,10 +6,11 @@ passed, plus a hundredth of the log of the factor by which the volume has grown.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.design import RAREST_FALSE_ALARM
@@ -17,6 +18,8 @@ from calmonitor.stats.charts.stored import StoredTimeBudget
 from calmonitor.stats.log_odds import Floats
 
 _MEMORY = 0.01
+# The clock is the median of this many latest times, so that a mistyped date doesn't move it.
+_CLOCK_ROWS = 9
 
 
 @dataclass
@@ -26,22 +29,28 @@ class TimeBudget:
     latest: float | None = None
     elapsed: float = _MEMORY / 10
     rows: float = 100.0
+    recent: Floats = field(default_factory=lambda: np.empty(0))
 
     def stored(self) -> StoredTimeBudget:
-        return StoredTimeBudget(latest=self.latest, elapsed=self.elapsed, rows=self.rows)
+        return StoredTimeBudget(latest=self.latest, elapsed=self.elapsed, rows=self.rows, recent=self.recent)
 
     @classmethod
     def restored(cls, stored: StoredTimeBudget) -> Self:
-        return cls(stored.latest, stored.elapsed, stored.rows)
+        return cls(stored.latest, stored.elapsed, stored.rows, stored.recent)
 
     @property
     def rate(self) -> float:
         return max(self.elapsed / self.rows, 1 / RAREST_FALSE_ALARM)
 
     def rates(self, times: Floats) -> Floats:
-        """For the next rows. One that is older than some row before it counts as being of that row's time."""
-        latest = times[0] if self.latest is None else self.latest
-        rates, self.latest, self.elapsed, self.rows = _rates(np.array(times), latest, self.elapsed, self.rows)
+        """For the next rows. The clock never goes back."""
+        known = np.concatenate([self.recent, times])
+        self.recent, clock = known[1 - _CLOCK_ROWS :], np.full(len(times), -np.inf)
+        if (read := len(known) + 1 - _CLOCK_ROWS) > 0:
+            clock[-read:] = np.median(sliding_window_view(known, _CLOCK_ROWS), axis=1)
+        latest = -np.inf if self.latest is None else self.latest
+        rates, latest, self.elapsed, self.rows = _rates(clock, latest, self.elapsed, self.rows)
+        self.latest = latest if np.isfinite(latest) else None
         return np.maximum(rates, 1 / RAREST_FALSE_ALARM)
 
 
@@ -49,7 +58,7 @@ class TimeBudget:
 def _rates(times: Floats, latest: float, elapsed: float, rows: float) -> tuple[Floats, float, float, float]:
     rates = np.empty(len(times))
     for row in range(len(times)):
-        kept = math.exp(-max(times[row] - latest, 0.0) / _MEMORY)
+        kept = math.exp((latest - times[row]) / _MEMORY) if -np.inf < latest < times[row] else 1.0
         latest, elapsed, rows = max(latest, times[row]), kept * elapsed + (1 - kept) * _MEMORY, kept * rows + 1
         rates[row] = elapsed / rows
     return rates, latest, elapsed, rows

@@ -74,4 +74,4 @@ def require_fitting_reference(design: ChartDesign, reference: object) -> None:
     charted = len(design.classes or ())
     if fitted != charted:
         fit, charts = (f"{count:,} classes" if count else "one event" for count in (fitted, charted))
-        raise InputError(f"The recalibration is for {fit}, but the charts are for {charts}. Calibrate again.")
+        raise InputError(f"The recalibration is for {fit}, but the charts are for {charts}. Give a fit to match.")

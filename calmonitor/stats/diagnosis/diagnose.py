@@ -26,6 +26,7 @@ from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.reliability import Reliability
 
 _FIRM_ODDS = 20
+_CALIBRATED_LEVEL = 0.05
 _HEAVIEST_KEPT = 12
 _CLASSES_QUESTIONED = 2
 
@@ -110,9 +111,11 @@ def diagnose(
 
     heaviest = change.index + np.argsort(-weights[since], kind="stable")[:_HEAVIEST_KEPT]
     main = questions[0]
+    band, fit = clearest_band([question[since] for question in questions]), refit(scores[since], outcomes[since])
+    nothing_to_fix = not band.is_clearly_off and fit is not None and fit.p_value > _CALIBRATED_LEVEL
     return Diagnosis(
         recommendation=advice.decision,
-        firm=bool(advice.firm) and not one_outcome,
+        firm=bool(advice.firm) and not one_outcome and not (nothing_to_fix and advice.decision == "recalibrate"),
         reason=advice.reason,
         change_index=change.index,
         change_range=(change.earliest, change.latest),
@@ -120,8 +123,8 @@ def diagnose(
         rows_since=len(scores) - change.index,
         multiclass=multiclass,
         one_outcome=one_outcome,
-        band=clearest_band([question[since] for question in questions]),
-        fit=refit(scores[since], outcomes[since]),
+        band=band,
+        fit=fit,
         discrimination=(overall, *corners),
         columns=tuple(columns),
         classes=tuple(by_class),

@@ -13,6 +13,7 @@ from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.recalibration.curve_fit import CurveFit
 from calmonitor.stats.recalibration.families import fit_recalibration
 
+_CLEAR_SURPRISE = 3.0
 _BAND_EDGES = (0.1, 0.3, 0.5, 0.7, 0.9)
 # Scores in a fit: a thousand classes by a hundred thousand rows would keep a review waiting.
 _MOST_SCORES_FITTED = 500_000
@@ -36,6 +37,12 @@ class Band(Document):
     rows: int
     came_true: int
     class_name: str | None
+
+    @property
+    def is_clearly_off(self) -> bool:
+        """By about 2.5 standard errors, as it is the worst of several."""
+        seen, predicted = self.came_true / self.rows, min(self.predicted, 1 - 1e-16)
+        return bool(self.rows * (rel_entr(seen, predicted) + rel_entr(1 - seen, 1 - predicted)) > _CLEAR_SURPRISE)
 
 
 def refit(scores: Floats, outcomes: Integers) -> Refit | None:

@@ -17,6 +17,7 @@ _LEAST_EFFECT_OF_COPIES = 1.5
 # About ten times a usual limit. Beyond it, the evidence is too much for dependence to explain.
 _OVERWHELMING = 100
 _LARGEST_LOG_ODDS = 15
+_ROWS_OF_LIKE_SCORE = 100
 
 
 def explaining_design_effect(question: Question, weights: Floats, change_index: int, known: float) -> float:
@@ -25,17 +26,27 @@ def explaining_design_effect(question: Question, weights: Floats, change_index: 
     statistic = totals - np.minimum.accumulate(np.minimum(totals, 0))
     # The start and the end of a change would pass for dependence, so each stretch is taken against its own fit.
     cuts = sorted({0, change_index, max(change_index, int(statistic.argmax()) + 1), len(weights)})
-    refitted = np.concatenate([_refitted(question[start:stop]) for start, stop in pairwise(cuts)])
+    stretches = [_residuals(question[start:stop]) for start, stop in pairwise(cuts)]
+    values, variances = (np.hstack(parts) for parts in zip(*stretches, strict=True))
     by_score = np.lexsort((question.log_odds, np.arange(len(weights)) // _COPIES_WITHIN))
-    in_order, of_copies = (
-        LagSums.of(Residuals.of(refitted[rows], question.happened[rows])).design_effect_beyond(_STANDARD_ERRORS)
-        for rows in (slice(None), by_score)
-    )
+    # Only rows of the very same score can be copies, and what like scores have in common is not dependence.
+    ties = np.diff(question.log_odds[by_score], prepend=np.inf) == 0
+    in_order = LagSums.of(Residuals(values, variances)).design_effect_beyond(_STANDARD_ERRORS)
+    of_copies = 1.0
+    if ties.mean() > 1 - 1 / _LEAST_EFFECT_OF_COPIES:
+        sums = LagSums.of(Residuals(values[:, by_score], variances[:, by_score]))
+        of_copies = sums.design_effect_beyond(_STANDARD_ERRORS)
     effect = max(known, in_order, of_copies if of_copies >= _LEAST_EFFECT_OF_COPIES else 1.0)
     return effect if statistic.max() / effect < _OVERWHELMING else 1.0
 
 
-def _refitted(question: Question) -> Floats:
+def _residuals(question: Question) -> Residuals:
+    """About a line in the log odds, and then about the mean among rows of like score, since a change may bend it."""
     log_odds = np.clip(question.log_odds, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
     features = np.column_stack([np.ones(len(log_odds)), log_odds])
-    return log_odds + features @ fit_logistic(features, question.happened, offset=log_odds, precision=1).parameters
+    line = log_odds + features @ fit_logistic(features, question.happened, offset=log_odds, precision=1).parameters
+    values, variances = Residuals.of(line, question.happened)
+    edges = np.unique(np.sort(question.log_odds)[::_ROWS_OF_LIKE_SCORE])
+    bins = np.searchsorted(edges, question.log_odds, side="right") - 1
+    means = np.array([np.bincount(bins, each) / np.bincount(bins) for each in values])
+    return Residuals(values - means[:, bins], variances)

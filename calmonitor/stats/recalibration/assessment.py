@@ -32,6 +32,7 @@ WANTED_SHIFT_MARGIN = math.log(2) / 3
 WANTED_SCALE_MARGIN = 0.5 / 3
 RARE_CLASS_ROWS = 10
 NAMES_SHOWN = 5
+Fault = Literal["reversed", "dependent", "too_few_rows", "uninformative", "misfit", "false_alarms"]
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ class Replays(Document):
 @dataclass(frozen=True)
 class Verdict(Document):
     calibrated_p_value: float  # Of the model as it is, against a flexible curve.
-    fault: Literal["reversed", "misfit", "false_alarms", "too_few_rows"] | None  # Why not to monitor with the fit.
+    design_effect: float
+    fault: Fault | None  # Why not to monitor with the fit.
     replays: Replays
 
 

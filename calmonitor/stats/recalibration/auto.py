@@ -77,15 +77,20 @@ class AutoFit(LloFit):
 
 
 def summarising_line(scores: Floats, outcomes: Integers) -> tuple[LloFit, bool]:
-    """The LLO fit, and whether the rows are separable. It is then made with one typical mistake of each kind added."""
+    """The LLO fit, and whether the model made no mistake. If none is finite, a mistake of each kind is added."""
     try:
         return LloFit.fit(scores, outcomes), False
     except SeparationError as error:
-        if error.backwards:
+        if error.how == "backwards":
             raise
+        separable = error.how == "rightly"
     typical = [scores[outcomes == 0].mean(), scores[outcomes == 1].mean()]
     line = LloFit.fit(np.append(scores, typical), np.append(outcomes, [1, 0]))
-    return replace(line, lrt=2 * float(log_loss_terms(scores, outcomes).sum())), True
+    # The test is of the rows as they are. Each score's best chance is then its own rows' rate.
+    positions = np.unique(scores, return_inverse=True)[1]
+    rates = (np.bincount(positions, outcomes) / np.bincount(positions))[positions]
+    gain = log_loss_terms(scores, outcomes).sum() + np.log(np.where(outcomes == 1, rates, 1 - rates)).sum()
+    return replace(line, lrt=2 * max(float(gain), 0.0)), separable
 
 
 def fit_log_odds_curve(scores: Floats, outcomes: Integers, design_effect: float) -> Curve:

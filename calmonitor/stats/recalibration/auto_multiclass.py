@@ -51,7 +51,7 @@ class AutoMulticlassFit(MulticlassFit):
         require_two_outcomes(outcomes)
         rows, classes = scores.shape
         line, fitted_on = _summarising_line(scores, outcomes)
-        separable = len(fitted_on[1]) > rows
+        separable = bool(np.array_equal(scores.argmax(axis=1), outcomes)) and len(fitted_on[1]) > rows
         if classes == 2:
             shape, last = fit_log_odds_curve(scores[:, 1] - scores[:, 0], outcomes, design_effect), line
         else:
@@ -100,7 +100,7 @@ def _summarising_line(scores: Floats, outcomes: Integers) -> tuple[SoftmaxFit, t
     try:
         return fit_softmax(scores, outcomes), (scores, outcomes)
     except SeparationError as error:
-        if error.backwards:
+        if error.how == "backwards":
             raise
     typical = []
     for outcome in np.argsort(-np.bincount(outcomes), kind="stable")[:2]:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -198,23 +198,26 @@ def require_two_outcomes(outcomes: Integers) -> None:
 class SeparationError(InputError):
     """The likelihood has no maximum."""
 
-    backwards = False
+    def __init__(self, rows: int, how: Literal["rightly", "backwards", "but_for_ties"]) -> None:
+        super().__init__(rows, how)
+        self.rows, self.how = rows, how
 
-
-def separation_error(rows: int, *, backwards: bool) -> SeparationError:
-    consequence = (
-        "but the wrong way round. Check that the classes are in the order of the model's outputs."
-        if backwards
-        else "so the best γ is infinite. Give more rows, unseen in training, until they include some of the model's "
-        "mistakes."
-    )
-    error = SeparationError(f"The predictions separate the outcomes of all {rows:,} rows perfectly, {consequence}")
-    error.backwards = backwards
-    return error
+    def __str__(self) -> str:
+        start = f"The predictions separate the outcomes of all {self.rows:,} rows perfectly"
+        return {
+            "rightly": f"{start}, so the best γ is infinite. Give more rows, unseen in training, until they include "
+            "some of the model's mistakes.",
+            "backwards": f"{start}, but the wrong way round. Check that the classes are in the order of the model's "
+            "outputs.",
+            "but_for_ties": f"{start} but for those at one value, so the best γ is infinite. Give more rows, of the "
+            "rarer outcome above all.",
+        }[self.how]
 
 
 def _require_overlap(scores: Floats, outcomes: Integers) -> None:
     """The likelihood has a finite maximum exactly when the two outcomes' scores overlap."""
     events, others = scores[outcomes == 1], scores[outcomes == 0]
-    if events.min() >= others.max() or events.max() <= others.min():
-        raise separation_error(len(scores), backwards=events.mean() < others.mean())
+    if events.min() == others.max() or events.max() == others.min():
+        raise SeparationError(len(scores), "but_for_ties")
+    if events.min() > others.max() or events.max() < others.min():
+        raise SeparationError(len(scores), "rightly" if events.min() > others.max() else "backwards")

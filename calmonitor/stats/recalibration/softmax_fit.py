@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, separation_error
+from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, SeparationError
 from calmonitor.stats.recalibration.llo import LloFit
 from calmonitor.stats.recalibration.newton import Iterate, maximise
 
@@ -76,7 +76,7 @@ class _Likelihood:
         if self.has_scale:
             for backwards, extreme in (False, scores.max(axis=1)), (True, scores.min(axis=1)):
                 if np.array_equal(self.chosen, extreme):
-                    raise separation_error(len(scores), backwards=backwards)
+                    raise SeparationError(len(scores), "backwards" if backwards else "rightly")
 
     def start(self) -> Floats:
         """No shifts, and a scale at which the average surprise is no worse than guessing: huge logits stall Newton."""

@@ -25,9 +25,7 @@ def test_a_group_is_charted_once_though_its_rows_come_in_different_runs(stored_s
         status = site.run()
     assert (status.scored, status.charted, status.skipped) == (1600, 200, {GROUP_IS_CHARTED: 1400})
     assert warned(status, "calibration is not being checked")
-    site.put(
-        "new.csv", stream(100, seed=1, start=400).assign(patient=[*range(150, 240), *[None] * 10]).convert_dtypes()
-    )
+    site.put("new.csv", stream(100, seed=1, start=400).assign(patient=[*range(150, 240), *[None] * 10]))
     status = site.run()
     assert (status.charted, status.awaiting_labels, status.warnings) == (250, 0, [])
 

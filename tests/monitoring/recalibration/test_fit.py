@@ -33,8 +33,10 @@ def verdict_on(site, reference, **settings):
         (forest(2500), {}, "is good enough"),
         (forest(2500), {"recalibration": "llo"}, "not good enough.*Set `recalibration: auto`"),
         (stream(500, seed=1, gamma=-1), {}, "not good enough.*order of `classes`"),
+        (stream(2000, seed=1, gamma=0), {}, "not good enough.*labels belong"),
+        (stream(1000, seed=1).loc[np.repeat(np.arange(1000), 3)].drop(columns="id"), {}, "only roughly.*group_by"),
         (stream(60, seed=1), {}, "not good enough.*too small"),
-        (drifting(2000, 2000, seed=1, delta=3), {}, "later half of the rows signals"),
+        (drifting(2000, 2000, seed=1, delta=3), {}, "later half of them signals"),
         (stream(2000, seed=1).sort_values("label"), {}, r"good enough to monitor with\.[^`]*$"),
     ],
 )

@@ -35,3 +35,10 @@ def test_the_limits_are_those_of_the_count_that_the_period_comes_to():
         assert ours.limit[-5000:].mean() == pytest.approx(theirs.limit[-5000:].mean(), rel=0.002)
     with pytest.raises(InputError, match="needs a time"):
         in_time.update(scores, outcomes)
+
+
+@pytest.mark.parametrize(("row", "stray"), [(0, -56), (500, 36)])
+def test_a_stray_date_hardly_changes_the_rates(row, stray):
+    times = np.linspace(0, 0.1, 2000)
+    mistyped = np.where(np.arange(2000) == row, stray, times)
+    assert TimeBudget().rates(mistyped) == pytest.approx(TimeBudget().rates(times), rel=0.1)

@@ -30,6 +30,7 @@ _ROWS_A_BLOCK = 256
 _COARSEST_GUESS = 0.01
 # Within this many steps of 0, scores can thin out so steeply that a rounded value is not its rows' mean.
 _NEAR_STEPS = 5.5
+_MOST_MOVED = 0.9
 _FADING = 0.999
 # As faded counts: one zero within about 2,000 rows, and within 20,000.
 _FEWEST_ZEROS, _FEWEST_ZEROS_TOLD_OF = 0.1, 1e-9
@@ -52,14 +53,13 @@ class RoundedRows(NamedTuple):
     def forecast(self, view: View, spec: ChartSpec) -> tuple[Floats, Floats]:
         """The chart's weights for these rows, and the chances that its limits must allow for."""
         chances, zeros, more, at_the_bound = self._seen_by(view)
-        favoured = _forecasts(chances).weights(spec) > 0
-        others = np.sum(chances * ~favoured, axis=1, keepdims=True) + 1e-300
-        added = more * favoured
-        added *= np.minimum(1, others / 2 / (added.sum(axis=1, keepdims=True) + 1e-300))
-        null = np.where(favoured, chances + added, chances * (1 - added.sum(axis=1, keepdims=True) / others))
+        # What the zeros may hold comes out of all the other outcomes. The rest comes out of those not favoured.
+        tempered = zeros & (_forecasts(chances).weights(spec) > 0)
+        filled = _moved(chances, more * tempered, ~zeros)
+        favoured = _forecasts(filled).weights(spec) > 0
+        null = _moved(filled, more * (favoured & ~zeros), ~favoured)
         alternative = null * np.exp(np.minimum(_forecasts(null).weights(spec), 700)) + 1e-300
         # Most zeros are far below the bound, drift or not. Expecting them all to fail would make the chart deaf.
-        tempered = zeros & favoured
         alternative = np.where(tempered, null + at_the_bound * (alternative - null), alternative)
         on_zeros, on_others = (np.sum(alternative * part, axis=1, keepdims=True) for part in (tempered, ~tempered))
         alternative = np.where(tempered, alternative, alternative * (1 - on_zeros) / on_others)
@@ -124,15 +124,24 @@ def _in_doubt(chances: Floats, zeros: Mask, steps: Floats, shares: Floats, unass
     """`steps` and `shares` have a column for each end. A step is 0 where rounding is of no concern."""
     if not steps.any():
         return None
-    near = ~zeros & (chances < _NEAR_STEPS * steps)
+    given = chances * (1 - unassigned[:, None])
+    near = ~zeros & (given < _NEAR_STEPS * steps)
     rows = np.flatnonzero((near | zeros).any(axis=1))
     chances, zeros, steps = np.maximum(chances[rows], 1e-300), zeros[rows], steps[rows]
     # The most by which the mean of a value's rows differs from it, for a density that falls as fast as 1/p³.
-    off = np.where(near[rows], steps**2 / (4 * np.maximum(chances, steps) + 1e-300), 0)
-    on_zeros = zeros * (steps / 2 + np.maximum(unassigned[rows, None], 0)) / np.maximum(zeros.sum(1, keepdims=True), 1)
+    off = np.where(near[rows], steps**2 / (4 * np.maximum(given[rows], steps) + 1e-300), 0)
+    lacking = np.maximum(unassigned[rows, None] + off.sum(axis=1, keepdims=True), 0)
+    on_zeros = zeros * (steps / 2 + lacking) / np.maximum(zeros.sum(axis=1, keepdims=True), 1)
     more = off + on_zeros + chances * off.sum(axis=1, keepdims=True)
     less = off + chances * (off + on_zeros).sum(axis=1, keepdims=True)
     return RoundedRows(rows, chances, zeros, more, less, steps / 2, shares[rows]) if len(rows) else None
+
+
+def _moved(chances: Floats, added: Floats, givers: Mask) -> Floats:
+    """With `added`, as far as the givers can spare it, and those scaled down to match."""
+    spare, wanted = (np.sum(each, axis=1, keepdims=True) + 1e-300 for each in (chances * givers, added))
+    moved = np.minimum(wanted, _MOST_MOVED * spare)
+    return chances * (1 - givers * moved / spare) + added * moved / wanted
 
 
 def _forecasts(chances: Floats) -> Forecasts:

@@ -10,7 +10,7 @@ from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.dependence import order_follows_outcome
 from calmonitor.stats.log_odds import Floats, Integers, as_binary
-from calmonitor.stats.recalibration.assessment import Replays, Verdict
+from calmonitor.stats.recalibration.assessment import Fault, Replays, Verdict
 from calmonitor.stats.recalibration.families import Auto, Recalibration, fit_recalibration
 from calmonitor.stats.recalibration.lack_of_fit import bent_curve_test, design_effect_in, misfit_test
 from calmonitor.stats.rounding import step_of
@@ -26,14 +26,18 @@ _MOST_ROWS, _MOST_SCORES = 10_000, 500_000
 def judge(scores: Floats, outcomes: Integers, fit: Recalibration, family: str, design: ChartDesign) -> Verdict:
     """`scores` are the model's own, in the reference's order, with one row for each group."""
     replays = _replay(scores, outcomes, family, design, design_effect_in(fit))
-    verdict = Verdict(_calibrated_p_value(scores, outcomes, fit), None, replays)
-    if fit.gamma_interval[1] < 0:
-        return replace(verdict, fault="reversed")
-    if len(outcomes) / design_effect_in(fit) < _FEWEST_ROWS or replays.shuffled < _HALVINGS:
-        return replace(verdict, fault="too_few_rows")
-    if not isinstance(fit, Auto) and misfit_test(fit, *as_binary(fit.apply_scores(scores), outcomes)).matters:
-        return replace(verdict, fault="misfit")
-    return replace(verdict, fault="false_alarms") if replays.signalled > replays.allowed else verdict
+    too_few = len(outcomes) / design_effect_in(fit) < _FEWEST_ROWS or replays.shuffled < _HALVINGS
+    faults: dict[Fault, bool] = {
+        "reversed": fit.gamma_interval[1] < 0,
+        "dependent": design_effect_in(fit) > 1 and (too_few or replays.signalled > replays.allowed),
+        "too_few_rows": too_few,
+        "uninformative": fit.gamma_interval[0] <= 0,
+        "misfit": not isinstance(fit, Auto)
+        and misfit_test(fit, *as_binary(fit.apply_scores(scores), outcomes)).matters,
+        "false_alarms": replays.signalled > replays.allowed,
+    }
+    fault = next((kind for kind, found in faults.items() if found), None)
+    return Verdict(_calibrated_p_value(scores, outcomes, fit), design_effect_in(fit), fault, replays)
 
 
 def _replay(scores: Floats, outcomes: Integers, family: str, design: ChartDesign, design_effect: float) -> Replays:
