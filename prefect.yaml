@@ -9,12 +9,15 @@ pull:
   - prefect.deployments.steps.set_working_directory:
       directory: "{{ $PWD }}"
 
+# If another configuration uses this Prefect server, give these three other names.
 deployments:
   - name: monitor
     entrypoint: flows/monitor.py:monitor
     work_pool: {name: calmonitor}
     schedules:
       - interval: 600
+    # One pass takes all that is new, so a worker that comes back need not make up the runs that it missed.
+    concurrency_limit: {limit: 1, collision_strategy: CANCEL_NEW}
 
   - name: review
     entrypoint: flows/review.py:review

@@ -1,10 +1,10 @@
 """The monitor-level calls of the public interface."""
 
 import os
-from typing import TYPE_CHECKING
 
 from calmonitor.config.project import DEFAULT_FILE, Project
 from calmonitor.errors import InputError
+from calmonitor.inputs.tables.frames import Frame, as_pandas
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status, status
 from calmonitor.monitoring.recalibration.fit import announce, served_recalibration
@@ -12,9 +12,6 @@ from calmonitor.monitoring.reviews.review import Review, list_reviews
 from calmonitor.orchestration.operations import Operations
 from calmonitor.stats.diagnosis.decision import Decision
 from calmonitor.stats.recalibration.families import Recalibration
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Monitor:
@@ -31,8 +28,8 @@ class Monitor:
     """
 
     def __init__(self, name: str | None = None, config: str | os.PathLike[str] = DEFAULT_FILE) -> None:
-        self._project = Project.load(config)
-        self.name = self._project.only(name)
+        project = Project.load(config)
+        self._config, self.name = project.path, project.only(name)
 
     def calibrate(self) -> Recalibration:
         """Fit the recalibration on `reference`, and store it.
@@ -47,8 +44,8 @@ class Monitor:
         assert stored.fit
         return stored.fit
 
-    def run(self, predictions: "pd.DataFrame | None" = None, labels: "pd.DataFrame | None" = None) -> Status:
-        """One pass over what is new. DataFrames are taken as tables in `inbox` and `labels` would be.
+    def run(self, predictions: "Frame | None" = None, labels: "Frame | None" = None) -> Status:
+        """One pass over what is new. Frames (pandas, polars, Arrow) are taken as `inbox` and `labels` take tables.
 
         >>> import pandas as pd
         >>> monitor = Monitor("churn")
@@ -60,7 +57,9 @@ class Monitor:
         with self._open() as monitor:
             if predictions is not None and monitor.settings.model:
                 raise InputError(f"{self.name} scores images itself. Give predictions to a monitor with no `model`.")
-            return Operations(monitor).run(predictions, labels)
+            return Operations(monitor).run(
+                *(None if each is None else as_pandas(each) for each in (predictions, labels))
+            )
 
     def status(self) -> Status:
         """How the monitor stands, from its stored state alone.
@@ -107,7 +106,8 @@ class Monitor:
             return Operations(monitor).promote(by, reason)
 
     def _open(self) -> MonitorContext:
-        return MonitorContext(self._project, self.name)
+        # Read each time, so that a long-lived object agrees with the scheduled passes about the settings.
+        return MonitorContext(Project.load(self._config), self.name)
 
 
 def load_recalibration(

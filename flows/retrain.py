@@ -1,4 +1,4 @@
-"""Retraining. calmonitor starts it as calmonitor-retrain/retrain, so keep those names and the `review` parameter."""
+"""Retraining. calmonitor finds it as calmonitor-retrain, so keep that name and the `review` parameter."""
 
 from typing import Any
 

@@ -118,9 +118,10 @@ def print_status(status: "Status", *, charts: bool) -> None:
     if status.epoch is None:
         return
     version = "" if status.model_version is None else f", model version {status.model_version}"
+    held = f"{status.held:,} held, " if status.held else ""
     out.print(
         f"  Epoch {status.epoch}{version}. In all: {status.scored:,} scored, {status.charted:,} charted, "
-        f"{status.awaiting_labels:,} awaiting labels, {status.quarantined:,} quarantined."
+        f"{status.awaiting_labels:,} awaiting labels, {held}{status.quarantined:,} quarantined."
     )
     if status.skipped:
         out.print("  Skipped: " + "; ".join(f"{rows:,} ({reason})" for reason, rows in status.skipped.items()) + ".")

@@ -86,11 +86,21 @@ def parse_budget(value: Any) -> int | timedelta:
 
 
 def _listed(value: Any) -> Any:
-    return [str(value)] if isinstance(value, str | int) else value
+    """A model's classes are often an array of integers, and so are the columns of a frame made from its outputs."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, str | int | float):
+        return [_name(value)]
+    return [_name(each) for each in value] if isinstance(value, list | tuple | range) else value
+
+
+def _name(value: Any) -> Any:
+    value = value.item() if hasattr(value, "item") else value
+    return str(value) if isinstance(value, int | float) else value
 
 
 Count = Annotated[int, BeforeValidator(parse_count)]
 Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
 Budget = Annotated[int | timedelta, BeforeValidator(parse_budget)]
+Name = Annotated[str, BeforeValidator(_name)]
 # One name or a list of them.
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]

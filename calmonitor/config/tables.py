@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import field_validator
 
-from calmonitor.config.base import Count, Names, Section
+from calmonitor.config.base import Count, Name, Names, Section
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 
@@ -14,14 +14,14 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "p
 class TableSettings(Section):
     """Which columns to read, and how their cells are spelled."""
 
-    id: str | None = None
+    id: Name | None = None
     # One column for an event; one per class, named after it, for several classes.
     prob: Names | None = None
     # Like `prob`, for columns that hold log odds (or, one per class, logits).
     log_odds: Names | None = None
     # One column of outcomes or class names, or a 0/1 column per class.
     label: Names | None = None
-    time: str | None = None
+    time: Name | None = None
     # The other columns to keep, for diagnosis and segments. By default all of them.
     extras: Names | None = None
     delimiter: str | None = None

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from calmonitor.errors import InputError
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.ordering import stable_hash
+from calmonitor.inputs.tables.file_names import is_table, is_unfinished, may_be_table
 from calmonitor.inputs.tables.labels import class_index
-from calmonitor.inputs.tables.reader import TABLE_SUFFIXES
 
 # The batch made of loose files and class folders at the top of the inbox.
 TOP = "."
@@ -89,7 +89,7 @@ def sort_out(batch: str, files: Sequence[File], classes: Sequence[str], image_su
             contents.images.append(file)
         elif _is_table(file):
             contents.tables.append(file)
-        elif file.suffix not in _NOTES and "." in file.path.rpartition("/")[2]:
+        elif file.suffix not in _NOTES and "." in file.name and not is_unfinished(file):
             contents.rejected[file.path] = (
                 "It is not a kind of image or table that calmonitor reads. Convert or remove it."
             )
@@ -142,11 +142,8 @@ def _folder_class(folder: str, classes: Sequence[str]) -> int | None:
 
 
 def _is_table(file: File) -> bool:
-    return file.suffix in TABLE_SUFFIXES and file.suffix not in _NOTES
-
-
-def tables_in(folder: Folder) -> list[File]:
-    return [file for file in folder.all_files() if _is_table(file) or file.problem]
+    """Beside images, other JSON files are their annotations or metadata."""
+    return is_table(file) or (file.name.lower().startswith("labels.json") and may_be_table(file))
 
 
 def file_hashes(images: Sequence[File]) -> NDArray[np.int64]:

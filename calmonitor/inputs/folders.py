@@ -4,6 +4,7 @@ import errno
 import hashlib
 import os
 import re
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,9 +28,14 @@ class File(NamedTuple):
     size: int
     modified: float
     mode: int = 0
-    """Part of the signature, so that a file made readable counts as fixed."""
+    """Part of the signature, so that a file made readable counts as fixed. On an object store, whose times are whole
+    seconds, a checksum of the object's tag."""
     problem: str | None = None
     """Why it can't be read, if listing it showed that. The path of such a folder ends in a slash."""
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
 
     @property
     def suffix(self) -> str:
@@ -79,13 +85,17 @@ class Folder:
     def has(self, path: str) -> bool:
         if self._local:
             return os.path.lexists(self.url(path))
-        return any(file.path == path for file in self.files(path.partition("/")[0] if "/" in path else ""))
+        return path in self._remote_paths
 
     def digest(self, file: File) -> str | None:
         """Of how the file begins. None if it can't be read, which whoever reads it for its content will report."""
         filesystem, root = self._filesystem
         try:
-            start = filesystem.cat_file(f"{root}/{file.path}", 0, _DIGESTED_BYTES) if file.size else b""
+            start = (
+                filesystem.cat_file(f"{root}/{file.path}", start=0, end=min(file.size, _DIGESTED_BYTES))
+                if file.size
+                else b""
+            )
         except OSError:
             return None
         return hashlib.sha256(start).hexdigest()[:16]
@@ -138,9 +148,9 @@ class Folder:
         with self._explained():
             # A long-lived process must see what arrived since its last pass.
             filesystem.invalidate_cache()
-            listing = filesystem.find(root, detail=True)
-            if not listing and not filesystem.exists(root.lstrip("/").split("/")[0]):
-                raise FileNotFoundError(root)
+            listing = _listing(filesystem, root)
+            # s3fs would search the listing again for every file that is read.
+            filesystem.invalidate_cache()
         grouped = defaultdict(list)
         for name, details in listing.items():
             path = name.removeprefix(root).lstrip("/")
@@ -150,8 +160,14 @@ class Folder:
                 and details["type"] == "file"
                 and not (_is_ignored_file(leaf) or any(map(_is_ignored_folder, folders)))
             ):
-                grouped[folders[0] if folders else ""].append(File(path, details["size"], _modified(details)))
+                grouped[folders[0] if folders else ""].append(
+                    File(path, details["size"], _modified(details), zlib.crc32(str(details.get("ETag", "")).encode()))
+                )
         return dict(grouped)
+
+    @cached_property
+    def _remote_paths(self) -> set[str]:
+        return {file.path for files in self._remote_files.values() for file in files}
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -169,6 +185,18 @@ class Folder:
         except Exception as error:
             # Each store's client has its own family of errors.
             raise UnavailableError(f"{where}, which can't be listed now: {describe(error)}") from error
+
+
+def _listing(filesystem: Any, root: str) -> dict[str, dict[str, Any]]:
+    bucket, _, prefix = root.lstrip("/").partition("/")
+    if "s3" in filesystem.protocol:
+        # Only what credentials that are limited to the prefix may ask. It also tells a refusal from an empty folder.
+        first = filesystem.call_s3("list_objects_v2", Bucket=bucket, Prefix=f"{prefix}/".lstrip("/"), MaxKeys=1)
+        return filesystem.find(root, detail=True) if first.get("Contents") else {}
+    listing = filesystem.find(root, detail=True)
+    if not listing and not filesystem.exists(bucket):
+        raise FileNotFoundError(root)
+    return listing
 
 
 def natural_order(name: str) -> tuple[list[str | int], str]:

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from calmonitor.config.project import Project
 from calmonitor.inputs.folders import Folder
 from calmonitor.monitoring.listener import Listener
-from calmonitor.state import lease, monitors
+from calmonitor.state import lease, monitors, sites
 from calmonitor.state.database import Database
 from calmonitor.tracking.connection import Tracking
 
@@ -71,9 +71,17 @@ class MonitorContext:
 
         with lease.hold(self.database, self.id, "monitor", wait=LOCK_WAIT_SECONDS, on_wait=tell) as self._lease:
             try:
+                self._name_site()
                 yield
             finally:
                 self._lease = None
+
+    def _name_site(self) -> None:
+        with self.read() as connection:
+            if sites.is_named(connection, self.database, self.id):
+                return
+        with self.commit() as connection:
+            sites.give_name(connection, self.database, self.id)
 
 
 def tracking_of(project: Project) -> Tracking:

@@ -68,7 +68,7 @@ def estimate_design(
     if monitor.settings.reference and (stored is None or (table is None and len(rows) < _LEAST_ROWS)):
         model, _ = watched_model(monitor)
         data = read_reference(monitor, model)
-        stored = fit_to(monitor.settings, model, data, origin="the reference", now=monitor.now())
+        stored = fit_to(monitor, model, data, origin="the reference")
         scores, source = data.scores, "the reference"
     if table is not None:
         scores, source = _scores_in(monitor, table), table
@@ -83,7 +83,7 @@ def estimate_design(
 
 
 def _scores_in(monitor: MonitorContext, table: str) -> NDArray[np.float64]:
-    chunks = [rows.scores for rows in read_rows(monitor.settings, table, "predictions") if rows.scores is not None]
+    chunks = [rows.scores for rows in read_rows(monitor.settings, table, "table") if rows.scores is not None]
     return np.concatenate(chunks)[-_SAMPLE_ROWS:]
 
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 from calmonitor.errors import InputError, describe, redact
-from calmonitor.inputs.batches import tables_in
+from calmonitor.inputs.tables.file_names import tables_in
 from calmonitor.inputs.tables.names import column_key
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import status
 from calmonitor.monitoring.publishing.notifications import sender
 from calmonitor.monitoring.recalibration.fit import watched_model
 from calmonitor.monitoring.recalibration.pointer import in_registry
-from calmonitor.monitoring.recalibration.stored import bases_of
+from calmonitor.monitoring.recalibration.stored import bases_for
 from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.monitoring.table_rows import read_rows
 from calmonitor.reports.wording import counted
@@ -77,7 +77,7 @@ def _tables(monitor: MonitorContext) -> str:
         urls += [folder.location] if folder.is_file() else [folder.url(file.path) for file in tables_in(folder)[-1:]]
     read = []
     for url in urls:
-        rows = next(read_rows(settings, url, "predictions"))
+        rows = next(read_rows(settings, url, "table"))
         for setting, column in (("segment_by", settings.segment_by), ("group_by", settings.group_by)):
             if column and not settings.labels and len(rows) and column_key(column) not in rows.extras:
                 raise InputError(f"`{setting}` is {column}, but {redact(url)} has no such column.")
@@ -91,12 +91,13 @@ def _model(monitor: MonitorContext) -> str:
     model, _ = watched_model(monitor)
     assert model
     scorer = ScoringJob(monitor, model, ()).scorer()
-    return f"{model} loads, fits `classes` and `outputs`, and scores on the device {scorer.device}."
+    loads = f"{model} loads, fits `classes` and `outputs`, and scores on the device {scorer.device}."
+    return " ".join([loads, *scorer.warnings])
 
 
 def _recalibration(monitor: MonitorContext) -> str:
     model, tags = watched_model(monitor)
-    bases = bases_of(monitor.settings, model)
+    bases = bases_for(monitor, model)
     with monitor.read() as connection:
         if recalibrations.latest(connection, monitor.id, bases) or in_registry(
             monitor.tracking, monitor.name, tags, bases

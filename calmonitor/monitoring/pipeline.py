@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import pandas as pd
 
-from calmonitor.errors import UnavailableError, describe
+from calmonitor.errors import InputError, UnavailableError, describe
 from calmonitor.monitoring import outbox_delivery
 from calmonitor.monitoring.charting.update import chart
 from calmonitor.monitoring.context import MonitorContext
@@ -62,7 +62,7 @@ class Pipeline:
                 with suppress(UnavailableError):
                     self._end(error=storable(describe(error)))
                 raise
-            self._end(error=None)
+            self._end_unless_mlflow_is_stuck()
 
     def flush(self) -> None:
         """Deliver what the outbox holds. What fails stays there, and `status` shows it."""
@@ -99,6 +99,21 @@ class Pipeline:
         chart(self.monitor, on_charted=lifecycle.open_on_signal)
         observe(self.monitor)
         prune(self.monitor)
+
+    def _end_unless_mlflow_is_stuck(self) -> None:
+        """An outage passes by itself. A store that must be upgraded doesn't, so the pass fails, with its work done."""
+        monitor = self.monitor
+        with monitor.read() as connection:
+            was_failing = monitors.get(connection, monitor.id).last_error is not None
+        if was_failing and not monitor.tracking.is_server:
+            # Found before the pass is recorded, so that a spell of failure is told of once.
+            with suppress(UnavailableError), monitor.tracking.connect():
+                pass
+        if not monitor.tracking.lasting_fault:
+            self._end(error=None)
+        if fault := monitor.tracking.lasting_fault:
+            self._end(error=fault)
+            raise InputError(fault)
 
     def _end(self, error: str | None) -> None:
         monitor = self.monitor

@@ -27,6 +27,7 @@ class JobResult:
     scored: list[int]
     failures: dict[int, tuple[str, bool]]
     """Index -> the reason, and whether the file may just be incomplete."""
+    warnings: tuple[str, ...] = ()
 
 
 class ScoringJob:
@@ -54,9 +55,12 @@ class ScoringJob:
     def run(self, advance: Advance | None = None) -> JobResult:
         if not self.paths:
             return JobResult(np.empty(0), [], {})
-        scored = self.scorer().score(self.paths, on_progress=advance)
+        scorer = self.scorer()
+        scored = scorer.score(self.paths, on_progress=advance)
         failures = {index: (failure.reason, failure.may_be_incomplete) for index, failure in scored.failures.items()}
-        return JobResult(_scores(scored.logits, self.settings), np.asarray(scored.ok).tolist(), failures)
+        return JobResult(
+            _scores(scored.logits, self.settings), np.asarray(scored.ok).tolist(), failures, tuple(scorer.warnings)
+        )
 
 
 # Runs jobs, and gives their results in the same order.
@@ -70,7 +74,10 @@ def run_here(jobs: Iterable[ScoringJob], advance: Advance) -> Iterator[JobResult
 
 def score_all(monitor: MonitorContext, model: ModelVersion, paths: Sequence[str], description: str) -> JobResult:
     with monitor.listener.progress(description, len(paths)) as advance:
-        return ScoringJob(monitor, model, paths).run(advance)
+        result = ScoringJob(monitor, model, paths).run(advance)
+    for warning in result.warnings:
+        monitor.listener.warn(f"{monitor.name}: {warning}")
+    return result
 
 
 def _scores(logits: NDArray[np.float64], settings: MonitorSettings) -> NDArray[np.float64]:

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Literal
 
 import pandas as pd
 
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.names import column_key
-from calmonitor.inputs.tables.reader import read_table
+from calmonitor.inputs.tables.reader import read_table, settings_digest
 from calmonitor.inputs.tables.resume import ResumePoint
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.state.documents import Extras
+from calmonitor.state.rows import SourceKind
 from calmonitor.state.sql import storable
 
 # In characters. PostgreSQL indexes up to 2,700 bytes.
@@ -33,7 +33,7 @@ def label_text(label: str | None, outcome: int) -> str:
 def read_rows(
     settings: MonitorSettings,
     source: str | pd.DataFrame,
-    kind: Literal["predictions", "labels"],
+    kind: SourceKind,
     *,
     resume: ResumePoint | None = None,
     growing: bool = False,
@@ -41,7 +41,7 @@ def read_rows(
 ) -> Iterator[Rows]:
     chunks = read_table(
         source,
-        kind=kind,
+        kind="predictions" if kind == "table" else "labels",
         settings=settings.table,
         classes=settings.classes,
         event=settings.event,
@@ -51,8 +51,15 @@ def read_rows(
         require_labels=require_labels,
         style="yaml",
         group_by=settings.group_by,
+        late_labels=bool(settings.labels) and not require_labels,
+        # A time in a table of late labels is likely the label's own.
+        uses_times=kind != "labels",
     )
     return map(_storable_rows, chunks)
+
+
+def reading_digest(settings: MonitorSettings) -> str:
+    return settings_digest(settings.table, settings.classes, settings.event, settings.multiclass)
 
 
 def _storable_rows(rows: Rows) -> Rows:

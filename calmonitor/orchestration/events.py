@@ -3,7 +3,7 @@
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.outbox_delivery import Handler
 from calmonitor.monitoring.reviews.review import get_review
-from calmonitor.orchestration import server
+from calmonitor.orchestration import deployments, server
 from calmonitor.state.rows import OutboxEntry, OutboxKind
 
 REVIEW_OPENED = "calmonitor.review.opened"
@@ -35,10 +35,15 @@ class Dispatcher:
         review_id = entry.payload.review
         assert review_id is not None
         key = f"calmonitor-retrain-{entry.subject}"
-        if server.address() and (
-            run_id := server.start_deployment(server.RETRAIN_DEPLOYMENT, {"review": review_id}, key)
-        ):
+        name = _retraining_deployment(monitor) if server.address() else None
+        if name and (run_id := server.start_deployment(name, {"review": review_id}, key)):
             monitor.listener.say(f"{monitor.name}: retraining was handed to Prefect, as flow run {run_id}.")
             return False
         self.to_retrain_here.append(review_id)
         return True
+
+
+def _retraining_deployment(monitor: MonitorContext) -> str | None:
+    with server.connect() as client:
+        found = deployments.find_own(client, monitor.project, "retrain")
+    return f"calmonitor-retrain/{found.name}" if found else None

@@ -15,9 +15,6 @@ from calmonitor.errors import CalmonitorError, InputError, UnavailableError, des
 if TYPE_CHECKING:
     from prefect.client.orchestration import SyncPrefectClient
 
-MONITOR_DEPLOYMENT = "calmonitor-monitor/monitor"
-REVIEW_DEPLOYMENT = "calmonitor-review/review"
-RETRAIN_DEPLOYMENT = "calmonitor-retrain/retrain"
 # For servers that we start. Prefect's own limits, 20 s to start and 10 s for its SQLite, fail on a busy machine.
 PATIENT_SERVER = {"PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "120", "PREFECT_SERVER_DATABASE_TIMEOUT": "60"}
 _TIMEOUT_SECONDS = 10

@@ -7,15 +7,18 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import Any, cast
 
-from prefect import serve
-from prefect.deployments.runner import EntrypointType
+from prefect import Flow, serve
+from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+from prefect.deployments.runner import EntrypointType, RunnerDeployment
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from calmonitor.config.project import Project
 from calmonitor.errors import CalmonitorError, UnavailableError
 from calmonitor.monitoring.listener import Listener
 from calmonitor.orchestration import server
+from calmonitor.orchestration.deployments import suffix_for, tags_of
 from calmonitor.orchestration.flows import monitor_flow, retrain_flow, review_flow
 
 _START_SECONDS = 120
@@ -25,14 +28,33 @@ def serve_deployments(project: Project, every: timedelta, port: int, listener: L
     """Runs until it is stopped."""
     with _a_server(project, port, listener) as address:
         server.check_health()
-        common = {"parameters": {"config": str(project.path)}, "entrypoint_type": EntrypointType.MODULE_PATH}
-        deployments = [
-            monitor_flow.to_deployment("monitor", interval=every, **common),  # type: ignore[arg-type]
-            review_flow.to_deployment("review", **common),  # type: ignore[arg-type]
-            retrain_flow.to_deployment("retrain", **common),  # type: ignore[arg-type]
-        ]
+        with server.connect() as client:
+            suffix = suffix_for(client, project)
+        if suffix:
+            listener.say(f"Another configuration uses this server, so these deployments' names end in {suffix}.")
+        deployments = deployments_of(project, every, suffix)
         listener.say(f"Monitoring every {every}. Prefect is at {address.removesuffix('/api')}. Stop with Ctrl-C.")
-        serve(*deployments, print_starting_message=False, limit=4)  # type: ignore[arg-type]
+        serve(*deployments, print_starting_message=False, limit=4)
+
+
+def deployments_of(project: Project, every: timedelta, suffix: str) -> list[RunnerDeployment]:
+    def deployment(flow: Flow, name: str, **options: Any) -> RunnerDeployment:
+        made = flow.to_deployment(
+            name + suffix,
+            parameters={"config": str(project.path)},
+            tags=tags_of(project),
+            entrypoint_type=EntrypointType.MODULE_PATH,
+            **options,
+        )
+        return cast(RunnerDeployment, made)
+
+    # One pass takes all that is new, so the runs that were missed while nothing served them are not made up.
+    one_at_a_time = ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW)
+    return [
+        deployment(monitor_flow, "monitor", interval=every, concurrency_limit=one_at_a_time),
+        deployment(review_flow, "review"),
+        deployment(retrain_flow, "retrain"),
+    ]
 
 
 @contextmanager

@@ -18,7 +18,7 @@ _FEWEST_ROWS_FOR_A_SHARE = 20
 
 
 class Finding(NamedTuple):
-    kind: Literal["recommendation", "dependence", "labels", "onset", "classes", "column", "fit"]
+    kind: Literal["recommendation", "data", "dependence", "labels", "onset", "classes", "column", "fit"]
     text: str
 
 
@@ -37,6 +37,7 @@ def headline(
     enough = band.rows >= _FEWEST_ROWS_FOR_A_SHARE
     came_true = percent(band.came_true / band.rows) if enough else f"{band.came_true} in {band.rows}"
     when = f"since {since} or before" if diagnosis.change_index == 0 else f"since about {since}"
+    meaning = f"the data may be at fault: as read, {meaning}" if diagnosis.data_faults else meaning
     return (
         f"{meaning[:1].upper()}{meaning[1:]} {when}: of {kind} near {percent(band.predicted)}, {came_true} came true."
     )
@@ -66,13 +67,15 @@ def _band_meaning(chart: Chart, diagnosis: Diagnosis, event: Sequence[str] | Non
 
 def advice(diagnosis: Diagnosis) -> str:
     decision = diagnosis.recommendation
+    if diagnosis.data_faults:
+        return "The data could explain this signal: put that right, then dismiss it."
     if diagnosis.design_effect > 1:
         return f"This may be a false alarm; if it isn't, probably {decision}."
     return f"Recommended: {decision}." if diagnosis.firm else f"Too early to be sure; probably {decision}."
 
 
 def reason(diagnosis: Diagnosis) -> str:
-    if diagnosis.firm or diagnosis.design_effect > 1:
+    if diagnosis.firm or diagnosis.design_effect > 1 or diagnosis.data_faults:
         return diagnosis.reason
     rows = counted(diagnosis.rows_since, "labelled prediction")
     return f"{diagnosis.reason} More labels may change this: it rests on {rows} since the change."
@@ -91,6 +94,7 @@ def sentences(diagnosis: Diagnosis, *, brief: bool = False) -> list[str]:
 
 def whereabouts(diagnosis: Diagnosis) -> Iterator[Finding]:
     """What to look into: signs of bad labels or of slow drift, and the classes and values at fault."""
+    yield from (Finding("data", text) for text in diagnosis.data_faults.values())
     if diagnosis.design_effect > 1:
         yield Finding(
             "dependence",

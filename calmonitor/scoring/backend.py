@@ -20,6 +20,8 @@ class Scored:
 
 
 class Backend(Protocol):
+    warnings: list[str]
+
     @property
     def device(self) -> str: ...
 

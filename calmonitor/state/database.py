@@ -10,11 +10,16 @@ import sqlalchemy as sa
 
 from calmonitor.errors import InputError, UnavailableError, redact
 
-SCHEMA_REVISION = "0002"
+SCHEMA_REVISION = "0003"
 VERSION_TABLE = "calmonitor_version"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
 _SQLITE_WAIT_SECONDS = 60
+# The first with RETURNING.
+_OLDEST_SQLITE = (3, 35)
+# PostgreSQL's codes for a missing privilege, and for having no schema to create a table in.
+_NOT_ALLOWED = ("42501", "3F000")
+_GRANT = "Make its user the database's owner, or GRANT CREATE ON SCHEMA public and all rights on calmonitor's tables."
 _MIGRATION_LOCK = 0x63616C6D6F6E
 
 
@@ -27,6 +32,16 @@ class Database:
         except BaseException:
             self.close()
             raise
+
+    @property
+    def location(self) -> str:
+        """The file, or the database's name, which stays the same whichever address its server is reached by."""
+        name = self._engine.url.database or ""
+        return str(Path(name).resolve()) if self.is_file else name
+
+    @property
+    def is_file(self) -> bool:
+        return self._engine.dialect.name == "sqlite"
 
     def close(self) -> None:
         self._engine.dispose()
@@ -58,6 +73,11 @@ class Database:
             yield
         except sa.exc.DBAPIError as error:
             reason = redact(str(error.orig).strip().splitlines()[0])
+            if getattr(error.orig, "sqlstate", None) in _NOT_ALLOWED or "readonly database" in reason:
+                remedy = (
+                    _GRANT if self._engine.dialect.name == "postgresql" else "Grant write access to it and its folder."
+                )
+                raise InputError(f"The state database {self.name} may not be changed: {reason}. {remedy}") from error
             if isinstance(error, sa.exc.OperationalError) or error.connection_invalidated:
                 raise UnavailableError(
                     f"The state database {self.name} can't be used: {reason}. Nothing is lost. "
@@ -118,6 +138,11 @@ def _create_engine(url: str) -> sa.Engine:
 
 
 def _sqlite_engine(url: sa.URL) -> sa.Engine:
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        raise InputError(
+            f"This Python has SQLite {'.'.join(map(str, sqlite3.sqlite_version_info))}, and calmonitor needs 3.35 or "
+            "later. Use a Python with a newer one, or set `state` to a PostgreSQL database."
+        )
     Path(url.database or ".").parent.mkdir(parents=True, exist_ok=True)
     engine = sa.create_engine(url, connect_args={"timeout": _SQLITE_WAIT_SECONDS, "isolation_level": None})
 

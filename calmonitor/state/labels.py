@@ -25,6 +25,8 @@ class Label(NamedTuple):
     """Of a table of labels. None for a label that comes with its prediction."""
     time: float | None = None
     time_is_date: bool = False
+    may_be_old: bool = False
+    """From a table with no marks, so it may be one that has been read before."""
 
 
 class Unmatched(NamedTuple):
@@ -42,6 +44,7 @@ class LabelChange(NamedTuple):
 
 
 def keep(connection: sa.Connection, monitor_id: int, scope: str, new: Sequence[Unmatched]) -> None:
+    """A label that is waiting for the same id already stays."""
     labels = [each.label for each in new]
     sql.insert_many(
         connection,
@@ -59,6 +62,7 @@ def keep(connection: sa.Connection, monitor_id: int, scope: str, new: Sequence[U
             UnmatchedLabels.extras: [label.extras for label in labels],
             UnmatchedLabels.received_at: [label.received_at for label in labels],
         },
+        unless_there=True,
     )
 
 
@@ -68,9 +72,9 @@ def forget(connection: sa.Connection, monitor_id: int, scope: str, keys: Sequenc
         sql.delete(connection, UnmatchedLabels, *own, UnmatchedLabels.key.in_(some))
 
 
-def forget_source(connection: sa.Connection, source: SourceRow) -> None:
+def unmatched_of(connection: sa.Connection, source: SourceRow) -> list[UnmatchedLabelRow]:
     own = UnmatchedLabels.monitor_id == source.monitor_id, UnmatchedLabels.source_id == source.id
-    sql.delete(connection, UnmatchedLabels, *own)
+    return _UNMATCHED.all(connection, *own)
 
 
 def unmatched_after(connection: sa.Connection, monitor_id: int, after_id: int) -> list[UnmatchedLabelRow]:

@@ -54,6 +54,27 @@ def set_announced(connection: sa.Connection, monitor_id: int, troubles: list[str
     sql.update(connection, {Monitors.announced: troubles}, Monitors.id == monitor_id)
 
 
+def clear_ignored_before(connection: sa.Connection, monitor_id: int) -> None:
+    sql.update(connection, {Monitors.ignored_before: None}, Monitors.id == monitor_id)
+
+
+def set_first_score_columns(connection: sa.Connection, monitor_id: int, names: list[str]) -> None:
+    sql.update(connection, {Monitors.score_columns: names}, Monitors.id == monitor_id, Monitors.score_columns.is_(None))
+
+
+def advance_charted_through(connection: sa.Connection, monitor_id: int, time: float) -> None:
+    behind = sa.or_(Monitors.charted_through.is_(None), Monitors.charted_through < time)
+    sql.update(connection, {Monitors.charted_through: time}, Monitors.id == monitor_id, behind)
+
+
+def set_had_label_wait(connection: sa.Connection, monitor_id: int, had: bool) -> None:
+    sql.update(connection, {Monitors.had_label_wait: had}, Monitors.id == monitor_id)
+
+
+def set_site(connection: sa.Connection, monitor_id: int, site: str, home: str) -> None:
+    sql.update(connection, {Monitors.site: site, Monitors.home: home}, Monitors.id == monitor_id)
+
+
 def add_skipped(connection: sa.Connection, monitor_id: int, change: Mapping[str, int]) -> None:
     if any(change.values()):
         totals = Counter(get(connection, monitor_id).skipped or {})

@@ -42,12 +42,13 @@ class Arrivals:
     ranks: Sequence[int]
     labels: Sequence[str | None]
     outcomes: Sequence[int | None]
-    name_hashes: Sequence[int] | None = None
+    name_hashes: Sequence[int | None] | None = None
     file_hashes: Sequence[int] | None = None
     times: Sequence[float | None] | None = None
     times_are_dates: bool = False
     extras: Sequence[Extras | None] | None = None
     unassigned: Sequence[float] | None = None
+    backfilled: Sequence[bool] | None = None
 
 
 def add(connection: sa.Connection, source: SourceRow, epoch_id: int, new: Arrivals, now: float) -> None:
@@ -73,6 +74,7 @@ def add(connection: sa.Connection, source: SourceRow, epoch_id: int, new: Arriva
         _p.labelled_at: [None if outcome is None else now for outcome in new.outcomes],
         _p.extras: new.extras,
         _p.unassigned: new.unassigned,
+        _p.backfilled: new.backfilled,
     }
     sql.insert_many(connection, {column: values for column, values in columns.items() if values is not None})
 
@@ -95,6 +97,30 @@ def latest_outcomes_of(rows: Sequence[ChartedPrediction]) -> Integers:
 
 def by_key(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> dict[str, PredictionRow]:
     return {row.key: row for row in _ROWS.among(connection, _p.key, keys, _p.monitor_id == monitor_id)}
+
+
+def by_id(connection: sa.Connection, ids: Sequence[int]) -> dict[int, PredictionRow]:
+    return {row.id: row for row in _ROWS.among(connection, _p.id, ids)}
+
+
+def ids_from(connection: sa.Connection, source: SourceRow, first_id: int) -> list[int]:
+    return list(
+        connection.scalars(sa.select(_p.id).where(_p.id >= first_id, _p.source_id == source.id).order_by(_p.id))
+    )
+
+
+def keys_by_number(connection: sa.Connection, monitor_id: int, hashes: Sequence[int]) -> list[str]:
+    """The ids that spell one of these numbers otherwise than plainly."""
+    query = sa.select(_p.key).where(*_indexed(_p.name_hash, monitor_id))
+    return [key for (key,) in sql.among(connection, query, _p.name_hash, hashes)]
+
+
+def give_ids(
+    connection: sa.Connection, rows: Sequence[PredictionRow], keys: Sequence[str], name_hashes: Sequence[int | None]
+) -> None:
+    first_keys = [row.first_key or row.key for row in rows]
+    changes: dict[sql.Column, Iterable[object]] = {_p.key: keys, _p.first_key: first_keys, _p.name_hash: name_hashes}
+    sql.update_many(connection, _p.id, [row.id for row in rows], changes)
 
 
 def known_keys(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> set[str]:
@@ -134,10 +160,6 @@ def move(connection: sa.Connection, row: PredictionRow, source: SourceRow, key: 
 
 def of_source(connection: sa.Connection, source: SourceRow) -> Iterator[list[PredictionContent]]:
     return _CONTENTS.pages(connection, *sources.made_by(source), order=[_p.id])
-
-
-def first_of_source(connection: sa.Connection, source: SourceRow) -> PredictionContent | None:
-    return _CONTENTS.first(connection, *sources.made_by(source), order=[_p.id])
 
 
 def next_id(connection: sa.Connection) -> int:
@@ -186,6 +208,15 @@ def stop_waiting(connection: sa.Connection, epoch_id: int, *, made_before: float
     return sql.update(connection, {_p.step: LEFT_OUT}, *overdue)
 
 
+def leave_out_passed_over(connection: sa.Connection, epoch_id: int) -> int:
+    """Leave out the waiting rows that are no newer than a charted one. Returns how many."""
+    newest = connection.scalar(sa.select(sa.func.max(_p.timestamp)).where(_p.epoch_id == epoch_id, _p.step > LEFT_OUT))
+    if newest is None:
+        return 0
+    passed = _p.epoch_id == epoch_id, _p.timestamp <= newest
+    return sum(sql.update(connection, {_p.step: LEFT_OUT}, *passed, *kind) for kind in (_READY, _UNLABELLED))
+
+
 def charted(connection: sa.Connection, epoch_id: int, first: int, last: int) -> list[ChartedPrediction]:
     """Steps `first` to `last`."""
     return _CHARTED_ROWS.all(connection, _p.epoch_id == epoch_id, _p.step.between(max(first, 1), last), order=[_p.step])
@@ -221,6 +252,18 @@ def expired(
 
 def count_unlabelled(connection: sa.Connection, epoch_id: int) -> int:
     return sql.count(connection, _p.epoch_id == epoch_id, *_UNLABELLED)
+
+
+def count_held(connection: sa.Connection, epoch_id: int, *, made_after: float | None = None) -> int:
+    return sql.count(connection, _p.epoch_id == epoch_id, *_READY, *([_p.time > made_after] if made_after else []))
+
+
+def never_labelled_since(
+    connection: sa.Connection, epoch_id: int, arrived_at: float, limit: int
+) -> list[PredictionContent]:
+    """The latest of those that `label_wait` gave up on."""
+    given_up = _p.epoch_id == epoch_id, _p.step == LEFT_OUT, _p.outcome.is_(None), _p.arrived_at >= arrived_at
+    return _CONTENTS.all(connection, *given_up, order=[_p.id.desc()], limit=limit)
 
 
 def unlabelled_since(

@@ -1,13 +1,14 @@
 """Removing old detail. Epochs, thinned points, signals, reviews and decisions stay."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import repeat
 
 import numpy as np
 import sqlalchemy as sa
 
+from calmonitor.inputs.ordering import stable_hash
 from calmonitor.state import sql
-from calmonitor.state.rows import EpochRow
+from calmonitor.state.rows import EpochRow, PrunedRow
 from calmonitor.state.schema import LabelChanges, Predictions, Pruned, PrunedIds, Quarantine, Traces, UnmatchedLabels
 from calmonitor.stats.log_odds import Integers
 
@@ -17,17 +18,28 @@ def remove_predictions(connection: sa.Connection, ids: Sequence[int]) -> None:
         sql.delete(connection, Predictions, Predictions.id.in_(some))
 
 
-def remember_ids(connection: sa.Connection, monitor_id: int, hashes: Sequence[int]) -> None:
-    sql.insert_many(connection, {PrunedIds.monitor_id: repeat(monitor_id), PrunedIds.hash: hashes}, unless_there=True)
+_PRUNED = sql.RowReader(PrunedIds, PrunedRow)
 
 
-def has_pruned_ids(connection: sa.Connection, monitor_id: int) -> bool:
-    return bool(connection.scalar(sa.select(sa.exists().where(PrunedIds.monitor_id == monitor_id))))
+def remember_ids(connection: sa.Connection, monitor_id: int, rows: Sequence[PrunedRow]) -> None:
+    """An id that has come round again stands for its latest prediction."""
+    for some in sql.in_slices([row.hash for row in rows]):
+        sql.delete(connection, PrunedIds, PrunedIds.monitor_id == monitor_id, PrunedIds.hash.in_(some))
+    columns: dict[sql.Column, Iterable[object]] = {
+        PrunedIds.monitor_id: repeat(monitor_id),
+        PrunedIds.hash: [row.hash for row in rows],
+        PrunedIds.probability: [row.probability for row in rows],
+        PrunedIds.time: [row.time for row in rows],
+    }
+    sql.insert_many(connection, columns, unless_there=True)
 
 
-def pruned_among(connection: sa.Connection, monitor_id: int, hashes: Sequence[int]) -> set[int]:
-    query = sa.select(PrunedIds.hash).where(PrunedIds.monitor_id == monitor_id)
-    return {found for (found,) in sql.among(connection, query, PrunedIds.hash, hashes)}
+def pruned_by_key(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> dict[str, PrunedRow]:
+    if not connection.scalar(sa.select(sa.exists().where(PrunedIds.monitor_id == monitor_id))):
+        return {}
+    by_hash = dict(zip(stable_hash(keys).tolist(), keys, strict=True))
+    found = _PRUNED.among(connection, PrunedIds.hash, list(by_hash), PrunedIds.monitor_id == monitor_id)
+    return {by_hash[row.hash]: row for row in found}
 
 
 def remember_in_source(connection: sa.Connection, source_id: int, hashes: Integers) -> None:

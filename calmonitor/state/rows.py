@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple, Protocol
 
 from calmonitor.inputs.tables.resume import ResumePoint
+from calmonitor.inputs.tables.rows import Doubt
 from calmonitor.state.documents import (
     EpochDesign,
     Extras,
@@ -17,6 +18,7 @@ from calmonitor.stats.diagnosis.decision import Decision
 
 SourceKind = Literal["batch", "table", "labels", "batch_labels"]
 OutboxKind = Literal["diagnose", "store_recalibration", "publish_epoch", "publish_review", "notify", "event", "retrain"]
+NoteKind = Literal[Doubt, "unfinished_line", "backfill", "ended_epoch", "other_site", "device"]
 RecordedDecision = Literal[Decision, "promote", "superseded"]
 RetrainingState = Literal["requested", "running", "failed", "finished"]
 
@@ -30,6 +32,17 @@ class MonitorRow(NamedTuple):
     last_error: str | None
     announced: list[str] | None
     skipped: dict[str, int] | None
+    ignored_before: float | None
+    score_columns: list[str] | None
+    charted_through: float | None
+    had_label_wait: bool | None
+    site: str | None
+    home: str | None
+
+
+class NoteRow(NamedTuple):
+    kind: NoteKind
+    text: str
 
 
 class RecalibrationRow(NamedTuple):
@@ -70,6 +83,18 @@ class SourceRow(NamedTuple):
     resume: ResumePoint | None
     skipped: dict[str, int] | None
     first_prediction: int
+    read_with: str | None
+    has_marks: bool | None
+
+
+class KnownSource(NamedTuple):
+    """What is compared with a folder's listing."""
+
+    id: int
+    path: str
+    signature: str | None
+    read_with: str | None
+    gone_at: float | None
 
 
 class HasScores(Protocol):
@@ -105,6 +130,7 @@ class PredictionRow(NamedTuple):
 
 
 class PredictionContent(NamedTuple):
+    id: int
     key: str
     score: float | None
     class_scores: bytes | None
@@ -121,6 +147,7 @@ class ReadyPrediction(NamedTuple):
     score: float | None
     class_scores: bytes | None
     unassigned: float | None
+    time: float | None
     timestamp: float
     sort_batch: int
     outcome: int
@@ -131,8 +158,10 @@ class ChartedPrediction(NamedTuple):
     key: str
     score: float | None
     class_scores: bytes | None
+    time: float | None
     timestamp: float
     arrived_at: float
+    backfilled: bool | None
     label: str | None
     latest_outcome: int
     outcome: int
@@ -153,6 +182,12 @@ class UnmatchedLabelRow(NamedTuple):
     extras: Extras | None
     received_at: float
     ambiguous: bool
+
+
+class PrunedRow(NamedTuple):
+    hash: int
+    probability: float | None
+    time: float | None
 
 
 class QuarantineRow(NamedTuple):

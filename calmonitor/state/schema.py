@@ -79,6 +79,29 @@ class Monitors(Table):
     announced: Mapped[list[str] | None] = mapped_column(_JSON)
     # Reason -> number of rows left out.
     skipped: Mapped[dict[str, int] | None] = mapped_column(_JSON)
+    # Until the first pass after an upgrade: the last pass of a version that read fewer kinds of table.
+    ignored_before: Mapped[float | None]
+    # The columns that its predictions first came from, by `signed`.
+    score_columns: Mapped[list[str] | None] = mapped_column(_JSON)
+    # The time that the charts have got to, by the predictions' own dates.
+    charted_through: Mapped[float | None]
+    # Whether `label_wait` was set when rows were last charted.
+    had_label_wait: Mapped[bool | None]
+    # Tells this state from another that shares its MLflow. `home` is where the state was when it got that name.
+    site: Mapped[str | None]
+    home: Mapped[str | None]
+
+
+class Notes(Table):
+    """The latest thing of each kind that a pass noticed, and that `status` can't work out later."""
+
+    __tablename__ = "notes"
+
+    monitor_id: Mapped[Id] = _link("monitors")
+    kind: Mapped[str] = mapped_column(primary_key=True)
+    source_id: Mapped[int | None]
+    text: Mapped[str]
+    at: Mapped[float]
 
 
 class Leases(Table):
@@ -145,6 +168,24 @@ class Sources(Table):
     skipped: Mapped[dict[str, int] | None] = mapped_column(_JSON)
     # No prediction from this source has a smaller id, which spares an index on a large table.
     first_prediction: Mapped[Big]
+    # A digest of the settings that a table was last tried with.
+    read_with: Mapped[str | None]
+    # Whether `marks` has all of its rows. Not so if it was read before schema 0003, or has long been gone.
+    has_marks: Mapped[bool | None]
+    gone_at: Mapped[float | None]
+
+
+class Marks(Table):
+    """What tables held when they were last read, in runs of rows. marks.py has the format."""
+
+    __tablename__ = "marks"
+    __table_args__ = (sa.Index("ix_marks_monitor_id_has_ids_id", "monitor_id", "has_ids", "id"),)
+
+    id: Mapped[BigId]
+    monitor_id: Mapped[int] = _link("monitors")
+    source_id: Mapped[int] = _link("sources", index=True)
+    has_ids: Mapped[bool]
+    packed: Mapped[bytes]
 
 
 class Predictions(Table):
@@ -170,7 +211,7 @@ class Predictions(Table):
     epoch_id: Mapped[int]
     source_id: Mapped[int]
     key: Mapped[str]
-    # Of an image's bare file name, for labels that give no folder.
+    # Of an image's bare file name, for labels that give no folder. For a row, of its id's plain number.
     name_hash: Mapped[Big | None]
     # Of an image's name, size and time, which a move leaves as they are.
     file_hash: Mapped[Big | None]
@@ -196,6 +237,8 @@ class Predictions(Table):
     step: Mapped[Big | None]
     # What its class probabilities lacked of 1, as they were given.
     unassigned: Mapped[float | None]
+    # It came after much later predictions had been charted.
+    backfilled: Mapped[bool | None]
     # When the prediction was made, as far as we know. Not stored.
     timestamp: Mapped[float] = column_property(sa.func.coalesce(time, arrived_at))
 
@@ -208,6 +251,9 @@ class PrunedIds(Table):
 
     monitor_id: Mapped[Id]
     hash: Mapped[Big] = mapped_column(primary_key=True)
+    # They tell the same row from a new one whose id has come round again. Null before schema 0003.
+    probability: Mapped[float | None]
+    time: Mapped[float | None]
 
 
 class Pruned(Table):

@@ -8,10 +8,11 @@ import sqlalchemy as sa
 
 from calmonitor.inputs.tables.resume import ResumePoint
 from calmonitor.state import monitors, sql
-from calmonitor.state.rows import QuarantineRow, SourceKind, SourceRow
+from calmonitor.state.rows import KnownSource, QuarantineRow, SourceKind, SourceRow
 from calmonitor.state.schema import Predictions, Quarantine, Sources
 
 _SOURCES = sql.RowReader(Sources, SourceRow)
+_KNOWN = sql.RowReader(Sources, KnownSource)
 _QUARANTINE = sql.RowReader(Quarantine, QuarantineRow)
 
 
@@ -21,9 +22,18 @@ class Rejection(NamedTuple):
     waiting_signature: str | None = None
 
 
-def signatures(connection: sa.Connection, monitor_id: int, kind: SourceKind) -> dict[str, str | None]:
-    query = sa.select(Sources.path, Sources.signature).where(Sources.monitor_id == monitor_id, Sources.kind == kind)
-    return dict(connection.execute(query).all())
+def known(connection: sa.Connection, monitor_id: int, kind: SourceKind) -> dict[str, KnownSource]:
+    return {row.path: row for row in _KNOWN.all(connection, Sources.monitor_id == monitor_id, Sources.kind == kind)}
+
+
+def set_gone(connection: sa.Connection, source_ids: Sequence[int], at: float | None) -> None:
+    for some in sql.in_slices(source_ids):
+        sql.update(connection, {Sources.gone_at: at}, Sources.id.in_(some))
+
+
+def gone_with_marks(connection: sa.Connection, monitor_id: int, before: float) -> list[int]:
+    own = Sources.monitor_id == monitor_id, Sources.gone_at < before, Sources.has_marks == sa.true()
+    return list(connection.scalars(sa.select(Sources.id).where(*own)))
 
 
 def get(connection: sa.Connection, source_id: int) -> SourceRow:
@@ -40,7 +50,13 @@ def ensure(connection: sa.Connection, monitor_id: int, kind: SourceKind, path: s
     first = (connection.scalar(sa.select(sa.func.max(Predictions.id))) or 0) + 1
     return _SOURCES.insert(
         connection,
-        {Sources.monitor_id: monitor_id, Sources.kind: kind, Sources.path: path, Sources.first_prediction: first},
+        {
+            Sources.monitor_id: monitor_id,
+            Sources.kind: kind,
+            Sources.path: path,
+            Sources.first_prediction: first,
+            Sources.has_marks: True,
+        },
     )
 
 
@@ -53,6 +69,10 @@ def set_signature(
 
 def set_resume(connection: sa.Connection, source_id: int, resume: ResumePoint | None) -> None:
     sql.update(connection, {Sources.resume: resume}, Sources.id == source_id)
+
+
+def set_read_with(connection: sa.Connection, source_id: int, settings: str) -> None:
+    sql.update(connection, {Sources.read_with: settings}, Sources.id == source_id)
 
 
 def rename(connection: sa.Connection, source: SourceRow, path: str, separator: str) -> None:

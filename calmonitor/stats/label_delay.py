@@ -1,10 +1,11 @@
 """Do labels come sooner for one outcome? Charted as they arrive, such labels make a healthy model signal."""
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import ndtr
 from scipy.stats import poisson, rankdata
 
 from calmonitor.stats.diagnosis.ranking import ranking
+from calmonitor.stats.log_odds import chances_of
 
 # The question is asked on every pass, so chance alone must almost never answer yes.
 _FALSE_WARNING_RATE = 1e-6
@@ -14,7 +15,7 @@ _LEAST_DELAY_RATIO = 1.5
 _LEAST_DELAY_GAP = 60.0
 # Drift makes an outcome scarcer than predicted; only waiting for its labels makes it all but vanish.
 _MOST_SHARE_OF_EXPECTED = 0.05
-_LEAST_SHARE_LIKELIER = 0.6
+_LEAST_SHARE_LIKELIER = 0.55
 _REMEDY = "Charting labels as they arrive can then make a healthy model signal. Set label_wait to the longest delay."
 
 
@@ -30,12 +31,17 @@ def delay_depends_on_outcome(
     if not known.any():
         return None
     delays, outcomes, scores = np.maximum(delays[known], 0), outcomes[known], scores[known]
-    overdue = waiting_ages > _LEAST_DELAY_RATIO * np.median(delays) + _LEAST_DELAY_GAP
+    overdue = waiting_ages >= np.median(delays) - _LEAST_DELAY_GAP
     backlog = waiting_scores[overdue][np.argsort(waiting_ages[overdue])]
-    finding = _unequal_delays(delays, outcomes, scores)
-    if finding is None and len(backlog):
-        finding = _missing_outcomes(outcomes, scores, backlog) or _chosen_by_outcome(outcomes, scores, backlog)
+    finding = _unequal_delays(delays, outcomes, scores) or labels_favour_an_outcome(outcomes, scores, backlog)
     return finding and f"{finding} {_REMEDY}"
+
+
+def labels_favour_an_outcome(outcomes: np.ndarray, scores: np.ndarray, unlabelled: np.ndarray) -> str | None:
+    """What shows it, or None. `unlabelled` has the scores of the rows that could have had a label, in order of time."""
+    if not len(unlabelled) or not len(outcomes):
+        return None
+    return _missing_outcomes(outcomes, scores, unlabelled) or _chosen_by_outcome(outcomes, scores, unlabelled)
 
 
 def _unequal_delays(delays: np.ndarray, outcomes: np.ndarray, scores: np.ndarray) -> str | None:
@@ -63,41 +69,37 @@ def _missing_outcomes(outcomes: np.ndarray, scores: np.ndarray, backlog: np.ndar
     """Before the slow labels start to come there are no delays to compare, only one outcome and a backlog."""
     commonest = int(np.bincount(outcomes).argmax())
     others = int(np.sum(outcomes != commonest))
-    chance_of_other = 1 - np.concatenate([_chances(scores, commonest), _chances(backlog, commonest)])
+    chance_of_other = 1 - np.concatenate([chances_of(scores, commonest), chances_of(backlog, commonest)])
     # Were the labelled rows a fair sample, they would hold this many; and the backlog must be able to hide them.
     expected = min(len(outcomes) * chance_of_other.mean(), len(backlog))
     if others > _MOST_SHARE_OF_EXPECTED * expected or poisson.cdf(others, expected) > _FALSE_WARNING_RATE:
         return None
     name, _ = _names(commonest, scores)
     return (
-        f"Labels seem to come sooner for {name}: they are {len(outcomes) - others:,} of the last {len(outcomes):,} "
+        f"Labels seem to come only or sooner for {name}: they are {len(outcomes) - others:,} of the last {len(outcomes):,} "
         f"labels, though only about {1 - chance_of_other.mean():.1%} of the predictions should be, "
-        f"and {len(backlog):,} older predictions still have none."
+        f"and {len(backlog):,} other predictions have none."
     )
 
 
 def _chosen_by_outcome(outcomes: np.ndarray, scores: np.ndarray, backlog: np.ndarray) -> str | None:
     """Labels that favour an outcome show more of it than predicted, and also favour the rows where it was likely."""
     seen = np.unique(outcomes)
-    excesses = [np.sum(outcomes == each) - _chances(scores, each).sum() for each in seen]
+    excesses = [np.sum(outcomes == each) - chances_of(scores, each).sum() for each in seen]
     outcome = int(seen[np.argmax(excesses)])
-    chances, occurred = _chances(scores, outcome), int(np.sum(outcomes == outcome))
+    chances, occurred = chances_of(scores, outcome), int(np.sum(outcomes == outcome))
     if ndtr((chances.sum() - occurred) / np.sqrt(np.sum(chances * (1 - chances)) + 1)) > _FALSE_WARNING_RATE:
         return None
     # Scores that drift over time could set the labelled rows apart from one end of the backlog, but not from both.
-    newest, _, oldest = np.array_split(_chances(backlog, outcome), 3)
+    newest, _, oldest = np.array_split(chances_of(backlog, outcome), 3)
     for waiting in (newest, oldest):
         likelier = ranking(np.concatenate([chances, waiting]), np.repeat([1, 0], [len(chances), len(waiting)]))
         if likelier is None or likelier.low < _LEAST_SHARE_LIKELIER:
             return None
     return (
-        f"Labels seem to come sooner for {_names(outcome, scores)[0]}: the last {len(outcomes):,} labels hold "
-        f"{occurred:,} where {chances.sum():,.0f} were predicted, and the rows still waiting look less like them."
+        f"Labels seem to come only or sooner for {_names(outcome, scores)[0]}: the last {len(outcomes):,} labels hold "
+        f"{occurred:,} where {chances.sum():,.0f} were predicted, and the rows without one look less like them."
     )
-
-
-def _chances(scores: np.ndarray, outcome: int) -> np.ndarray:
-    return np.exp(scores[:, outcome]) if scores.ndim == 2 else expit(scores if outcome else -scores)
 
 
 def _names(outcome: int, scores: np.ndarray) -> tuple[str, str]:

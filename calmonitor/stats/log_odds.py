@@ -6,6 +6,7 @@ probabilities, shape (n, K). Both are always finite.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,6 +22,8 @@ PROBABILITY_CLIP = 1e-16
 LOG_ODDS_CLIP = -math.log(PROBABILITY_CLIP)
 # No probability changes beyond this, and sums of squares can't overflow within it.
 LARGEST_SCORE = 1e9
+# Libraries that add up in single or half precision go this far past 0 and 1.
+OVERSHOOT = 1e-3
 
 _NOT_PROBABILITIES = "Probabilities lie between 0 and 1; pass log_odds=True if these are log odds or logits."
 
@@ -37,6 +40,10 @@ def from_probabilities(p: ArrayLike) -> tuple[Floats, int]:
 
 def to_probabilities(scores: Floats) -> Floats:
     return np.exp(scores) if scores.ndim == 2 else expit(scores)
+
+
+def chances_of(scores: Floats, outcome: int) -> Floats:
+    return np.exp(scores[:, outcome]) if scores.ndim == 2 else expit(scores if outcome else -scores)
 
 
 def event_log_odds(logits: Floats, event_indices: Sequence[int]) -> Floats:
@@ -86,8 +93,7 @@ def checked_scores(p: ArrayLike, *, log_odds: bool = False) -> Floats:
     _require(~np.isnan(values), values, "p", "Drop the rows that have no prediction.")
     if log_odds:
         return _finite(values)
-    _require((values >= 0) & (values <= 1), values, "p", _NOT_PROBABILITIES)
-    return from_probabilities(values)[0]
+    return from_probabilities(_probabilities(values))[0]
 
 
 def checked_rows(p: ArrayLike, y: ArrayLike, *, log_odds: bool = False) -> tuple[Floats, Integers]:
@@ -107,7 +113,7 @@ def checked_class_scores(p: ArrayLike, *, log_odds: bool = False) -> Floats:
     if log_odds:
         _require(np.isfinite(values.max(axis=1)), values.max(axis=1), "The largest of p", "It must be finite.")
         return np.nan_to_num(log_softmax(values, axis=1), neginf=-LOG_ODDS_CLIP)
-    _require((values >= 0) & (values <= 1), values, "p", _NOT_PROBABILITIES)
+    values = _probabilities(values)
     totals = values.sum(axis=1)
     adds_up = np.abs(totals - 1) <= np.maximum(0.05, rounding_slack(values))
     _require(adds_up, totals, "The sum of p", "A row's probabilities must add up to 1.")
@@ -126,9 +132,24 @@ def _finite(log_odds: Floats) -> Floats:
     return np.clip(finite, -LARGEST_SCORE, LARGEST_SCORE)
 
 
+def _probabilities(values: Floats) -> Floats:
+    _require((values >= -OVERSHOOT) & (values <= 1 + OVERSHOOT), values, "p", _NOT_PROBABILITIES)
+    return values.clip(0, 1)
+
+
+def without_tensors(values: Any) -> Any:
+    """NumPy takes no tensor that needs gradients, is on a GPU or is in bfloat16."""
+    if hasattr(values, "detach"):
+        tensor = values.detach().cpu()
+        return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
+    if isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
+        return [without_tensors(each) for each in values]
+    return values
+
+
 def _numbers(values: ArrayLike, name: str) -> Floats:
     try:
-        return np.asarray(values, dtype=np.float64)
+        return np.asarray(without_tensors(values), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers: {error}") from None
 

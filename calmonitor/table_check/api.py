@@ -7,6 +7,8 @@ from functools import wraps
 from pathlib import Path
 from typing import Literal, ParamSpec
 
+from numpy.typing import ArrayLike
+
 from calmonitor.config.monitor import Family
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.request import SettingStyle
@@ -42,7 +44,7 @@ def check(
     id: str | None = None,
     extras: str | Sequence[str] | None = None,
     event: str | int | Sequence[str] | None = None,
-    classes: Sequence[str] | None = None,
+    classes: Sequence[str] | ArrayLike | None = None,
     segment_by: str | None = None,
     group_by: str | None = None,
     recalibrate_on: int | str | None = None,
@@ -63,8 +65,8 @@ def check(
     Columns with obvious names are found without being named.
 
     Args:
-        table: A path, an fsspec URL or a DataFrame.
-        prob: The column of the event's probability, or a list with a column for each class.
+        table: A path or fsspec URL of a file or folder; a pandas, polars or Arrow frame; or a dict of columns.
+        prob: The column of the event's probability or of lists of probabilities, or a column for each class.
         log_odds: The same, for log odds or logits.
         label: The column of what happened, or a list with a 0/1 column for each class.
         time: The column of dates or numbers that give the order. "none" keeps the row order.

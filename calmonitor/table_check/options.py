@@ -6,7 +6,7 @@ from typing import Self
 
 from pydantic import Field, ValidationError, field_validator
 
-from calmonitor.config.base import Budget, Count, Names
+from calmonitor.config.base import Budget, Count, Name, Names
 from calmonitor.config.loading import describe_invalid
 from calmonitor.config.monitor import Family
 from calmonitor.config.tables import TableSettings
@@ -18,11 +18,11 @@ from calmonitor.stats.charts.design import RAREST_FALSE_ALARM
 class CheckOptions(TableSettings):
     event: Names | None = None
     classes: Names | None = None
-    segment_by: str | None = None
+    segment_by: Name | None = None
     recalibrate_on: Count | None = Field(None, ge=2)
     recalibration: Family | None = None
     false_alarm_every: Budget | None = None
-    group_by: str | None = None
+    group_by: Name | None = None
     shuffle: bool = False
 
     @field_validator("false_alarm_every")
@@ -44,4 +44,4 @@ class CheckOptions(TableSettings):
 
     @property
     def multiclass(self) -> bool:
-        return not self.event and len(self.prob or self.log_odds or self.classes or ()) > 1
+        return not self.event and max(len(names or ()) for names in (self.prob, self.log_odds, self.classes)) > 1

@@ -16,6 +16,7 @@ from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
 from calmonitor.stats.charts.time_budget import TimeBudget
 from calmonitor.stats.diagnosis.comparisons import Baseline
+from calmonitor.stats.diagnosis.data_faults import with_data_faults
 from calmonitor.stats.diagnosis.diagnose import Diagnosis
 from calmonitor.stats.diagnosis.signals import Crossing, Window, explain_signal, first_crossings, steps_to_diagnose
 from calmonitor.stats.groups import draw_from_groups
@@ -205,7 +206,7 @@ class CheckRun:
                 self.reference.apply_scores(table.scores[: self.first]), table.outcomes[: self.first]
             )
         found = explain_signal(self.charts, signal.chart, signal.segment, window, baseline)
-        self.diagnosis = found.diagnosis
+        self.diagnosis = with_data_faults(found.diagnosis, table.data_faults)
         self.examples = [self._example(start + index, weight) for index, weight in found.heaviest.items()]
         at, earliest, latest = (self._charted_row(start + i) for i in (found.change, found.earliest, found.latest))
         return ChangePoint(at.step, at.row, at.time, at.words, earliest, latest)

@@ -12,16 +12,19 @@ import pyarrow.compute as pc
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.ordering import group_numbers, stable_hash
+from calmonitor.inputs.tables.frames import Frame
 from calmonitor.inputs.tables.names import column_key
 from calmonitor.inputs.tables.reader import read_table, table_name
 from calmonitor.inputs.tables.request import SettingStyle, listed, option_name, quoted
-from calmonitor.inputs.tables.rows import Rows
+from calmonitor.inputs.tables.rows import Note, Rows
 from calmonitor.stats.dependence import order_follows_outcome
+from calmonitor.stats.diagnosis.data_faults import time_fault
 from calmonitor.stats.groups import GROUP_IS_CHARTED, draw_from_groups
+from calmonitor.stats.label_delay import labels_favour_an_outcome
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.table_check.options import CheckOptions
 
-Table: TypeAlias = str | Path | pd.DataFrame
+Table: TypeAlias = "str | Path | Frame"
 
 # A column with more values than this holds measurements or free text, and can't say where a fault lies.
 _MOST_VALUES = 1000
@@ -46,6 +49,8 @@ class OrderedTable:
     skipped: dict[str, int]
     clipped: int
     warnings: list[str]
+    # By kind, those of the warnings that could explain a signal.
+    data_faults: dict[str, str]
 
     def only(self, rows: Integers, reason: str) -> "OrderedTable":
         """With the other rows counted as skipped."""
@@ -89,7 +94,10 @@ def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> Orde
         gathered.add(rows)
     if not sum(map(len, gathered.arrays["numbers"])):
         reasons = "".join(f"; {reason}: {count:,}" for reason, count in gathered.skipped.items() if count)
-        raise InputError(f"{name}: it has no row that can be charted{reasons}.")
+        remedy = f" Set {option_name('time', style)} to none to keep the row order." * bool(
+            gathered.skipped["missing time"]
+        )
+        raise InputError(f"{name}: it has no row that can be charted{reasons}.{remedy}")
     if segment and segment not in gathered.extras:
         raise InputError(
             f"{name}: it has no spare column {quoted(options.segment_by)}, which {option_name('segment_by', style)} "
@@ -109,11 +117,13 @@ def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> Orde
             f"never happened, list all the classes in {option_name('classes', style)}."
         )
     if order_follows_outcome(ordered.scores, ordered.outcomes):
-        ordered.warnings.append(
+        ordered.data_faults["order"] = (
             "The rows come in long runs of one outcome, as if sorted by label. That alone makes a healthy model "
             f"signal. Name the column of times with {option_name('time', style)} or, if the order means nothing, "
             f"use {option_name('shuffle', style)}."
         )
+    ordered.data_faults.update(gathered.selection_faults(ordered, style))
+    ordered.warnings.extend(text for text in ordered.data_faults.values() if text not in ordered.warnings)
     return ordered
 
 
@@ -140,7 +150,9 @@ class _Gathered:
         self.ids: list[pa.Array] = []
         self.extras: dict[str, list[pd.Categorical]] = {}
         self.skipped: Counter[str] = Counter()
-        self.notes: dict[str, str] = {}
+        self.notes: dict[str, Note] = {}
+        self.unlabelled: list[Floats] = []
+        self.untimed: list[tuple[Floats, Integers]] = []
         self.clipped, self.times_are_dates = 0, False
 
     def add(self, rows: Rows) -> None:
@@ -157,7 +169,10 @@ class _Gathered:
         self.skipped.update(rows.skipped)
         self.skipped.update({"missing label": int((~labelled).sum()), "missing time": int((labelled & ~kept).sum())})
         self.clipped, self.times_are_dates = self.clipped + rows.clipped, rows.times_are_dates
-        self.notes |= {note.kind: note.text for note in rows.notes}
+        self.notes |= {note.kind: note for note in rows.notes}
+        assert rows.scores is not None
+        self.unlabelled.append(rows.scores[~labelled])
+        self.untimed.append((rows.scores[labelled & ~kept], rows.outcomes[labelled & ~kept]))
         for field, pieces in self.arrays.items():
             if (values := getattr(rows, field)) is not None:
                 pieces.append(values[kept])
@@ -174,7 +189,7 @@ class _Gathered:
     def ordered(self, *, shuffle: bool) -> OrderedTable:
         arrays = {field: np.concatenate(self.arrays.pop(field)) for field in list(self.arrays) if self.arrays[field]}
         ids = pa.chunked_array(self.ids) if self.ids else None
-        warnings = list(self.notes.values())
+        warnings = [note.text for note in self.notes.values()]
         repeats = len(ids) - pc.count_distinct(ids).as_py() if ids is not None else 0
         if repeats and not self.group:
             warnings.append(
@@ -203,7 +218,21 @@ class _Gathered:
             skipped=dict(+self.skipped),
             clipped=self.clipped,
             warnings=warnings,
+            data_faults={kind: note.text for kind, note in self.notes.items() if note.is_doubt},
         )
+
+    def selection_faults(self, table: OrderedTable, style: SettingStyle) -> dict[str, str]:
+        """Whether the rows that lack a label or a time, and were skipped, are picked by their outcome."""
+        faults = {}
+        if found := labels_favour_an_outcome(table.outcomes, table.scores, np.concatenate(self.unlabelled)):
+            remedy = "Skipping those makes a healthy model signal. If no label means no event, write 0 there."
+            faults["labels"] = f"{found} {remedy}"
+        scores, outcomes = (np.concatenate(parts) for parts in zip(*self.untimed, strict=True))
+        if len(outcomes):
+            has_time = np.repeat([True, False], [len(table.outcomes), len(outcomes)])
+            scores, outcomes = np.concatenate([table.scores, scores]), np.concatenate([table.outcomes, outcomes])
+            faults |= time_fault(has_time, scores, outcomes, option_name("time", style))
+        return faults
 
 
 def _order(times: Floats, ids: pa.ChunkedArray | None) -> Integers:

@@ -15,6 +15,7 @@ from filelock import FileLock
 
 from calmonitor.errors import CalmonitorError, UnavailableError, describe, redact
 from calmonitor.tracking.environment import CLIENT_DEFAULTS, UI_PORT
+from calmonitor.tracking.moved_store import follow_move
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -27,7 +28,10 @@ class Tracking:
         self.uri = uri
         self.artifact_folder = artifact_folder
         self.is_server = uri.startswith(("http://", "https://", "databricks"))
+        self.is_databricks = uri.startswith("databricks")
         self._outage: UnavailableError | None = None
+        # Why MLflow won't work until someone acts, once that has been found.
+        self.lasting_fault: str | None = None
 
     @contextmanager
     def connect(self) -> Iterator["MlflowClient"]:
@@ -43,6 +47,13 @@ class Tracking:
             remedy = "Check that it is running and has free disk space."
             if "Host header" in reason:
                 remedy = "Start its server with --allowed-hosts, naming the host that you reach it by."
+            if "out-of-date database schema" in reason:
+                self.lasting_fault = (
+                    f"MLflow's store at {redact(self.uri)} is from another version of MLflow, so nothing is being "
+                    f"published. Back it up, then run `mlflow db upgrade {redact(self.uri)}`."
+                )
+                self._outage = UnavailableError(self.lasting_fault)
+                raise self._outage from None
             failure = UnavailableError(f"MLflow at {redact(self.uri)} failed: {reason}. {remedy}")
             if isinstance(error, sa.exc.OperationalError) or "API request to" in reason:
                 self._outage = failure
@@ -56,10 +67,13 @@ class Tracking:
 
         variables = {name: os.environ.get(name) for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_ID")}
         before = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None
+        # It has no public way to read the experiment that was set, or to unset it.
+        experiment = mlflow.tracking.fluent._active_experiment_id
         mlflow.set_tracking_uri(self.uri)
         try:
             yield
         finally:
+            mlflow.tracking.fluent._active_experiment_id = experiment
             mlflow.set_tracking_uri(before)  # type: ignore[arg-type]
             for name, value in variables.items():
                 os.environ.pop(name, None)
@@ -69,6 +83,8 @@ class Tracking:
     @property
     def ui_address(self) -> str:
         """The server's address, or that of `calmonitor ui`."""
+        if self.is_databricks:
+            return os.environ.get("DATABRICKS_HOST", "").rstrip("/")
         if self.uri.startswith("http"):
             return redact(self.uri).replace("***@", "").rstrip("/")
         return f"http://127.0.0.1:{UI_PORT}"
@@ -84,8 +100,11 @@ class Tracking:
         if self.uri.startswith("postgresql"):
             # MLflow would retry a dead database for minutes.
             sa.create_engine(self.uri, poolclass=sa.NullPool, connect_args={"connect_timeout": 10}).connect().close()
-        if self.uri.startswith("sqlite:///") and not (file := Path(sa.make_url(self.uri).database or "")).exists():
-            _create_sqlite(file)
+        if self.uri.startswith("sqlite:///"):
+            if (file := Path(sa.make_url(self.uri).database or "")).exists():
+                follow_move(file, self.artifact_folder.parent)
+            else:
+                _create_sqlite(file)
         return MlflowClient(self.uri)
 
 

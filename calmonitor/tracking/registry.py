@@ -1,9 +1,11 @@
 """Registered models: finding a version, keeping a local copy of it, and marking it."""
 
 import hashlib
+import re
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -58,8 +60,11 @@ def get_version(tracking: Tracking, name: str, version: str) -> ModelVersion:
 def newest_version(tracking: Tracking, name: str) -> ModelVersion:
     with tracking.connect() as client:
         quoted = f'"{name}"' if "'" in name else f"'{name}'"
-        found = client.search_model_versions(f"name={quoted}", max_results=1, order_by=["version_number DESC"])
-    return _version_of(found[0])
+        # Unity Catalog can't sort them.
+        found = list(page := client.search_model_versions(f"name={quoted}", max_results=1000))
+        while page.token:
+            found += (page := client.search_model_versions(f"name={quoted}", max_results=1000, page_token=page.token))
+    return _version_of(max(found, key=lambda each: int(each.version)))
 
 
 def register(tracking: Tracking, name: str, model_uri: str) -> ModelVersion:
@@ -80,18 +85,50 @@ def drop_alias(tracking: Tracking, name: str, alias: str) -> None:
         client.delete_registered_model_alias(name, alias)
 
 
-def set_tags(tracking: Tracking, name: str, version: str, tags: Mapping[str, str]) -> None:
-    """A version that has been deleted has nowhere to show them, which is no reason to fail."""
-    with tracking.connect() as client:
-        try:
-            present = client.get_model_version(name, version).tags
-        except Exception as error:
-            if is_missing(error):
-                return
+def plain_key(key: str) -> str:
+    """In the characters that Unity Catalog takes in a tag's key."""
+    return re.sub(r"\W", "_", key)
+
+
+def read_tag(tags: Mapping[str, str], key: str) -> str | None:
+    return tags.get(key) or tags.get(plain_key(key))
+
+
+def _key_for(tracking: Tracking, key: str) -> str:
+    return plain_key(key) if tracking.is_databricks else key
+
+
+@contextmanager
+def _unless_deleted() -> Iterator[None]:
+    """What has been deleted has nowhere to show a tag, which is no reason to fail."""
+    try:
+        yield
+    except Exception as error:
+        if not is_missing(error):
             raise
-        for key, value in tags.items():
-            if present.get(key) != value:
-                client.set_model_version_tag(name, version, key, value)
+
+
+def model_tags(tracking: Tracking, name: str) -> dict[str, str]:
+    with tracking.connect() as client, _unless_deleted():
+        return dict(client.get_registered_model(name).tags)
+    return {}
+
+
+def set_model_tag(tracking: Tracking, name: str, key: str, value: str) -> None:
+    with tracking.connect() as client, _unless_deleted():
+        client.set_registered_model_tag(name, _key_for(tracking, key), value)
+
+
+def set_tags(tracking: Tracking, name: str, version: str, tags: Mapping[str, str], moves: Mapping[str, str]) -> None:
+    """`moves` has the keys of tags to rename, where they are there, and their new keys."""
+    with tracking.connect() as client, _unless_deleted():
+        present = client.get_model_version(name, version).tags
+        moved = {key: value for key in moves if (value := read_tag(present, key))}
+        for key, value in ({moves[key]: value for key, value in moved.items()} | dict(tags)).items():
+            if read_tag(present, key) != value:
+                client.set_model_version_tag(name, version, _key_for(tracking, key), value)
+        for key in moved:
+            client.delete_model_version_tag(name, version, _key_for(tracking, key))
 
 
 def local_copy(tracking: Tracking, model: ModelVersion, cache: Path) -> Path:

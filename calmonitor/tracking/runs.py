@@ -4,7 +4,8 @@ import itertools
 import re
 import tempfile
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -37,6 +38,9 @@ class Run:
 
     def link(self, artifact: str = "", *, relative: bool = False) -> str:
         """Within MLflow, a `relative` link works whichever host and port the UI is reached by."""
+        if self.tracking.is_databricks:
+            page = f"{self.tracking.ui_address}/ml/experiments/{self.experiment_id}/runs/{self.id}"
+            return f"{page}/artifacts/{artifact}" if artifact else page
         address = "" if relative else f"{self.tracking.ui_address}/"
         page = f"{address}#/experiments/{self.experiment_id}/runs/{self.id}"
         return f"{page}/artifacts/{artifact}?{UI_MODE}" if artifact else f"{page}?{UI_MODE}"
@@ -82,6 +86,16 @@ class Run:
             in_source = re.fullmatch(r"models:/(m-\w+)", model.source or "")
             if model_id := model.model_id or (in_source and in_source[1]):
                 client.log_inputs(self.id, models=[LoggedModelInput(model_id)])
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Make it the run that MLflow's global functions log to, whichever experiment a user's code has set."""
+        with self.tracking.as_default():
+            import mlflow
+
+            mlflow.set_experiment(experiment_id=self.experiment_id)
+            with mlflow.start_run(run_id=self.id, nested=mlflow.active_run() is not None):
+                yield
 
     def finish(self, *, failed: bool = False) -> None:
         with self.tracking.connect() as client:
@@ -131,7 +145,9 @@ def _safe(part: str) -> str:
 def _experiment(client: "MlflowClient", tracking: Tracking, monitor: str) -> str:
     # A deleted experiment keeps its name for good.
     for number in itertools.count(1):
-        name = f"calmonitor/{monitor}" + (f" ({number})" if number > 1 else "")
+        # On Databricks a name is a path in the workspace, in a folder that exists.
+        stem = "/Shared/calmonitor-" if tracking.is_databricks else "calmonitor/"
+        name = f"{stem}{monitor}" + (f" ({number})" if number > 1 else "")
         experiment = client.get_experiment_by_name(name)
         if experiment is None:
             # Without a server, MLflow would put artifacts under whichever directory is current.

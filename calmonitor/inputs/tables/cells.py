@@ -32,6 +32,10 @@ class Block:
     notes: list[Note] = field(default_factory=list)
     # Nothing of the file is left after this block.
     complete: bool = True
+    # Its last row has no line end.
+    unended: bool = False
+    # This many columns at the end come from folders such as date=2026-03-31, and not from the file.
+    partitions: int = 0
 
 
 class Source(Protocol):
@@ -59,6 +63,11 @@ def cell_text(value: Any) -> str:
         return value.isoformat()
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace")
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(cell_text, value))}]"
+    # A tensor of one number.
+    if hasattr(value, "detach") and value.ndim == 0:
+        return cell_text(value.item())
     return str(value)
 
 
@@ -75,6 +84,12 @@ def as_text(values: pa.Array) -> pa.Array:
         values = values.dictionary_decode()
     if pa.types.is_timestamp(values.type):
         values = values.cast(pa.timestamp("us", values.type.tz and "UTC"), safe=False)
+    if is_list(values.type):
+        lists = values.cast(pa.large_list(values.type.value_type))
+        offsets = pc.subtract(lists.offsets, lists.offsets[0])
+        inner = as_text(lists.values[lists.offsets[0].as_py() : lists.offsets[-1].as_py()])
+        joined = pc.binary_join(pa.LargeListArray.from_arrays(offsets, inner), ", ")
+        return pc.if_else(values.is_null(), "", pc.binary_join_element_wise("[", joined, "]", ""))
     try:
         text = values.cast(pa.string())
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
@@ -84,6 +99,10 @@ def as_text(values: pa.Array) -> pa.Array:
         whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**63))
         text = pc.if_else(whole, values.cast(pa.int64(), safe=False).cast(pa.string()), text)
     return text.fill_null("")
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
 
 
 def columns_of(rows: Sequence[Sequence[str]], width: int) -> list[pa.Array]:

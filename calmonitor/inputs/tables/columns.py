@@ -3,14 +3,15 @@
 import difflib
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.cells import Block, is_missing, matches, trimmed
 from calmonitor.inputs.tables.labels import class_index
 from calmonitor.inputs.tables.limits import MAX_EXTRAS
-from calmonitor.inputs.tables.names import OBVIOUS_NAMES, column_key, squeezed
+from calmonitor.inputs.tables.lists import holds_lists
+from calmonitor.inputs.tables.names import OBVIOUS_NAMES, column_key, signed, squeezed
 from calmonitor.inputs.tables.request import Request, listed, quoted
 
 _CLASS_AFFIXES = {
@@ -18,6 +19,9 @@ _CLASS_AFFIXES = {
     "log_odds": ("logit", "logits", "logodds"),
 }
 _MEANINGS = {"id": "ids", "prob": "predictions", "label": "labels", "time": "times"}
+_MODEL_OUTPUT = re.compile(r"pred|prob|score|logit|hat\b")
+# What may stand between a class's name and the rest of a column's. A hyphen does only between two words.
+_SEPARATOR = r"(?:[\s_:()\[\]/=|]|\.(?!\d)|(?<!\d)\.|(?<=[^\W_])-(?=[^\W_]))"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?i:[ap]m)?(?:Z|[+-]\d\d:?\d\d)?"
 
 
@@ -44,6 +48,14 @@ def find_columns(block: Block, request: Request) -> Columns:
     return _Finder(block, request).find()
 
 
+def is_obvious(name: str, event: Sequence[str] | None) -> bool:
+    """Whether a lone column of predictions with this name would be found without a setting."""
+    affixes = [affix for each in _CLASS_AFFIXES.values() for affix in each]
+    about = squeezed((event or ("1",))[0])
+    known = {key for affix in affixes for key in (affix + about, about + affix)}
+    return squeezed(name) in known.union(*OBVIOUS_NAMES["prob"], *OBVIOUS_NAMES["log_odds"])
+
+
 class _Finder:
     def __init__(self, block: Block, request: Request) -> None:
         self.block, self.names, self.request, self.settings = block, block.names, request, request.settings
@@ -63,17 +75,22 @@ class _Finder:
         log_odds = bool(settings.log_odds)
         needs_label = self.request.require_labels or not predictions
         scores = self._named("log_odds" if log_odds else "prob", settings.log_odds or settings.prob, predictions)
-        label = self._named("label", settings.label, needs_label)
+        # With `label: none`, tables of labels find theirs by its name.
+        label_off = [name.lower() for name in settings.label or ()] == ["none"] and "none" not in self.by_key
+        label = [] if label_off else self._named("label", settings.label, needs_label)
         ids = self._named("id", settings.id and [settings.id], True)
         time = self._named("time", settings.time and [settings.time], predictions)
         if predictions and not scores:
             scores, log_odds = self._obvious_scores()
             self.taken.update(scores)
-        if not settings.label:
+        if not settings.label or (label_off and needs_label):
             label = self._obvious("label", required=needs_label)
         if not settings.id:
             ids = self._obvious("id", required=not predictions)
-        if not settings.time:
+        if not self.request.uses_times:
+            self.taken.update(self._free(frozenset().union(*OBVIOUS_NAMES["time"])))
+            time = []
+        elif not settings.time:
             time = self._date_and_clock() or self._obvious("time", required=False)
         scores, label, classes = self._in_class_order(scores if predictions else [], label)
         return Columns(ids, scores, log_odds, label, time, self._extras(), classes)
@@ -82,6 +99,8 @@ class _Finder:
         found = []
         for name in wanted or ():
             indices = self.by_key.get(squeezed(name), [])
+            if signed(name) != squeezed(name) or len(indices) > 1:
+                indices = [index for index in indices if signed(self.names[index]) == signed(name)] or indices
             indices = [index for index in indices if self.names[index] == name.strip()] or indices
             if len(indices) > 1:
                 raise self.request.error(f"{len(indices)} columns are called {quoted(name)}. Rename all but one.")
@@ -89,8 +108,10 @@ class _Finder:
                 if role in ("id", "time") and name.lower() == "none":
                     return []
                 free = {column_key(other): other for i, other in enumerate(self.names) if i not in self.taken}
+                if role == "label":
+                    free = {key: other for key, other in free.items() if not _MODEL_OUTPUT.search(key)}
                 close = difflib.get_close_matches(column_key(name), free, n=1, cutoff=0.75)
-                if not required and not (close and role == "label"):
+                if not required and not (close and role == "label" and not self.request.late_labels):
                     return []
                 remedy = (
                     f"Did you mean {quoted(free[close[0]])}?" if close else f"Its columns are {listed(self.names)}."
@@ -113,8 +134,10 @@ class _Finder:
             # Labelling tools number their rows as `id`, beside the image that the label is for.
             tiers = (frozenset().union(*tiers),)
         # A group's rows share its value, so it is no id of theirs. It may well be their date.
-        candidates = ([i for i in self._free(tier) if role != "id" or i not in self.group] for tier in tiers)
-        found: list[int] = next(filter(None, candidates), [])
+        candidates = [[i for i in self._free(tier) if role != "id" or i not in self.group] for tier in tiers]
+        in_file = len(self.names) - self.block.partitions
+        own_first = [[i for i in tier if i < in_file] for tier in candidates] + candidates
+        found: list[int] = next(filter(None, own_first), [])
         if len(found) > 1 or (required and not found):
             raise self._unclear(role, found)
         self.taken.update(found)
@@ -129,6 +152,9 @@ class _Finder:
         if self.request.multiclass:
             if found := self._one_per_class(""):
                 return found, False
+            for role in _CLASS_AFFIXES:
+                if found := [i for tier in OBVIOUS_NAMES[role] for i in self._free(tier) if self._may_be_lists(i)]:
+                    return found[:1], role == "log_odds"
             raise self.request.error(
                 f"it needs a column of predictions for each class, named after it, but has {listed(self.names)}. "
                 f"List them in {self.request.option('prob')} or {self.request.option('log_odds')}, "
@@ -143,14 +169,33 @@ class _Finder:
         raise self._unclear("prob", found)
 
     def _one_per_class(self, affix: str) -> list[int]:
-        each = [self._free(_affixed(name, [affix])) for name in self.request.classes or ()]
-        found = [indices[0] for indices in each if len(indices) == 1]
-        return found if len(set(found)) == len(each) else []
+        classes = self.request.classes or ()
+        for key in (signed, squeezed):
+            each = [self._about(name, [affix], key) for name in classes]
+            found = [indices[0] for indices in each if len(indices) == 1]
+            if len(set(found)) == len(classes):
+                return found
+        return []
+
+    def _about(self, name: str, affixes: Sequence[str], key: Callable[[str], str]) -> list[int]:
+        """The free columns that are named after a class, such as `p_cat` and `cat_p`."""
+        pairs = [pair for affix in affixes for pair in ((affix, name), (name, affix))]
+        wanted = {key("_".join(pair)) for pair in pairs}
+        keys = [squeezed("_".join(filter(None, pair))) for pair in pairs]
+        return [index for index in self._free(keys) if key(self.names[index]) in wanted]
+
+    def _may_be_lists(self, index: int) -> bool:
+        cells = trimmed(self.block.columns[index])
+        return holds_lists(cells) or bool(is_missing(cells).all())
 
     def _one_for_the_event(self, role: str) -> list[int]:
-        event = self.request.event or ()
-        named = _affixed(event[0], _CLASS_AFFIXES[role]) if len(event) == 1 else []
-        return self._free([*OBVIOUS_NAMES[role][0], *named])
+        event, affixes = self.request.event or (), _CLASS_AFFIXES[role]
+        named = self._about(event[0], affixes, signed) if len(event) == 1 else []
+        found = sorted({*self._free(OBVIOUS_NAMES[role][0]), *named})
+        # `prob_0` and `prob_1`, and no more. Without the first, `prob1` may be anything.
+        pair = [self._about(name, affixes, signed) for name in "012"]
+        is_pair = not (event or self.request.classes) and list(map(len, pair)) == [1, 1, 0]
+        return found or (pair[1] if is_pair else [])
 
     def _date_and_clock(self) -> list[int]:
         date, clock = self._free(["date"]), self._free(["time"])
@@ -180,8 +225,11 @@ class _Finder:
         self, scores: list[int], label: list[int]
     ) -> tuple[list[int], list[int], tuple[str, ...] | None]:
         classes = self.request.classes
-        if len(scores) == 1 and self.request.multiclass:
-            raise self.request.error(f"several classes need a column each in {self.request.option('prob')}.")
+        if len(scores) == 1 and self.request.multiclass and not self._may_be_lists(scores[0]):
+            raise self.request.error(
+                f"several classes need a column each in {self.request.option('prob')}. "
+                f"For one column, say which class it is for with {self.request.option('event')}."
+            )
         if len(scores) > 1:
             classes = classes or _class_names([self.names[index] for index in scores])
             order = self._order_of(scores, classes, "prob")
@@ -202,12 +250,13 @@ class _Finder:
             raise self.request.error(
                 f"{self.request.option(role)} names {len(names)} columns, but there are {len(classes)} classes."
             )
-        for spelled in (names, _class_names(names)):
-            places = {squeezed(name): place for place, name in enumerate(spelled)}
-            order = [places.get(squeezed(name), -1) for name in classes]
+        for key, spelled in itertools.product((str.strip, signed, squeezed), (names, _class_names(names))):
+            places = {key(name): place for place, name in enumerate(spelled)}
+            order = [places.get(key(name), -1) for name in classes]
             if sorted(order) == list(range(len(classes))):
                 return order
-        if any(place not in (-1, index) for index, place in enumerate(order)) and not listed_as:
+        places = {signed(name): place for place, name in enumerate(_class_names(names))}
+        if any(places.get(signed(name), index) != index for index, name in enumerate(classes)) and not listed_as:
             strangers = [name for name in _class_names(names) if class_index(name, classes) is None]
             raise self.request.error(
                 f"columns {listed(strangers)} match no class. The classes are {listed(tuple(classes))}."
@@ -226,10 +275,6 @@ class _Finder:
         return {key: free[key] for key in map(column_key, self.settings.extras) if key in free} | group
 
 
-def _affixed(name: str, affixes: Sequence[str]) -> list[str]:
-    return [key for affix in affixes for key in (affix + squeezed(name), squeezed(name) + affix)]
-
-
 def _shared_start(names: list[str]) -> str:
     alike = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
     return "".join(letters[0] for letters in alike)
@@ -239,9 +284,11 @@ def _class_names(names: list[str]) -> tuple[str, ...]:
     """`prob_cat` and `prob_dog` are about `cat` and `dog`; `cat` and `car` are left as they are."""
     shared_start = _shared_start(names)
     shared_end = _shared_start([name[::-1] for name in names])[::-1]
-    start = re.match(r"(?i).*[\W_]|(prob(a|ability)?|logits?|score|class|p(?=\d)|)", names[0][: len(shared_start) + 1])
-    end = re.search(r"[\W_].*|$", shared_end)
-    assert start and end
-    cut = min(start.end(), len(shared_start))
-    short = tuple(name[cut : len(name) - len(end[0])] for name in names)
+    first, length = names[0], len(shared_start)
+    separators = [found.start() for found in re.finditer(_SEPARATOR, first)]
+    word = re.match(r"(?i)prob(a|ability)?|logits?|score|class|p(?=\d)|", first)
+    assert word
+    cut = max((place + 1 for place in separators if place < length), default=min(word.end(), length))
+    end = max((len(first) - place for place in separators if len(first) - place <= len(shared_end)), default=0)
+    short = tuple(name[cut : len(name) - end] for name in names)
     return short if all(short) and len(set(short)) == len(short) else tuple(names)

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO
@@ -19,10 +20,11 @@ from calmonitor.inputs.tables.limits import HEAD_ROWS, MAX_ROW_BYTES
 from calmonitor.inputs.tables.names import find_header, header_names
 from calmonitor.inputs.tables.request import Request
 from calmonitor.inputs.tables.resume import Position
-from calmonitor.inputs.tables.rows import RowProblem
+from calmonitor.inputs.tables.rows import Note, RowProblem
 from calmonitor.inputs.tables.text_file import Lines, TextCursor
 
 _DELIMITERS = ",;\t|"
+_CUT_NUMBER = re.compile(r"-?\d[.,](?:\d+[eE][+-]?)?")
 _HEAD_BYTES = 2**16
 _BLOCK_BYTES_PER_COLUMN = 200_000
 
@@ -39,8 +41,9 @@ class _Parsed:
 
 
 class DelimitedSource:
-    def __init__(self, file: IO[bytes], request: Request, *, may_grow: bool) -> None:
-        self.file, self.request, self.may_grow = file, request, may_grow
+    def __init__(self, file: IO[bytes], request: Request, *, may_grow: bool, read_again: bool) -> None:
+        """With `read_again`, a line that is surely cut short can wait however long its writer takes."""
+        self.file, self.request, self.may_grow, self.read_again = file, request, may_grow, read_again
         # The csv module's own limit is lower than ours, and its message names no row.
         csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_ROW_BYTES))
 
@@ -56,7 +59,7 @@ class DelimitedSource:
             delimiter, names = self._take_header(cursor)
         size = min(max(len(names), 2) * _BLOCK_BYTES_PER_COLUMN, MAX_ROW_BYTES // 2)
         while True:
-            lines = cursor.peek(size, lambda line: self._is_whole(line, delimiter, names))
+            lines = cursor.peek(size, lambda line: self._waits(line, delimiter, names))
             body, first_row = lines.body(), cursor.row + 1
             parsed = _parse_tidy(body, delimiter, len(names)) or self._parse(body, delimiter, len(names), first_row)
             closed = parsed.lines_before_open_quote is None
@@ -68,9 +71,11 @@ class DelimitedSource:
             cursor.take(lines.text if closed else lines.first(parsed.lines_before_open_quote or 0), parsed.rows)
             position = cursor.position() | Position(delimiter=delimiter, names=names)
             complete = lines.at_end and closed and not lines.held_back
-            yield Block(
-                names, parsed.columns, parsed.places + first_row, position, parsed.problems, cursor.notes, complete
-            )
+            numbers, notes = parsed.places + first_row, cursor.notes
+            if lines.held_back and not self.may_grow:
+                unfinished = f"Row {cursor.row + 1:,} is cut short and has no line end. It waits until it is finished."
+                notes = [*notes, Note("unfinished_line", unfinished)]
+            yield Block(names, parsed.columns, numbers, position, parsed.problems, notes, complete, lines.unended)
             if lines.at_end:
                 return
 
@@ -80,7 +85,7 @@ class DelimitedSource:
     def _head(self, cursor: TextCursor) -> Lines:
         size, wanted = _HEAD_BYTES, self.request.settings.header_row or 5
         while True:
-            lines = cursor.peek(size, lambda _: False)
+            lines = cursor.peek(size, lambda _: self.may_grow)
             if lines.at_end or size >= MAX_ROW_BYTES or lines.body().count("\n") > wanted:
                 return lines
             size = cursor.doubled(size)
@@ -127,6 +132,13 @@ class DelimitedSource:
     def _open_quote(self, row: int) -> InputError:
         return self.request.error('a cell starts with " and is never closed. Close the quote, or remove it.', row)
 
+    def _waits(self, line: str, delimiter: str, names: list[str]) -> bool:
+        if self.may_grow:
+            return not self._is_whole(line, delimiter, names)
+        cells, _ = next(_records(line, delimiter))
+        is_cut = len(cells) < len(names) or bool(_CUT_NUMBER.fullmatch(cells[-1]))
+        return self.read_again and is_cut and bool(line.strip(" \t\0\x1a"))
+
     def _is_whole(self, line: str, delimiter: str, names: list[str]) -> bool:
         """Whether a line can't be the start of a longer one: it ends in a label that nothing is known to extend."""
         cells, _ = next(_records(line, delimiter))
@@ -134,7 +146,10 @@ class DelimitedSource:
             return False
         head = [row for row, _ in _records(self._head(self._cursor()).body(), delimiter) if len(row) == len(names)]
         sample = Block(names, columns_of(head[1:], len(names)), np.empty(0, np.int64), {})
-        columns = find_columns(sample, self.request)
+        try:
+            columns = find_columns(sample, self.request)
+        except InputError:
+            return False
         last = cells[-1].strip().casefold()
         known = [*strings(trimmed(sample.columns[-1])), *(columns.classes or ())]
         return (

@@ -10,9 +10,13 @@ from numpy.typing import NDArray
 
 from calmonitor.inputs.tables.cells import Block, LookAhead, Source, as_mask, matches, strings, trimmed
 from calmonitor.inputs.tables.columns import Columns, find_columns
-from calmonitor.inputs.tables.labels import NO_LABEL, LabelReader
+from calmonitor.inputs.tables.guesses import Guesses
+from calmonitor.inputs.tables.label_checks import LabelCheck
+from calmonitor.inputs.tables.labels import NO_LABEL, LabelReader, Labels
 from calmonitor.inputs.tables.limits import MAX_CELL_CHARACTERS
+from calmonitor.inputs.tables.lists import holds_lists, split_lists
 from calmonitor.inputs.tables.numbers import find_decimal
+from calmonitor.inputs.tables.precision import probability_precision
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.resume import Decided, ResumePoint
 from calmonitor.inputs.tables.rows import Rows, Sieve
@@ -42,28 +46,39 @@ class Interpreter:
         columns = self._found[1]
         cells = [trimmed(column) for column in block.columns]
         sieve = Sieve(block.numbers)
-        self._drop_empty_rows_and_headers(cells, block.names, columns, sieve)
+        self._drop_empty_rows_and_headers(cells[: len(cells) - block.partitions], block.names, columns, sieve)
         sieve.skip(_is_total(cells, columns), "totals row")
         if columns.id and self.request.joined_by_id:
             sieve.skip(as_mask(pc.equal(cells[columns.id[0]], "")), "missing id")
         values = self._read_values(cells, block, columns, sieve) if columns.scores else None
-        labels = outcomes = np.full(len(block.numbers), NO_LABEL)
-        label_reader = LabelReader(self.request, columns.classes, self.decided.get("labelled_rows", 0))
+        reader = LabelReader(self.request, columns.classes)
+        labels = unlabelled = Labels(*(np.full(len(block.numbers), value) for value in (NO_LABEL, NO_LABEL, 0)))
         if columns.label:
-            labels, outcomes = label_reader.read(
-                [cells[i] for i in columns.label], block.names[columns.label[0]], sieve
-            )
+            name = block.names[columns.label[0]]
+            check = LabelCheck(reader, name, self.decided, sieve.notes)
+            labels = reader.read([cells[index] for index in columns.label], name, sieve, check)
         times = None
         if columns.time:
             later = self._later(block, columns.time[:1])
             times = self.times.read(_joined(cells, columns.time), block.names[columns.time[0]], sieve, later)
 
         kept = sieve.kept
-        scores, clipped, lacking = None, 0, None
+        scores, clipped, lacking, precision = None, 0, None, None
         if values is not None:
-            scores, clipped = to_scores(values[kept], label_reader.event_indices, log_odds=columns.log_odds)
-            lacking = unassigned(values[kept], log_odds=columns.log_odds) if scores.ndim == 2 else None
-        self.decided["labelled_rows"] = label_reader.earlier_labels + int((outcomes[kept] >= 0).sum())
+            values, event = values[kept], reader.event_indices
+            if values.shape[1] == 2 and columns.classes is None:
+                event = [int((self.request.event or ("1",))[0])]
+            scores, clipped = to_scores(values, event, log_odds=columns.log_odds)
+            lacking = unassigned(values, log_odds=columns.log_odds) if scores.ndim == 2 else None
+            if self.request.joined_by_id:
+                precision = probability_precision(values, log_odds=columns.log_odds)
+            guesses = Guesses(
+                self.request, reader, columns, block.names, cells, kept, scores, labels.outcomes[kept], sieve.notes
+            )
+            if columns.label and guesses.labels_are_answers():
+                labels, guesses.outcomes = unlabelled, unlabelled.outcomes[kept]
+            guesses.check_scores(values, self.decided)
+        self.decided["labelled_rows"] = self.decided.get("labelled_rows", 0) + int((labels.outcomes[kept] >= 0).sum())
         before = self.decided.get("usable_rows", 0)
         self.decided["usable_rows"] = before + int(kept.sum())
         return Rows(
@@ -72,17 +87,20 @@ class Interpreter:
             ids=_composed(cells[columns.id[0]].filter(kept)) if columns.id else None,
             scores=scores,
             unassigned=lacking,
-            labels=labels[kept],
-            outcomes=outcomes[kept],
+            precision=precision,
+            labels=labels.labels[kept],
+            outcomes=labels.outcomes[kept],
+            label_codes=labels.codes[kept],
             times=None if times is None else times[kept],
             times_are_dates=times is not None and self.times.reads_dates,
             extras={key: _or_none(cells[index].filter(kept)) for key, index in columns.extras.items()},
-            skipped=sieve.skipped,
+            skipped_rows=sieve.skipped,
             problems=sorted(block.problems + sieve.problems, key=lambda problem: problem.number),
             clipped=clipped,
             classes=columns.classes,
             columns={role: [block.names[index] for index in indices] for role, indices in columns.by_role().items()},
             notes=block.notes + sieve.notes,
+            unended=block.unended and bool(kept[-1:].any()),
         )
 
     def _check_cell_lengths(self, block: Block) -> None:
@@ -100,7 +118,7 @@ class Interpreter:
         self, cells: list[pa.Array], names: list[str], columns: Columns, sieve: Sieve
     ) -> None:
         """Files joined end to end repeat their header. Neither kind of row is a record, so neither is counted."""
-        used = [index for indices in columns.by_role().values() for index in indices[:2]]
+        used = [index for indices in columns.by_role().values() for index in indices[:2] if index < len(cells)]
         header = np.logical_and.reduce([as_mask(pc.equal(cells[index], names[index])) for index in used])
         empty = np.ones(len(header), dtype=bool)
         for column in cells:
@@ -109,14 +127,20 @@ class Interpreter:
         sieve.kept &= ~(empty | header)
 
     def _read_values(self, cells: list[pa.Array], block: Block, columns: Columns, sieve: Sieve) -> NDArray[np.float64]:
-        stacked = pa.concat_arrays([cells[index] for index in columns.scores])
+        names, each = [block.names[index] for index in columns.scores], [cells[index] for index in columns.scores]
+        if len(each) == 1 and holds_lists(each[0]):
+            each = split_lists(each[0], names[0], self.request, sieve)
+            names *= len(each)
+        elif len(each) == 1 and self.request.multiclass:
+            # A column of lists in which these rows have none.
+            names, each = names * len(columns.classes or ()), each * len(columns.classes or ())
+        stacked = pa.concat_arrays(each)
         # A probability has no thousands, so either mark is its decimal mark.
         decimal = None
         if columns.log_odds:
             decimal = self.request.settings.decimal or self.decided.get("decimal")
             decimal = decimal or find_decimal(stacked, block.numbers, self._later(block, columns.scores), self.request)
             self.decided["decimal"] = decimal
-        names = [block.names[index] for index in columns.scores]
         return read_values(stacked, names, sieve, self.request, log_odds=columns.log_odds, decimal=decimal)
 
     def _later(self, block: Block, indices: list[int]) -> LookAhead:
@@ -135,6 +159,9 @@ def _joined(cells: list[pa.Array], indices: list[int]) -> pa.Array:
 def _is_total(cells: list[pa.Array], columns: Columns) -> NDArray[np.bool_]:
     """`Total` could be a real value of a spare column, but then the row would have its id and time."""
     total = matches(cells[0], _TOTAL)
+    if 0 in columns.label:
+        # `average` may well be a class.
+        return total & np.any([as_mask(pc.equal(cells[index], "")) for index in columns.id + columns.scores], axis=0)
     if not total.any() or 0 in columns.id + columns.time + columns.scores:
         return total
     gaps = [as_mask(pc.equal(cells[index], "")) for index in columns.id + columns.time]

@@ -15,7 +15,7 @@ from calmonitor.inputs.tables.text_file import TextCursor
 _BLOCK_BYTES = 2**21
 _MOST_CELLS = 20_000_000
 # Numbers stay as they were written, so a long id keeps its digits.
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
 
 class JsonLinesSource:
@@ -32,7 +32,7 @@ class JsonLinesSource:
             cursor.move_to(position)
             keys = dict.fromkeys(position["keys"])
         while True:
-            lines = cursor.peek(_BLOCK_BYTES, lambda line: _record(line) is not None)
+            lines = cursor.peek(_BLOCK_BYTES, lambda line: self.may_grow and _record(line) is None)
             texts = lines.body().split("\n")[:-1]
             records, numbers, problems = [], [], []
             for number, text in enumerate(texts, cursor.row + 1):
@@ -64,18 +64,18 @@ class JsonLinesSource:
 
 def _record(line: str) -> dict[str, Any] | None:
     try:
-        value = _DECODER.decode(line.lstrip("\ufeff"))
+        value = DECODER.decode(line.lstrip("\ufeff"))
         if not isinstance(value, dict):
             return None
-        return dict(_flattened(value, "")) if line.count("{") > 1 else value
+        return dict(flattened(value, "")) if line.count("{") > 1 else value
     except (ValueError, RecursionError):
         return None
 
 
-def _flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+def flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     """`{"prob": {"cat": 0.9}}` has a column `prob.cat`."""
     for key, value in record.items():
         if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.")
+            yield from flattened(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value

@@ -3,6 +3,8 @@
 MAX_FILE_BYTES = 20 * 10**9
 # A workbook's text is held in memory whole.
 MAX_WORKBOOK_UNPACKED_BYTES = 10**9
+# So is a JSON value. JSON Lines are read in chunks.
+MAX_JSON_BYTES = 200 * 10**6
 # Room for a column per class of ImageNet-21k.
 MAX_COLUMNS = 25_000
 MAX_CELL_CHARACTERS = 1_000_000

@@ -14,8 +14,8 @@ OBVIOUS_NAMES = {
         "id": ("id predictionid", f"{_FILE_NAMES} uuid requestid recordid sampleid caseid transactionid"),
         "prob": (
             "p prob proba probs probability yprob yproba ypredproba predprob predproba predictedprob "
-            "predictedprobability predictionprobability phat",
-            "score yscore pred ypred yhat prediction predicted forecast risk riskscore",
+            "predictedprobability predictionprobability phat probabilities probas",
+            "score scores yscore pred ypred yhat prediction predicted forecast risk riskscore",
         ),
         "log_odds": ("logodds logit logits", ""),
         "label": (
@@ -26,6 +26,8 @@ OBVIOUS_NAMES = {
     }.items()
 }
 _ALL_OBVIOUS = frozenset().union(*(tier for tiers in OBVIOUS_NAMES.values() for tier in tiers))
+# A hyphen that joins two words is no sign.
+_SIGNS = re.compile(r"([+#±≤≥]|[<>]=?|(?<![^\W_])-|-(?![^\W_])|(?<=\d)\.(?=\d))")
 _NUMBER_OR_DATE = re.compile(r"[-+\d.,:/% ]*\d[-+\d.,:/% ]*")
 
 
@@ -38,6 +40,20 @@ def column_key(name: str) -> str:
 
 def squeezed(name: str) -> str:
     return column_key(name).replace("_", "")
+
+
+def signed(name: str) -> str:
+    """As `squeezed`, but -1, A+, C# and <5 stay apart from 1, A, C and 5."""
+    pieces = _SIGNS.split(unicodedata.normalize("NFKC", name).replace("−", "-"))
+    letters = (squeezed(piece) if any(map(str.isalnum, piece)) else "" for piece in pieces[::2])
+    return "".join(map("".join, zip(letters, [*pieces[1::2], ""], strict=True))) or squeezed(name)
+
+
+def may_hold_scores(name: str, request: Request) -> bool:
+    """Of the columns of lists, only these are read. The others are embeddings and the like, and bulky."""
+    named = request.settings.prob or request.settings.log_odds
+    known = {*map(squeezed, named)} if named else frozenset().union(*OBVIOUS_NAMES["prob"], *OBVIOUS_NAMES["log_odds"])
+    return request.kind == "predictions" and squeezed(name) in known
 
 
 def find_header(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, tuple[int, ...]]:

@@ -1,6 +1,8 @@
 """Numbers as people write them: 0.87, 0,87, 87%, 1,000, −2.5."""
 
 import itertools
+import re
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +13,24 @@ from calmonitor.inputs.tables.cells import LookAhead, matches
 from calmonitor.inputs.tables.request import Request, quoted
 
 _PLAIN = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
+
+
+_NUMBER = re.compile(r"[+-]?(?:[0-9]{1,40}(?:\.[0-9]{0,40})?|\.[0-9]{1,40})(?:[eE][+-]?[0-9]{1,2})?")
+_LARGEST_EXACT_FLOAT = 2**53
+
+
+def plain_number(text: str) -> str | None:
+    """One spelling for a number's many: 007, +7, 7.0 and 7e0 are all 7. None for other text."""
+    if text.isdecimal() and text.isascii():
+        return text.lstrip("0") or "0"
+    if not _NUMBER.fullmatch(text):
+        return None
+    number = Decimal(text)
+    if abs(number) >= _LARGEST_EXACT_FLOAT and not text.lstrip("+-").isdecimal():
+        # It has been through a float, and lost its last digits.
+        return None
+    plain = f"{number:f}"
+    return "0" if not number else plain.rstrip("0").rstrip(".") if "." in plain else plain
 
 
 def _grouped(mark: str) -> str:

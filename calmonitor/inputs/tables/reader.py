@@ -7,21 +7,18 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal
 
-import pandas as pd
-
 from calmonitor.config.tables import TableSettings
-from calmonitor.errors import InputError, redact
+from calmonitor.errors import redact
+from calmonitor.inputs.tables.frames import Frame, as_pandas
 from calmonitor.inputs.tables.interpreter import Interpreter
 from calmonitor.inputs.tables.request import Request, SettingStyle, UnfinishedError
 from calmonitor.inputs.tables.resume import Decided, ResumePoint
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.inputs.tables.sources import open_source
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".jsonl", ".ndjson", ".xlsx")
-
 
 def read_table(
-    source: str | Path | pd.DataFrame,
+    source: "str | Path | Frame",
     *,
     kind: Literal["predictions", "labels"],
     settings: TableSettings,
@@ -34,6 +31,8 @@ def read_table(
     joined_by_id: bool = True,
     style: SettingStyle = "keyword",
     group_by: str | None = None,
+    late_labels: bool = False,
+    uses_times: bool = True,
 ) -> Iterator[Rows]:
     """Yield at least one chunk of rows, in file order. Trouble with the whole file raises InputError.
 
@@ -41,10 +40,9 @@ def read_table(
     starts at the top and the first chunk is marked `rewritten`. With `growing`, what a writer may not have finished
     is left for later. `require_labels` refuses predictions with no label column. Unless `joined_by_id`, a row needs
     no id. `style` is how messages name settings. The column `group_by` is always among the extras.
+    `late_labels` says that labels also come in tables of their own.
     """
-    if not isinstance(source, str | Path | pd.DataFrame):
-        raise InputError(f"A table is a path, a URL or a pandas DataFrame, not a {type(source).__name__}.")
-    source = source if isinstance(source, pd.DataFrame) else str(source)
+    source = str(source) if isinstance(source, str | Path) else as_pandas(source)
     request = Request(
         name=table_name(source),
         kind=kind,
@@ -56,19 +54,22 @@ def read_table(
         joined_by_id=joined_by_id,
         style=style,
         group_by=group_by,
+        late_labels=late_labels,
+        uses_times=uses_times,
     )
-    digest = _settings_digest(request)
+    digest = settings_digest(settings, classes, event, multiclass)
     with open_source(source, request, growing=growing) as (table, may_grow):
         try:
             position, decided = (resume.position, resume.decided) if resume else (None, Decided())
-            rewritten = bool(resume and position and not (resume.settings == digest and table.continues(position)))
+            same_content = position is not None and table.continues(position)
+            rewritten = bool(resume and position and not (resume.settings == digest and same_content))
             if rewritten:
                 position, decided = None, Decided()
             interpreter = Interpreter(table, request, decided.copy())
             for block in table.blocks(position):
                 rows = interpreter.interpret(block)
                 resume = ResumePoint(digest, block.position, interpreter.decided.copy(), block.complete)
-                yield dataclasses.replace(rows, resume=resume, rewritten=rewritten)
+                yield dataclasses.replace(rows, resume=resume, rewritten=rewritten, same_content=same_content)
                 rewritten = False
         except UnfinishedError:
             if not may_grow:
@@ -77,12 +78,14 @@ def read_table(
             yield Interpreter.nothing(request, waiting)
 
 
-def table_name(source: str | Path | pd.DataFrame) -> str:
-    return "the DataFrame" if isinstance(source, pd.DataFrame) else redact(str(source))
+def table_name(source: "str | Path | Frame") -> str:
+    return redact(str(source)) if isinstance(source, str | Path) else "the DataFrame"
 
 
-def _settings_digest(request: Request) -> str:
+def settings_digest(
+    settings: TableSettings, classes: Sequence[str] | None, event: Sequence[str] | None, multiclass: bool
+) -> str:
     """Rows refused under other settings deserve another reading."""
-    settings = request.settings.model_dump(mode="json", exclude_defaults=True, exclude={"extras"})
-    meaning = [settings, request.classes, request.event, request.multiclass]
+    table = settings.model_dump(mode="json", exclude_defaults=True, exclude={"extras"})
+    meaning = [table, classes or None, event or None, multiclass]
     return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:16]

@@ -27,6 +27,9 @@ class Request:
     joined_by_id: bool
     style: SettingStyle
     group_by: str | None
+    # Labels also come in tables of their own.
+    late_labels: bool
+    uses_times: bool
 
     def option(self, setting: str) -> str:
         return option_name(setting, self.style)

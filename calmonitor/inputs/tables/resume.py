@@ -35,6 +35,9 @@ class Decided(TypedDict, total=False):
     first_local: str
     labelled_rows: int
     usable_rows: int
+    graded: bool
+    """Whether any prediction was other than a whole number."""
+    has_non_events: bool
 
 
 @dataclass(frozen=True)

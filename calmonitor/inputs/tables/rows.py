@@ -2,19 +2,35 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calmonitor.inputs.tables.resume import ResumePoint
 
+# Each of these may mean that the rows aren't what they were read as, and so could explain a signal.
+Doubt = Literal["hard_predictions", "predicted_labels", "winning_score", "weights", "dropped_labels"]
+
 
 class Note(NamedTuple):
     """What the reader assumed. Of several of one kind, the last is the fullest."""
 
-    kind: Literal["encoding", "other_labels", "event_number"]
+    kind: Literal[
+        Doubt,
+        "encoding",
+        "other_labels",
+        "event_number",
+        "placeholders",
+        "placeholder_times",
+        "unused_column",
+        "unfinished_line",
+    ]
     text: str
+
+    @property
+    def is_doubt(self) -> bool:
+        return self.kind in get_args(Doubt)
 
 
 @dataclass(frozen=True)
@@ -38,16 +54,21 @@ class Rows:
     scores: NDArray[np.float64] | None = None
     # With a column of probabilities for each class: what each row lacked of 1.
     unassigned: NDArray[np.float64] | None = None
+    # How far each row's probabilities may be from the model's own, given the digits written.
+    precision: NDArray[np.float64] | None = None
     # An index into the classes, or the outcome where there are none. -1 where no one class is known.
     labels: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     # 0 or 1, or for a multiclass table the label. -1 where there is none yet.
     outcomes: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    # Equal where label cells say the same, whatever the settings make of them. 0 where there is no label.
+    label_codes: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     # UTC epoch seconds if `times_are_dates`, else numbers that only give an order. NaN where the cell is empty.
     times: NDArray[np.float64] | None = None
     times_are_dates: bool = False
     # Keyed by `column_key` of the header.
     extras: dict[str, list[str | None]] = field(default_factory=dict)
-    skipped: dict[str, int] = field(default_factory=dict)
+    # Reason -> the numbers of the rows.
+    skipped_rows: dict[str, NDArray[np.int64]] = field(default_factory=dict)
     problems: list[RowProblem] = field(default_factory=list)
     clipped: int = 0
     # As given, or taken from the names of the prediction columns.
@@ -57,6 +78,14 @@ class Rows:
     notes: list[Note] = field(default_factory=list)
     resume: ResumePoint | None = None
     rewritten: bool = False
+    # It is read from the top for new settings alone: what was read before is as it was.
+    same_content: bool = False
+    # Its last row has no line end, so its writer may yet make it longer.
+    unended: bool = False
+
+    @property
+    def skipped(self) -> dict[str, int]:
+        return {reason: len(numbers) for reason, numbers in self.skipped_rows.items()}
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -68,13 +97,13 @@ class Sieve:
     def __init__(self, numbers: NDArray[np.int64]) -> None:
         self.numbers = numbers
         self.kept = np.ones(len(numbers), dtype=bool)
-        self.skipped: dict[str, int] = {}
+        self.skipped: dict[str, NDArray[np.int64]] = {}
         self.problems: list[RowProblem] = []
         self.notes: list[Note] = []
 
     def skip(self, rows: NDArray[np.bool_], reason: str) -> None:
-        if count := int(np.count_nonzero(rows & self.kept)):
-            self.skipped[reason] = self.skipped.get(reason, 0) + count
+        if len(numbers := self.numbers[rows & self.kept]):
+            self.skipped[reason] = numbers
         self.kept &= ~rows
 
     def reject(self, rows: NDArray[np.bool_], describe: Callable[[int], str]) -> None:

@@ -9,10 +9,15 @@ from calmonitor.inputs.tables.cells import is_missing
 from calmonitor.inputs.tables.numbers import parse_numbers
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.rows import Sieve
-from calmonitor.stats.log_odds import LARGEST_SCORE, LOG_ODDS_CLIP, event_log_odds, from_probabilities, rounding_slack
+from calmonitor.stats.log_odds import (
+    LARGEST_SCORE,
+    LOG_ODDS_CLIP,
+    OVERSHOOT,
+    event_log_odds,
+    from_probabilities,
+    rounding_slack,
+)
 
-# Sums of float32 probabilities overshoot 1 by about this much.
-_ROUNDING = 1e-6
 _ROWS_TO_JUDGE_A_COLUMN = 10
 
 
@@ -39,7 +44,7 @@ def read_values(
         if len(names) > 1:
             reject(np.isposinf(values) | np.isneginf(values).all(axis=1, keepdims=True), "is not a finite logit")
         return values
-    outside = (values < -_ROUNDING) | (values > 1 + _ROUNDING)
+    outside = (values < -OVERSHOOT) | (values > 1 + OVERSHOOT)
     wrong_rows = outside.any(axis=1) & sieve.kept
     if wrong_rows.sum() >= max(_ROWS_TO_JUDGE_A_COLUMN, sieve.kept.sum() / 2):
         # The rest lie between 0 and 1 by chance, and must not be charted as probabilities.
@@ -54,7 +59,7 @@ def read_values(
     if len(names) > 1:
         totals = values.sum(axis=1)
         # Each may have been rounded to a whole percent.
-        slack = np.maximum(min(0.005 * len(names), 0.05), rounding_slack(values)) + _ROUNDING
+        slack = np.maximum(min(0.005 * len(names), 0.05), rounding_slack(values)) + OVERSHOOT
         sieve.reject(np.abs(totals - 1) > slack, lambda row: f"its probabilities add up to {totals[row]:.4g}, not 1")
     return values
 

@@ -29,6 +29,8 @@ class Lines:
     at_end: bool
     # A last line was left out, as its writer may not have finished it.
     held_back: bool = False
+    # The last line has no line end.
+    unended: bool = False
     # At the top of the file no line end comes first.
     at_top: bool = False
 
@@ -74,8 +76,8 @@ class TextCursor:
         ends_line = not self.row or any(self._bytes(end).startswith(following) for end in "\r\n")
         return ends_line and self.digest.hexdigest() == position["digest"]
 
-    def peek(self, size: int, is_whole: Callable[[str], bool]) -> Lines:
-        """About `size` bytes of lines, without moving. `is_whole` judges a last line that has no line end."""
+    def peek(self, size: int, waits: Callable[[str], bool]) -> Lines:
+        """About `size` bytes of lines, without moving. `waits` judges a last line that has no line end."""
         while True:
             self.file.seek(self.offset)
             data = self.file.read(size)
@@ -86,8 +88,8 @@ class TextCursor:
                 break
             size = self.doubled(size)
         unended = data[end:] if at_end else b""
-        if unended and not (self.may_grow and self._is_cut_short(unended, is_whole)):
-            return Lines(self._decode(data), at_end, at_top=not self.row)
+        if unended and not self._waits(unended, waits):
+            return Lines(self._decode(data), at_end, unended=True, at_top=not self.row)
         text = self._decode(data[:end])
         ending = next((ending for ending in _LINE_ENDS if text.endswith(ending)), "")
         return Lines(text.removesuffix(ending), at_end, held_back=bool(unended), at_top=not self.row)
@@ -141,9 +143,9 @@ class TextCursor:
                 max(self.row, 1) + len(_LINE_END.findall(before)),
             ) from None
 
-    def _is_cut_short(self, line: bytes, is_whole: Callable[[str], bool]) -> bool:
+    def _waits(self, line: bytes, waits: Callable[[str], bool]) -> bool:
         try:
-            return not is_whole(line.decode(self.encoding or "utf-8"))
+            return waits(line.decode(self.encoding or "utf-8"))
         except UnicodeDecodeError:
             # It may stop in the middle of a character, which must not decide the encoding.
-            return True
+            return self.may_grow

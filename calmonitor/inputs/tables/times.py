@@ -7,17 +7,27 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from calmonitor.inputs.tables.cells import LookAhead, is_missing
+from calmonitor.inputs.tables.cells import LookAhead, is_missing, matches
 from calmonitor.inputs.tables.dates import ORDERS, DateFields, split_dates
 from calmonitor.inputs.tables.numbers import find_decimal, parse_numbers
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.resume import Decided
-from calmonitor.inputs.tables.rows import Sieve
+from calmonitor.inputs.tables.rows import Note, Sieve
 
 # From 1980 to 2100. In seconds, milliseconds, microseconds and nanoseconds, these spans don't overlap.
 _EPOCH_RANGE = (315_532_800, 4_102_444_800)
 # A column of numbers holds dates if no more than this share of them fail to be one.
 _MOST_MISFITS = 0.05
+# What databases, spreadsheets and clocks that were never set write for "no time".
+_NEVER = (
+    r"(?:0000|0001|1601|1677|2262|2999|3000|4712|9999)[-/.]\d\d?[-/.]\d\d?\b.*|\d\d?[-/.]\d\d?[-/.](?:000[01]|9999)\b.*"
+)
+_ZEROS = r"(?:0|-1)(?:\.0+)?"
+_STAND_INS = np.array(
+    ["1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1904-01-01", "1970-01-01", "2099-12-31", "2100-01-01"],
+    "M8[s]",
+).astype(np.float64)
+_DAY, _YEAR = 86_400, 366 * 86_400
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -33,6 +43,8 @@ class TimeReader:
 
     def read(self, cells: pa.Array, name: str, sieve: Sieve, later: LookAhead) -> NDArray[np.float64]:
         filled = ~is_missing(cells) & sieve.kept
+        # A 0 stands for no time only among dates.
+        suspect = filled & matches(cells, f"{_NEVER}|{_ZEROS}")
         times = np.full(len(cells), np.nan)
         if not filled.any():
             return times
@@ -40,10 +52,15 @@ class TimeReader:
         if self.reads_dates:
             times[filled] = self._read_dates(present, numbers, later)
         if "times" not in self.decided:
-            counted = np.isfinite(parse_numbers(present))
-            plain = counted.mean() > 0.5 and np.isnan(times[filled][counted]).mean() > _MOST_MISFITS
+            judged = ~suspect[filled] | suspect[filled].all()
+            counted = np.isfinite(parse_numbers(present))[judged]
+            plain = counted.mean() > 0.5 and np.isnan(times[filled][judged][counted]).mean() > _MOST_MISFITS
             self.decided["times"] = "numbers" if plain else "dates"
         if self.reads_dates:
+            if (placeholders := suspect | _stand_ins(times)).any():
+                first = quoted(cells[int(placeholders.argmax())].as_py())
+                sieve.notes.append(Note("placeholder_times", f"In column {quoted(name)}, {first} was read as no time."))
+                times[placeholders], filled = np.nan, filled & ~placeholders
             order = self.request.settings.date_order or self.decided.get("date_order")
             remedy = (
                 f"is not a date{f' with the {_ORDER_WORDS[order]}' if order else ''}. 2026-03-31 14:20+01:00 is one"
@@ -134,6 +151,16 @@ class TimeReader:
                 f"{self.decided['first_local']} has a time zone, but {self.decided['first_naive']} has none. "
                 f"Say which it is in with {self.request.option('timezone')}, such as UTC or Europe/Berlin."
             )
+
+
+def _stand_ins(times: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """A date that stands for none, in any zone, unless the column has other times around it."""
+    found = np.zeros(len(times), bool)
+    for stand_in in _STAND_INS:
+        distance = np.abs(times - stand_in)
+        if (near := distance < _YEAR).any() and distance[near].max() <= _DAY and len(np.unique(times[near])) <= 2:
+            found |= near
+    return found
 
 
 def _epoch_seconds(values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -27,6 +27,7 @@ from calmonitor.stats.reliability import Reliability
 
 ROWS_A_COMMIT = 10_000
 NO_LABEL_IN_TIME = "no label within label_wait"
+PASSED_OVER = "still waiting when label_wait was set"
 _MOST_SCORES_A_COMMIT = 2_000_000
 _PERIOD_SECONDS = {"hour": 3600, "day": 86_400}
 
@@ -41,6 +42,7 @@ def chart(monitor: MonitorContext, on_charted: OnCharted) -> None:
     made_before = None if wait is None else monitor.now() - wait.total_seconds()
     with monitor.read() as connection:
         unfinished = [epoch for epoch in epochs.of_monitor(connection, monitor.id) if epoch.scored > epoch.charted]
+    _follow_label_wait(monitor, unfinished)
     with monitor.listener.progress("Charting") as advance:
         for epoch in unfinished:
             if made_before is not None:
@@ -57,6 +59,20 @@ def restart_charts(connection: sa.Connection, epoch: EpochRow) -> None:
     progress.latest = {name: point._replace(value=0.0) for name, point in progress.latest.items()}
     progress.restarts.append(epoch.charted)
     epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted)
+
+
+def _follow_label_wait(monitor: MonitorContext, unfinished: Sequence[EpochRow]) -> None:
+    """Without a wait, the quick labels of a period were charted. The slow ones alone would be as unfair a sample."""
+    waits = monitor.settings.label_wait is not None
+    with monitor.read() as connection:
+        waited = monitors.get(connection, monitor.id).had_label_wait
+    if waited == waits:
+        return
+    with monitor.commit() as connection:
+        if waited is False:
+            rows = sum(predictions.leave_out_passed_over(connection, epoch.id) for epoch in unfinished)
+            monitors.add_skipped(connection, monitor.id, {PASSED_OVER: rows})
+        monitors.set_had_label_wait(connection, monitor.id, waits)
 
 
 def _stop_waiting(monitor: MonitorContext, epoch: EpochRow, made_before: float) -> None:
@@ -117,6 +133,9 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
         predictions.set_steps(connection, [row.id for row in rows], epoch.charted + 1)
         _leave_out(monitor, connection, passed_over)
         epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted + len(rows))
+        if times := [row.time for row in rows if row.time is not None]:
+            # The median, and never the future, since one mistyped year would make a backfill of all that follows.
+            monitors.advance_charted_through(connection, monitor.id, min(float(np.median(times)), monitor.now()))
         history.add_stretches(connection, epoch.id, stretches)
         history.add_points(connection, epoch.id, points)
         review_id = on_charted(monitor, connection, epoch, crossings)

@@ -9,12 +9,12 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.health import warnings
 from calmonitor.monitoring.health.volume import DAYS_A_MONTH, charted_per_day
+from calmonitor.monitoring.label_bias import label_bias
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.state import epochs, history, outbox, predictions, recalibrations, sources
 from calmonitor.state.documents import Counts, MetricPoint, Observations, StoredRecalibration
 from calmonitor.state.rows import EpochRow, PredictionRow
 from calmonitor.stats.hint import hint
-from calmonitor.stats.label_delay import delay_depends_on_outcome
 
 _HINT_ROWS = 1000
 _DELAY_ROWS = 2000
@@ -61,27 +61,10 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
     stored = recalibrations.of_epoch(connection, epoch)
     outcomes = np.array([-1 if row.outcome is None else row.outcome for row in rows])
     found = hint(stored.profile, stored.apply(predictions.scores_of(rows)), outcomes)
-    texts = [_biased_delay(monitor, connection, epoch, stored), _missing_segments(epoch, rows)]
+    recent = predictions.charted(connection, epoch.id, epoch.charted - _DELAY_ROWS + 1, epoch.charted)
+    texts = [label_bias(monitor, connection, epoch, stored, recent), _missing_segments(epoch, rows)]
     texts += [_group_trouble(epoch, stored, rows), _frequent_false_alarms(connection, epoch)]
     return Observations(counts, found, [text for text in texts if text])
-
-
-def _biased_delay(
-    monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, stored: StoredRecalibration
-) -> str | None:
-    if monitor.settings.label_wait is not None:
-        return None
-    rows = predictions.charted(connection, epoch.id, epoch.charted - _DELAY_ROWS + 1, epoch.charted)
-    rows = [row for row in rows if row.labelled_at is not None]
-    if not rows:
-        return None
-    # Rows labelled on arrival have no delay that we could see, however old their own time is.
-    delays = np.array([at - row.timestamp if (at := row.labelled_at or 0) > row.arrived_at else 0.0 for row in rows])
-    waiting = predictions.unlabelled_since(connection, epoch.id, min(row.arrived_at for row in rows), 10 * _DELAY_ROWS)
-    scores = stored.apply(predictions.scores_of(rows))
-    waiting_scores = stored.apply(predictions.scores_of(waiting)) if waiting else scores[:0]
-    ages = np.array([monitor.now() - row.timestamp for row in waiting])
-    return delay_depends_on_outcome(delays, predictions.outcomes_of(rows), scores, waiting_scores, ages)
 
 
 def _missing_segments(epoch: EpochRow, rows: list[PredictionRow]) -> str | None:

@@ -12,7 +12,7 @@ from calmonitor.monitoring.health.silence import Silence, find_silence
 from calmonitor.monitoring.health.warnings import MonitorWarning, WarningKind
 from calmonitor.monitoring.reviews.review import verdict
 from calmonitor.reports.wording import counted, iso_time
-from calmonitor.state import epochs, labels, monitors, outbox, predictions, recalibrations, reviews, sources
+from calmonitor.state import epochs, labels, monitors, notes, outbox, predictions, recalibrations, reviews, sources
 from calmonitor.state.documents import Progress
 from calmonitor.state.rows import EpochRow, MonitorRow, ReviewRow
 from calmonitor.stats.recalibration.families import Auto
@@ -22,6 +22,7 @@ _EXAMPLES = 3
 _POOR_FIT_LEVEL = 0.05
 # Counts stay, but a warning that stood all year would teach people to ignore warnings.
 _WARN_SECONDS = 7 * 86_400
+_FAR_AHEAD_SECONDS = 31 * 86_400
 _SAID_BY_VERDICT: dict[State, WarningKind] = {"failing": "failed_pass", "silent": "silence"}
 
 
@@ -52,6 +53,7 @@ class Status:
     changed_labels: int
     last_pass: str | None
     warnings: list[str] = field(default_factory=list)
+    held: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         """As `calmonitor status --json` gives it."""
@@ -66,13 +68,18 @@ def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> 
         epoch = history[-1] if history else None
         review = reviews.open_review(connection, monitor.id)
         progress, silence = epoch.progress if epoch else Progress(), find_silence(monitor, connection)
+        held = sum(predictions.count_held(connection, each.id) for each in history)
         state, sentence = _state(row, epoch, review, silence)
+        if held and state in ("waiting", "in_control"):
+            until = "label_wait has passed" if monitor.settings.label_wait else "their time point is complete"
+            sentence += f" Held until {until}: {counted(held, 'labelled prediction')}."
         quarantined = sources.count_quarantined(connection, monitor.id)
         unmatched = labels.count_unmatched(connection, monitor.id)
         found = [
             *_health_warnings(row, epoch, silence),
             *(_outdated(monitor, connection, row, epoch) if epoch else ()),
             *_input_warnings(monitor, connection, quarantined, unmatched),
+            *(_dated_ahead(monitor, connection, history) if held else ()),
             *(warnings.undelivered(entry) for entry in outbox.pending(connection, monitor.id) if entry.last_error),
         ]
         shown = [text for kind, text in found if kind not in without and kind != _SAID_BY_VERDICT.get(state)]
@@ -101,6 +108,7 @@ def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> 
             changed_labels=labels.count_changes(connection, monitor.id),
             last_pass=None if row.last_pass_at is None else iso_time(row.last_pass_at),
             warnings=list(dict.fromkeys(shown)),
+            held=held,
         )
 
 
@@ -158,5 +166,14 @@ def _input_warnings(
     yield from warnings.quarantined(sources.quarantined_since(connection, monitor.id, since, _EXAMPLES), quarantined)
     if examples := labels.unmatched_since(connection, monitor.id, since, _EXAMPLES):
         yield warnings.unmatched_labels([(row, sources.get(connection, row.source_id)) for row in examples], unmatched)
+    yield from (MonitorWarning("note", note.text) for note in notes.since(connection, monitor.id, since))
     if changed := labels.count_changes(connection, monitor.id, since):
         yield warnings.changed_labels(changed)
+
+
+def _dated_ahead(
+    monitor: MonitorContext, connection: sa.Connection, history: list[EpochRow]
+) -> Iterator[MonitorWarning]:
+    far = monitor.now() + _FAR_AHEAD_SECONDS
+    if rows := sum(predictions.count_held(connection, epoch.id, made_after=far) for epoch in history):
+        yield warnings.dated_ahead(rows)

@@ -6,6 +6,7 @@ The statistics word their own notes and warnings, beside the thresholds that the
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+from calmonitor.inputs.tables.numbers import plain_number
 from calmonitor.reports.wording import counted, format_time
 from calmonitor.state.rows import OutboxEntry, OutboxKind, QuarantineRow, SourceRow, UnmatchedLabelRow
 
@@ -16,6 +17,8 @@ WarningKind = Literal[
     "sorted_rows",
     "outdated",
     "early_warning",
+    "note",
+    "dated_ahead",
     "quarantine",
     "unmatched_labels",
     "changed_labels",
@@ -109,14 +112,25 @@ def quarantined(examples: Sequence[QuarantineRow], total: int) -> list[MonitorWa
     return [MonitorWarning("quarantine", text) for text in texts]
 
 
+def _ambiguity(key: str) -> str:
+    if plain_number(key):
+        return " (several ids are this number: spell it as its prediction does)"
+    return " (several images have this name: give its path)"
+
+
 def unmatched_labels(examples: Sequence[tuple[UnmatchedLabelRow, SourceRow]], total: int) -> MonitorWarning:
     named = ", ".join(
-        f"{label.key} in {source.path}" + (" (several images have this name: give its path)" if label.ambiguous else "")
+        f"{label.key} in {source.path}" + (_ambiguity(label.key) if label.ambiguous else "")
         for label, source in examples
     )
     return MonitorWarning(
         "unmatched_labels", f"No prediction matches {counted(total, 'label')} so far, such as {named}."
     )
+
+
+def dated_ahead(rows: int) -> MonitorWarning:
+    text = f"Held, and dated more than a month from now: {counted(rows, 'labelled prediction')}. Check the years."
+    return MonitorWarning("dated_ahead", text)
 
 
 def changed_labels(count: int) -> MonitorWarning:

@@ -13,17 +13,17 @@ from calmonitor.inputs.batches import Contents, ImageInbox
 from calmonitor.inputs.folders import File
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.intake.deduplication import same_scores
+from calmonitor.monitoring.intake.deduplication import same_image_scores
 from calmonitor.monitoring.intake.label_matching import attach
-from calmonitor.monitoring.intake.label_tables import take_label_table
+from calmonitor.monitoring.intake.label_tables import take_batch_labels
 from calmonitor.monitoring.intake.reading import store_arrivals
 from calmonitor.monitoring.scoring_jobs import IMAGES_A_JOB, JobResult, JobRunner, ScoringJob
 from calmonitor.monitoring.table_rows import outcome_of
 from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
-from calmonitor.state import predictions, recalibrations, retention, sources
+from calmonitor.state import notes, predictions, recalibrations, retention, sources
 from calmonitor.state.labels import Label
 from calmonitor.state.predictions import Arrivals
-from calmonitor.state.rows import EpochRow, PredictionRow, SourceRow
+from calmonitor.state.rows import EpochRow, NoteRow, PredictionRow, SourceRow
 from calmonitor.state.sources import Rejection
 from calmonitor.state.sql import storable
 
@@ -108,7 +108,7 @@ def _pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> Iterator[_
 def _has_other_images(inbox: ImageInbox, batch: _Batch) -> bool:
     sample = batch.source.sample or {}
     present = [
-        (i, sample[path]) for i in batch.contents.images if (path := batches.within(batch.name, i.path)) in sample
+        (i, sample[path]) for i in batch.contents.images if sample.get(path := batches.within(batch.name, i.path))
     ]
     return bool(present) and all(inbox.folder.digest(image) not in (digest, None) for image, digest in present)
 
@@ -131,6 +131,8 @@ def _store(monitor: MonitorContext, epoch: EpochRow, inbox: ImageInbox, piece: _
     }
     hashes = batches.file_hashes(images).tolist()
     with monitor.commit() as connection:
+        for warning in result.warnings:
+            notes.put(connection, monitor.id, NoteRow("device", warning), monitor.now())
         moved = _moved_images(monitor, connection, epoch, inbox, hashes, result.scores)
         for index, row in moved.items():
             predictions.move(connection, row, batch.source, images[index].path)
@@ -170,14 +172,16 @@ def _moved_images(
     return {
         place[row.file_hash]: row
         for row in predictions.by_file_hash(connection, monitor.id, hashes)
-        if (row.epoch_id != epoch.id or same_scores(predictions.scores_of([row])[0], scores[place[row.file_hash]]))
+        if (
+            row.epoch_id != epoch.id or same_image_scores(predictions.scores_of([row])[0], scores[place[row.file_hash]])
+        )
         and not inbox.folder.has(row.key)
     }
 
 
 def _finish(monitor: MonitorContext, inbox: ImageInbox, batch: _Batch) -> None:
     """The signature is stored last, and only when nothing waits, so an interrupted batch is looked at again."""
-    tables_done = [take_label_table(monitor, inbox.folder, table, "batch_labels") for table in batch.contents.tables]
+    tables_done = [take_batch_labels(monitor, inbox.folder, table) for table in batch.contents.tables]
     rejections = [*(Rejection(*item) for item in batch.contents.rejected.items()), *batch.rejections]
     done = all(tables_done) and not batch.contents.held and not any(item.waiting_signature for item in rejections)
     failed = {item.item for item in batch.rejections}

@@ -6,6 +6,7 @@ import sqlalchemy as sa
 
 from calmonitor.inputs import batches
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.intake.deduplication import keys_by_number
 from calmonitor.monitoring.table_rows import label_text, outcome_of
 from calmonitor.state import epochs, labels, monitors, outbox, predictions, recalibrations
 from calmonitor.state.documents import StoredRecalibration
@@ -20,7 +21,7 @@ def find_keys(
 ) -> dict[str, str | None]:
     """The prediction that each id means, or None where it could mean several. Ids that mean none are left out."""
     if not monitor.settings.model:
-        return {key: key for key in predictions.known_keys(connection, monitor.id, ids)}
+        return _rows_by_id(connection, monitor.id, ids)
     candidates = {text: batches.candidate_paths(scope, text) for text in ids}
     known = predictions.known_keys(connection, monitor.id, [path for paths in candidates.values() for path in paths])
     found: dict[str, str | None] = {
@@ -35,6 +36,17 @@ def find_keys(
     return found | {text: by_name[name] for text, name in zip(bare, hashes, strict=True) if name in by_name}
 
 
+def _rows_by_id(connection: sa.Connection, monitor_id: int, ids: Sequence[str]) -> dict[str, str | None]:
+    """By the exact text first, and by number only where that is unique."""
+    exact = predictions.known_keys(connection, monitor_id, ids)
+    by_number = keys_by_number(connection, monitor_id, [text for text in ids if text not in exact])
+    found: dict[str, str | None] = {key: key for key in exact}
+    # Where 7 and 007 both have a label, they are two rows.
+    return found | {
+        text: keys[0] if len(keys) == 1 else None for text, keys in by_number.items() if not exact.issuperset(keys)
+    }
+
+
 def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence[tuple[str, Label]]) -> None:
     """Give each prediction its label. One that is already charted keeps the outcome that it was charted with."""
     if not matches:
@@ -45,13 +57,13 @@ def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence
         for epoch_id in {row.epoch_id for row in stored.values()}
     }
     updates: dict[str, PredictionRow] = {}
-    changes, foreign = [], 0
+    changes, foreign = [], set()
     for key, label in matches:
         before = updates.get(key) or stored[key]
         outcome = _outcome_in_epoch(monitor, label, meanings[before.epoch_id])
-        foreign += outcome is None
-        # An old file that is saved again must not undo a correction from a newer one.
-        if outcome is None or (label.source_id or 0) < (before.label_source_id or 0):
+        if outcome is None and before.step is None and before.outcome is None:
+            foreign.add(key)
+        if outcome is None or _is_outranked(label, before):
             continue
         after = _with_label(before, label, outcome)
         if before.latest_outcome is not None and (
@@ -63,12 +75,21 @@ def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence
             updates[key] = after
     predictions.set_labels(connection, list(updates.values()))
     labels.record_changes(connection, monitor.id, changes)
-    monitors.add_skipped(connection, monitor.id, {FOREIGN_LABEL: foreign})
+    left_out = [stored[key].id for key in foreign - updates.keys()]
+    predictions.leave_out(connection, left_out)
+    monitors.add_skipped(connection, monitor.id, {FOREIGN_LABEL: len(left_out)})
     # Labels that come after label_wait has passed them over keep nothing under watch.
     if any(stored[key].step != predictions.LEFT_OUT for key in updates):
         monitors.record_labels(connection, monitor.id, monitor.now())
     for epoch_id in {stored[key].epoch_id for key in updates}:
         outbox.add(connection, monitor.id, "publish_epoch", epoch_id, monitor.now())
+
+
+def _is_outranked(label: Label, row: PredictionRow) -> bool:
+    """A table of labels wins over the label that came with the prediction. Otherwise the latest does."""
+    if row.label_source_id is None:
+        return False
+    return label.source_id is None or (label.may_be_old and label.source_id < row.label_source_id)
 
 
 def _outcome_in_epoch(monitor: MonitorContext, label: Label, meaning: StoredRecalibration) -> int | None:

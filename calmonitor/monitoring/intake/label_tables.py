@@ -1,53 +1,48 @@
 """Reading tables of labels, and keeping those that have no prediction yet."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import compress
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
 from calmonitor.errors import InputError
 from calmonitor.inputs import batches
 from calmonitor.inputs.folders import File, Folder
+from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.intake import deduplication
+from calmonitor.monitoring.intake.alignment import Mask
+from calmonitor.monitoring.intake.discovery import NewTables
 from calmonitor.monitoring.intake.label_matching import attach, find_keys
-from calmonitor.monitoring.intake.reading import RowWriter, WriterFactory, take_frame, take_table
+from calmonitor.monitoring.intake.reading import Written, take_frame, take_table, take_tables
+from calmonitor.monitoring.intake.table_memory import LabelNews, Reading, Replaced, marks_of_rows
 from calmonitor.monitoring.table_rows import extras_of, labels_of, times_of
-from calmonitor.state import labels
+from calmonitor.state import labels, marks, predictions, retention
 from calmonitor.state.labels import Label, Unmatched
-from calmonitor.state.rows import SourceKind, SourceRow, UnmatchedLabelRow
+from calmonitor.state.marks import MarkArray
+from calmonitor.state.rows import UnmatchedLabelRow
 from calmonitor.state.sources import Rejection
 from calmonitor.state.sql import storable
 
+REMOVED = "a label for a prediction that keep_for has removed"
 
-def take_labels(monitor: MonitorContext, files: Sequence[File]) -> None:
-    if files:
-        folder = monitor.folder("labels")
-        with monitor.listener.progress("Reading labels", len(files)) as advance:
-            for file in files:
-                take_label_table(monitor, folder, file, "labels")
-                advance(1)
+
+def take_labels(monitor: MonitorContext, tables: NewTables) -> None:
+    take_tables(monitor, tables, "labels", partial(_LabelWriter, monitor, ""))
 
 
 def take_label_frame(monitor: MonitorContext, frame: pd.DataFrame) -> None:
-    take_frame(monitor, frame, "labels", _label_writer(monitor, "", use_times=False))
+    take_frame(monitor, frame, "labels", partial(_LabelWriter, monitor, ""))
 
 
-def take_label_table(monitor: MonitorContext, folder: Folder, file: File, kind: SourceKind) -> bool:
-    beside_images = kind == "batch_labels"
-    scope = storable(batches.scope_of(file)) if beside_images else ""
-    return take_table(monitor, folder, file, kind, _label_writer(monitor, scope, use_times=beside_images))
-
-
-def _label_writer(monitor: MonitorContext, scope: str, *, use_times: bool) -> WriterFactory:
-    """A time in a table of late labels is likely the label's own, so only one beside the images is used."""
-
-    def new_writer(source: SourceRow, _again: bool) -> RowWriter:
-        return lambda connection, rows: _take_rows(monitor, connection, source, scope, rows, use_times)
-
-    return new_writer
+def take_batch_labels(monitor: MonitorContext, inbox: Folder, file: File) -> bool:
+    writer = partial(_LabelWriter, monitor, storable(batches.scope_of(file)))
+    return take_table(monitor, inbox, file, "batch_labels", writer, Replaced(monitor))
 
 
 def join_waiting_labels(monitor: MonitorContext) -> None:
@@ -75,33 +70,93 @@ def _label_of(row: UnmatchedLabelRow) -> Label:
     )
 
 
-def _take_rows(
-    monitor: MonitorContext, connection: sa.Connection, source: SourceRow, scope: str, rows: Rows, use_times: bool
-) -> tuple[list[Rejection], Counter[str]]:
-    now = monitor.now()
-    inbox = monitor.folder("inbox") if monitor.settings.model else None
-    columns = (labels_of(rows, monitor.settings.classes), rows.outcomes.tolist(), extras_of(rows), times_of(rows))
-    numbered, refused = [], []
-    for number, text, label, outcome, extras, time in zip(rows.numbers.tolist(), rows.ids or (), *columns, strict=True):
-        try:
-            key = batches.image_id(text, inbox) if inbox else text
-        except InputError as error:
-            refused.append(Rejection(f"{source.path}, row {number}", str(error)))
-            continue
-        if outcome >= 0:
-            when = (time, rows.times_are_dates) if use_times else ()
-            numbered.append((number, Label(key, label, outcome, extras, now, source.id, *when)))
+class _Row(NamedTuple):
+    number: int
+    label: Label
+    is_news: bool
+    replaces: bool
 
-    ids = [label.key for _, label in numbered]
-    found = find_keys(monitor, connection, scope, ids)
-    attach(monitor, connection, [(match, label) for _, label in numbered if (match := found.get(label.key))])
-    missing = [path for key in ids if key not in found for path in {key, scope + key}]
-    pruned = deduplication.pruned_keys(connection, monitor.id, missing)
-    unmatched = {
-        label.key: Unmatched(label, number, ambiguous=label.key in found)
-        for number, label in numbered
-        if not found.get(label.key) and pruned.isdisjoint((label.key, scope + label.key))
-    }
-    labels.forget(connection, monitor.id, scope, ids)
-    labels.keep(connection, monitor.id, scope, list(unmatched.values()))
-    return refused, Counter()
+
+class _LabelWriter:
+    """Stores one reading of a table of labels. `scope` is its folder, if it lies beside images."""
+
+    def __init__(self, monitor: MonitorContext, scope: str, reading: Reading) -> None:
+        self.monitor, self.scope, self.reading, self.source = monitor, scope, reading, reading.source
+        self.news = LabelNews(reading)
+        self.prepared: Iterator[tuple[MarkArray, Mask, Mask]] = iter(())
+
+    def prepare(self, connection: sa.Connection, chunks: Sequence[Rows]) -> None:
+        new, cuts = marks.joined(map(marks_of_rows, chunks)), np.cumsum([len(rows) for rows in chunks])[:-1]
+        is_news, replaces = self.news.of(new)
+        if self._may_be_old:
+            is_news = (new["label"] > 0) & ~pd.Index(new["key"]).duplicated(keep="last")
+        self.prepared = zip(np.split(new, cuts), np.split(is_news, cuts), np.split(replaces, cuts), strict=True)
+
+    @property
+    def _may_be_old(self) -> bool:
+        return self.reading.again and not self.source.has_marks
+
+    def write(self, connection: sa.Connection, rows: Rows) -> Written:
+        monitor, scope = self.monitor, self.scope
+        new, is_news, replaces = next(self.prepared)
+        given, refused = self._labels(rows, is_news.tolist(), replaces.tolist())
+        found = find_keys(monitor, connection, scope, [row.label.key for row in given])
+        matched = [(key, row) for row in given if (key := found.get(row.label.key))]
+        attach(monitor, connection, [(key, row.label) for key, row in self._counting(connection, matched)])
+
+        missing = [
+            path for row in given if row.label.key not in found for path in {row.label.key, scope + row.label.key}
+        ]
+        pruned = retention.pruned_by_key(connection, monitor.id, missing).keys()
+        unmatched = [row for row in given if not found.get(row.label.key)]
+        waiting = {
+            row.label.key: Unmatched(row.label, row.number, ambiguous=row.label.key in found)
+            for row in unmatched
+            if pruned.isdisjoint((row.label.key, scope + row.label.key))
+        }
+        labels.forget(connection, monitor.id, scope, [row.label.key for row in given if row.is_news])
+        labels.keep(connection, monitor.id, scope, list(waiting.values()))
+        self.reading.remember(connection, new[new["label"] > 0])
+        return Written(refused, Counter({REMOVED: sum(r.is_news and r.label.key not in waiting for r in unmatched)}))
+
+    def finish(self, connection: sa.Connection) -> None:
+        """A waiting label goes with its row when a slip is mended, but not when the file is written over."""
+        removed = self.reading.finish(connection)
+        if 0 < 2 * len(removed) <= np.count_nonzero(self.reading.own["number"]):
+            keys = [row.key for row in labels.unmatched_of(connection, self.source)]
+            gone = np.isin(stable_hash(keys), removed["key"])
+            labels.forget(connection, self.monitor.id, self.scope, list(compress(keys, gone)))
+
+    def _labels(self, rows: Rows, is_news: list[bool], replaces: list[bool]) -> tuple[list[_Row], list[Rejection]]:
+        monitor, now = self.monitor, self.monitor.now()
+        inbox = monitor.folder("inbox") if monitor.settings.model else None
+        names, outcomes = labels_of(rows, monitor.settings.classes), rows.outcomes.tolist()
+        extras, times, given, refused = extras_of(rows), times_of(rows), [], []
+        for index, (number, text) in enumerate(zip(rows.numbers.tolist(), rows.ids or (), strict=True)):
+            try:
+                key = batches.image_id(text, inbox) if inbox else text
+            except InputError as error:
+                refused.append(Rejection(f"{self.source.path}, row {number}", str(error)))
+                continue
+            if outcomes[index] >= 0:
+                when = times[index], rows.times_are_dates
+                label = Label(
+                    key, names[index], outcomes[index], extras[index], now, self.source.id, *when, self._may_be_old
+                )
+                given.append(_Row(number, label, is_news[index], replaces[index]))
+        return given, refused
+
+    def _counting(self, connection: sa.Connection, matched: list[tuple[str, _Row]]) -> list[tuple[str, _Row]]:
+        """The labels that are news, and two kinds of old ones."""
+        if all(row.is_news for _, row in matched):
+            return matched
+        stored = predictions.by_key(connection, self.monitor.id, [key for key, _ in matched])
+        # A frame that is given again after every one of its labels was changed takes those changes back.
+        if self.reading.is_repeat and all(stored[key].latest_outcome != row.label.outcome for key, row in matched):
+            return matched
+        # Ids that have come round again have no label yet. If the file's labels for them have changed, it is of them.
+        is_of_new_rows = any(row.replaces and stored[key].latest_outcome is None for key, row in matched)
+        is_of_new_rows |= self.monitor.settings.keep_for is None
+        return [
+            (key, row) for key, row in matched if row.is_news or (is_of_new_rows and stored[key].latest_outcome is None)
+        ]

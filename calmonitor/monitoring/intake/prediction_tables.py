@@ -1,38 +1,37 @@
 """Storing the rows of prediction tables, each once however often it is read."""
 
-from collections import Counter, defaultdict, deque
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from functools import partial
 
+import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
 from calmonitor.errors import InputError
-from calmonitor.inputs.folders import File
 from calmonitor.inputs.ordering import stable_hash
+from calmonitor.inputs.tables.names import signed
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake import deduplication
+from calmonitor.monitoring.intake.discovery import NewTables
 from calmonitor.monitoring.intake.label_matching import attach
-from calmonitor.monitoring.intake.reading import store_arrivals, take_frame, take_table
+from calmonitor.monitoring.intake.reading import Written, store_arrivals, take_frame, take_tables
+from calmonitor.monitoring.intake.row_identity import Identity, Recognised, recognise_stored
+from calmonitor.monitoring.intake.table_memory import Reading
 from calmonitor.monitoring.table_rows import extras_of, labels_of, times_of
-from calmonitor.state import predictions, retention
+from calmonitor.state import monitors, predictions
 from calmonitor.state.labels import Label
 from calmonitor.state.predictions import Arrivals
-from calmonitor.state.rows import EpochRow, SourceRow
+from calmonitor.state.rows import EpochRow
 from calmonitor.state.sources import Rejection
 
 REPEATED = "the same id and prediction again"
+REPEATED_WITHOUT_ID = "a copy of a row in another table"
 
 
-def take_prediction_tables(monitor: MonitorContext, epoch: EpochRow, files: Sequence[File]) -> None:
-    if not files:
-        return
-    inbox = monitor.folder("inbox")
-    with monitor.listener.progress("Reading tables", len(files)) as advance:
-        for file in files:
-            take_table(monitor, inbox, file, "table", partial(_PredictionWriter, monitor, epoch))
-            advance(1)
+def take_prediction_tables(monitor: MonitorContext, epoch: EpochRow, tables: NewTables) -> None:
+    take_tables(monitor, tables, "table", partial(_PredictionWriter, monitor, epoch))
 
 
 def take_prediction_frame(monitor: MonitorContext, epoch: EpochRow, frame: pd.DataFrame) -> None:
@@ -42,99 +41,100 @@ def take_prediction_frame(monitor: MonitorContext, epoch: EpochRow, frame: pd.Da
 class _PredictionWriter:
     """Stores one reading of one table."""
 
-    def __init__(self, monitor: MonitorContext, epoch: EpochRow, source: SourceRow, again: bool) -> None:
-        self.monitor, self.epoch, self.source = monitor, epoch, source
-        # Hash of a row's content -> the keys of stored rows that have it. None stands for a row removed by retention.
-        self.stored: dict[int, deque[str | None]] = defaultdict(deque)
-        self.must_recall = again
+    def __init__(self, monitor: MonitorContext, epoch: EpochRow, reading: Reading) -> None:
+        self.monitor, self.epoch, self.reading, self.source = monitor, epoch, reading, reading.source
+        self.identity = Identity(reading)
+        self.recognised: Iterator[Recognised] = iter(())
 
-    def __call__(self, connection: sa.Connection, rows: Rows) -> tuple[list[Rejection], Counter[str]]:
+    def prepare(self, connection: sa.Connection, chunks: Sequence[Rows]) -> None:
+        for rows in chunks:
+            if len(rows) and self.monitor.settings.labels and not (rows.ids or rows.columns.get("label")):
+                raise InputError("It has neither labels nor ids, so no late label could ever join it. Set `table.id`.")
+        self.recognised = iter(self.identity.recognise(connection, chunks))
+
+    def write(self, connection: sa.Connection, rows: Rows) -> Written:
+        found = next(self.recognised)
+        if not len(rows):
+            return Written([], Counter())
+        if rows.ids:
+            self._give_ids(connection, rows.ids, found)
+        same_as, clashing = recognise_stored(connection, self.source, rows, found)
+        is_new = ~found.known
+        is_new[[*same_as, *clashing]] = False
+        self._store(connection, rows, np.flatnonzero(is_new).tolist(), found)
+        found.marks["prediction"][list(same_as)] = found.marks["prediction"][list(same_as.values())]
+        taken = np.ones(len(rows), bool)
+        taken[clashing] = False
+        self._attach_labels(connection, rows, np.flatnonzero(taken & ~is_new & found.has_news).tolist(), found)
+        if rows.unended and taken[-1] and rows.before + len(rows) > 1:
+            # It is the same row whatever its writer adds to it.
+            found.marks["precision"][-1], found.marks["time"][-1] = 1, np.nan
+        self.reading.remember(connection, found.marks[taken])
+        reason = "The id {} already has another prediction. Give each its own id, across all files."
+        refused = [
+            Rejection(f"{self.source.path}, row {rows.numbers[index]}", reason.format((rows.ids or ())[index]))
+            for index in clashing
+        ]
+        repeats = int(np.count_nonzero(taken & ~found.marks["is_first"]))
+        return Written(refused, Counter({REPEATED if rows.ids else REPEATED_WITHOUT_ID: repeats}))
+
+    def finish(self, connection: sa.Connection) -> None:
+        self.reading.finish(connection)
+
+    def _give_ids(self, connection: sa.Connection, ids: list[str], found: Recognised) -> None:
+        """A table may gain ids, by an edit or by a setting, after rows were taken without."""
+        wanted = {ids[index]: int(found.marks["prediction"][index]) for index in np.flatnonzero(found.has_new_id)}
+        stored = predictions.by_id(connection, list(wanted.values()))
+        taken = predictions.known_keys(connection, self.monitor.id, list(wanted))
+        keys = [key for key, prediction in wanted.items() if prediction in stored and key not in taken]
+        predictions.give_ids(connection, [stored[wanted[key]] for key in keys], keys, deduplication.number_hashes(keys))
+
+    def _store(self, connection: sa.Connection, rows: Rows, new: list[int], found: Recognised) -> None:
+        if not new:
+            return
         assert rows.scores is not None
-        if len(rows) and self.monitor.settings.labels and not (rows.ids or rows.columns.get("label")):
-            raise InputError("It has neither labels nor ids, so no late label could ever join it. Set `table.id`.")
-        numbers, times = rows.numbers.tolist(), times_of(rows)
-        seen = self._seen_before(connection, rows, times)
-        keys = rows.ids or self._made_up_keys(connection, numbers, seen)
-        fresh = [index for index in range(len(keys)) if index not in seen]
-        new, repeated, refused = self._sort_by_id(connection, rows, keys, fresh)
-
-        labels, outcomes, extras = (
-            labels_of(rows, self.monitor.settings.classes),
-            rows.outcomes.tolist(),
-            extras_of(rows),
+        numbers, times, first_id = rows.numbers.tolist(), times_of(rows), predictions.next_id(connection)
+        labels, outcomes = labels_of(rows, self.monitor.settings.classes), rows.outcomes.tolist()
+        extras = extras_of(rows)
+        if rows.ids:
+            keys, ties = [rows.ids[i] for i in new], found.marks["key"].tolist()
+        else:
+            keys = self._made_up_keys(connection, [numbers[i] for i in new], first_id)
+            ties = stable_hash([str(rows.before + i + 1) for i in range(len(rows))]).tolist()
+        arrivals = Arrivals(
+            keys=keys,
+            scores=rows.scores[new],
+            ranks=[numbers[i] if times[i] is None else ties[i] for i in new],
+            labels=[labels[i] for i in new],
+            outcomes=[outcomes[i] if outcomes[i] >= 0 else None for i in new],
+            name_hashes=deduplication.number_hashes(keys) if rows.ids else None,
+            times=[times[i] for i in new],
+            times_are_dates=rows.times_are_dates,
+            extras=[extras[i] for i in new],
+            unassigned=None if rows.unassigned is None else rows.unassigned[new].tolist(),
         )
-        if new:
-            ties = stable_hash(rows.ids or [str(rows.before + i + 1) for i in range(len(keys))]).tolist()
-            arrivals = Arrivals(
-                keys=[keys[i] for i in new],
-                scores=rows.scores[new],
-                ranks=[numbers[i] if times[i] is None else ties[i] for i in new],
-                labels=[labels[i] for i in new],
-                outcomes=[outcomes[i] if outcomes[i] >= 0 else None for i in new],
-                times=[times[i] for i in new],
-                times_are_dates=rows.times_are_dates,
-                extras=[extras[i] for i in new],
-                unassigned=None if rows.unassigned is None else rows.unassigned[new].tolist(),
-            )
-            store_arrivals(self.monitor, connection, self.source, self.epoch, arrivals)
+        store_arrivals(self.monitor, connection, self.source, self.epoch, arrivals)
+        found.marks["prediction"][new] = predictions.ids_from(connection, self.source, first_id)
+        found.marks["is_first"][new] = True
+        columns = rows.columns.get("prob") or rows.columns["log_odds"]
+        monitors.set_first_score_columns(connection, self.monitor.id, sorted(map(signed, columns)))
 
-        # A row seen before may have had its label filled in or corrected since.
-        old = sorted((seen | {index: keys[index] for index in repeated}).items())
-        now = self.monitor.now()
-        again = [Label(key, labels[i], outcomes[i], extras[i], now) for i, key in old if key and outcomes[i] >= 0]
-        attach(self.monitor, connection, [(label.key, label) for label in again])
-        return refused, Counter({REPEATED: len(repeated)})
-
-    def _seen_before(self, connection: sa.Connection, rows: Rows, times: list[float | None]) -> dict[int, str | None]:
-        """Rows that can't be found by an id: those with none, and those that retention has removed."""
-        assert rows.scores is not None
-        pruned = deduplication.pruned_keys(connection, self.monitor.id, rows.ids or [])
-        seen: dict[int, str | None] = {index: None for index, key in enumerate(rows.ids or ()) if key in pruned}
-        # A table may gain ids, by an edit or by a setting, after rows were taken without.
-        if self.must_recall and len(rows) and (not rows.ids or self._began_without_ids(connection)):
-            self.must_recall = False
-            for each in retention.pruned_hashes(connection, self.source.id):
-                self.stored[each].append(None)
-            for page in predictions.of_source(connection, self.source):
-                for each, row in zip(
-                    stable_hash([*map(deduplication.stored_content, page)]).tolist(), page, strict=True
-                ):
-                    self.stored[each].append(row.key)
-        if not self.stored:
-            return seen
-        dates = times if rows.times_are_dates else [None] * len(times)
-        found = stable_hash([*map(deduplication.content, rows.scores, dates)])
-        return seen | {i: self.stored[each].popleft() for i, each in enumerate(found.tolist()) if self.stored.get(each)}
-
-    def _began_without_ids(self, connection: sa.Connection) -> bool:
-        first = predictions.first_of_source(connection, self.source)
-        return first is not None and deduplication.has_made_up_id(self.source, first.key)
-
-    def _made_up_keys(self, connection: sa.Connection, numbers: list[int], seen: dict[int, str | None]) -> list[str]:
+    def _made_up_keys(self, connection: sa.Connection, numbers: list[int], arrival: int) -> list[str]:
         """`file#row`. Where a rewritten file puts a new row in an old one's place, its arrival tells them apart."""
         keys = [f"{self.source.path}#{number}" for number in numbers]
-        taken = predictions.known_keys(connection, self.monitor.id, [k for i, k in enumerate(keys) if i not in seen])
-        arrival = predictions.next_id(connection)
+        taken = predictions.known_keys(connection, self.monitor.id, keys)
         return [f"{key}.{arrival}" if key in taken else key for key in keys]
 
-    def _sort_by_id(
-        self, connection: sa.Connection, rows: Rows, keys: Sequence[str], candidates: list[int]
-    ) -> tuple[list[int], list[int], list[Rejection]]:
-        """New rows, rows that are stored already, and rows whose id belongs to another prediction."""
-        if not rows.ids:
-            return candidates, [], []
-        assert rows.scores is not None
-        stored = predictions.by_key(connection, self.monitor.id, [keys[index] for index in candidates])
-        scores = {key: predictions.scores_of([row])[0] for key, row in stored.items()}
-        new, repeated, refused = [], [], []
-        for index in candidates:
-            key, score = keys[index], rows.scores[index]
-            if key not in scores:
-                scores[key] = score
-                new.append(index)
-            elif deduplication.same_scores(score, scores[key]):
-                repeated.append(index)
-            else:
-                reason = f"The id {key} already has another prediction. Give each its own id, across all files."
-                refused.append(Rejection(f"{self.source.path}, row {rows.numbers[index]}", reason))
-        return new, repeated, refused
+    def _attach_labels(self, connection: sa.Connection, rows: Rows, indices: list[int], found: Recognised) -> None:
+        """A row seen before may have had its label filled in or corrected since."""
+        if not indices:
+            return
+        ids, now = found.marks["prediction"].tolist(), self.monitor.now()
+        stored = predictions.by_id(connection, [ids[index] for index in indices])
+        labels, extras = labels_of(rows, self.monitor.settings.classes), extras_of(rows)
+        news = [
+            Label(stored[ids[i]].key, labels[i], int(rows.outcomes[i]), extras[i], now)
+            for i in indices
+            if ids[i] in stored
+        ]
+        attach(self.monitor, connection, [(label.key, label) for label in news])

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status, status
-from calmonitor.monitoring.publishing.recalibration_runs import log_recalibration
+from calmonitor.monitoring.publishing.recalibration_runs import log_recalibration, mark_version
 from calmonitor.monitoring.publishing.report_data import epoch_report, review_report
 from calmonitor.monitoring.reviews.review import brief_findings
 from calmonitor.reports.html import render_report
@@ -14,7 +14,7 @@ from calmonitor.reports.picture import chart_png
 from calmonitor.state import epochs, history, outbox, recalibrations, reviews
 from calmonitor.state.rows import OutboxEntry, OutboxKind, PointRow
 from calmonitor.stats.thinning import limit_ratio
-from calmonitor.tracking import registry, runs
+from calmonitor.tracking import runs
 from calmonitor.tracking.runs import Measure, Run
 
 _POINTS_A_COMMIT = 5000
@@ -45,9 +45,7 @@ def publish_epoch(monitor: MonitorContext, entry: OutboxEntry) -> None:
         run.finish()
     name, version = epoch.model_name, epoch.model_version
     if name and version and all((each.model_name, each.model_version) != (name, version) for each in later):
-        marks = {"state": state, "verdict": report.verdict, "run_id": run.id}
-        tags = {f"calmonitor.{monitor.name}.{key}": value for key, value in marks.items()}
-        registry.set_tags(monitor.tracking, name, version, tags)
+        mark_version(monitor, name, version, {"state": state, "verdict": report.verdict, "run_id": run.id})
 
 
 def publish_review(monitor: MonitorContext, entry: OutboxEntry) -> None:
@@ -70,14 +68,14 @@ def status_summary(monitor: MonitorContext, current: Status, run: Run | None, *,
     """In Markdown, for the MLflow run's description and the Prefect run."""
     findings = brief_findings(monitor, current.open_review) if current.open_review else []
     links = {"Report": run.link("report.html", relative=within_mlflow)} if run else {}
-    if run and current.open_review:
+    if current.open_review and (its_run := known_run(monitor, review=current.open_review)):
         links = {
-            f"Review {current.open_review}": run.link(review_file(current.open_review), relative=within_mlflow),
+            f"Review {current.open_review}": its_run.link(review_file(current.open_review), relative=within_mlflow),
             **links,
         }
     counts = (
         f"{current.scored:,} scored, {current.charted:,} charted, {current.awaiting_labels:,} awaiting labels, "
-        f"{current.quarantined:,} quarantined."
+        f"{current.held:,} held, {sum(current.skipped.values()):,} skipped, {current.quarantined:,} quarantined."
     )
     return summary(current.state, current.verdict, [*findings, counts, *current.warnings], links)
 

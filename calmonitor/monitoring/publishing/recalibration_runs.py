@@ -3,12 +3,15 @@
 import json
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.recalibration.pointer import RECALIBRATION_FILE, Pointer, pointer_tag
+from calmonitor.monitoring.recalibration.pointer import POINTER, RECALIBRATION_FILE, Pointer
+from calmonitor.monitoring.sites import prefix_to_write, site_of, tag_prefix
 from calmonitor.reports.calibration import calibration_picture, verdict_sentences
 from calmonitor.state import recalibrations
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import OutboxEntry
 from calmonitor.tracking import registry, runs
+
+_KEYS = (POINTER, "recalibration", "state", "verdict", "run_id")
 
 
 def store_in_registry(monitor: MonitorContext, entry: OutboxEntry) -> None:
@@ -30,11 +33,16 @@ def store_in_registry(monitor: MonitorContext, entry: OutboxEntry) -> None:
     run.describe(tags={runs.DESCRIPTION_TAG: description}, parameters={"model": model.uri, "rows": stored.fit.rows})
     run.link_to_model(model.name, model.version)
     run.finish()
-    tags = {
-        pointer_tag(monitor.name): json.dumps(Pointer(run.id, stored.basis, stored.created_at).to_dict()),
-        f"calmonitor.{monitor.name}.recalibration": stored.describe(),
-    }
-    registry.set_tags(monitor.tracking, model.name, model.version, tags)
+    pointer = json.dumps(Pointer(run.id, stored.basis, stored.created_at).to_dict())
+    mark_version(monitor, model.name, model.version, {POINTER: pointer, "recalibration": stored.describe()})
+
+
+def mark_version(monitor: MonitorContext, name: str, version: str, marks: dict[str, str]) -> None:
+    prefix, beside = prefix_to_write(monitor, name), tag_prefix(monitor.name, site_of(monitor))
+    tags = {f"{prefix}.{key}": value for key, value in marks.items()}
+    # A site that has been made the owner takes its tags along.
+    moves = {f"{beside}.{key}": f"{prefix}.{key}" for key in _KEYS} if prefix != beside else {}
+    registry.set_tags(monitor.tracking, name, version, tags, moves)
 
 
 def log_recalibration(run: runs.Run, stored: StoredRecalibration) -> None:

@@ -45,6 +45,8 @@ def epoch_report(monitor: MonitorContext, connection: sa.Connection, epoch: Epoc
         read_on = Action(
             "Read the review. Its report is in reviews/, beside this one", f"calmonitor review show {review.id}"
         )
+        if review.epoch_id != epoch.id:
+            return replace(report, actions=[Action("Read the review", read_on.command)])
         return _with_diagnosis(replace(report, actions=[read_on]), review)
     return report
 

@@ -3,13 +3,15 @@
 import sqlalchemy as sa
 
 from calmonitor.config.project import Project
-from calmonitor.errors import InputError
+from calmonitor.errors import CalmonitorError, InputError
+from calmonitor.inputs.tables.names import signed
 from calmonitor.monitoring.context import MonitorContext, tracking_of
-from calmonitor.monitoring.recalibration.pointer import find_pointer, in_registry
+from calmonitor.monitoring.recalibration.pointer import Pointer, find_pointer, in_registry
 from calmonitor.monitoring.recalibration.reference_data import read_reference
-from calmonitor.monitoring.recalibration.stored import bases_of, fit_to
+from calmonitor.monitoring.recalibration.stored import bases_for, bases_of, fit_to, named_score_columns
+from calmonitor.monitoring.sites import has_other_sites, owner_of, site_of, tag_prefix
 from calmonitor.reports.calibration import verdict_sentences
-from calmonitor.state import outbox, recalibrations
+from calmonitor.state import monitors, outbox, recalibrations
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import RecalibrationRow
 from calmonitor.stats.recalibration.families import Recalibration
@@ -40,18 +42,32 @@ def served_recalibration(project: Project, name: str, version: str | None) -> Re
         model, tags = registry.resolve(
             tracking, reference._replace(alias=None, version=version) if version else reference
         )
-        stored = in_registry(tracking, name, tags, bases_of(settings, model))
+        bases, stored = bases_of(settings, model), None
+        if has_other_sites(name, tags) and (site := _site_at_hand(project, name)):
+            stored = in_registry(tracking, name, tags, bases, site)
+        stored = stored or in_registry(tracking, name, tags, bases)
     elif version:
         raise InputError(f"{name} has no `model`, so it has no model versions. Leave model_version out.")
     else:
         with MonitorContext(project, name) as monitor, monitor.read() as connection:
-            record = recalibrations.latest(connection, monitor.id, bases_of(settings, None))
+            record = recalibrations.latest(connection, monitor.id, bases_for(monitor, None))
         stored = record.document if record else None
     if stored is None or stored.fit is None:
         raise InputError(
             f"{name} has no stored recalibration for this model and these settings. Run `calmonitor calibrate`."
         )
     return stored.fit
+
+
+def _site_at_hand(project: Project, name: str) -> str | None:
+    """Serving code often has the configuration and no way to the state."""
+    if not project.settings.state and not (project.folder / ".calmonitor" / "state.db").exists():
+        return None
+    try:
+        with MonitorContext(project, name) as monitor:
+            return site_of(monitor)
+    except CalmonitorError:
+        return None
 
 
 def fit_reference(monitor: MonitorContext, model: ModelVersion | None) -> StoredRecalibration:
@@ -61,7 +77,14 @@ def fit_reference(monitor: MonitorContext, model: ModelVersion | None) -> Stored
             f"{model} has no stored recalibration for these settings, and there is no `reference` to "
             "fit one from. Set `reference` to labelled images that the model was not trained on. Nothing was consumed."
         )
-    return fit_to(monitor.settings, model, data, origin="the reference", now=monitor.now(), with_verdict=True)
+    _note_score_columns(monitor, sorted(map(signed, data.score_columns)) if data else [])
+    return fit_to(monitor, model, data, origin="the reference", with_verdict=True)
+
+
+def _note_score_columns(monitor: MonitorContext, names: list[str]) -> None:
+    if names:
+        with monitor.commit() as connection:
+            monitors.set_first_score_columns(connection, monitor.id, names)
 
 
 def announce(monitor: MonitorContext, stored: StoredRecalibration) -> None:
@@ -82,12 +105,12 @@ def keep(monitor: MonitorContext, connection: sa.Connection, stored: StoredRecal
 
 
 def latest_recalibration(monitor: MonitorContext, model: ModelVersion | None, tags: dict[str, str]) -> RecalibrationRow:
-    """The newer of the state's and the model version's. With neither, one is fitted from the reference."""
-    bases = bases_of(monitor.settings, model)
+    """The newer of the state's and of this site's on the model version. With neither, one is fitted."""
+    _note_score_columns(monitor, named_score_columns(monitor.settings))
+    bases = bases_for(monitor, model)
     with monitor.read() as connection:
         record = recalibrations.latest(connection, monitor.id, bases)
-    pointer = find_pointer(monitor.name, tags, bases)
-    if pointer and (record is None or pointer.created_at > record.document.created_at):
+    if model and (pointer := _newer_pointer(monitor, model, tags, bases, record)):
         stored = pointer.download(monitor.tracking)
         with monitor.commit() as connection:
             return recalibrations.add(connection, monitor.id, stored)
@@ -97,3 +120,21 @@ def latest_recalibration(monitor: MonitorContext, model: ModelVersion | None, ta
         with monitor.commit() as connection:
             return keep(monitor, connection, stored)
     return record
+
+
+def _newer_pointer(
+    monitor: MonitorContext,
+    model: ModelVersion,
+    tags: dict[str, str],
+    bases: list[str],
+    record: RecalibrationRow | None,
+) -> Pointer | None:
+    """Another site's fit is taken only by a monitor that has none, and no reference to make one from."""
+    site, known_at = site_of(monitor), record.document.created_at if record else 0
+    own, plain = (find_pointer(tag_prefix(monitor.name, each), tags, bases) for each in (site, None))
+    if own and own.created_at > known_at:
+        return own
+    if plain is None or plain.created_at <= known_at:
+        return None
+    owner = owner_of(monitor, model.name)
+    return plain if owner == site or (record is None and (owner is None or not monitor.settings.reference)) else None

@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 
 from calmonitor.documents import Document
 from calmonitor.errors import InputError
+from calmonitor.monitoring.sites import tag_prefix
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.tracking import runs
 from calmonitor.tracking.connection import Tracking
+from calmonitor.tracking.registry import read_tag
 
 RECALIBRATION_FILE = "recalibration.json"
+POINTER = "stored_at"
 
 
 @dataclass(frozen=True)
@@ -23,24 +26,21 @@ class Pointer(Document):
         return replace(stored, created_at=self.created_at)
 
 
-def pointer_tag(monitor_name: str) -> str:
-    return f"calmonitor.{monitor_name}.stored_at"
-
-
-def find_pointer(monitor_name: str, tags: dict[str, str], bases: list[str]) -> Pointer | None:
-    """The one among a model version's tags, if it is valid for one of `bases`."""
-    tag = pointer_tag(monitor_name)
-    if not tags.get(tag):
+def find_pointer(prefix: str, tags: dict[str, str], bases: list[str]) -> Pointer | None:
+    """The one among a model version's tags, if it is valid for one of `bases`. `prefix` is from `tag_prefix`."""
+    tag = f"{prefix}.{POINTER}"
+    if not (text := read_tag(tags, tag)):
         return None
     try:
-        pointer = Pointer.from_dict(json.loads(tags[tag]))
+        pointer = Pointer.from_dict(json.loads(text))
     except ValueError:
         raise InputError(f"The model version's tag {tag} has been edited. Run `calmonitor calibrate` again.") from None
     return pointer if pointer.basis in bases else None
 
 
 def in_registry(
-    tracking: Tracking, monitor_name: str, tags: dict[str, str], bases: list[str]
+    tracking: Tracking, monitor_name: str, tags: dict[str, str], bases: list[str], site: str | None = None
 ) -> StoredRecalibration | None:
-    pointer = find_pointer(monitor_name, tags, bases)
+    """The owner's, or with `site` the one that another site stored beside it."""
+    pointer = find_pointer(tag_prefix(monitor_name, site), tags, bases)
     return pointer.download(tracking) if pointer else None

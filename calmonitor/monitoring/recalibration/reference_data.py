@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from calmonitor.errors import InputError, redact
 from calmonitor.inputs import batches
 from calmonitor.inputs.folders import File, Folder
+from calmonitor.inputs.tables.file_names import tables_in
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import group_names
@@ -29,6 +30,7 @@ class Labelled:
     warnings: list[str] = field(default_factory=list)
     group_names: list[str | None] | None = None
     """None where the rows are known to be independent."""
+    score_columns: list[str] = field(default_factory=list)
 
 
 def read_reference(monitor: MonitorContext, model: ModelVersion | None) -> Labelled:
@@ -42,11 +44,11 @@ def read_reference(monitor: MonitorContext, model: ModelVersion | None) -> Label
 
 
 def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
-    urls = [folder.location] if folder.is_file() else [folder.url(file.path) for file in batches.tables_in(folder)]
+    urls = [folder.location] if folder.is_file() else [folder.url(file.path) for file in tables_in(folder)]
     scores, outcomes, extras, notes = [], [], [], []
     skipped: Counter[str] = Counter()
     for url in urls:
-        for rows in read_rows(monitor.settings, url, "predictions", require_labels=True):
+        for rows in read_rows(monitor.settings, url, "table", require_labels=True):
             _stop_at_problems(url, rows)
             notes += [note.text for note in rows.notes]
             assert rows.scores is not None
@@ -60,7 +62,10 @@ def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
     warnings = [f"{rows:,} reference rows were left out: {reason}." for reason, rows in (+skipped).items()]
     group_by = monitor.settings.group_by
     groups = group_names(group_by, extras, None, None) if group_by else None
-    return Labelled(np.concatenate(scores), np.concatenate(outcomes), extras, [*notes, *warnings], groups)
+    columns = rows.columns.get("prob") or rows.columns["log_odds"]
+    return Labelled(
+        np.concatenate(scores), np.concatenate(outcomes), extras, [*dict.fromkeys(notes), *warnings], groups, columns
+    )
 
 
 def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion) -> Labelled:

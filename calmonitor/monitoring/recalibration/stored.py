@@ -6,8 +6,12 @@ from dataclasses import replace
 
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.inputs.ordering import group_numbers
+from calmonitor.inputs.tables.columns import is_obvious
+from calmonitor.inputs.tables.names import signed
+from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.table_rows import segments_of
+from calmonitor.state import monitors
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.stats.charts.planning.replay import judge
 from calmonitor.stats.diagnosis.comparisons import Baseline
@@ -22,15 +26,15 @@ _SCORE_SETTINGS = {"classes", "event", "outputs", "output_key", "preprocess", "g
 
 
 def fit_to(
-    settings: MonitorSettings,
+    monitor: MonitorContext,
     model: ModelVersion | None,
     data: Labelled | None,
     *,
     origin: str,
-    now: float,
     with_verdict: bool = False,
 ) -> StoredRecalibration:
     """With no data, the probabilities are taken as given."""
+    settings = monitor.settings
     fit = assessment = discrimination = profile = None
     if data is not None:
         fit, data = _fit(settings, data)
@@ -39,11 +43,11 @@ def fit_to(
             verdict = judge(data.scores, data.outcomes, fit, settings.recalibration, settings.chart_design())
             assessment = replace(assessment, verdict=verdict)
         discrimination, profile = Baseline.of(recalibrated, data.outcomes), ScoreProfile.of(recalibrated)
-    basis = bases_of(settings, model)[0]
+    basis = bases_for(monitor, model)[0]
     return StoredRecalibration(
         digest=_digest([basis, fit and fit.to_dict()]),
         basis=basis,
-        created_at=now,
+        created_at=monitor.now(),
         origin=origin,
         model=model,
         classes=settings.classes,
@@ -55,16 +59,34 @@ def fit_to(
     )
 
 
-def bases_of(settings: MonitorSettings, model: ModelVersion | None) -> list[str]:
+def bases_for(monitor: MonitorContext, model: ModelVersion | None) -> list[str]:
+    with monitor.read() as connection:
+        return bases_of(monitor.settings, model, monitors.get(connection, monitor.id).score_columns)
+
+
+def named_score_columns(settings: MonitorSettings) -> list[str]:
+    return [] if settings.model else sorted(map(signed, settings.table.prob or settings.table.log_odds or ()))
+
+
+def bases_of(
+    settings: MonitorSettings, model: ModelVersion | None, first_columns: list[str] | None = None
+) -> list[str]:
     """Digests of all that a fit is valid for: a new fit's, then any other that these settings accept.
 
-    With `recalibration` left out, a stored LLO fit still applies, as it was once the default.
+    With `recalibration` left out, a stored LLO fit still applies, as it was once the default. Columns count only
+    where they are not those that the monitor began with, so that naming the one it had guessed changes nothing.
     """
     families = [settings.recalibration] if "recalibration" in settings.model_fields_set else ["auto", "llo"]
     # Defaults are left out so that a setting added in a later version doesn't change the digest.
     meaning = settings.model_dump(mode="json", include=_SCORE_SETTINGS, exclude_defaults=True)
     if "event" in meaning:
         meaning["event"] = sorted(meaning["event"])
+    named = named_score_columns(settings)
+    if first_columns and not model:
+        is_same = (
+            named == first_columns if named else len(first_columns) > 1 or is_obvious(first_columns[0], settings.event)
+        )
+        meaning |= {} if is_same else {"columns": named}
     source = model.to_dict() if model else settings.reference is not None
     return [_digest([meaning | ({} if name == "llo" else {"recalibration": name}), source]) for name in families]
 

@@ -94,7 +94,7 @@ def _judge(
 ) -> tuple[StoredRecalibration, Challenge]:
     rows, fitting = _scored(monitor, challenger, split.calibrate, "Calibrating the challenger")
     origin = f"review {review.id}, held out from retraining"
-    stored = fit_to(monitor.settings, challenger, fitting, origin=origin, now=monitor.now())
+    stored = fit_to(monitor, challenger, fitting, origin=origin)
     refitted = fit_recalibration(predictions.scores_of(rows), fitting.outcomes, family=monitor.settings.recalibration)
     rows, testing = _scored(monitor, challenger, split.compare, "Comparing it with the champion")
     champion = predictions.scores_of(rows)

@@ -105,7 +105,6 @@ def _fine_tune(monitor: MonitorContext, champion: ModelVersion, rows: pd.DataFra
 
 
 def _register(monitor: MonitorContext, champion: ModelVersion, trained: Any, run: Run) -> ModelVersion:
-    import mlflow
     import torch
 
     from calmonitor.scoring.pytorch.saving import log_model
@@ -120,7 +119,7 @@ def _register(monitor: MonitorContext, champion: ModelVersion, trained: Any, run
             f"The trainer {monitor.settings.retrain.trainer} returned {type(trained).__name__}. "
             "It should return a torch.nn.Module, or the URI of a model that it logged to MLflow."
         )
-    with mlflow.start_run(run_id=run.id, nested=mlflow.active_run() is not None):
+    with run.active():
         version = log_model(
             trained, ScoringJob(monitor, champion, ()).scorer().example(), registered_name=champion.name
         )

@@ -10,7 +10,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.epochs import begin_epoch
 from calmonitor.monitoring.recalibration.fit import keep
 from calmonitor.monitoring.recalibration.reference_data import Labelled
-from calmonitor.monitoring.recalibration.stored import bases_of, fit_to
+from calmonitor.monitoring.recalibration.stored import bases_for, fit_to
 from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.monitoring.reviews.training_rows import LEAST_ROWS, rows_since_change, shortfall, split_for_retraining
 from calmonitor.state import epochs, predictions, recalibrations, reviews
@@ -27,20 +27,28 @@ def resolve(
     with monitor.locked():
         lifecycle.fail_abandoned_retraining(monitor)
         with monitor.read() as connection:
-            lifecycle.undecided(monitor, connection, review_id)
+            epoch = epochs.get(connection, lifecycle.undecided(monitor, connection, review_id).epoch_id)
         if decision != "dismiss":
+            if epoch.closed_at is not None:
+                raise InputError(
+                    f"Review {review_id} is of epoch {epoch.number}, which has ended, so there is nothing to "
+                    f"{decision}. Check the model now in use, then dismiss it."
+                )
             # They start from the change point, which a crash may have left uncomputed.
             lifecycle.diagnose(monitor, review_id)
         with monitor.commit() as connection:
             review = reviews.get(connection, review_id)
             # A refusal below takes this back with the rest of the commit.
             lifecycle.decide(monitor, connection, review, decision, by, reason)
-            if decision == "dismiss":
-                restart_charts(connection, epochs.get(connection, review.epoch_id))
-            elif decision == "recalibrate":
+            if decision == "recalibrate":
                 _recalibrate(monitor, connection, review)
-            else:
+            elif decision == "retrain":
                 _require_retrainable(monitor, connection, review)
+            elif epoch.closed_at is None:
+                restart_charts(connection, epoch)
+        faults = review.findings.diagnosis.data_faults if review.findings and decision != "dismiss" else {}
+        for fault in faults.values():
+            monitor.listener.warn(f"{monitor.name}: what is learned from these rows may be wrong. {fault}")
 
 
 def retrain_if_configured(monitor: MonitorContext) -> None:
@@ -69,7 +77,7 @@ def _recalibrate(monitor: MonitorContext, connection: sa.Connection, review: Rev
             f"Too little has been labelled since the change to recalibrate: {lacking} The review stays open."
         )
     data = Labelled(predictions.scores_of(rows), outcomes, [row.extras for row in rows])
-    stored = fit_to(monitor.settings, model, data, origin=f"review {review.id}", now=monitor.now())
+    stored = fit_to(monitor, model, data, origin=f"review {review.id}")
     for warning in stored.warnings:
         monitor.listener.warn(f"{monitor.name}: {warning}")
     begin_epoch(monitor, connection, keep(monitor, connection, stored), f"recalibrated after review {review.id}")
@@ -90,7 +98,7 @@ def _unchanged_recalibration(
     monitor: MonitorContext, connection: sa.Connection, review: ReviewRow
 ) -> StoredRecalibration:
     stored = recalibrations.of_epoch(connection, epochs.get(connection, review.epoch_id))
-    if stored.basis not in bases_of(monitor.settings, stored.model):
+    if stored.basis not in bases_for(monitor, stored.model):
         raise InputError(
             f"The settings that give {monitor.name}'s scores their meaning have changed since this review opened. "
             "Change them back, or run a pass to start a new epoch."

@@ -1,6 +1,9 @@
 """Diagnosing a review's signal from the stored rows around it."""
 
+from dataclasses import replace
+
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.reviews.data_faults import data_faults
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.reports.data import Change, Example
 from calmonitor.reports.findings import headline
@@ -9,6 +12,8 @@ from calmonitor.state import epochs, predictions, recalibrations
 from calmonitor.state.documents import ReviewFindings
 from calmonitor.state.rows import ReviewRow
 from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.diagnosis.data_faults import with_data_faults
+from calmonitor.stats.diagnosis.diagnose import Diagnosis
 from calmonitor.stats.diagnosis.signals import Window, explain_signal, steps_to_diagnose
 
 
@@ -33,6 +38,11 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
         signal_index=review.step - rows[0].step,
     )
     found = explain_signal(charts, review.chart, review.segment, window, stored.discrimination)
+    diagnosis = found.diagnosis
+    has_ended = epoch.closed_at is not None and epoch.closed_at <= review.opened_at
+    if has_ended:
+        diagnosis = _of_an_ended_epoch(diagnosis, epoch.number)
+    diagnosis = with_data_faults(diagnosis, data_faults(monitor, review, epoch, stored, charts, rows, found.change))
 
     def example(index: int, weight: float) -> Example:
         row = rows[index]
@@ -43,12 +53,23 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
     changed, earliest, latest = rows[found.change], rows[found.earliest], rows[found.latest]
     since = f"{format_time(changed.timestamp)} (step {changed.step:,})"
     when = format_time(earliest.timestamp), format_time(latest.timestamp)
+    verdict = headline(charts.chart(review.chart), diagnosis, since, review.segment, stored.event)
     return ReviewFindings(
-        headline=headline(charts.chart(review.chart), found.diagnosis, since, review.segment, stored.event),
-        diagnosis=found.diagnosis,
+        headline=f"Late labels for epoch {epoch.number}, which has ended: {verdict}" if has_ended else verdict,
+        diagnosis=diagnosis,
         change=Change(changed.step, (earliest.step, latest.step), None if when[0] == when[1] else when),
         changed_at=changed.timestamp,
         first_changed=changed.key,
         examples=[example(index, weight) for index, weight in found.heaviest.items()],
         through_step=steps[-1],
     )
+
+
+def _of_an_ended_epoch(diagnosis: Diagnosis, number: int) -> Diagnosis:
+    if diagnosis.recommendation == "dismiss":
+        return diagnosis
+    reason = (
+        f"First check the model now in use, whose labels are still to come: it may have the same fault. Epoch {number} "
+        f"has ended, so there is nothing left to {diagnosis.recommendation}. {diagnosis.reason}"
+    )
+    return replace(diagnosis, recommendation="dismiss", reason=reason)

@@ -4,7 +4,8 @@
                                    │                    └─ a new epoch: superseded ───────── closed
                                    └─ retrain: requested ─ running ─ finished or failed, and still open
 
-A monitor has at most one open review, and it is of the current epoch.
+A monitor has at most one open review. Late labels can open one for an epoch that has ended, which gives way to any of
+the current epoch.
 """
 
 import getpass
@@ -16,9 +17,9 @@ from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.reviews.diagnose import new_findings
 from calmonitor.reports.wording import format_time
-from calmonitor.state import lease, outbox, reviews
+from calmonitor.state import epochs, lease, notes, outbox, reviews
 from calmonitor.state.documents import Payload, TrainerReport
-from calmonitor.state.rows import EpochRow, RecordedDecision, RetrainingRow, ReviewRow
+from calmonitor.state.rows import EpochRow, NoteRow, RecordedDecision, RetrainingRow, ReviewRow
 from calmonitor.stats.diagnosis.signals import Crossing
 
 AUTOMATIC = "calmonitor"
@@ -30,13 +31,17 @@ def open_on_signal(
     monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, signals: Sequence[Crossing]
 ) -> int | None:
     """After rows have been charted: the id of the epoch's open review, which the first of `signals` may open."""
-    if epoch.closed_at is not None:
-        # Its model is no longer in use, so there is nothing to decide about it.
-        return None
     now, review = monitor.now(), reviews.open_review(connection, monitor.id)
-    if review is None:
-        if not signals:
+    if review is None or review.epoch_id != epoch.id:
+        has_ended = epoch.closed_at is not None
+        # An ended epoch that had signalled before has had its review.
+        if not signals or (has_ended and len(epoch.progress.latched) > len(signals)):
             return None
+        if review and has_ended:
+            _tell_of_ended_epoch(monitor, connection, epoch, signals[0], review)
+            return None
+        if review:
+            decide(monitor, connection, review, "superseded", AUTOMATIC, "The current epoch has signalled too.")
         review = reviews.add(connection, epoch, signals[0].chart, signals[0].segment, signals[0].step, now)
         outbox.add(connection, monitor.id, "event", review.id, now)
         if monitor.settings.notify:
@@ -44,6 +49,20 @@ def open_on_signal(
     # Every row since the change sharpens the diagnosis.
     outbox.add(connection, monitor.id, "diagnose", review.id, now)
     return review.id
+
+
+def _tell_of_ended_epoch(
+    monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, signal: Crossing, review: ReviewRow
+) -> None:
+    now = monitor.now()
+    text = (
+        f"Late labels made epoch {epoch.number}, which has ended, signal on {signal.name} at step {signal.step:,}. "
+        f"It has no review of its own, as review {review.id} was open. Its run in MLflow has the charts."
+    )
+    notes.put(connection, monitor.id, NoteRow("ended_epoch", text), now)
+    if monitor.settings.notify:
+        message = Payload(title=f"calmonitor: {monitor.name} signals in epoch {epoch.number}", body=text)
+        outbox.add(connection, monitor.id, "notify", f"epoch {epoch.number}", now, message)
 
 
 def diagnose(monitor: MonitorContext, review_id: int) -> None:
@@ -93,7 +112,7 @@ def decide(
 
 
 def supersede(monitor: MonitorContext, connection: sa.Connection, cause: str) -> None:
-    """An open review belongs to the epoch that ends, and closes with it."""
+    """An open review closes with the epoch that ends."""
     if review := reviews.open_review(connection, monitor.id):
         decide(monitor, connection, review, "superseded", AUTOMATIC, f"A new epoch began: {cause}.")
 
@@ -147,7 +166,10 @@ def _end_retraining(monitor: MonitorContext, connection: sa.Connection, retraini
 
 def _publish(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) -> None:
     outbox.add(connection, monitor.id, "publish_review", review.id, monitor.now())
-    outbox.add(connection, monitor.id, "publish_epoch", review.epoch_id, monitor.now())
+    # The current epoch's run shows the monitor's state.
+    for epoch in (epochs.get(connection, review.epoch_id), epochs.current(connection, monitor.id)):
+        if epoch:
+            outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
 
 
 def _login_name() -> str:

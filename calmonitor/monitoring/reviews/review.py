@@ -138,6 +138,8 @@ def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
     }
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
+    if epoch and epoch.number != review.epoch:
+        return [Action("Close this review", f"calmonitor review resolve {review.id} dismiss", "dismiss")]
     rows = epoch.charted - review.change_step + 1 if epoch and review.change_step else 0
     for name, needed in (("recalibrate", LEAST_ROWS), ("retrain", LEAST_TO_RETRAIN if monitor.settings.model else 0)):
         if rows < needed:

@@ -31,10 +31,10 @@ class Split:
 
 
 def rows_since_change(connection: sa.Connection, review: ReviewRow) -> list[ChartedPrediction]:
-    """The latest of them, if they are very many."""
+    """The latest of them, if they are very many. A backfill isn't of that time."""
     epoch = epochs.get(connection, review.epoch_id)
     first = max(_change_step(review), epoch.charted - _most_rows(epoch) + 1)
-    return predictions.charted(connection, epoch.id, first, epoch.charted)
+    return [row for row in predictions.charted(connection, epoch.id, first, epoch.charted) if not row.backfilled]
 
 
 def shortfall(outcomes: NDArray[np.int64], needed: int, *, multiclass: bool) -> str | None:

@@ -12,6 +12,7 @@ from calmonitor.scoring.images.failures import briefly
 from calmonitor.scoring.pytorch.devices import (
     choose_device,
     default_batch_size,
+    is_device_fault,
     is_out_of_memory,
     release_memory,
     to_device,
@@ -63,10 +64,8 @@ class Classifier:
         try:
             output = self.module(batch)
         except Exception as error:
-            if is_out_of_memory(error):
+            if is_out_of_memory(error) or is_device_fault(error):
                 raise
-            if self.device.type != "cpu" and isinstance(error, torch.AcceleratorError):
-                raise UnavailableError(f"{self.device} failed: {briefly(error)}. Run again.") from error
             raise ModelRaisedError(self._refusal(batch, error)) from error
         return pick_scores(output, self.settings.output_key, len(batch), self.n_classes)[: len(images)]
 
@@ -90,10 +89,18 @@ class Classifier:
                 continue
             except Exception as error:
                 if not is_out_of_memory(error):
+                    self._blame_device(error)
                     raise
             # Outside the handler, whose traceback would keep the failed mini-batch's memory alive.
             self.halve_batch_size()
         return torch.cat(parts)
+
+    def _blame_device(self, error: Exception) -> None:
+        if is_device_fault(error):
+            raise UnavailableError(
+                f"{self.device} failed: {briefly(error)}. No image is at fault. Run again, check the driver, or set "
+                "`device: cpu`."
+            ) from error
 
     def halve_batch_size(self) -> None:
         if self.batch_size == 1 or self.input.frozen_batch_size:
@@ -105,4 +112,9 @@ class Classifier:
         release_memory(self.device)
 
     def logits(self, scores: torch.Tensor) -> torch.Tensor:
-        return to_logits(scores, self.settings.outputs, self.n_classes)
+        try:
+            return to_logits(scores, self.settings.outputs, self.n_classes)
+        except RuntimeError as error:
+            # A GPU reports a fault only when its result is fetched.
+            self._blame_device(error)
+            raise

@@ -1,5 +1,6 @@
 """Change a module's precision or device in place, a loaded export included."""
 
+import io
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,14 @@ def move(module: torch.nn.Module, device: torch.device) -> None:
         return device if isinstance(value, torch.device) else value
 
     _convert_everywhere(module, convert)
+
+
+def reloaded_on(module: torch.jit.ScriptModule, device: torch.device) -> torch.nn.Module:
+    """A frozen module's weights are constants in its graph, which only loading can put on a device."""
+    saved = io.BytesIO()
+    torch.jit.save(module, saved)
+    saved.seek(0)
+    return torch.jit.load(saved, map_location=device)
 
 
 def _convert_everywhere(module: torch.nn.Module, convert: Callable[[Any], Any]) -> None:

@@ -1,10 +1,16 @@
 """Where a model runs, and how many images it takes at a time there."""
 
 import math
+import re
 
 import torch
 
 from calmonitor.errors import InputError
+
+_DEVICE_FAULT = re.compile(
+    r"(?i)cudnn|cublas|cufft|cusolver|cusparse|nvrtc|nccl|miopen|\b(cuda|hip)( driver)? error|\bmps backend|\bmetal\b"
+    r"|unable to find an engine|no kernel image"
+)
 
 
 def choose_device(setting: str) -> torch.device:
@@ -39,6 +45,13 @@ def is_out_of_memory(error: BaseException) -> bool:
     """CUDA has an exception of its own. MPS, cuDNN and the CPU's allocator only say so in a RuntimeError."""
     phrases = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(p in str(error).lower() for p in phrases)
+
+
+def is_device_fault(error: BaseException) -> bool:
+    """cuDNN, cuBLAS and MPS raise plain RuntimeErrors, as a model does for an image of the wrong shape."""
+    return isinstance(error, torch.AcceleratorError) or (
+        isinstance(error, RuntimeError) and _DEVICE_FAULT.search(str(error)) is not None
+    )
 
 
 def release_memory(device: torch.device) -> None:

@@ -14,8 +14,9 @@ from mlflow.models import Model
 
 from calmonitor.errors import InputError, UnavailableError
 from calmonitor.scoring.images.failures import briefly
-from calmonitor.scoring.pytorch.conversion import move
-from calmonitor.scoring.pytorch.devices import is_out_of_memory
+from calmonitor.scoring.pytorch.conversion import move, reloaded_on
+from calmonitor.scoring.pytorch.devices import is_device_fault, is_out_of_memory
+from calmonitor.scoring.pytorch.gpu_exports import for_the_cpu
 from calmonitor.scoring.user_code import make_importable
 
 _HUGGING_FACE_OUTPUTS = "transformers.modeling_outputs"
@@ -47,7 +48,10 @@ def load_model(model_dir: Path, device: torch.device, code_dir: Path) -> tuple[t
             make_importable(code_dir)
         elif _returns_hugging_face_output(archive):
             importlib.import_module(_HUGGING_FACE_OUTPUTS)  # registers the output classes with torch.export
-        module = _load_with_mlflow(model_dir)
+        with for_the_cpu(model_dir, archive) as folder:
+            module = _load_with_mlflow(folder)
+        if isinstance(module, torch.jit.ScriptModule) and device.type != "cpu":
+            module = reloaded_on(module, device)
         move(module, device)
     except Exception as error:
         raise _loading_error(model_dir, device, error) from error
@@ -109,6 +113,8 @@ def _load_with_mlflow(model_dir: Path) -> torch.nn.Module:
 def _loading_error(model_dir: Path, device: torch.device, error: Exception) -> Exception:
     if is_out_of_memory(error):
         return UnavailableError(f"The model doesn't fit in the free memory of {device}. Free some, or change `device`.")
+    if is_device_fault(error):
+        return UnavailableError(f"{device} failed while the model was loaded: {briefly(error)}. Check its driver.")
     if isinstance(error, MlflowException):
         return InputError(f"MLflow won't load the model in {model_dir}: {error.message}")
     if isinstance(error, ImportError):

@@ -9,9 +9,11 @@ import numpy as np
 import torch
 
 from calmonitor.config.scoring import ScoringSettings
+from calmonitor.errors import CalmonitorError
 from calmonitor.scoring.backend import Scored
-from calmonitor.scoring.images.failures import ImageFailure
+from calmonitor.scoring.images.failures import ImageFailure, briefly
 from calmonitor.scoring.pytorch.classifier import Classifier, ModelRaisedError
+from calmonitor.scoring.pytorch.devices import choose_device
 from calmonitor.scoring.pytorch.reader import ImageReader
 from calmonitor.scoring.pytorch.self_test import trial_images, try_out
 
@@ -23,13 +25,40 @@ class Scorer:
     """The `Backend` for a local MLflow folder. A model that doesn't fit its settings is refused with InputError."""
 
     def __init__(self, model_dir: Path, settings: ScoringSettings, *, n_classes: int, code_dir: Path) -> None:
-        self._classifier = classifier = Classifier(model_dir, settings, n_classes, code_dir)
-        self._reader = ImageReader(settings, classifier.preprocessor)
-        self._lock = threading.Lock()
-        # Where nothing tells the image size, the trial has to wait for a real image.
-        self._tried = classifier.preprocessor.shape is not None
-        if self._tried:
-            try_out(classifier, trial_images(classifier))
+        self._load = functools.partial(Classifier, model_dir, n_classes=n_classes, code_dir=code_dir)
+        self._settings, self._lock = settings, threading.Lock()
+        self.warnings: list[str] = []
+        try:
+            self._classifier = self._load(settings)
+            # Where nothing tells the image size, the trial has to wait for a real image.
+            self._tried = self._classifier.preprocessor.shape is not None
+            if self._tried:
+                try_out(self._classifier, trial_images(self._classifier))
+        except (CalmonitorError, RuntimeError) as error:
+            self._fall_back(error, None)
+        self._reader = ImageReader(settings, self._classifier.preprocessor)
+
+    def _fall_back(self, error: Exception, images: list[np.ndarray] | None) -> None:
+        """Under `device: auto`, use the CPU if the model passes its trial there."""
+        device = choose_device(self._settings.device)
+        if self._settings.device != "auto" or device.type == "cpu" or self.warnings:
+            raise error
+        classifier = self._load(self._settings.model_copy(update={"device": "cpu"}))
+        tried = images is not None or classifier.preprocessor.shape is not None
+        if tried:
+            try_out(classifier, images or trial_images(classifier))
+        self._classifier, self._tried = classifier, tried
+        self.warnings.append(
+            f"The model fails its trial on {device} ({briefly(error.__cause__ or error)}), so it runs on the CPU. "
+            "Set `device` to choose."
+        )
+
+    def _try_on(self, images: list[np.ndarray]) -> None:
+        try:
+            try_out(self._classifier, images)
+        except (CalmonitorError, RuntimeError) as error:
+            self._fall_back(error, images)
+        self._tried = True
 
     @property
     def device(self) -> str:
@@ -83,8 +112,7 @@ class Scorer:
             images = list(batch.values())
             try:
                 if not self._tried:
-                    try_out(self._classifier, images)
-                    self._tried = True
+                    self._try_on(images)
                 running.append((list(batch), self._classifier.start(images)))
             except ModelRaisedError as error:
                 if self._classifier.preprocessor.shape is not None:

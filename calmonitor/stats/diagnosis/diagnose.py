@@ -1,7 +1,7 @@
 """After a signal: what broke, since when, where, and what to do about it."""
 
 from collections.abc import Mapping, Sequence, Sized
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -58,6 +58,8 @@ class Diagnosis(Document, name="diagnosis", format=2):
     reliability_since: Reliability
     design_effect: float = 1.0
     """Above 1 where dependence between rows could explain the signal. The recommendation is then never firm."""
+    data_faults: dict[str, str] = field(default_factory=dict)
+    """By kind, what is amiss with the rows themselves that could explain the signal."""
 
 
 def diagnose(

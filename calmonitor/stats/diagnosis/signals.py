@@ -9,6 +9,7 @@ import numpy as np
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
 from calmonitor.stats.diagnosis.comparisons import Baseline
+from calmonitor.stats.diagnosis.data_faults import segment_fault, with_data_faults
 from calmonitor.stats.diagnosis.diagnose import Diagnosis, beside_other_segments, diagnose
 from calmonitor.stats.diagnosis.neighbours import explaining_design_effect
 from calmonitor.stats.diagnosis.questions import main_question
@@ -95,5 +96,8 @@ def explain_signal(
     question = main_question(scores, window.outcomes[rows])
     effect = explaining_design_effect(question, weights[rows], diagnosis.change_index, charts.null_model.design_effect)
     diagnosis = replace(diagnosis, design_effect=effect, firm=diagnosis.firm and effect == 1)
+    if segment is not None:
+        has_segment = np.array([each is not None for each in window.segments or ()])
+        diagnosis = with_data_faults(diagnosis, segment_fault(seen, has_segment, window.scores, window.outcomes))
     heaviest = {row: float(weights[row]) for row in rows[list(diagnosis.heaviest)].tolist()}
     return Explanation(diagnosis, change, earliest, latest, heaviest)

@@ -1,0 +1,60 @@
+"""Faults in the data that make a healthy model signal. Where there is one, the model is not blamed."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from calmonitor.stats.diagnosis.diagnose import Diagnosis
+from calmonitor.stats.diagnosis.questions import Mask
+from calmonitor.stats.log_odds import Floats, Integers, chances_of
+
+_LEAST_SHARE_ALIKE = 0.98
+_LEAST_ROWS = 3
+# The rows were picked for a signal, but the others weren't, so this needs no wide margin.
+_STANDARD_ERRORS = 2.5
+
+
+def with_data_faults(diagnosis: Diagnosis, faults: Mapping[str, str]) -> Diagnosis:
+    """`faults` has a sentence for each kind."""
+    if not faults:
+        return diagnosis
+    reason = "A new fit or a new model would learn that fault from these rows."
+    return replace(
+        diagnosis, recommendation="dismiss", firm=False, reason=reason, data_faults={**diagnosis.data_faults, **faults}
+    )
+
+
+def marks_one_outcome(chosen: Mask, scores: Floats, outcomes: Integers) -> bool:
+    """Whether the chosen rows all have one outcome, and the other rows lack it to match.
+
+    A camera that fails puts its own rows off. A column that is filled in after the fact puts the rest off too.
+    """
+    if min(chosen.sum(), (~chosen).sum()) < _LEAST_ROWS:
+        return False
+    outcome = int(np.bincount(outcomes[chosen]).argmax())
+    chances = chances_of(scores[~chosen], outcome)
+    lacking = np.sum(chances - (outcomes[~chosen] == outcome)) / np.sqrt(np.sum(chances * (1 - chances)) + 1e-9)
+    return bool(np.mean(outcomes[chosen] == outcome) >= _LEAST_SHARE_ALIKE and lacking > _STANDARD_ERRORS)
+
+
+def segment_fault(in_segment: Mask, has_segment: Mask, scores: Floats, outcomes: Integers) -> dict[str, str]:
+    if not any(marks_one_outcome(chosen, scores, outcomes) for chosen in (in_segment, has_segment, ~has_segment)):
+        return {}
+    return {
+        "segments": "The column in `segment_by` follows the outcome, as if it were filled in afterwards, so its "
+        "segments look miscalibrated whatever the model does. Segment by something known when the prediction is made."
+    }
+
+
+def time_fault(has_time: Mask, scores: Floats, outcomes: Integers, setting: str) -> dict[str, str]:
+    if not any(marks_one_outcome(chosen, scores, outcomes) for chosen in (has_time, ~has_time)):
+        return {}
+    return {
+        "times": "Whether a row has a time depends on its outcome, so that column is not the prediction's time. "
+        f"Name another with {setting}, or set it to none."
+    }
+
+
+def share_of_evidence(rows: Mask, weights: Floats) -> float:
+    return float(weights[rows].sum() / max(weights[rows].sum() + max(weights[~rows].sum(), 0), 1e-9))
