@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo quick test lint faults
+.PHONY: demo quick test lint faults fuzz
 
 demo: .venv/installed
 	$(BIN)/calmonitor demo
@@ -23,6 +23,13 @@ faults: .venv/installed-dev
 	$(BIN)/python -m tests.system.kills --kills 120
 	$(BIN)/python -m pytest tests/system/test_outages.py tests/system/test_overlap.py
 
+# Ten minutes for each parser. With -j they run side by side.
+FUZZ_SECONDS ?= 600
+fuzz: $(addprefix fuzz-,delimited dates numbers yaml jpeg_headers)
+
+fuzz-%: .venv/installed-fuzz
+	$(BIN)/python -m tests.fuzz.run $* $(FUZZ_SECONDS)
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -33,3 +40,7 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch .venv/installed $@
+
+.venv/installed-fuzz: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable . 'atheris>=2.3'
+	touch $@

@@ -136,3 +136,57 @@ def shared_prefect(tmp_path_factory):
 def empty_prefect_home(tmp_path_factory):
     """To copy, for a test in which another server starts."""
     return sharing.once(tmp_path_factory, "prefect", sharing.start_prefect) / "empty-home"
+
+
+@pytest.fixture
+def s3_server():
+    from tests import object_store
+
+    with object_store.running() as server:
+        yield server
+
+
+@pytest.fixture
+def bucket(monkeypatch, tmp_path, s3_server):
+    """On that server, with no way to reach any other."""
+    import fsspec
+
+    for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL_S3"):
+        monkeypatch.delenv(name, raising=False)
+    settings = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{s3_server.port}",
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": str(tmp_path / "none"),
+        "AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "none"),
+    }
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    # Not the instance that calmonitor will use, so that uploads don't refresh its cache of listings for it.
+    uploader = fsspec.filesystem("s3", skip_instance_cache=True)
+    name = f"bucket-{uuid.uuid4().hex}"
+    uploader.mkdir(name)
+    yield uploader, f"s3://{name}"
+    type(uploader).clear_instance_cache()
+
+
+@pytest.fixture(params=["files", pytest.param("s3", marks=pytest.mark.slow)])
+def on_any_store(request):
+    """Puts a site's inbox and labels on each kind of store."""
+    if request.param == "files":
+        return lambda site: site
+    from tests import object_store
+
+    return lambda site: object_store.move_to(site, *request.getfixturevalue("bucket"))
+
+
+@pytest.fixture
+def any_site(site, on_any_store):
+    return on_any_store(site)
+
+
+@pytest.fixture
+def any_image_site(image_site, on_any_store):
+    return on_any_store(image_site)

@@ -25,7 +25,8 @@ def _option(panel: str, metavar: str, help: str) -> Any:
 
 def check(
     file: Annotated[
-        str, typer.Argument(metavar="FILE", help="CSV, TSV, Parquet, JSON Lines or xlsx: a path or a URL.")
+        str,
+        typer.Argument(metavar="FILE", help="CSV, TSV, Parquet, JSON or xlsx, or a folder of them: a path or a URL."),
     ],
     prob: Annotated[
         str | None, _option(_COLUMNS, "COL", "The event's probability, or a,b,c for several classes.")

@@ -44,7 +44,7 @@ def joined(parts: Iterable[MarkArray]) -> MarkArray:
     return np.concatenate([blank(0), *parts])
 
 
-def add(connection: sa.Connection, source: SourceRow, marks: MarkArray) -> None:
+def add(connection: sa.Connection, source: SourceRow, marks: MarkArray, *, is_former: bool = False) -> None:
     if len(marks):
         packed = zlib.compress(b"".join(marks[field].tobytes() for field in MARK.names or ()), 1)
         sql.insert(
@@ -53,13 +53,15 @@ def add(connection: sa.Connection, source: SourceRow, marks: MarkArray) -> None:
                 Marks.monitor_id: source.monitor_id,
                 Marks.source_id: source.id,
                 Marks.has_ids: bool(marks["key"].any()),
+                Marks.is_former: is_former,
                 Marks.packed: packed,
             },
         )
 
 
-def of_source(connection: sa.Connection, source_id: int) -> MarkArray:
-    query = sa.select(Marks.packed).where(Marks.source_id == source_id).order_by(Marks.id)
+def of_source(connection: sa.Connection, source_id: int, *, only_former: bool = False) -> MarkArray:
+    query = sa.select(Marks.packed).where(Marks.source_id == source_id, Marks.is_former if only_former else sa.true())
+    query = query.order_by(Marks.is_former, Marks.id)
     return joined(map(_unpacked, connection.scalars(query)))
 
 
@@ -82,9 +84,14 @@ def last_id(connection: sa.Connection, source_id: int) -> int:
 
 def replace_earlier(connection: sa.Connection, source: SourceRow, up_to_id: int, kept: MarkArray) -> None:
     """After a reading from the top: of the marks from before it, only `kept` remain."""
-    add(connection, source, kept)
+    add(connection, source, kept, is_former=True)
     sql.delete(connection, Marks, Marks.source_id == source.id, Marks.id <= up_to_id)
     sql.update(connection, {Sources.has_marks: True}, Sources.id == source.id)
+
+
+def replace_former(connection: sa.Connection, source: SourceRow, kept: MarkArray) -> None:
+    sql.delete(connection, Marks, Marks.source_id == source.id, Marks.is_former.is_(True))
+    add(connection, source, kept, is_former=True)
 
 
 def forget(connection: sa.Connection, source_ids: Sequence[int]) -> None:

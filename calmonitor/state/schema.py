@@ -185,6 +185,8 @@ class Marks(Table):
     monitor_id: Mapped[int] = _link("monitors")
     source_id: Mapped[int] = _link("sources", index=True)
     has_ids: Mapped[bool]
+    # The table no longer holds these rows. If it was read while half written, it will again.
+    is_former: Mapped[bool]
     packed: Mapped[bytes]
 
 

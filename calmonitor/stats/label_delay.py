@@ -76,8 +76,8 @@ def _missing_outcomes(outcomes: np.ndarray, scores: np.ndarray, backlog: np.ndar
         return None
     name, _ = _names(commonest, scores)
     return (
-        f"Labels seem to come only or sooner for {name}: they are {len(outcomes) - others:,} of the last {len(outcomes):,} "
-        f"labels, though only about {1 - chance_of_other.mean():.1%} of the predictions should be, "
+        f"Labels seem to come only or sooner for {name}: they are {len(outcomes) - others:,} of the last "
+        f"{len(outcomes):,} labels, though only about {1 - chance_of_other.mean():.1%} of the predictions should be, "
         f"and {len(backlog):,} other predictions have none."
     )
 

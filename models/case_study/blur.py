@@ -80,7 +80,7 @@ def over_shuffles(study: Study, network: torch.nn.Module, results: Results) -> N
 
 def _with_drawn_labels(study: Study, design: ChartDesign, clean: Scored, steps: int) -> Shuffled:
     """The control. Labels come from the recalibrated probabilities, so the recalibration's form is exactly right."""
-    truth = np.exp(fit_recalibration(clean.scores, clean.outcomes, family="auto").apply_scores(clean.scores))
+    truth = np.exp(fit_recalibration(clean.scores, clean.outcomes).apply_scores(clean.scores))
     random = np.random.default_rng(study.seed)
     alarmed = []
     for seed in random.integers(2**32, size=study.shuffles).tolist():

@@ -24,7 +24,7 @@ from models.train import predict
 
 STEADY, CHANGING = "all-subtypes", "no-fliers"
 _PAPERS_CHART = STANDARD_CHARTS["scale_down"]
-_DESIGNS = {"Default": ChartDesign(), "Paper's": ChartDesign(charts=(_PAPERS_CHART,), limits="plain")}
+_DESIGNS = {"Allowance": ChartDesign(), "Paper's": ChartDesign(charts=(_PAPERS_CHART,), limits="plain")}
 # With no fliers at all, the last shows how many of the late signals would have come anyway.
 _FLIER_SHARES = (0.5, 0.1, 0.02, 0.0)
 

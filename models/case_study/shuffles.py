@@ -79,14 +79,12 @@ def shuffle(
     From there each change goes its own way for `after` steps: it gives unusual rows, and the chance that a step has
     one. Rows that are `usual`'s own images in another form must be in the same order, so that none comes twice.
     """
-    # The paper's limits go with the paper's recalibration.
-    family = "llo" if design.limits == "plain" else "auto"
     result = Shuffled(design, before, [], {name: [] for name in changes})
     for sequence in np.random.SeedSequence(seed).spawn(shuffles):
         random = np.random.default_rng(sequence)
         order = _deal(random, len(usual), reference + before + after)
         fitted, healthy, later = np.split(order, [reference, reference + before])
-        fit = fit_recalibration(usual.scores[fitted], usual.outcomes[fitted], family=family)
+        fit = fit_recalibration(usual.scores[fitted], usual.outcomes[fitted])
         charts = ChartSet(design, fit)
         result.alarmed.append(signal_step(charts, fit, usual[healthy]) < math.inf)
         if result.alarmed[-1]:

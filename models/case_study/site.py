@@ -56,6 +56,8 @@ class Site:
             "preprocess": copy.deepcopy(PREPROCESS),  # Shared lists would be written as YAML anchors.
             "reference": f"{name}/reference",
             "inbox": f"{name}/inbox",
+            # The study follows the paper.
+            "recalibration": "llo",
             **settings,
         }
         self._write_config()

@@ -1,38 +1,9 @@
 import fsspec
 import pytest
-from moto.server import ThreadedMotoServer
 
 from calmonitor.errors import InputError
-from tests.servers import free_port
+from calmonitor.inputs.folders import Folder
 from tests.sites import stream
-
-
-@pytest.fixture
-def bucket(monkeypatch, tmp_path):
-    """A moto server on loopback, and no way to reach any other."""
-    port = free_port()
-    server = ThreadedMotoServer("127.0.0.1", port, verbose=False)
-    server.start()
-    for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL_S3"):
-        monkeypatch.delenv(name, raising=False)
-    settings = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": str(tmp_path / "none"),
-        "AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "none"),
-    }
-    for name, value in settings.items():
-        monkeypatch.setenv(name, value)
-    # Not the instance that calmonitor will use, so that uploads don't refresh its cache of listings for it.
-    uploader = fsspec.filesystem("s3", skip_instance_cache=True)
-    name = f"bucket-{port}"
-    uploader.mkdir(name)
-    yield uploader, f"s3://{name}"
-    type(uploader).clear_instance_cache()
-    server.stop()
 
 
 def test_images_and_labels_on_s3_over_more_than_one_page_of_listing(image_site, bucket):
@@ -57,3 +28,18 @@ def test_a_growing_table_on_s3(site, bucket):
         assert site.run().charted == stop
     with pytest.raises(InputError, match="doesn't exist"):
         site.configure(inbox="s3://no-such-bucket/inbox").run()
+
+
+def test_credentials_that_are_limited_to_a_prefix(site, bucket, s3_server):
+    (s3, root), rows = bucket, stream(20, seed=1)
+    s3.pipe(f"{root}/ours/inbox/a.csv", rows.to_csv(index=False).encode())
+    s3_server.allowed = ("ours/inbox/", "ours/labels/")
+    assert site.configure(inbox=f"{root}/ours/inbox", labels=f"{root}/ours/labels").run().charted == 20
+    with pytest.raises(InputError, match="may not be read"):
+        site.configure(labels=f"{root}/theirs").run()
+
+
+def test_no_listing_is_left_to_be_searched_for_each_image(bucket):
+    (s3, root), folder = bucket, Folder(f"{bucket[1]}/inbox", "inbox")
+    s3.pipe({f"{root}/inbox/a/{number}.png": b"x" for number in range(3)})
+    assert (len(folder.files("a")), len(fsspec.filesystem("s3").dircache)) == (3, 0)

@@ -57,3 +57,17 @@ def test_pruned_ids_are_known_in_other_files_and_in_labels(stored_site):
     site.put("all.csv", rows[["id", "label"]], site.labels)
     status = site.run()
     assert (status.charted, status.unmatched_labels) == (1510, 0)
+
+
+@pytest.mark.parametrize("decimals", [1, 8])
+def test_ids_that_come_round_again_are_new_rows_and_get_their_own_labels(stored_site, decimals):
+    site = stored_site.configure(keep_for="1d")
+    for seed in (1, 2):
+        rows = stream(300, seed=seed).drop(columns="time").round(decimals)
+        site.put("today.csv", rows[["id", "prob"]])
+        site.put("today.csv", rows[["id", "label"]], site.labels)
+        status = site.run()
+        assert (status.charted, status.quarantined, status.changed_labels) == (300 * seed, 0, 0)
+        assert list(site.history()["predictions"]["outcome"]) == list(rows["label"])
+        site.configure(seed=seed).ahead += 2 * DAY
+        site.run()

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from datetime import timedelta
 
 import calmonitor
 from calmonitor.demo import digits
@@ -153,3 +154,27 @@ def test_the_users_own_deployment_can_be_the_trainer(image_site, shared_prefect)
     assert (done.returncode, "version 3 of brightness, is better" in done.stdout) == (0, True), (
         done.stdout + done.stderr
     )
+
+
+def test_two_configurations_share_a_server_and_missed_runs_are_not_made_up(tmp_path, shared_prefect):
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+    from prefect.states import Pending
+
+    from calmonitor.config.project import Project
+    from calmonitor.orchestration import deployments, server, serving
+
+    projects = [Project.load(sites.Site(tmp_path / name, None).config) for name in ("first", "second", "cron")]
+    with temporary_settings({PREFECT_API_URL: shared_prefect["PREFECT_API_URL"]}), server.connect() as client:
+        made = []
+        try:
+            for project in (*projects[:2], *projects[:2]):
+                suffix = deployments.suffix_for(client, project)
+                made += [each.apply() for each in serving.deployments_of(project, timedelta(days=1), suffix)]
+            first, second, cron = (deployments.find_own(client, project, "retrain") for project in projects)
+            assert (len(set(made)), first.name, second.name[:15], cron) == (6, "retrain", "retrain-second-", None)
+            late = [client.create_flow_run_from_deployment(made[0]).id for _ in range(3)]
+            states = [client.set_flow_run_state(run, Pending()).state.type.value for run in late]
+            assert states == ["PENDING", "CANCELLED", "CANCELLED"]
+        finally:
+            for each in set(made):
+                client.delete_deployment(each)

@@ -66,3 +66,18 @@ def test_an_unreachable_server_is_named_without_its_password():
 def test_other_kinds_of_url_are_refused():
     with pytest.raises(InputError, match="sqlite:///PATH or postgresql://"):
         Database("state.db")
+
+
+def test_an_old_sqlite_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr("sqlite3.sqlite_version_info", (3, 31, 1))
+    with pytest.raises(InputError, match=r"SQLite 3\.31\.1.*3\.35"):
+        Database(f"sqlite:///{tmp_path / 'state.db'}")
+
+
+@pytest.mark.parametrize("state_url", ["postgresql"], indirect=True)
+def test_a_role_that_cannot_create_tables_is_told_what_to_grant(state_url):
+    url = sa.make_url(state_url)
+    with sa.create_engine(url.set(drivername="postgresql+psycopg"), poolclass=sa.NullPool).begin() as connection:
+        connection.exec_driver_sql(f"CREATE ROLE {url.database} LOGIN; REVOKE CREATE ON SCHEMA public FROM PUBLIC")
+    with pytest.raises(InputError, match="GRANT CREATE"):
+        Database(url.set(username=url.database).render_as_string(hide_password=False))

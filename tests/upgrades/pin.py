@@ -63,6 +63,7 @@ MONITORS = {
     "pruned": {"keep_for": "2d", "charts": ["shift_up"], "notify": NOTIFY},
     "rounded": {"classes": ["a", "b", "c"], "group_by": "visit", "false_alarm_every": "90d"},
     "copies": {"reference": "copies/reference.csv"},
+    "merged": {"charts": ["shift_up"]},
 }
 TRAINER = "def train(manifest, champion):\n    return 'models:/brightness/2'\n"
 
@@ -171,6 +172,7 @@ def first_days(site, files):
     files.put("rounded/inbox/a.csv", rounded(400, 0))
     files.put("copies/reference.csv", copies(200, 9000))
     files.put("copies/inbox/a.csv", copies(150, 0))
+    files.put("merged/inbox/a.csv", stream(60, seed=7)[["prob", "label"]])
     run(6)
     site.name = "table"
     site.resolve("dismiss", site.reviews()[0].id, by="on-call", reason="A known sale.")
@@ -212,6 +214,8 @@ def next_day(files, waiting, later):
     files.put("pruned/inbox/no-ids.csv", stream(1400, seed=6, start=100).drop(columns="id"), quoting=1)
     files.put("rounded/inbox/b.csv", rounded(300, 400))
     files.put("copies/inbox/b.csv", copies(100, 150))
+    files.put("merged/inbox/all.csv", stream(60, seed=7)[["prob", "label"]], float_format="%.5f")
+    files.put("table/labels/changed.csv", pd.DataFrame({"id": ["r2", "r1", "r3"], "label": [1, 0, 1]}))
     files.date(pinned.PINNED_AT + 3600)
 
 

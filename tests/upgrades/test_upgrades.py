@@ -2,6 +2,7 @@
 
 import json
 import lzma
+import os
 import re
 import shutil
 import subprocess
@@ -17,7 +18,7 @@ from calmonitor.monitoring.recalibration.pointer import in_registry
 from calmonitor.monitoring.recalibration.stored import bases_of
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.tracking import runs
-from tests.sites import drifting
+from tests.sites import drifting, stream
 
 FIXTURES = pytest.mark.parametrize(
     "fixture", sorted(Path(__file__).parent.glob("format-*")), ids=lambda path: path.name
@@ -85,3 +86,19 @@ def test_the_documented_backup_restores(stored_site, state_url, pytestconfig):
     for name in ("charts", "signals"):
         pd.testing.assert_frame_equal(site.history()[name], before[name])
     assert site.metrics()["charts/shift_up/statistic"] == metrics["charts/shift_up/statistic"]
+
+
+@FIXTURES
+def test_files_that_a_release_ignored_are_listed(site, fixture):
+    shutil.copy(fixture / "calmonitor.yaml", site.config)
+    (site.folder / ".calmonitor" / "state.db").write_bytes(lzma.decompress((fixture / "state.db.xz").read_bytes()))
+    scored = len(site.history()["predictions"])
+    for name, start in (("old.csv.gz", 9000), ("new.csv.gz", 9100)):
+        site.put(name, stream(10, seed=1, start=start))
+    os.utime(site.inbox / "old.csv.gz", (1e9, 1e9))
+    os.utime(site.inbox / "new.csv.gz", (4e9, 4e9))
+    status = site.run()
+    assert (status.scored, any("before the upgrade" in warning for warning in status.warnings)) == (scored + 10, True)
+    (site.inbox / "old.csv.gz").touch()
+    status = site.run()
+    assert (status.scored, any("before the upgrade" in warning for warning in status.warnings)) == (scored + 20, False)

@@ -22,6 +22,7 @@ _MEANINGS = {"id": "ids", "prob": "predictions", "label": "labels", "time": "tim
 _MODEL_OUTPUT = re.compile(r"pred|prob|score|logit|hat\b")
 # What may stand between a class's name and the rest of a column's. A hyphen does only between two words.
 _SEPARATOR = r"(?:[\s_:()\[\]/=|]|\.(?!\d)|(?<!\d)\.|(?<=[^\W_])-(?=[^\W_]))"
+_STRICTEST_FIRST: tuple[Callable[[str], str], ...] = (str.strip, signed, squeezed)
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?i:[ap]m)?(?:Z|[+-]\d\d:?\d\d)?"
 
 
@@ -250,7 +251,7 @@ class _Finder:
             raise self.request.error(
                 f"{self.request.option(role)} names {len(names)} columns, but there are {len(classes)} classes."
             )
-        for key, spelled in itertools.product((str.strip, signed, squeezed), (names, _class_names(names))):
+        for key, spelled in itertools.product(_STRICTEST_FIRST, (names, _class_names(names))):
             places = {key(name): place for place, name in enumerate(spelled)}
             order = [places.get(key(name), -1) for name in classes]
             if sorted(order) == list(range(len(classes))):

@@ -69,7 +69,7 @@ def _batches(
 
 def _plan(metadata: pq.FileMetaData, wanted: set[str], request: Request) -> tuple[int, list[str]]:
     """From the footer alone: how many rows to unpack at a time, and the text columns to keep as dictionaries."""
-    rows, total, texts, deltas = rows_per_block(len(wanted)), 0, set(), set()
+    rows, total, texts, deltas = rows_per_block(len(wanted)), 0, set[str](), set[str]()
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
         size = 0
         for chunk in map(group.column, range(group.num_columns)):

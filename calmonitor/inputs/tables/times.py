@@ -20,7 +20,8 @@ _EPOCH_RANGE = (315_532_800, 4_102_444_800)
 _MOST_MISFITS = 0.05
 # What databases, spreadsheets and clocks that were never set write for "no time".
 _NEVER = (
-    r"(?:0000|0001|1601|1677|2262|2999|3000|4712|9999)[-/.]\d\d?[-/.]\d\d?\b.*|\d\d?[-/.]\d\d?[-/.](?:000[01]|9999)\b.*"
+    r"(?:(?:0000|0001|1601|1677|2262|2999|3000|4712|9999)[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:000[01]|9999))"
+    r"(?:\D.*)?"
 )
 _ZEROS = r"(?:0|-1)(?:\.0+)?"
 _STAND_INS = np.array(

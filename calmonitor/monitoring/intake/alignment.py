@@ -64,7 +64,7 @@ class Alignment:
         self.new_tokens, self.old_tokens, self.width = self._tokens()
         counts = [np.bincount(each, minlength=len(new) + len(free)) for each in (self.new_tokens, self.old_tokens)]
         self.old_counts = counts[1]
-        collision = min(max(counts[0] @ counts[1] / len(new), 1) / len(free), 0.99)
+        collision = min(max(float(counts[0] @ counts[1]) / len(new), 1) / len(free), 0.99)
         needed = math.log(len(new) * len(free) / _CHANCE_OF_A_FALSE_RUN) / -math.log(collision)
         self.seed = min(math.ceil(needed), _LONGEST_SEED)
 
@@ -107,7 +107,7 @@ class Alignment:
 
     def _from_the_start(self, start: int) -> None:
         """It needs no seed, which repeating or constant predictions don't have."""
-        own = np.count_nonzero(self.earlier.pieces[start : self.earlier.own] == self.earlier.pieces[start])
+        own = int(np.sum(self.earlier.pieces[start : self.earlier.own] == self.earlier.pieces[start]))
         length = min(self._length(0, start, 1), self.earlier.own - start)
         rows, places = np.arange(length), start + np.arange(length)
         is_whole = length >= min(own, len(self.new)) and (self.timed or self._labels_agree(rows, places, 0.1))
@@ -133,13 +133,13 @@ class Alignment:
 
     def _varies(self, rows: Integers) -> bool:
         """Rows sorted by prediction agree at length with any others."""
-        return np.count_nonzero(np.diff(self.new_tokens[rows])) + 1 >= self.seed
+        return int(np.count_nonzero(np.diff(self.new_tokens[rows]))) + 1 >= self.seed
 
     def _labels_agree(self, rows: Integers, places: Integers, share: float = 0.02) -> bool:
         """The same inputs scored on another day have the same predictions too, but not the same outcomes."""
         new, old = self.new["label"][rows], self.old["label"][places]
         both = (new > 0) & (old > 0)
-        return np.count_nonzero(both & (new != old)) <= max(1, share * np.count_nonzero(both))
+        return int(np.sum(both & (new != old))) <= max(1, share * int(both.sum()))
 
     def _take_run(self, rows: Integers, places: Integers) -> None:
         """Without the few rows by which it may run on, by chance, into another file's."""

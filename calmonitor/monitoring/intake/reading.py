@@ -109,7 +109,7 @@ def take_table(
     is_unchanged = source.signature == file.signature
     if is_unchanged and source.read_with in (None, settings):
         return True
-    problems = []
+    problems: list[Rejection] = []
     try:
         if file.problem:
             raise InputError(file.problem)
@@ -187,10 +187,9 @@ def _take_chunks(monitor: MonitorContext, reading: Reading, chunks: Iterable[Row
                 # Old rows are recognised only on a reading from the top, so an interrupted one must start there again.
                 if not reading.again:
                     sources.set_resume(connection, source.id, resume)
-    if reading.again:
-        with monitor.commit() as connection:
-            writer.finish(connection)
-            sources.set_resume(connection, source.id, resume)
+    with monitor.commit() as connection:
+        writer.finish(connection)
+        sources.set_resume(connection, source.id, resume)
     return resume is None or resume.complete
 
 

@@ -63,6 +63,8 @@ class Reading:
     def recall(self, connection: sa.Connection) -> None:
         if self.again:
             self.own, self._last_mark = _marks_of(connection, self.source), marks.last_id(connection, self.source.id)
+        else:
+            self.own = marks.of_source(connection, self.source.id, only_former=True)
 
     def was_taken(self, numbers: Sequence[int] | Integers) -> NDArray[np.bool_]:
         """A row that was taken under other settings stays taken, whatever these make of it."""
@@ -89,15 +91,17 @@ class Reading:
     def remember(self, connection: sa.Connection, new: MarkArray) -> None:
         if not self.is_anonymous:
             marks.add(connection, self.source, new)
-        if self.again:
+        if len(self.own):
             self._met += [new["key"][new["key"] != 0], new["prediction"][new["prediction"] != 0]]
 
     def finish(self, connection: sa.Connection) -> MarkArray:
         """Returns the marks of the rows that were there before this reading, and no longer are."""
-        if not self.again:
-            return marks.blank(0)
         met = np.concatenate([np.empty(0, np.int64), *self._met])
         former = self.own[~(np.isin(self.own["key"], met) | np.isin(self.own["prediction"], met))]
+        if not self.again:
+            if len(former) < len(self.own):
+                marks.replace_former(connection, self.source, former)
+            return marks.blank(0)
         removed = former[former["number"] > 0]
         former["number"] *= self.same_content
         marks.replace_earlier(connection, self.source, self._last_mark, former[:_MOST_FORMER_ROWS])

@@ -12,6 +12,7 @@ from PIL import Image
 
 import calmonitor
 from calmonitor.errors import InputError
+from calmonitor.monitoring.intake.deduplication import same_image_scores
 from tests.sites import write_images
 
 
@@ -70,8 +71,8 @@ def test_unreadable_images_wait_or_are_quarantined_and_are_taken_once_fixed(imag
     assert (status.scored, status.quarantined) == (23, 0)
 
 
-def test_a_misspelt_class_folder_holds_back_its_whole_batch(image_site):
-    site = image_site
+def test_a_misspelt_class_folder_holds_back_its_whole_batch(any_image_site):
+    site = any_image_site
     site.batch("a", 40, seed=1)
     (site.inbox / "a" / "bright").rename(site.inbox / "a" / "brigth")
     site.batch("b", 10, seed=2)
@@ -93,8 +94,8 @@ def test_class_folders_at_the_top_and_names_in_any_script(image_site):
     assert (status.charted, status.quarantined) == (21, 2)
 
 
-def test_a_table_beside_the_images_gives_labels_times_and_extras(image_site):
-    site = image_site
+def test_a_table_beside_the_images_gives_labels_times_and_extras(any_image_site):
+    site = any_image_site
     labels = site.batch("a/photos", 30, seed=1, class_folders=False)
     times = pd.date_range("2026-03-01", periods=30, freq="h")[::-1]
     site.put(
@@ -239,8 +240,8 @@ def test_moved_images_are_not_counted_again_and_keep_their_late_labels(image_sit
     assert (status.scored, status.charted, status.changed_labels, status.unmatched_labels) == (20, 20, 1, 0)
 
 
-def test_a_new_batch_under_an_old_name_waits_until_it_is_renamed(image_site):
-    site = image_site
+def test_a_new_batch_under_an_old_name_waits_until_it_is_renamed(any_image_site):
+    site = any_image_site
 
     def deliver(seed):
         labels = site.batch("monday", 20, seed=seed, class_folders=False)
@@ -277,3 +278,8 @@ def test_a_link_that_loops_does_not_stop_the_pass(image_site):
     (image_site.inbox / "a" / "up").symlink_to(image_site.inbox / "a")
     status = image_site.run()
     assert (status.charted, status.quarantined) == (5, 2)
+
+
+def test_a_moved_image_is_recognised_through_a_gpus_rounding():
+    assert same_image_scores(np.array(8.0), np.array(8.02))
+    assert not same_image_scores(np.array(8.0), np.array(8.2))

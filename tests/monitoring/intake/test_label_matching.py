@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from calmonitor.errors import InputError
 from tests.sites import DAY, START, stream
 
 
@@ -50,18 +51,19 @@ def test_labels_filled_into_the_table_itself(site, columns):
     assert (status.scored, status.charted, status.changed_labels) == (40, 40, 0)
 
 
-def test_labels_after_a_promotion_go_to_their_own_epoch_and_open_no_review(stored_site):
-    site, rows = stored_site, stream(400, seed=4, delta=8)
-    site.put("a.csv", rows.drop(columns="label"))
-    site.run()
-    site.do("promote", None, None)
-    site.put("late.csv", rows[["id", "label"]], site.labels)
-    status = site.run()
-    tables = site.history()
-    assert (status.epoch, status.open_review, status.charted) == (2, None, 400)
-    assert list(tables["epochs"]["charted"]) == [400, 0]
-    assert set(tables["signals"]["epoch"]) == {1}
-    assert tables["reviews"].empty
+def test_late_labels_open_a_review_of_an_epoch_that_has_ended(stored_site):
+    site, rows = stored_site, stream(1200, seed=4, delta=8)
+    for part in (rows[:400], rows[400:800]):
+        site.run(part.drop(columns="label"))
+        site.do("promote", None, None)
+    status = site.run(None, rows[:800][["id", "label"]])
+    assert (status.epoch, status.open_review, "epoch 1, which has ended" in status.verdict) == (3, 1, True)
+    assert any("made epoch 2, which has ended, signal" in warning for warning in status.warnings)
+    assert list(site.history()["epochs"]["charted"]) == [400, 400, 0]
+    with pytest.raises(InputError, match="nothing to recalibrate"):
+        site.resolve("recalibrate")
+    assert site.run(rows[800:]).open_review == 2
+    assert [(review.epoch, review.recommendation) for review in site.reviews()] == [(1, "dismiss"), (3, "recalibrate")]
 
 
 def slow_non_events(site, days):
@@ -155,3 +157,42 @@ def test_a_forgotten_id_setting_can_be_fixed_afterwards(site):
     site.configure(table={"id": "customer"}).put("b.csv", rows[20:])
     status = site.run()
     assert (status.scored, status.charted, status.warnings) == (40, 40, [])
+
+
+def test_an_id_joins_by_its_text_first_and_by_number_where_that_is_unique(stored_site):
+    stored_site.run(pd.DataFrame({"id": ["1", "002", "3.0", "4000", "5", "05", "6", "06"], "prob": 0.5}))
+    status = stored_site.run(None, pd.DataFrame({"id": ["1.0", "2", "3", "4e3", "05", "6.0"], "label": 1}))
+    charted = stored_site.history()["predictions"].dropna(subset="step")
+    assert (list(charted["id"]), status.unmatched_labels) == (["1", "002", "3.0", "4000", "05"], 1)
+    assert "several ids are this number" in status.warnings[0]
+
+
+def test_the_label_written_last_wins_and_is_counted_once(any_site):
+    site = any_site
+    site.run(pd.DataFrame({"id": ["a"], "prob": 0.5}))
+    for name, text, changes in (
+        ("ledger.csv", "a,0", 0),
+        ("audit.csv", "a,0", 0),
+        ("ledger.csv", "a,0\na,1", 1),
+        ("audit.csv", "z,1\na,0", 1),
+        ("ledger.csv", "y,0\na,0\na,1", 1),
+        ("ledger.csv", "y,0\na,0", 2),
+    ):
+        (site.labels / name).write_text(f"id,label\n{text}\n")
+        assert site.run().changed_labels == changes
+    for label, changes in ((1, 3), (1, 3), (0, 4), (1, 5)):
+        assert site.run(None, pd.DataFrame({"id": ["a"], "label": label})).changed_labels == changes
+
+
+def test_dates_and_lookalikes_do_not_stand_in_the_way_of_late_labels(site):
+    site.configure(table={"label": "is_fraud"}).put("a.csv", pd.DataFrame({"id": [1, 2], "p": 0.5, "is_fraud_pred": 1}))
+    (site.labels / "late.csv").write_text("id,is_fraud,date,timestamp\n1,1,03/04/2026,\n2,0,pending,\n")
+    assert (site.run().charted, site.run().quarantined) == (2, 0)
+
+
+def test_a_predicted_class_called_label_is_not_taken_for_a_late_one(site):
+    rows = stream(200, seed=1)
+    assert site.run(rows.assign(label=(rows["prob"] > 0.5).astype(int))).awaiting_labels == 200
+    assert (
+        site.configure(table={"label": "none"}).run(stream(3, seed=1, start=200), rows[["id", "label"]]).charted == 200
+    )

@@ -1,5 +1,6 @@
 """Monitors of prediction tables."""
 
+import os
 import tempfile
 from itertools import pairwise
 from pathlib import Path
@@ -9,10 +10,11 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import expit, logit
 
 import calmonitor
 from calmonitor.monitoring.charting import update
-from tests.sites import Site, drifting, stream
+from tests.sites import DAY, Site, drifting, stream
 
 
 def test_the_stored_chart_is_the_public_one(stored_site):
@@ -73,7 +75,8 @@ def test_however_a_stream_is_cut_into_files_and_passes_the_chart_is_the_same(tmp
     same()
 
 
-def test_every_format_is_taken(site):
+def test_every_format_is_taken(any_site):
+    site = any_site
     parts = [stream(10, seed=1, start=10 * number) for number in range(5)]
     parts[0].to_csv(site.inbox / "a.csv", index=False)
     parts[1].to_csv(site.inbox / "b.TSV", index=False, sep="\t")
@@ -110,7 +113,8 @@ def test_a_bad_row_is_quarantined_and_taken_once_fixed(stored_site):
     assert (status.charted, status.quarantined, status.skipped) == (49, 0, {})
 
 
-def test_an_unreadable_table_is_quarantined_and_the_rest_goes_on(site):
+def test_an_unreadable_table_is_quarantined_and_the_rest_goes_on(any_site):
+    site = any_site
     (site.inbox / "a.csv").write_text("colour,shape\nred,round\n")
     site.put("b.csv", stream(20, seed=1))
     status = site.run()
@@ -254,3 +258,98 @@ def test_messages_name_settings_as_a_monitor_has_them_and_leave_cells_alone(site
     whole_file, one_row = site.run().warnings
     assert ("Name it with `table.prob`" in whole_file, "'`id`'" in whole_file) == (True, True)
     assert "set `table.time` to another" in one_row
+
+
+def test_every_file_in_the_inbox_is_read_or_accounted_for(any_site):
+    site, parts = any_site, [stream(10, seed=1, start=10 * number) for number in range(5)]
+    parts[0].to_csv(site.inbox / "a.csv.gz", index=False)
+    parts[1].to_json(site.inbox / "b.json", orient="records", date_format="iso")
+    parts[2].to_csv(site.inbox / "c.txt", index=False)
+    parts[3].to_csv(site.inbox / "_unfinished.csv", index=False)
+    parts[4].to_pickle(site.inbox / "e.pkl")
+    (site.inbox / "README.md").write_text("Notes")
+    assert (site.run().charted, list(site.history()["quarantine"]["item"])) == (30, ["e.pkl"])
+    site.ahead = 2 * DAY
+    assert (site.run().charted, set(site.history()["quarantine"]["item"])) == (30, {"e.pkl", "_unfinished.csv"})
+
+
+def test_partitions_give_rows_their_time(any_site):
+    site, rows = any_site.configure(label_wait="7d"), stream(40, seed=1).drop(columns="time")
+    rows.assign(date=["2025-01-02", "2025-01-01"] * 20).to_parquet(site.inbox, partition_cols=["date"], index=False)
+    assert site.run().charted == 40
+    assert list(site.history()["predictions"].sort_values("step")["time"].dt.day) == [1] * 20 + [2] * 20
+
+
+@pytest.mark.parametrize("columns", [["id", "prob"], ["prob"]])
+def test_a_table_saved_again_with_fewer_digits_gives_its_labels(any_site, columns):
+    rows = stream(500, seed=1)
+    any_site.put("a.csv", rows[columns].assign(label=None))
+    any_site.run()
+    rows[[*columns, "label"]].to_csv(any_site.inbox / "a.csv", index=False, float_format="%.3f")
+    status = any_site.run()
+    assert (status.scored, status.charted, status.quarantined, status.skipped) == (500, 500, 0, {})
+
+
+def test_a_log_that_is_rotated_and_packed_is_counted_once(any_site):
+    rows = stream(300, seed=1)[["prob", "label"]].round(2)
+    any_site.put("log.csv", rows[:100])
+    any_site.run()
+    any_site.put("log.1.csv.gz", rows[:150])
+    any_site.put("log.csv", rows[150:])
+    status = any_site.run()
+    assert (status.charted, status.changed_labels, sum(status.skipped.values())) == (300, 0, 100)
+
+
+@pytest.mark.parametrize(("start", "rest"), [("r2,0.", "97,1"), ("r2", ",0.97,1")])
+def test_half_a_line_waits_however_long_its_writer_takes(site, start, rest):
+    file = site.inbox / "log.csv"
+    file.write_text(f"id,prob,label\nr1,0.25,0\n{start}")
+    os.utime(file, (1e9, 1e9))
+    status = site.run()
+    assert (status.scored, ["Row 3 is cut short" in warning for warning in status.warnings]) == (1, [True])
+    file.write_text(f"{file.read_text()}{rest}\n")
+    status = site.run()
+    assert (status.charted, status.warnings) == (2, [])
+
+
+def test_new_settings_give_refused_rows_another_reading(stored_site):
+    rows = stream(100, seed=1).drop(columns=["id", "time"]).assign(claim=range(100), prob=0.3)
+    stored_site.put("a.csv", rows.assign(label=np.resize(["fraud", "ok", "refund", None], 100)))
+    stored_site.put("late.csv", pd.DataFrame({"claim": range(3, 100, 4), "label": "ok"}), stored_site.labels)
+    assert stored_site.configure(classes=["ok", "fraud"], event="fraud").run().scored == 75
+    status = stored_site.configure(classes=["ok", "refund", "fraud"], table={"id": "claim"}).run()
+    assert (status.scored, status.charted, status.quarantined, status.changed_labels) == (100, 100, 0, 0)
+    assert not any("left out" in warning for warning in status.warnings)
+
+
+def test_another_column_of_predictions_gets_its_own_fit_and_old_files_stay_as_read(site):
+    def both(rows):
+        return rows.rename(columns={"prob": "v2"}).assign(v1=expit(3 * logit(rows["prob"])))
+
+    site.put("reference.csv", both(stream(1000, seed=1)), site.folder)
+    site.put("a.csv", both(stream(50, seed=2)).drop(columns="v2"))
+    site.put("b.csv", both(stream(50, seed=2, start=50)))
+    site.put("c.csv", both(stream(50, seed=2, start=100)).drop(columns="id"))
+    site.configure(reference="reference.csv", table={"prob": "v1"}).run()
+    status = site.configure(table={"prob": "v2"}).run()
+    assert (status.epoch, status.scored, status.quarantined) == (2, 150, 0)
+    fit = calmonitor.load_recalibration(config=site.config)
+    assert abs(fit.gamma - 1) < 4 * np.sqrt(fit.covariance[1, 1])
+
+
+def test_naming_the_column_that_was_guessed_starts_no_epoch(site):
+    site.run(stream(10, seed=1))
+    assert site.configure(table={"prob": "Prob"}).run().epoch == site.configure(table=None).run().epoch == 1
+
+
+def test_a_long_lived_monitor_follows_the_file(site):
+    service = calmonitor.Monitor(config=site.config)
+    site.run()
+    site.configure(false_alarm_every=50_000).run()
+    assert service.run().epoch == site.run().epoch == 2
+
+
+def test_held_rows_are_counted_and_a_mistyped_year_is_named(site):
+    rows = stream(20, seed=1).assign(time=[pd.Timestamp.now("UTC")] * 19 + [pd.Timestamp("2206-01-01", tz="UTC")])
+    status = site.configure(label_wait="31d").run(rows)
+    assert (status.held, "label_wait" in status.verdict, "Check the years" in status.warnings[0]) == (20, True, True)

@@ -130,13 +130,15 @@ def reversed_world(image_site):
 
 
 TRAINERS = """
-import pathlib, shutil
+import mlflow, pathlib, shutil
 from calmonitor.config.project import Project
 from calmonitor.monitoring.context import tracking_of
 from tests.sites import GREY_EXAMPLE, brightness_model, register
 
 def reverse(manifest, champion):
     shutil.copy(manifest, pathlib.Path(__file__).with_name("seen.parquet"))
+    # As most training code does.
+    mlflow.set_experiment("my training")
     return brightness_model(-1)
 
 def no_better(manifest, champion):

@@ -1,13 +1,15 @@
 """The GPU path. Only the last test needs a GPU; the others use the meta device, or stand in for CUDA's answers."""
 
-from unittest.mock import Mock
+import io
+import zipfile
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
-from calmonitor.errors import InputError, UnavailableError
+from calmonitor.errors import CalmonitorError, InputError, UnavailableError
 from calmonitor.scoring.pytorch import devices
 from calmonitor.scoring.pytorch.model import load_model
 from tests.scoring.support import SIDE, Then, save, scorer_for, small_cnn, usual_logits
@@ -97,6 +99,47 @@ def test_memory_that_runs_out_during_a_pass_loses_no_image(saved, pictures):
 def test_no_memory_for_one_image_is_worth_trying_again(tmp_path):
     with pytest.raises(UnavailableError, match="runs out of memory on 1 image"):
         scorer_for(save(runs_out_above(0, torch.OutOfMemoryError()), tmp_path / "m"))
+
+
+@pytest.mark.parametrize("text", ["cuDNN error: CUDNN_STATUS_EXECUTION_FAILED", "CUBLAS_STATUS_NOT_INITIALIZED"])
+def test_a_fault_of_the_gpus_libraries_is_no_fault_of_an_image(tmp_path, pictures, text):
+    with pytest.raises(UnavailableError, match="No image is at fault"):
+        scorer_for(save(runs_out_above(0, RuntimeError(text)), tmp_path / "m", shape=None)).score(pictures)
+
+
+def test_an_export_from_a_gpu_loads_on_the_cpu(tmp_path, pictures):
+    folder = save(TiedToItsDevice(), tmp_path / "m", "pt2")
+    (archive,) = folder.rglob("*.pt2")
+    with zipfile.ZipFile(archive) as source:
+        records = {name: source.read(name) for name in source.namelist()}
+    example = io.BytesIO()
+    with patch("torch.serialization.location_tag", return_value="cuda:0"):
+        torch.save(((torch.zeros(2, 3, SIDE, SIDE),), {}), example)
+    with zipfile.ZipFile(archive, "w") as target:
+        for name, record in records.items():
+            on_gpu = record.replace(b'"type": "cpu", "index": null', b'"type": "cuda", "index": 0')
+            target.writestr(name, example.getvalue() if name.endswith(".pt") else on_gpu)
+    logits = scorer_for(folder).score(pictures).logits
+    np.testing.assert_allclose(logits, usual_logits(TiedToItsDevice(), pictures), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_frozen_torchscript_is_moved(tmp_path):
+    frozen = torch.jit.freeze(torch.jit.script(nn.Linear(3, 2).eval()))
+    module, _ = load_model(save(frozen, tmp_path / "m"), torch.device("meta"), tmp_path)
+    constants = [node.output().toIValue() for node in module.graph.findAllNodes("prim::Constant")]
+    assert {each.device.type for each in constants if isinstance(each, torch.Tensor)} == {"meta"}
+
+
+@pytest.mark.skipif(torch.backends.mps.is_available(), reason="needs a machine without MPS")
+def test_under_auto_a_model_that_fails_on_the_gpu_runs_on_the_cpu(saved, pictures, monkeypatch):
+    # This PyTorch has no MPS, so the model can't be put there.
+    pretend(monkeypatch, cuda=False, mps=True)
+    scorer = scorer_for(saved["pickle"], device="auto")
+    assert (scorer.device, "so it runs on the CPU" in scorer.warnings[0]) == ("cpu", True)
+    np.testing.assert_allclose(scorer.score(pictures).logits, usual_logits(small_cnn(), pictures), atol=1e-5)
+    with pytest.raises(CalmonitorError):
+        scorer_for(saved["pickle"], device="mps")
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

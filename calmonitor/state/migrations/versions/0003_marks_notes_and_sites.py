@@ -34,6 +34,7 @@ def upgrade() -> None:
         sa.Column("monitor_id", sa.Integer(), nullable=False),
         sa.Column("source_id", sa.Integer(), nullable=False),
         sa.Column("has_ids", sa.Boolean(), nullable=False),
+        sa.Column("is_former", sa.Boolean(), nullable=False),
         sa.Column("packed", sa.LargeBinary(), nullable=False),
         sa.PrimaryKeyConstraint("id", name="pk_marks"),
         sa.ForeignKeyConstraint(["monitor_id"], ["monitors.id"], name="fk_marks_monitor_id"),

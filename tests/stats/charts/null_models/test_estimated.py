@@ -8,6 +8,7 @@ from scipy.special import log_softmax
 
 from benchmarks.allowance import fliers_stream, promised, shift_at, shuffled, signals, simulated_stream, slide
 from benchmarks.attained_rate import class_scores
+from benchmarks.real_models import rate_ratio
 from benchmarks.streams import calibrated_rows, draw_outcomes, draw_reference, median_delay, true_log_odds
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
@@ -26,14 +27,16 @@ def rng():
 
 
 def assert_only_the_allowance_keeps_the_promise(scenario, rows, every, streams):
+    """The budget is small, so that there are alarms enough to fail at 1.5 times the promise."""
     promise = promised(rows, every)
-    assert np.mean(signals(scenario, streams, every=every) <= rows) < promise + share_margin(promise, streams)
-    assert np.mean(signals(scenario, streams, "plain", every) <= rows) > promise + share_margin(promise, streams)
+    ratio, error = rate_ratio(signals(scenario, streams, every=every), rows, every)
+    assert ratio < 1 + 2 * error < 1.5 - 2 * error
+    assert np.mean(signals(scenario, 60, "plain", every) <= rows) > promise + share_margin(promise, 60)
 
 
 @pytest.mark.slow
 def test_false_alarms_on_real_outcomes(real_data):
-    assert_only_the_allowance_keeps_the_promise(partial(shuffled, "cifar", 500), 7500, 100_000, 80)
+    assert_only_the_allowance_keeps_the_promise(partial(shuffled, "cifar", 200), 7500, 20_000, 250)
 
 
 @pytest.mark.slow
@@ -48,7 +51,7 @@ def test_false_alarms_on_real_outcomes(real_data):
 )
 def test_false_alarms_on_simulated_outcomes(pool, size, family):
     scenario = partial(simulated_stream, pool, size, 2000, family=family)
-    assert_only_the_allowance_keeps_the_promise(scenario, 2000, 30_000, 80)
+    assert_only_the_allowance_keeps_the_promise(scenario, 2000, 5000, 250)
 
 
 @pytest.mark.slow

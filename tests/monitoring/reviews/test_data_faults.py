@@ -1,0 +1,80 @@
+"""A signal that the data explain is not blamed on the model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from calmonitor.errors import InputError
+from tests.sites import DAY, drifting, stream
+
+
+def fault_of(site):
+    review = site.reviews()[-1]
+    assert (review.recommendation, review.verdict.startswith("The data may be at fault")) == ("dismiss", True)
+    return " ".join(review.findings)
+
+
+@pytest.mark.parametrize("quick", [0, 1])
+def test_labels_that_come_sooner_for_one_outcome_and_the_cure(site, quick):
+    rows = stream(3000, seed=1).drop(columns="time")
+    early = (rows["label"] == quick) | (rows.index % 10 == 0)
+    site.run(rows[["id", "prob"]])
+    site.ahead = DAY
+    assert any("label_wait" in warning for warning in site.run(None, rows[early][["id", "label"]]).warnings)
+    assert "label_wait" in fault_of(site)
+
+    site.configure(label_wait="11d").resolve("dismiss")
+    site.ahead = 10 * DAY
+    site.run(stream(3000, seed=1, start=3000).drop(columns="time"), rows[~early][["id", "label"]])
+    site.ahead = 22 * DAY
+    status = site.run()
+    assert (status.open_review, status.charted, sum(status.skipped.values())) == (
+        None,
+        3000 + early.sum(),
+        (~early).sum(),
+    )
+
+
+def test_labels_that_come_only_for_events(site):
+    rows = stream(2000, seed=2).drop(columns="time")
+    site.configure(label_wait="1d").run(rows[["id", "prob"]], rows.query("label == 1")[["id", "label"]])
+    site.ahead = 2 * DAY
+    site.run()
+    assert "unlabelled: non_event" in fault_of(site)
+
+
+def test_a_segment_that_is_filled_in_only_for_events(site):
+    rows = stream(2000, seed=3)
+    site.configure(segment_by="reason").run(rows.assign(reason=np.where(rows["label"], "chargeback", None)))
+    assert "`segment_by` follows the outcome" in fault_of(site)
+
+
+def test_a_time_that_only_events_have(site):
+    rows = stream(2000, seed=3)
+    site.run(rows.assign(time=rows["time"].where(rows["label"] == 1, pd.Timestamp(0, tz="UTC"))))
+    assert "has a time depends on its outcome" in fault_of(site)
+
+
+def test_a_backfill_is_named_and_not_fitted_on(stored_site):
+    stored_site.run(stream(1000, seed=4))
+    old = stream(600, seed=4, start=1000, delta=6)
+    status = stored_site.run(old.assign(time=old["time"] - pd.Timedelta(days=365)))
+    assert any("came out of order" in warning for warning in status.warnings)
+    assert "rests on a backfill: " in fault_of(stored_site)
+    with pytest.raises(InputError, match="Too little"):
+        stored_site.resolve("recalibrate")
+
+
+def test_rows_dropped_for_their_label(site):
+    rows = stream(3000, seed=5)
+    names = np.where(rows["label"], "fraud", np.resize(["ok", "refund", "refund"], 3000))
+    site.configure(classes=["ok", "fraud"], event="fraud").run(rows.assign(label=names))
+    assert "left out for their label" in fault_of(site)
+
+
+def test_drift_is_still_the_models_when_a_random_part_is_labelled_late(site):
+    rows = drifting(3000, 3000, seed=6, delta=4)
+    site.run(rows.drop(columns="label"))
+    site.ahead = DAY
+    site.run(None, rows[::3][["id", "label"]])
+    assert site.reviews()[0].findings[0].startswith("Recommended: recalibrate")
