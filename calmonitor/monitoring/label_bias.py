@@ -1,4 +1,4 @@
-"""Whether the labels of some charted rows have come sooner, or only, for one outcome."""
+"""Whether the labels of some charted rows have come sooner, or only, for one outcome, or been lost."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,17 @@ import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.state import predictions
+from calmonitor.reports.wording import format_time
+from calmonitor.state import labels, predictions
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import ChartedPrediction, EpochRow
-from calmonitor.stats.label_delay import delay_depends_on_outcome, labels_favour_an_outcome
+from calmonitor.stats.label_delay import (
+    delay_depends_on_outcome,
+    events_lacking,
+    labels_favour_an_outcome,
+    longest_silence,
+)
+from calmonitor.stats.log_odds import chances_of
 
 _MOST_UNLABELLED = 20_000
 _ONLY_EVENTS = "If only events are ever reported, also set `unlabelled: non_event`."
@@ -40,3 +47,30 @@ def label_bias(
         ages = np.array([monitor.now() - row.timestamp for row in unlabelled])
         found = delay_depends_on_outcome(np.array(delays), outcomes, scores, others, ages)
     return f"{found} {_ONLY_EVENTS}" if found and not stored.multiclass else found
+
+
+def lost_reports(
+    monitor: MonitorContext,
+    connection: sa.Connection,
+    stored: StoredRecalibration,
+    charted: Sequence[ChartedPrediction],
+) -> str | None:
+    """Where no label means no event, labels that stop or match nothing look like fewer events."""
+    if monitor.settings.unlabelled != "non_event" or not charted:
+        return None
+    scores, outcomes = stored.apply(predictions.scores_of(charted)), predictions.outcomes_of(charted)
+    lacking = events_lacking(outcomes, scores)
+    if not lacking:
+        return None
+    taken = f"so `unlabelled: non_event` may have taken about {lacking:,.0f} events for non-events."
+    since = min(row.arrived_at for row in charted)
+    if len(labels.unmatched_since(connection, monitor.id, since, int(lacking))) >= lacking / 2:
+        return f"Many labels match no prediction, {taken} Check their ids."
+    silence = longest_silence(np.array([row.labelled_at is not None for row in charted]), scores)
+    if silence is None or chances_of(scores[silence], 1).sum() < lacking / 2:
+        return None
+    silent = charted[silence]
+    return (
+        f"No label came for {len(silent):,} predictions in a row, from {format_time(silent[0].timestamp)} on, {taken} "
+        "Check that labels still arrive, and within label_wait."
+    )

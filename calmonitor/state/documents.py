@@ -120,6 +120,8 @@ class ReviewFindings(Document, name="findings of a review"):
     examples: list[Example]
     through_step: int
     """The last step that the diagnosis took in."""
+    corrections: int = 0
+    """How many labels had changed since the review opened."""
 
 
 @dataclass(frozen=True)

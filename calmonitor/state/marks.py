@@ -65,10 +65,11 @@ def of_source(connection: sa.Connection, source_id: int, *, only_former: bool = 
     return joined(map(_unpacked, connection.scalars(query)))
 
 
-def latest_without_ids(connection: sa.Connection, source: SourceRow, rows: int) -> dict[int, MarkArray]:
-    """About that many marks of other tables, by source, oldest first."""
-    others = Marks.monitor_id == source.monitor_id, Marks.has_ids == sa.false(), Marks.source_id != source.id
-    query = sa.select(Marks.source_id, Marks.packed).where(*others).order_by(Marks.id.desc()).limit(_MOST_RUNS)
+def latest(connection: sa.Connection, source: SourceRow, rows: int, *, has_ids: bool) -> dict[int, MarkArray]:
+    """About that many marks of other tables of its kind, by source, oldest first."""
+    query = sa.select(Marks.source_id, Marks.packed).join(Sources, Sources.id == Marks.source_id)
+    query = query.where(Marks.monitor_id == source.monitor_id, Marks.has_ids == has_ids, Marks.source_id != source.id)
+    query = query.where(Sources.kind == source.kind).order_by(Marks.id.desc()).limit(_MOST_RUNS)
     found: dict[int, list[MarkArray]] = {}
     with connection.execute(query, execution_options={"yield_per": 8}) as result:
         for source_id, packed in result:

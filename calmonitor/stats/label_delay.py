@@ -16,6 +16,7 @@ _LEAST_DELAY_GAP = 60.0
 # Drift makes an outcome scarcer than predicted; only waiting for its labels makes it all but vanish.
 _MOST_SHARE_OF_EXPECTED = 0.05
 _LEAST_SHARE_LIKELIER = 0.55
+_LEAST_EVENTS_DUE = 10
 _REMEDY = "Charting labels as they arrive can then make a healthy model signal. Set label_wait to the longest delay."
 
 
@@ -42,6 +43,25 @@ def labels_favour_an_outcome(outcomes: np.ndarray, scores: np.ndarray, unlabelle
     if not len(unlabelled) or not len(outcomes):
         return None
     return _missing_outcomes(outcomes, scores, unlabelled) or _chosen_by_outcome(outcomes, scores, unlabelled)
+
+
+def events_lacking(outcomes: np.ndarray, scores: np.ndarray) -> float:
+    """How many fewer events there are than predicted, or 0 if chance may well explain it."""
+    chances = chances_of(scores, 1)
+    lacking = float(np.sum(chances - outcomes))
+    return lacking if lacking > 3 * np.sqrt(np.sum(chances * (1 - chances)) + 1) else 0.0
+
+
+def longest_silence(reported: np.ndarray, scores: np.ndarray) -> slice | None:
+    """The run of rows with no report in which most events were due, if even the others' rate can't explain it."""
+    due = np.concatenate([[0], np.cumsum(chances_of(scores, 1))])
+    starts, stops = np.append(0, np.flatnonzero(reported) + 1), np.append(np.flatnonzero(reported), len(reported))
+    gaps = due[stops] - due[starts]
+    longest = int(gaps.argmax())
+    # Events that have become rarer leave long runs too.
+    rate = min(1, len(gaps) / (due[-1] - gaps[longest] + 1))
+    is_clear = gaps[longest] >= _LEAST_EVENTS_DUE and rate * gaps[longest] > np.log(1000 * len(gaps))
+    return slice(starts[longest], stops[longest]) if is_clear else None
 
 
 def _unequal_delays(delays: np.ndarray, outcomes: np.ndarray, scores: np.ndarray) -> str | None:
@@ -93,8 +113,14 @@ def _chosen_by_outcome(outcomes: np.ndarray, scores: np.ndarray, backlog: np.nda
     # Scores that drift over time could set the labelled rows apart from one end of the backlog, but not from both.
     newest, _, oldest = np.array_split(chances_of(backlog, outcome), 3)
     for waiting in (newest, oldest):
-        likelier = ranking(np.concatenate([chances, waiting]), np.repeat([1, 0], [len(chances), len(waiting)]))
+        both = np.concatenate([chances, waiting])
+        likelier = ranking(both, np.repeat([1, 0], [len(chances), len(waiting)]))
         if likelier is None or likelier.low < _LEAST_SHARE_LIKELIER:
+            return None
+        # Outcomes set rows apart only as well as the scores tell them. More means a choice by score, which is fair.
+        ranks = rankdata(both) / len(both)
+        power = np.average(ranks, weights=both + 1e-12) - np.average(ranks, weights=1 - both + 1e-12)
+        if likelier.low > 0.52 + power * occurred / len(outcomes):
             return None
     return (
         f"Labels seem to come only or sooner for {_names(outcome, scores)[0]}: the last {len(outcomes):,} labels hold "

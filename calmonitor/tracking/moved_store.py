@@ -26,6 +26,14 @@ def follow_move(store: Path, work_folder: Path) -> None:
         for old in {each.removeprefix("file://").partition(_ARTIFACTS)[0] for each in locations if _ARTIFACTS in each}:
             if _has_moved(Path(old), home, store):
                 _replace(connection, f"{old}/", f"{home}/")
+                _forget_cached_locations()
+
+
+def _forget_cached_locations() -> None:
+    """A process that wrote to a run before the move remembers where its artifacts were."""
+    from mlflow.tracking._tracking_service import utils
+
+    getattr(utils, "_artifact_repos_cache", {}).clear()
 
 
 def _has_moved(old: Path, home: Path, store: Path) -> bool:

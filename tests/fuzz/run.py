@@ -16,6 +16,7 @@ with atheris.instrument_imports(include=["calmonitor"]):
 if __name__ == "__main__":
     name, seconds = sys.argv[1:]
     target, found = getattr(targets, name), Path(__file__).with_name("found")
+    found.mkdir(exist_ok=True)
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as corpus:
         for number, seed in enumerate(targets.SEEDS[target]):

@@ -71,3 +71,16 @@ def test_ids_that_come_round_again_are_new_rows_and_get_their_own_labels(stored_
         assert list(site.history()["predictions"]["outcome"]) == list(rows["label"])
         site.configure(seed=seed).ahead += 2 * DAY
         site.run()
+
+
+def test_an_old_table_of_labels_that_is_corrected_is_not_of_the_ids_that_came_round(site):
+    site.configure(keep_for="1d")
+    old, new = (stream(300, seed=seed).drop(columns="time") for seed in (1, 2))
+    site.put("old.csv", old[["id", "label"]], site.labels)
+    site.run(old[["id", "prob"]])
+    site.configure(seed=1).ahead += 2 * DAY
+    site.run()
+    site.run(new[["id", "prob"]])
+    site.put("old.csv", old.assign(label=old["label"] ^ (old.index == 5))[["id", "label"]], site.labels)
+    status = site.run()
+    assert (status.charted, status.awaiting_labels, sum(status.skipped.values())) == (300, 300, 300)

@@ -12,6 +12,9 @@ ROWS = stream(3000, seed=1)
 P, Y = ROWS["prob"].to_numpy(), ROWS["label"].to_numpy()
 CALLED, NAMES, FIFTH = (P > 0.5).astype(int), np.array(["ham", "spam"]), np.arange(3000) % 5 == 0
 SAMPLED = (Y == 1) | FIFTH
+CLASSES, _random = list("abcdef"), np.random.default_rng(2)
+MANY = pd.DataFrame(softmax(_random.normal(0, 1, (3000, 6)), axis=1), columns=CLASSES)
+LIKELIEST, TRUTH = MANY.idxmax(axis=1), (np.log(MANY) + _random.gumbel(size=MANY.shape)).idxmax(axis=1)
 
 
 @pytest.mark.parametrize(
@@ -29,6 +32,7 @@ SAMPLED = (Y == 1) | FIFTH
         ({"p": np.where(P > 0.99, 1.00001, P), "y": np.where(P > 0.99, 1, Y)}, {}, 3000),
         ({"p": P, "y": Y, "weight": 70 + 10 * Y + np.arange(3000) % 9}, {}, 3000),
         ({"p": P, "y": Y, "sample_weight": 1 + FIFTH}, {}, 3000),
+        ({"p": P, "y": Y, "sample_weight": 1 + 4 * Y}, {}, 3000),
         ({"score": np.maximum(P, 1 - P), "pred": CALLED, "y": CALLED == Y}, {"prob": "score"}, 3000),
     ],
 )
@@ -51,6 +55,11 @@ def test_what_can_be_told_is_read_rightly(columns, options, used):
         ({"p": P, "y": np.where(FIFTH, 2, Y)}, {}, "`event`"),
         ({"p": P[SAMPLED], "y": Y[SAMPLED], "sample_weight": 5 - 4 * Y[SAMPLED]}, {}, "weights.*`extras`"),
         ({"p": P[SAMPLED], "y": Y[SAMPLED], "w": 5 - 4 * Y[SAMPLED]}, {}, "weights"),
+        ({"p": P[SAMPLED], "y": Y[SAMPLED], "Neg Wgt": 5 - 4 * Y[SAMPLED]}, {}, "weights"),
+        ({"p": P, "y": np.where(Y, "1.1", np.where(FIFTH, "1.10", "1.2"))}, {"event": "1.1"}, "one class or several"),
+        ({**MANY, "class": LIKELIEST, "species": TRUTH}, {"classes": CLASSES, "event": "a"}, "predicted class"),
+        ({**MANY.round(2), "class": LIKELIEST, "species": TRUTH}, {"classes": CLASSES}, "predicted class"),
+        ({"score": MANY.max(axis=1), "predicted": LIKELIEST, "y": TRUTH}, {"event": "a"}, "'predicted'"),
     ],
 )
 def test_in_doubt_it_names_the_setting(columns, options, message):
@@ -64,6 +73,8 @@ def test_in_doubt_it_names_the_setting(columns, options, message):
         ({"prediction": CALLED, "label": Y}, {"prob": "prediction"}, "only 0 and 1"),
         ({"p": P, "label": CALLED}, {}, "predicted class"),
         ({"score": np.maximum(P, 1 - P), "y": Y}, {}, "never below a half"),
+        ({"p": P / 2, "label": 0 * Y}, {}, "predicted class"),
+        ({"p": P, "y": np.where(FIFTH, 255, Y)}, {"event": 1}, "'255'"),
         ({"p": P, "y": np.where(Y, 1, np.nan)}, {}, "only or sooner for events"),
         ({"p": P, "y": Y, "date": np.where(Y, "2026-01-01", "9999-12-31")}, {}, "has a time depends"),
         ({"p": P[np.argsort(Y)], "y": np.sort(Y)}, {}, "sorted by label"),
@@ -75,7 +86,26 @@ def test_a_signal_that_the_data_could_explain_is_not_firm(columns, options, caus
     assert cause in " ".join(result["findings"]) and cause in " ".join(result["warnings"])
 
 
-@pytest.mark.parametrize("stand_in", ["1970-01-01", "1900-01-01 00:00", "9999-12-31", "0001-01-01T00:00:00", "0"])
+DRIFTED = stream(3000, seed=1, delta=4)["label"].to_numpy()
+HIGH = stream(3000, seed=3).query("prob > 0.5")["prob"].to_numpy() ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [
+        ({"p": P, "y": np.where(P > 0.3, DRIFTED, np.nan)}, {}),
+        ({"p": P, "y": np.where(np.arange(3000) == 7, "unknown", NAMES[DRIFTED])}, {"event": "spam"}),
+        ({"p": HIGH, "y": _random.random(len(HIGH)) < HIGH / 2, "is_mobile": FIFTH[: len(HIGH)]}, {"prob": "p"}),
+    ],
+    ids=["labels chosen by score", "one unknown label", "a flag beside high scores"],
+)
+def test_real_drift_is_not_blamed_on_the_data(columns, options):
+    assert check(columns, **options).to_dict()["recommendation"]["decision"] != "dismiss"
+
+
+@pytest.mark.parametrize(
+    "stand_in", ["1970-01-01", "2038-01-19 03:14", "1900-01-01 00:00", "9999-12-31", "0001-01-01T00:00:00", "0"]
+)
 def test_a_placeholder_is_no_date(stand_in):
     times = ROWS["time"].dt.strftime("%Y-%m-%d %H:%M").where(~FIFTH, stand_in)
     assert check(ROWS.assign(time=times)).skipped == {"missing time": 600}

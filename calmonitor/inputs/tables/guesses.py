@@ -20,6 +20,7 @@ from calmonitor.inputs.tables.numbers import parse_numbers
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.resume import Decided
 from calmonitor.inputs.tables.rows import Doubt, Note
+from calmonitor.inputs.tables.scores import to_scores
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
 
 # A model that is often certain gives a few 0s and 1s in a row, under a name that says "probability".
@@ -31,7 +32,7 @@ _EITHER = frozenset({"label", "labels", "class", "classname", "result", "categor
 _TRUTH_NAME = re.compile(r"true|truth|actual|gold|^gt|correct|real|observed|outcome|target|^is_|label")
 _ANSWER_NAME = re.compile(r"pred|answer|decision|output|class|label|guess|hat|top")
 _SAMPLING_WEIGHT = re.compile(r"(sampl(e|ing)|survey|importance|instance|row|case)(weights?|wt|rate)|ipw|ips|pweight")
-_ANY_WEIGHT = frozenset({"weight", "weights", "w", "wt", "count", "n", "freq", "frequency"})
+_ANY_WEIGHT = re.compile(r"weight|wgt|propensity|(^|_)wt?$|^(count|n|freq|frequency)$")
 _SURPRISING, _VERY_SURPRISING = np.log(1e4), np.log(1e9)
 
 
@@ -55,13 +56,17 @@ class Guesses:
             self._check_winning_score()
         self._check_weights()
 
-    def labels_are_answers(self) -> bool:
+    def labels_are_answers(self, values: Floats, classes: Integers) -> bool:
         """Whether the label column holds the model's own answers, and is to be passed over."""
         request, labelled = self.request, self.outcomes >= 0
         name = self.names[self.columns.label[0]]
         if request.settings.label or squeezed(name) not in _EITHER:
             return False
         surprise = _surprise_of_agreement(self.scores[labelled], self.outcomes[labelled])
+        if self.scores.ndim == 1 and values.shape[1] > 2 and (classes[labelled] >= 0).all():
+            # The event's score alone doesn't show which class was likeliest.
+            scores, _ = to_scores(values[labelled], [], log_odds=self.columns.log_odds)
+            surprise = max(surprise, _surprise_of_agreement(scores, classes[labelled]))
         found = f"column {quoted(name)} always agrees with the prediction, so it may be the predicted class"
         if request.late_labels and surprise > _SURPRISING:
             text = f"{found}. It was not used. If it is what happened, name it with {request.option('label')}."
@@ -122,19 +127,21 @@ class Guesses:
     def _check_winning_score(self) -> None:
         """The score of whichever class was predicted is high also where that class is not the event."""
         scores, labelled = self.scores, self.outcomes >= 0
-        if 2 * np.count_nonzero(scores >= 0) <= len(scores):
+        is_mostly_high = 2 * np.count_nonzero(scores >= 0) > len(scores)
+        if not is_mostly_high and _shortfall(scores[labelled], self.outcomes[labelled]) < 4:
             return
         suspicion = f"column {self._score_name} may hold the score of the predicted class, and not the event's"
         for name, answers in self._class_columns():
             others = answers == 0
-            if others.sum() < _LEAST_ROWS or np.mean(scores[others] >= 0) < 0.9:
+            if others.sum() < _LEAST_ROWS:
                 continue
-            judged = others & labelled
-            if judged.sum() >= _LEAST_ROWS:
-                is_answer = np.sum(scores[judged].clip(-5, 5) * (1 - 2 * self.outcomes[judged])) > _SURPRISING
-            else:
-                is_answer = bool(_ANSWER_NAME.search(column_key(name)))
-            if is_answer:
+            signs = int(np.mean(scores[others] >= 0) >= 0.9) + bool(_ANSWER_NAME.search(column_key(name)))
+            there, outcomes = scores[others & labelled], self.outcomes[others & labelled]
+            if len(outcomes) >= _LEAST_ROWS:
+                # Drift makes a score too high, but seldom makes the event rarer where the score is higher.
+                signs += _trend(there, outcomes) < -3
+                signs *= bool(outcomes.mean() < 0.5 and _shortfall(there, outcomes) > 4)
+            if signs >= 2:
                 remedy = f"Give the event's probability, which is 1 minus it there, and name that with {self._prob}."
                 text = f"{suspicion}: it is high also where {quoted(name)} is not the event. {remedy}"
                 self._doubt("winning_score", text, refuse=self._scores_are_guessed)
@@ -155,7 +162,7 @@ class Guesses:
         for name, cells in self._spare():
             key = squeezed(name)
             is_sampling = bool(_SAMPLING_WEIGHT.fullmatch(key))
-            if key in listed or not (is_sampling or key in _ANY_WEIGHT):
+            if key in listed or not (is_sampling or _ANY_WEIGHT.search(column_key(name))):
                 continue
             weights = parse_numbers(cells.filter(self.kept))
             if not len(weights) or not (np.isfinite(weights) & (weights > 0)).all() or not np.ptp(weights):
@@ -180,17 +187,31 @@ def _sentence(text: str) -> str:
 
 def _surprise_of_agreement(scores: Floats, outcomes: Integers) -> float:
     """Where a threshold on the scores gives every label: minus the log chance of that, were they true. Otherwise 0."""
-    if len(np.unique(outcomes)) < 2:
-        return 0.0
     if scores.ndim == 2:
-        return float(log_loss_terms(scores, outcomes).sum()) if (scores.argmax(axis=1) == outcomes).all() else 0.0
-    if scores[outcomes == 0].max() > scores[outcomes == 1].min() or not np.ptp(scores):
+        is_likeliest = scores[np.arange(len(scores)), outcomes] == scores.max(axis=1)
+        return float(log_loss_terms(scores, outcomes).sum()) if is_likeliest.all() else 0.0
+    # With one outcome any threshold would do, so only a half is tried.
+    highest = scores[outcomes == 0].max() if (outcomes == 0).any() else 0
+    lowest = scores[outcomes == 1].min() if (outcomes == 1).any() else 0
+    if highest > lowest or len(np.unique(scores)) < 2:
         return 0.0
     return float(-log_expit(np.abs(scores)).sum())
 
 
+def _shortfall(scores: Floats, outcomes: Integers) -> float:
+    """By how many standard errors the events are fewer than predicted."""
+    p = expit(scores)
+    return float(np.sum(p - outcomes) / np.sqrt(np.sum(p * (1 - p)) + 1))
+
+
+def _trend(scores: Floats, outcomes: Integers) -> float:
+    """By how many standard errors the event is more common where the score is higher."""
+    p, y = expit(scores) - expit(scores).mean(), outcomes - outcomes.mean()
+    return float(p @ y / np.sqrt((p @ p) * y.var() + 1e-12))
+
+
 def _weights_matter(scores: Floats, outcomes: Integers, weights: Floats, is_sampling: bool) -> bool:
-    """Whether weighting changes how far an outcome's count is from its prediction. A body weight mustn't pass."""
+    """Whether an outcome's count is off, and weighting mends it. A body weight or a class weight mustn't pass."""
     if len(outcomes) < _LEAST_ROWS:
         return False
     chances = np.exp(scores) if scores.ndim == 2 else expit(np.column_stack([-scores, scores]))
@@ -199,5 +220,6 @@ def _weights_matter(scores: Floats, outcomes: Integers, weights: Floats, is_samp
     centred = residuals - residuals.mean(axis=0)
     z = np.abs(tilt @ centred) / np.sqrt(tilt**2 @ centred**2 + 1)
     worst = residuals[:, z.argmax()]
-    explains = abs(np.average(worst, weights=weights)) < abs(worst.mean()) / 3
-    return bool(z.max() > 5 and (explains or is_sampling))
+    is_off = abs(worst.mean()) > 3 * worst.std() / np.sqrt(len(worst))
+    is_mended = abs(np.average(worst, weights=weights)) < abs(worst.mean()) / (1 if is_sampling else 3)
+    return bool(z.max() > 5 and is_off and is_mended)

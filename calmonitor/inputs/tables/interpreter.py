@@ -75,7 +75,7 @@ class Interpreter:
             guesses = Guesses(
                 self.request, reader, columns, block.names, cells, kept, scores, labels.outcomes[kept], sieve.notes
             )
-            if columns.label and guesses.labels_are_answers():
+            if columns.label and guesses.labels_are_answers(values, labels.labels[kept]):
                 labels, guesses.outcomes = unlabelled, unlabelled.outcomes[kept]
             guesses.check_scores(values, self.decided)
         self.decided["labelled_rows"] = self.decided.get("labelled_rows", 0) + int((labels.outcomes[kept] >= 0).sum())

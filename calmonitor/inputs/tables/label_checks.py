@@ -1,6 +1,7 @@
 """Checks of a whole label column, whose every row may look right by itself."""
 
 from collections.abc import Container
+from typing import Literal
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.cells import MISSING
@@ -14,12 +15,14 @@ from calmonitor.inputs.tables.labels import (
     fold,
     is_truth,
 )
+from calmonitor.inputs.tables.numbers import plain_number
 from calmonitor.inputs.tables.request import listed, quoted
 from calmonitor.inputs.tables.resume import Decided
 from calmonitor.inputs.tables.rows import Note
 
 # Fewer rows than these are slips, and too few to move a chart.
 _LEAST_DROPPED, _LEAST_SHARE_DROPPED = 5, 0.02
+_MOST_CODES = 3
 _DASHES = ("-", "--", "–", "—")
 
 
@@ -77,8 +80,11 @@ class LabelCheck:
         for text in self.found:
             if named and fold(text) in ("none", "unknown") and class_index(text, event) is None:
                 taken = "no label" if self.found[text][0] == NO_LABEL else "not the event"
-                self.notes.append(Note("dropped_labels", f"{self._class_or_missing(text)}. It was read as {taken}."))
+                self._note_unclear(text, taken)
         others = self._texts({0})
+        for text in self._codes(others):
+            self._note_unclear(text, "not the event")
+        self._check_spellings(self._texts({1}))
         if len(set(map(fold, others))) > 1:
             self.notes.append(
                 Note(
@@ -86,6 +92,27 @@ class LabelCheck:
                     f"These labels were all read as not the event: {listed(sorted(others))}. "
                     f"With {self.list_classes}, a misspelt one is refused.",
                 )
+            )
+
+    def _note_unclear(self, text: str, taken: str) -> None:
+        kind: Literal["dropped_labels", "placeholders"] = (
+            "dropped_labels" if self._are_many(self._rows([text])) else "placeholders"
+        )
+        self.notes.append(Note(kind, f"{self._class_or_missing(text)}. It was read as {taken}."))
+
+    def _codes(self, others: list[str]) -> list[str]:
+        """A few odd values among 0s and 1s, such as 99 or "open". 2 may just be the next class."""
+        odd = [text for text in others if not is_truth(text)]
+        if len(odd) == len(others) or len(odd) > _MOST_CODES or not all(map(is_truth, self.reader.event)):
+            return []
+        return [text for text in odd if fold(text) not in map(str, range(-1, len(self.folded) + 1))]
+
+    def _check_spellings(self, events: list[str]) -> None:
+        """1.1 and 1.10 are one number, but as sections or versions they are two classes."""
+        fractions = [text for text in events if "." in (plain_number(text) or "")]
+        if len(fractions) > 1:
+            raise self.request.error(
+                f"{listed(fractions)} in {self.column} could be one class or several. List them in {self.list_classes}."
             )
 
     def _check_numbering(self, classes: tuple[str, ...]) -> None:

@@ -9,7 +9,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.health import warnings
 from calmonitor.monitoring.health.volume import DAYS_A_MONTH, charted_per_day
-from calmonitor.monitoring.label_bias import label_bias
+from calmonitor.monitoring.label_bias import label_bias, lost_reports
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.state import epochs, history, outbox, predictions, recalibrations, sources
 from calmonitor.state.documents import Counts, MetricPoint, Observations, StoredRecalibration
@@ -62,8 +62,12 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
     outcomes = np.array([-1 if row.outcome is None else row.outcome for row in rows])
     found = hint(stored.profile, stored.apply(predictions.scores_of(rows)), outcomes)
     recent = predictions.charted(connection, epoch.id, epoch.charted - _DELAY_ROWS + 1, epoch.charted)
-    texts = [label_bias(monitor, connection, epoch, stored, recent), _missing_segments(epoch, rows)]
-    texts += [_group_trouble(epoch, stored, rows), _frequent_false_alarms(connection, epoch)]
+    texts = [label_bias(monitor, connection, epoch, stored, recent), lost_reports(monitor, connection, stored, recent)]
+    texts += [
+        _missing_segments(epoch, rows),
+        _group_trouble(epoch, stored, rows),
+        _frequent_false_alarms(connection, epoch),
+    ]
     return Observations(counts, found, [text for text in texts if text])
 
 

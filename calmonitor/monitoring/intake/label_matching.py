@@ -8,7 +8,7 @@ from calmonitor.inputs import batches
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.deduplication import keys_by_number
 from calmonitor.monitoring.table_rows import label_text, outcome_of
-from calmonitor.state import epochs, labels, monitors, outbox, predictions, recalibrations
+from calmonitor.state import epochs, labels, monitors, outbox, predictions, recalibrations, reviews
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.labels import Label, LabelChange
 from calmonitor.state.rows import PredictionRow
@@ -75,6 +75,8 @@ def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence
             updates[key] = after
     predictions.set_labels(connection, list(updates.values()))
     labels.record_changes(connection, monitor.id, changes)
+    if any(change.already_charted for change in changes) and (review := reviews.open_review(connection, monitor.id)):
+        outbox.add(connection, monitor.id, "diagnose", review.id, monitor.now())
     left_out = [stored[key].id for key in foreign - updates.keys()]
     predictions.leave_out(connection, left_out)
     monitors.add_skipped(connection, monitor.id, {FOREIGN_LABEL: len(left_out)})

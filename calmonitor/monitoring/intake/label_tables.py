@@ -13,14 +13,20 @@ import sqlalchemy as sa
 from calmonitor.errors import InputError
 from calmonitor.inputs import batches
 from calmonitor.inputs.folders import File, Folder
-from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.alignment import Mask
 from calmonitor.monitoring.intake.discovery import NewTables
 from calmonitor.monitoring.intake.label_matching import attach, find_keys
 from calmonitor.monitoring.intake.reading import Written, take_frame, take_table, take_tables
-from calmonitor.monitoring.intake.table_memory import LabelNews, Reading, Replaced, marks_of_rows
+from calmonitor.monitoring.intake.table_memory import (
+    LabelNews,
+    Reading,
+    Replaced,
+    chance_of_agreement,
+    label_keys,
+    marks_of_rows,
+)
 from calmonitor.monitoring.table_rows import extras_of, labels_of, times_of
 from calmonitor.state import labels, marks, predictions, retention
 from calmonitor.state.labels import Label, Unmatched
@@ -77,16 +83,21 @@ class _Row(NamedTuple):
     replaces: bool
 
 
+# With the id of its prediction.
+_Match = tuple[str, _Row]
+
+
 class _LabelWriter:
     """Stores one reading of a table of labels. `scope` is its folder, if it lies beside images."""
 
     def __init__(self, monitor: MonitorContext, scope: str, reading: Reading) -> None:
         self.monitor, self.scope, self.reading, self.source = monitor, scope, reading, reading.source
-        self.news = LabelNews(reading)
+        self.news: LabelNews | None = None
         self.prepared: Iterator[tuple[MarkArray, Mask, Mask]] = iter(())
 
     def prepare(self, connection: sa.Connection, chunks: Sequence[Rows]) -> None:
         new, cuts = marks.joined(map(marks_of_rows, chunks)), np.cumsum([len(rows) for rows in chunks])[:-1]
+        self.news = self.news or LabelNews(self.reading, self.reading.originals(connection, new))
         is_news, replaces = self.news.of(new)
         if self._may_be_old:
             is_news = (new["label"] > 0) & ~pd.Index(new["key"]).duplicated(keep="last")
@@ -102,7 +113,8 @@ class _LabelWriter:
         given, refused = self._labels(rows, is_news.tolist(), replaces.tolist())
         found = find_keys(monitor, connection, scope, [row.label.key for row in given])
         matched = [(key, row) for row in given if (key := found.get(row.label.key))]
-        attach(monitor, connection, [(key, row.label) for key, row in self._counting(connection, matched)])
+        counting, outdated = self._counting(connection, matched)
+        attach(monitor, connection, [(key, row.label) for key, row in counting])
 
         missing = [
             path for row in given if row.label.key not in found for path in {row.label.key, scope + row.label.key}
@@ -117,14 +129,15 @@ class _LabelWriter:
         labels.forget(connection, monitor.id, scope, [row.label.key for row in given if row.is_news])
         labels.keep(connection, monitor.id, scope, list(waiting.values()))
         self.reading.remember(connection, new[new["label"] > 0])
-        return Written(refused, Counter({REMOVED: sum(r.is_news and r.label.key not in waiting for r in unmatched)}))
+        removed = outdated + sum(row.is_news and row.label.key not in waiting for row in unmatched)
+        return Written(refused, Counter({REMOVED: removed}))
 
     def finish(self, connection: sa.Connection) -> None:
         """A waiting label goes with its row when a slip is mended, but not when the file is written over."""
         removed = self.reading.finish(connection)
         if 0 < 2 * len(removed) <= np.count_nonzero(self.reading.own["number"]):
             keys = [row.key for row in labels.unmatched_of(connection, self.source)]
-            gone = np.isin(stable_hash(keys), removed["key"])
+            gone = np.isin(label_keys(keys), removed["key"])
             labels.forget(connection, self.monitor.id, self.scope, list(compress(keys, gone)))
 
     def _labels(self, rows: Rows, is_news: list[bool], replaces: list[bool]) -> tuple[list[_Row], list[Rejection]]:
@@ -146,17 +159,25 @@ class _LabelWriter:
                 given.append(_Row(number, label, is_news[index], replaces[index]))
         return given, refused
 
-    def _counting(self, connection: sa.Connection, matched: list[tuple[str, _Row]]) -> list[tuple[str, _Row]]:
-        """The labels that are news, and two kinds of old ones."""
-        if all(row.is_news for _, row in matched):
-            return matched
+    def _counting(self, connection: sa.Connection, matched: list[_Match]) -> tuple[list[_Match], int]:
+        """The labels that are news and two kinds of old ones, and how many are of predictions that were removed."""
+        if all(row.is_news and not row.replaces for _, row in matched):
+            return matched, 0
         stored = predictions.by_key(connection, self.monitor.id, [key for key, _ in matched])
         # A frame that is given again after every one of its labels was changed takes those changes back.
         if self.reading.is_repeat and all(stored[key].latest_outcome != row.label.outcome for key, row in matched):
-            return matched
-        # Ids that have come round again have no label yet. If the file's labels for them have changed, it is of them.
-        is_of_new_rows = any(row.replaces and stored[key].latest_outcome is None for key, row in matched)
-        is_of_new_rows |= self.monitor.settings.keep_for is None
-        return [
-            (key, row) for key, row in matched if row.is_news or (is_of_new_rows and stored[key].latest_outcome is None)
+            return matched, 0
+        # An id that the file had before, and whose prediction has no label, has come round again.
+        reused = [
+            row for key, row in matched if stored[key].latest_outcome is None and (row.replaces or not row.is_news)
         ]
+        outdated = set() if self.monitor.settings.keep_for is None or _are_fresh(reused) else {r.number for r in reused}
+        counting = [(key, row) for key, row in matched if row.is_news or stored[key].latest_outcome is None]
+        return [(key, row) for key, row in counting if row.number not in outdated], len(outdated)
+
+
+def _are_fresh(rows: list[_Row]) -> bool:
+    """Labels of other predictions differ about as often as chance has it. A corrected file differs in a few."""
+    changed = sum(row.replaces for row in rows)
+    outcomes = np.array([row.label.outcome for row in rows])
+    return changed > 0 and 2 * changed >= len(rows) * (1 - chance_of_agreement(outcomes))

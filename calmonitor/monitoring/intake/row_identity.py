@@ -178,7 +178,9 @@ def _same_as_stored(rows: Rows, indices: list[int], stored: list[PredictionRow])
     if not alike:
         return []
     chosen, scores = np.array(indices)[alike], predictions.scores_of([stored[place] for place in alike])
-    precision = rows.precision[chosen] + deduplication.precision_of_stored(scores)
+    precision, tables = rows.precision[chosen], np.array([stored[place].source_id for place in alike])
+    for table in np.unique(tables):
+        precision[tables == table] += deduplication.precision_of_stored(scores[tables == table])
     return chosen[same_predictions(to_probabilities(rows.scores[chosen]), to_probabilities(scores), precision)].tolist()
 
 

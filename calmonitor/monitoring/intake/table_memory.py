@@ -23,6 +23,7 @@ from calmonitor.stats.log_odds import Integers
 _MOST_FORMER_ROWS = 1_000_000
 # A copy is looked for among this many times as many of the latest rows.
 _REACH, _LEAST_REACH = 10, 20_000
+_BY_CHANCE = 1e-6
 
 
 class Replaced:
@@ -78,8 +79,8 @@ class Reading:
         """Each prediction once. Other files matter only to rows that have no id to be found by."""
         others: dict[int, MarkArray] = {}
         if rows_without_ids:
-            reach = min(max(_REACH * rows_without_ids, _LEAST_REACH), 2 * _MOST_FORMER_ROWS)
-            others = dict(sorted((marks.latest_without_ids(connection, self.source, reach) | self.others).items()))
+            latest = marks.latest(connection, self.source, _reach(rows_without_ids), has_ids=False)
+            others = dict(sorted((latest | self.others).items()))
         is_there = self.own["number"] > 0
         parts = [self.own[is_there], self.own[~is_there], *others.values()]
         sizes, found = list(map(len, parts)), marks.joined(parts)
@@ -87,6 +88,21 @@ class Reading:
         is_replaced = np.repeat([True, True, *(each in self.replaced.marks for each in others)], sizes)
         kept = (pieces < 2) & (found["key"] != 0) | (found["prediction"] == 0) | (occurrences(found["prediction"]) == 0)
         return Earlier(found[kept], pieces[kept], int(np.count_nonzero(kept & (pieces < 2))), is_replaced[kept])
+
+    def originals(self, connection: sa.Connection, new: MarkArray) -> list[MarkArray]:
+        """The tables of labels that a new one holds a copy of, but for those that a later table has gone over again."""
+        if self.source.kind != "labels" or not (self.again or self.source.resume is None) or not len(new):
+            return []
+        latest = marks.latest(connection, self.source, _reach(len(new)), has_ids=True)
+        tables = [each for source_id, each in latest.items() if source_id not in self.others]
+        pairs = pd.Index(combined(new["key"], new["label"])).unique()
+        return [
+            table
+            for index, table in enumerate(tables)
+            if (pairs.get_indexer(combined(table["key"], table["label"])) >= 0).all()
+            and chance_of_agreement(table["label"]) ** len(table) < _BY_CHANCE
+            and np.isin(table["key"], marks.joined(tables[index + 1 :])["key"]).mean() < 0.5
+        ]
 
     def remember(self, connection: sa.Connection, new: MarkArray) -> None:
         if not self.is_anonymous:
@@ -108,6 +124,19 @@ class Reading:
         return removed
 
 
+def _reach(rows: int) -> int:
+    return min(max(_REACH * rows, _LEAST_REACH), 2 * _MOST_FORMER_ROWS)
+
+
+def chance_of_agreement(labels: NDArray[np.integer]) -> float:
+    return float(np.sum((np.unique(labels, return_counts=True)[1] / len(labels)) ** 2))
+
+
+def label_keys(ids: Sequence[str]) -> Integers:
+    """pandas writes 7 as 7.0 once its column has a gap."""
+    return stable_hash([text.removesuffix(".0") for text in ids])
+
+
 def _marks_of(connection: sa.Connection, source: SourceRow) -> MarkArray:
     if source.kind == "table" and not source.has_marks:
         return marks_of_stored(connection, source)
@@ -118,7 +147,7 @@ def marks_of_rows(rows: Rows) -> MarkArray:
     new = marks.blank(len(rows))
     new["number"], new["label"] = rows.numbers, rows.label_codes
     if rows.ids:
-        new["key"] = stable_hash(rows.ids)
+        new["key"] = label_keys(rows.ids) if rows.scores is None else stable_hash(rows.ids)
     if rows.scores is not None and len(rows):
         new["probability"], new["precision"] = chief_probability(rows.scores), rows.precision
         new["time"] = np.nan if rows.times is None else rows.times
@@ -126,11 +155,11 @@ def marks_of_rows(rows: Rows) -> MarkArray:
 
 
 class LabelNews:
-    """A label counts when it is new to its file, and to the files that this one replaces."""
+    """A label counts when it is new to its file, and to the files that this one replaces or copies."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: Reading, originals: Sequence[MarkArray] = ()) -> None:
         own = reading.own[reading.own["label"] > 0]
-        said = marks.joined([own, *reading.others.values()])
+        said = marks.joined([own, *reading.others.values(), *originals])
         pairs, self.unclaimed = np.unique(combined(said["key"], said["label"]), return_counts=True)
         self.pairs = pd.Index(pairs)
         keys, last = np.unique(own["key"][::-1], return_index=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from calmonitor.inputs.tables.rows import Doubt
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.label_bias import label_bias
+from calmonitor.monitoring.label_bias import label_bias, lost_reports
 from calmonitor.reports.wording import counted, format_time
 from calmonitor.state import notes, predictions
 from calmonitor.state.documents import StoredRecalibration
@@ -38,8 +38,10 @@ def data_faults(
         noted = notes.since(connection, monitor.id, min(row.arrived_at for row in since) - _READING_SECONDS)
         # Once the slow labels have come, or label_wait is set, the signs are gone. The signal is still theirs.
         bias = label_bias(monitor, connection, epoch, stored, since) or earlier.get("labels")
+        lost = lost_reports(monitor, connection, stored, since)
     faults: dict[str, str] = {note.kind: note.text for note in noted if note.kind in get_args(Doubt)}
     faults |= {"labels": bias} if bias else {}
+    faults |= {"lost_labels": lost} if lost else {}
     faults |= {"order": _SORTED} if epoch.progress.seems_sorted else {}
     scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
     faults |= time_fault(np.array([row.time is not None for row in rows]), scores, outcomes, "`table.time`")

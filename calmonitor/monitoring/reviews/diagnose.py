@@ -8,7 +8,7 @@ from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.reports.data import Change, Example
 from calmonitor.reports.findings import headline
 from calmonitor.reports.wording import format_time
-from calmonitor.state import epochs, predictions, recalibrations
+from calmonitor.state import epochs, labels, predictions, recalibrations
 from calmonitor.state.documents import ReviewFindings
 from calmonitor.state.rows import ReviewRow
 from calmonitor.stats.charts.ensemble import ChartSet
@@ -18,11 +18,12 @@ from calmonitor.stats.diagnosis.signals import Window, explain_signal, steps_to_
 
 
 def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings | None:
-    """None where the review's own are final, or take in all the rows that these would."""
+    """None where the review's own are final, or take in all the rows and corrections that these would."""
     with monitor.read() as connection:
         epoch = epochs.get(connection, review.epoch_id)
         steps = steps_to_diagnose(epoch.design.charts, review.step, epoch.charted, epoch.progress.restarts)
-        if review.findings and (review.closed_at or review.findings.through_step == steps[-1]):
+        last, corrections = review.findings, labels.count_changes(connection, monitor.id, review.opened_at)
+        if last and (review.closed_at or (last.through_step, last.corrections) == (steps[-1], corrections)):
             return None
         rows = predictions.charted(connection, epoch.id, steps[0], steps[-1])
         stored = recalibrations.of_epoch(connection, epoch)
@@ -62,6 +63,7 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
         first_changed=changed.key,
         examples=[example(index, weight) for index, weight in found.heaviest.items()],
         through_step=steps[-1],
+        corrections=corrections,
     )
 
 

@@ -196,3 +196,20 @@ def test_a_predicted_class_called_label_is_not_taken_for_a_late_one(site):
     assert (
         site.configure(table={"label": "none"}).run(stream(3, seed=1, start=200), rows[["id", "label"]]).charted == 200
     )
+
+
+def test_a_copy_or_another_spelling_of_old_labels_undoes_no_correction(stored_site):
+    site, rows = stored_site, stream(100, seed=1).assign(id=range(100))
+    first = rows[["id", "label"]]
+    site.run(rows[["id", "prob"]])
+    for name, table, changes in (
+        ("a.csv", first, 0),
+        ("fix.csv", first[:1].assign(label=1 - first["label"]), 1),
+        ("a (copy).csv", first, 1),
+        ("a.csv", first.astype(float), 1),
+        # Each of these goes over all the rows again, so the last one takes the other back.
+        ("b.csv", first.assign(label=1 - first["label"]), 100),
+        ("c.csv", first, 200),
+    ):
+        site.put(name, table, site.labels)
+        assert site.run().changed_labels == changes

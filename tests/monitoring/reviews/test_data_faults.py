@@ -78,3 +78,33 @@ def test_drift_is_still_the_models_when_a_random_part_is_labelled_late(site):
     site.ahead = DAY
     site.run(None, rows[::3][["id", "label"]])
     assert site.reviews()[0].findings[0].startswith("Recommended: recalibrate")
+
+
+@pytest.mark.parametrize(
+    ("later", "cause"),
+    [
+        (lambda events: events[:0], "No label came for"),
+        (lambda events: events.assign(id=events["id"].str.upper()), "match no prediction"),
+        (lambda events: events[::4], None),
+    ],
+    ids=["labels stop", "ids change", "events get rarer"],
+)
+def test_where_no_label_means_no_event(site, later, cause):
+    rows = stream(2000, seed=7).drop(columns="time")
+    events = rows.query("label == 1")[["id", "label"]]
+    site.configure(label_wait="1d", unlabelled="non_event")
+    site.run(rows[["id", "prob"]], pd.concat([events.loc[:1000], later(events.loc[1001:])]))
+    site.ahead = 2 * DAY
+    warnings = " ".join(site.run().warnings)
+    if cause:
+        assert cause in fault_of(site) and cause in warnings
+    else:
+        assert site.reviews()[0].recommendation != "dismiss"
+
+
+def test_corrections_alone_bring_an_open_review_up_to_date(site):
+    rows = stream(1000, seed=8)
+    site.run(rows.assign(label=rows["label"].where(rows.index < 800, 0)))
+    assert site.reviews()[0].recommendation != "dismiss"
+    site.run(None, rows[800:][["id", "label"]])
+    assert "changed after being charted" in fault_of(site)

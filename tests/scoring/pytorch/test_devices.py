@@ -125,7 +125,7 @@ def test_an_export_from_a_gpu_loads_on_the_cpu(tmp_path, pictures):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_frozen_torchscript_is_moved(tmp_path):
-    frozen = torch.jit.freeze(torch.jit.script(nn.Linear(3, 2).eval()))
+    frozen = torch.jit.freeze(torch.jit.script(nn.Linear(3, 2, bias=False).eval()))
     module, _ = load_model(save(frozen, tmp_path / "m"), torch.device("meta"), tmp_path)
     constants = [node.output().toIValue() for node in module.graph.findAllNodes("prim::Constant")]
     assert {each.device.type for each in constants if isinstance(each, torch.Tensor)} == {"meta"}
