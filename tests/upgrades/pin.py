@@ -269,7 +269,7 @@ def pin(fixture, scratch):
     expected = {"opened": pinned.snapshot(site), "served": pinned.served(site), "charts": dict(saved_charts())}
     pinned.go_on(site, fixture)
     expected["continued"] = pinned.snapshot(site)
-    pinned.decide(site)
+    pinned.decide(site, fixture)
     expected["decided"] = pinned.snapshot(site)
     write_json(fixture / "expected.json.xz", expected)
 

@@ -106,12 +106,13 @@ def go_on(site, fixture):
         site.run()
 
 
-def decide(site):
+def decide(site, fixture):
     site.ahead = 2 * DAY
-    # The default for new fits has changed since the first release, whose figures are pinned.
-    settings = yaml.safe_load(site.config.read_text())
-    settings["monitors"]["table"]["recalibration"] = "llo"
-    site.config.write_text(yaml.safe_dump(settings, sort_keys=False))
+    if fixture.name == "release-3085596":
+        # Its figures are those of what was then the default for new fits.
+        settings = yaml.safe_load(site.config.read_text())
+        settings["monitors"]["table"]["recalibration"] = "llo"
+        site.config.write_text(yaml.safe_dump(settings, sort_keys=False))
     site.name = "images"
     site.do("promote", "on-call", None)
     for site.name, decision in (("table", "recalibrate"), ("many", "dismiss")):

@@ -45,7 +45,7 @@ def test_state_opens_whole_and_goes_on_with_the_same_values(site, release, expec
     assert_same(pinned.snapshot(site), expected["continued"])
     pending = ("pruned gets no batches", "table signals (review 1)", "table signals (review 3)")
     assert {message["title"] for message in messages} == {f"calmonitor: {title}" for title in pending}
-    pinned.decide(site)
+    pinned.decide(site, release)
     assert_same(pinned.snapshot(site), expected["decided"])
 
 
