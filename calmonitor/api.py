@@ -44,7 +44,7 @@ class Monitor:
         assert stored.fit
         return stored.fit
 
-    def run(self, predictions: "Frame | None" = None, labels: "Frame | None" = None) -> Status:
+    def run(self, predictions: Frame | None = None, labels: Frame | None = None) -> Status:
         """One pass over what is new. Frames (pandas, polars, Arrow) are taken as `inbox` and `labels` take tables.
 
         >>> import pandas as pd

@@ -34,7 +34,7 @@ _TABLES_PER_FALSE_ALARM = 20
 _MAX_SEGMENTS = 50
 _ROWS_CHARTED_AT_ONCE = 50_000
 _STEPS_DRAWN_IN_FULL = 10_000
-_MISCALIBRATED_LEVEL = 0.01
+_MISCALIBRATED_LEVEL, _FAR_OFF_LEVEL = 0.01, 1e-9
 
 
 def default_false_alarm_every(rows: int) -> int:
@@ -89,8 +89,8 @@ class CheckRun:
         self._chart()
         crossings = list(self.crossings.values())
         signals = [self._signal(crossing) for crossing in crossings]
-        change = self._diagnose(crossings[0]) if crossings else None
         calibration = self._fit_all(quiet=not signals)
+        change = self._diagnose(crossings[0], self._data_faults(calibration)) if crossings else None
         table = self.table
         return CheckResult(
             table=table.name,
@@ -188,7 +188,12 @@ class CheckRun:
         meaning = self.charts.meaning(crossing.chart)
         return Signal(at.step, at.row, at.time, at.words, crossing.chart, crossing.segment, meaning)
 
-    def _diagnose(self, signal: Crossing) -> ChangePoint:
+    def _data_faults(self, whole: Recalibration | None) -> dict[str, str]:
+        """The order of the rows doesn't explain a table that is far off in any order."""
+        is_off = not self.reference and whole is not None and whole.p_value < _FAR_OFF_LEVEL
+        return {kind: text for kind, text in self.table.data_faults.items() if not (is_off and kind == "order")}
+
+    def _diagnose(self, signal: Crossing, data_faults: dict[str, str]) -> ChangePoint:
         table, design = self.table, self.charts.design
         steps = steps_to_diagnose(design, signal.step, len(self.outcomes))
         start, stop = steps[0] - 1, steps[-1]
@@ -206,7 +211,7 @@ class CheckRun:
                 self.reference.apply_scores(table.scores[: self.first]), table.outcomes[: self.first]
             )
         found = explain_signal(self.charts, signal.chart, signal.segment, window, baseline)
-        self.diagnosis = with_data_faults(found.diagnosis, table.data_faults)
+        self.diagnosis = with_data_faults(found.diagnosis, data_faults)
         self.examples = [self._example(start + index, weight) for index, weight in found.heaviest.items()]
         at, earliest, latest = (self._charted_row(start + i) for i in (found.change, found.earliest, found.latest))
         return ChangePoint(at.step, at.row, at.time, at.words, earliest, latest)

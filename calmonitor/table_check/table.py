@@ -24,7 +24,7 @@ from calmonitor.stats.label_delay import labels_favour_an_outcome
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.table_check.options import CheckOptions
 
-Table: TypeAlias = "str | Path | Frame"
+Table: TypeAlias = str | Path | Frame
 
 # A column with more values than this holds measurements or free text, and can't say where a fault lies.
 _MOST_VALUES = 1000

@@ -1,7 +1,7 @@
 """Tables in memory: pandas, polars, Arrow, or a dict of columns."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,15 @@ from calmonitor.inputs.tables.request import Request
 from calmonitor.inputs.tables.whole_files import numbered
 from calmonitor.stats.log_odds import without_tensors
 
-if TYPE_CHECKING:
-    from narwhals.typing import IntoFrame
 
-Frame: TypeAlias = "pd.DataFrame | IntoFrame | Mapping[str, object]"
+class _HasColumns(Protocol):
+    """As the frames of polars and Arrow have."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+Frame: TypeAlias = pd.DataFrame | _HasColumns | Mapping[str, object]
 
 
 def as_pandas(frame: Frame) -> pd.DataFrame:

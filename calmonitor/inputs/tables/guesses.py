@@ -148,7 +148,7 @@ class Guesses:
                 return
         p = expit(scores[labelled])
         is_confidence = len(p) >= 10 * _LEAST_ROWS and 0.5 <= p.min() < 0.6 and p.max() > 0.9
-        if is_confidence and self._scores_are_guessed and self.outcomes[labelled][p > np.median(p)].mean() < 0.65:
+        if is_confidence and self._scores_are_guessed and self.outcomes[labelled][p >= np.median(p)].mean() < 0.65:
             text = f"{suspicion}: it is never below a half. If it is the event's, name it with {self._prob}."
             self._doubt("winning_score", text, refuse=False)
 

@@ -18,7 +18,7 @@ from calmonitor.inputs.tables.sources import open_source
 
 
 def read_table(
-    source: "str | Path | Frame",
+    source: str | Path | Frame,
     *,
     kind: Literal["predictions", "labels"],
     settings: TableSettings,
@@ -78,7 +78,7 @@ def read_table(
             yield Interpreter.nothing(request, waiting)
 
 
-def table_name(source: "str | Path | Frame") -> str:
+def table_name(source: str | Path | Frame) -> str:
     return redact(str(source)) if isinstance(source, str | Path) else "the DataFrame"
 
 

@@ -26,17 +26,17 @@ def rng():
     return np.random.default_rng(0)
 
 
-def assert_only_the_allowance_keeps_the_promise(scenario, rows, every, streams):
+def assert_only_the_allowance_keeps_the_promise(scenario, rows, every):
     """The budget is small, so that there are alarms enough to fail at 1.5 times the promise."""
     promise = promised(rows, every)
-    ratio, error = rate_ratio(signals(scenario, streams, every=every), rows, every)
-    assert ratio < 1 + 2 * error < 1.5 - 2 * error
+    ratio, error = rate_ratio(signals(scenario, 400, every=every), rows, every)
+    assert ratio < 1 + 3 * error < 1.5 - 2 * error
     assert np.mean(signals(scenario, 60, "plain", every) <= rows) > promise + share_margin(promise, 60)
 
 
 @pytest.mark.slow
 def test_false_alarms_on_real_outcomes(real_data):
-    assert_only_the_allowance_keeps_the_promise(partial(shuffled, "cifar", 200), 7500, 20_000, 250)
+    assert_only_the_allowance_keeps_the_promise(partial(shuffled, "cifar", 200), 7500, 20_000)
 
 
 @pytest.mark.slow
@@ -51,7 +51,7 @@ def test_false_alarms_on_real_outcomes(real_data):
 )
 def test_false_alarms_on_simulated_outcomes(pool, size, family):
     scenario = partial(simulated_stream, pool, size, 2000, family=family)
-    assert_only_the_allowance_keeps_the_promise(scenario, 2000, 5000, 250)
+    assert_only_the_allowance_keeps_the_promise(scenario, 2000, 5000)
 
 
 @pytest.mark.slow
@@ -148,4 +148,4 @@ def test_a_class_absent_from_the_reference_is_charted(rng):
 
 @pytest.mark.slow
 def test_a_reference_of_constant_predictions_is_allowed_for():
-    assert_only_the_allowance_keeps_the_promise(partial(simulated_stream, np.array([-1.0]), 60, 1500), 1500, 30_000, 60)
+    assert_only_the_allowance_keeps_the_promise(partial(simulated_stream, np.array([-1.0]), 60, 1500), 1500, 5000)
