@@ -29,6 +29,11 @@ def verdict_sentences(assessment: Assessment) -> list[str]:
         )
     else:
         found = f"The model was calibrated, as far as {counted(assessment.rows, 'row')} can show."
+        # Only on rounded probabilities does the fit's own test not count.
+        if assessment.before.p_value < _CALIBRATED_LEVEL / 2:
+            found += (
+                " That reads its exact 0s and 1s as rounded. δ, γ and their test take them literally, and so differ."
+            )
     advice = "The fit is good enough to monitor with."
     if verdict.fault:
         advice = f"The fit is not good enough to monitor with: {_FAULTS[verdict.fault]}"

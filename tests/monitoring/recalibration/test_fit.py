@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 
@@ -20,6 +21,12 @@ def forest(rows, start=0):
     return frame.assign(prob=np.where(z > -3.5, expit(z), 0).round(2), label=happened.astype(int))
 
 
+def rounded_with_a_wrong_zero():
+    """One event in 500 such rows is what a 0 at two decimals stands for."""
+    zeros = stream(1500, seed=1, start=500).assign(prob=0.0, label=lambda rows: (rows.index % 500 == 0).astype(int))
+    return pd.concat([stream(500, seed=1).round({"prob": 2}), zeros]).sample(frac=1, random_state=0)
+
+
 def verdict_on(site, reference, **settings):
     site.configure(reference="reference.csv", **settings).put("reference.csv", reference, site.folder)
     return " ".join(verdict_sentences(site.do("calibrate").assessment))
@@ -31,6 +38,7 @@ def verdict_on(site, reference, **settings):
         (stream(2000, seed=1), {}, "was calibrated.*is good enough.*In 8 replays of 1,000 held-out"),
         (stream(2000, seed=1, gamma=0.5), {}, "was not calibrated.*is good enough"),
         (forest(2500), {}, "is good enough"),
+        (rounded_with_a_wrong_zero(), {}, "was calibrated.*reads its exact 0s and 1s as rounded"),
         (forest(2500), {"recalibration": "llo"}, "not good enough.*Set `recalibration: auto`"),
         (stream(500, seed=1, gamma=-1), {}, "not good enough.*order of `classes`"),
         (stream(2000, seed=1, gamma=0), {}, "not good enough.*labels belong"),
