@@ -154,8 +154,8 @@ def main(kills, seed):
             messages.clear()
             stage = TURNS[killed.total() % len(TURNS)]
             after = random.uniform(0, durations[stage])
-            if finished := run(site, stage, after):
-                durations = finished | {stage: after}
+            if run(site, stage, after):
+                durations[stage] = after
                 continue
             killed[stage] += 1
             run(site)
