@@ -126,17 +126,22 @@ def reset(site, root):
 
 
 def preload():
-    import apprise  # noqa: F401
+    import apprise
     import mlflow.pytorch
     import mlflow.store.model_registry.sqlalchemy_store
     import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
+    import prefect.settings  # noqa: F401
     import torch._dynamo
-    import torch.export.pt2_archive  # noqa: F401
+    import torch.export.pt2_archive
 
+    import calmonitor.reports.picture
     import calmonitor.scoring.pytorch.scorer  # noqa: F401
     from calmonitor.stats.charts.cusum import CalibrationCusum
 
     CalibrationCusum(delta=2, gamma=1, alpha=0.01).update([0.5], [1])
+    # Both import more on first use.
+    apprise.Apprise("json://127.0.0.1")
+    torch.fx.experimental.symbolic_shapes.uninteresting_files()
 
 
 def main(kills, seed):
