@@ -166,7 +166,7 @@ def _publishing(monitor: MonitorContext, name: str) -> str:
         with monitor.locked():
             pass  # That names the site.
     is_ours = published.require_free(monitor.tracking, name, publisher(monitor))
-    return f"This monitor publishes {name}." if is_ours else f"{name} is free. `calmonitor calibrate` publishes it."
+    return f"This monitor publishes {name}." if is_ours else f"{name} is free. The first usable fit is published there."
 
 
 def _encoder(monitor: MonitorContext, name: str) -> str:

@@ -22,7 +22,17 @@ SourceKind = Literal["batch", "table", "labels", "batch_labels"]
 OutboxKind = Literal[
     "diagnose", "store_recalibration", "publish_epoch", "publish_review", "publish_model", "notify", "event", "retrain"
 ]
-NoteKind = Literal[Doubt, "unfinished_line", "backfill", "ended_epoch", "other_site", "device", "null_cursor"]
+NoteKind = Literal[
+    Doubt,
+    "unfinished_line",
+    "backfill",
+    "ended_epoch",
+    "other_site",
+    "device",
+    "null_cursor",
+    "null_label_cursor",
+    "replaced_rows",
+]
 RecordedDecision = Literal[Decision, "promote", "superseded"]
 RetrainingState = Literal["requested", "running", "failed", "finished"]
 

@@ -49,11 +49,15 @@ def set_checked(connection: sa.Connection, span_ids: Sequence[int], now: float) 
     sql.update(connection, {Spans.checked_at: now}, Spans.id.in_(span_ids))
 
 
+def with_refused(connection: sa.Connection, source_id: int) -> list[int]:
+    return [span.id for span in _SPANS.all(connection, Spans.source_id == source_id, Spans.refused != b"")]
+
+
 def forget_refused(connection: sa.Connection, source_id: int) -> None:
     """So that those rows are read again."""
-    for span in _SPANS.all(connection, Spans.source_id == source_id, Spans.refused != b""):
-        seen, refused = hashes_of(connection, span.id)
-        record(connection, span.id, Hashes(seen[~np.isin(seen, refused)], refused[:0]), None)
+    for span_id in with_refused(connection, source_id):
+        seen, refused = hashes_of(connection, span_id)
+        record(connection, span_id, Hashes(seen[~np.isin(seen, refused)], refused[:0]), None)
 
 
 def _add(connection: sa.Connection, source_id: int, upper: str | None, seen: bytes, refused: bytes) -> None:

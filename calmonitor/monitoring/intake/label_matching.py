@@ -7,6 +7,7 @@ import sqlalchemy as sa
 from calmonitor.inputs import batches
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.deduplication import keys_by_number
+from calmonitor.monitoring.labelling.answers import take_answers
 from calmonitor.monitoring.table_rows import label_text, outcome_of
 from calmonitor.state import epochs, labels, monitors, outbox, predictions, recalibrations, reviews
 from calmonitor.state.documents import StoredRecalibration
@@ -14,9 +15,6 @@ from calmonitor.state.labels import Label, LabelChange
 from calmonitor.state.rows import PredictionRow
 
 FOREIGN_LABEL = "a label that its prediction's epoch has no class for"
-# Fewer labels could all be for requests by chance. labelling/answers.py settles those.
-_LEAST_ANSWERS = 5
-_LEAST_SHARE_REQUESTED = 0.8
 
 
 def find_keys(
@@ -57,7 +55,7 @@ def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence
     stored = predictions.by_key(connection, monitor.id, [key for key, _ in matches])
     own_epochs = [epochs.get(connection, epoch_id) for epoch_id in {row.epoch_id for row in stored.values()}]
     meanings = {epoch.id: recalibrations.of_epoch(connection, epoch) for epoch in own_epochs}
-    picking, are_answers = {epoch.id for epoch in own_epochs if epoch.design.picks}, _are_answers(list(stored.values()))
+    picking = {epoch.id for epoch in own_epochs if epoch.design.picks}
     updates: dict[str, PredictionRow] = {}
     changes, foreign = [], set()
     for key, label in matches:
@@ -68,8 +66,7 @@ def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence
         if outcome is None or _is_outranked(label, before):
             continue
         after = _with_label(before, label, outcome)
-        is_answer = are_answers and before.requested_at is not None and before.step is None
-        if before.epoch_id in picking and before.outcome is None and not is_answer:
+        if before.epoch_id in picking and before.outcome is None:
             after = after._replace(outcome=None)
         if before.latest_outcome is not None and (
             before.latest_outcome != outcome or before.label not in (None, after.label)
@@ -79,6 +76,7 @@ def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence
         if after != before:
             updates[key] = after
     predictions.set_labels(connection, list(updates.values()))
+    take_answers(connection, list(stored.values()))
     labels.record_changes(connection, monitor.id, changes)
     if any(change.already_charted for change in changes) and (review := reviews.open_review(connection, monitor.id)):
         outbox.add(connection, monitor.id, "diagnose", review.id, monitor.now())
@@ -90,12 +88,6 @@ def attach(monitor: MonitorContext, connection: sa.Connection, matches: Sequence
         monitors.record_labels(connection, monitor.id, monitor.now())
     for epoch_id in {stored[key].epoch_id for key in updates}:
         outbox.add(connection, monitor.id, "publish_epoch", epoch_id, monitor.now())
-
-
-def _are_answers(rows: Sequence[PredictionRow]) -> bool:
-    """Whether labels that came together are for requests. Others may have come because of their outcome."""
-    requested = sum(row.requested_at is not None for row in rows)
-    return requested >= max(_LEAST_ANSWERS, _LEAST_SHARE_REQUESTED * sum(row.pick_chance is not None for row in rows))
 
 
 def _is_outranked(label: Label, row: PredictionRow) -> bool:

@@ -211,6 +211,7 @@ def _start(connection: sa.Connection, reading: Reading) -> None:
     notes.clear(connection, source.monitor_id, "unfinished_line", *outdated, source_id=source.id)
     if reading.again:
         sources.clear_rejections(connection, source.id)
+        notes.clear(connection, source.monitor_id, "dropped_labels", source_id=source.id)
 
 
 def _keep_notes(monitor: MonitorContext, connection: sa.Connection, source: SourceRow, rows: Rows) -> None:

@@ -4,6 +4,7 @@ A high-water mark would lose a row that commits late or ties with it. So rows ar
 the cursor. The last span is read on every pass. An earlier one is read when the database's count of its cells changes.
 """
 
+import random
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -22,7 +23,7 @@ from calmonitor.monitoring.intake.table_memory import Reading, Replaced
 from calmonitor.monitoring.table_rows import read_rows, reading_digest
 from calmonitor.reports.wording import counted
 from calmonitor.state import notes, predictions, sources, spans
-from calmonitor.state.rows import NoteRow, SourceKind, SourceRow, SpanRow
+from calmonitor.state.rows import NoteKind, NoteRow, SourceKind, SourceRow, SpanRow
 from calmonitor.state.spans import Hashes
 from calmonitor.state.sql import storable
 from calmonitor.stats.log_odds import Integers
@@ -30,16 +31,18 @@ from calmonitor.stats.log_odds import Integers
 ROWS_A_SPAN = 5000
 # A pass has this many of the latest spans counted, and as many of the older ones in turn. That bounds its cost.
 SPANS_COUNTED = 20
+# A corrected value changes no count. So a pass also reads some of the spans that have rows in quarantine.
+_SPANS_RETRIED = 4
 _ROWS_TRIED = 1000
 
 
 def take_sql_rows(monitor: MonitorContext, settings: SqlSettings, kind: SourceKind, new_writer: WriterFactory) -> None:
     with monitor.sql_table("inbox" if kind == "table" else "labels") as table:
         source = _source(monitor, settings, kind)
-        to_read = _changed_spans(monitor, table, source)
+        to_read, taken = _changed_spans(monitor, table, source), _taken_by_other_cursors(monitor, settings, source)
         with monitor.listener.progress(f"Reading {table.name}", len(to_read)) as advance:
             for span, within in to_read:
-                _take_span(monitor, table, source, span, table.rows(within), new_writer)
+                _take_span(monitor, table, source, span, table.rows(within), taken, new_writer)
                 advance(1)
         _note_rows_without_cursor(monitor, table, source)
 
@@ -52,14 +55,15 @@ def _note_rows_without_cursor(monitor: MonitorContext, table: SqlTable, source: 
         with suppress(InputError):
             waiting = waiting if any((rows.outcomes >= 0).any() for rows in chunks) else []
     count = table.count_without_cursor() if waiting else 0
+    kind: NoteKind = "null_cursor" if source.kind == "table" else "null_label_cursor"
     with monitor.commit() as connection:
-        notes.clear(connection, monitor.id, "null_cursor", source_id=source.id)
+        notes.clear(connection, monitor.id, kind)
         if count:
             text = (
                 f"{table.cursor_name} is NULL in {counted(count, 'row')} of {table.name}. Such rows are not read until "
                 "it has a value. If it never will, name another `cursor`."
             )
-            notes.put(connection, monitor.id, NoteRow("null_cursor", text), monitor.now(), source.id)
+            notes.put(connection, monitor.id, NoteRow(kind, text), monitor.now(), source.id)
 
 
 def _frame(table: SqlTable, rows: Sequence[Row]) -> pd.DataFrame:
@@ -70,7 +74,7 @@ def _source(monitor: MonitorContext, settings: SqlSettings, kind: SourceKind) ->
     """Its name leaves out the URL and the query's text, so that either can change with nothing read twice."""
     digest = reading_digest(monitor.settings)
     with monitor.commit() as connection:
-        source = sources.ensure(connection, monitor.id, kind, f"{settings.table or 'query'} by {settings.cursor}")
+        source = sources.ensure(connection, monitor.id, kind, _name_up_to_cursor(settings) + settings.cursor)
         if source.read_with is None:
             spans.begin(connection, source.id)
         elif source.read_with != digest:
@@ -79,6 +83,22 @@ def _source(monitor: MonitorContext, settings: SqlSettings, kind: SourceKind) ->
             sources.set_resume(connection, source.id, None)
         sources.set_read_with(connection, source.id, digest)
     return source
+
+
+def _name_up_to_cursor(settings: SqlSettings) -> str:
+    return f"{settings.table or 'query'} by "
+
+
+def _taken_by_other_cursors(monitor: MonitorContext, settings: SqlSettings, source: SourceRow) -> Integers:
+    """Sorted hashes. What those readings refused is left to this one, and so leaves their quarantine."""
+    found = [np.empty(0, np.int64)]
+    with monitor.commit() as connection:
+        for name, other in sources.known(connection, monitor.id, source.kind).items():
+            if name.startswith(_name_up_to_cursor(settings)) and other.id != source.id:
+                spans.forget_refused(connection, other.id)
+                sources.clear_rejections(connection, other.id)
+                found += [spans.hashes_of(connection, span.id).seen for span in spans.of_source(connection, other.id)]
+    return np.sort(np.concatenate(found))
 
 
 def _changed_spans(monitor: MonitorContext, table: SqlTable, source: SourceRow) -> list[tuple[SpanRow, Range]]:
@@ -90,6 +110,9 @@ def _changed_spans(monitor: MonitorContext, table: SqlTable, source: SourceRow) 
     read = [each for each in known[:-1] if each[0].cells is not None]
     older = sorted(read[:-SPANS_COUNTED], key=lambda each: each[0].checked_at)[:SPANS_COUNTED]
     changed = {known[-1][0].id, *(span.id for span, _ in known if span.cells is None)}
+    with monitor.read() as connection:
+        with_refused = spans.with_refused(connection, source.id)
+    changed |= set(random.Random(monitor.now()).sample(with_refused, min(_SPANS_RETRIED, len(with_refused))))
     if to_count := [*older, *read[-SPANS_COUNTED:]]:
         counts = table.cells([within for _, within in to_count])
         changed |= {span.id for (span, _), cells in zip(to_count, counts, strict=True) if cells != span.cells}
@@ -111,18 +134,21 @@ def _take_span(
     source: SourceRow,
     span: SpanRow,
     rows: list[Row],
+    taken: Integers,
     new_writer: WriterFactory,
 ) -> None:
     with monitor.read() as connection:
         seen, refused = spans.hashes_of(connection, span.id)
-    hashes, known = table.hashes(rows), np.sort(seen)
+    hashes = table.hashes(rows)
     # Rows with no id may be alike in every way, so copies are counted.
-    copies = np.searchsorted(known, hashes, "right") - np.searchsorted(known, hashes)
-    new = np.flatnonzero(occurrences(hashes) >= copies)
+    new = np.flatnonzero(occurrences(hashes) >= np.maximum(_copies(hashes, np.sort(seen)), _copies(hashes, taken)))
+    # A span that has just been split has the other parts' hashes too.
+    gone = Hashes(seen[:0], seen[:0]) if span.cells is None else _gone(Hashes(seen, refused), hashes)
     for start in range(0, len(new), ROWS_A_SPAN):
         page = new[start : start + ROWS_A_SPAN]
         with monitor.one_commit() as connection:
-            wrong = _take_page(monitor, table, sources.get(connection, source.id), [rows[i] for i in page], new_writer)
+            current = sources.get(connection, source.id)
+            wrong = _take_page(monitor, table, current, [rows[i] for i in page], gone, new_writer)
             seen, refused = np.append(seen, hashes[page]), np.append(refused, hashes[page[wrong]])
             spans.record(connection, span.id, Hashes(seen, refused), None)
     cells = sum(cell is not None for row in rows for cell in row)
@@ -131,15 +157,33 @@ def _take_span(
             spans.record(connection, span.id, Hashes(hashes, refused[np.isin(refused, hashes)]), cells)
 
 
+def _copies(hashes: Integers, in_order: Integers) -> Integers:
+    return np.searchsorted(in_order, hashes, "right") - np.searchsorted(in_order, hashes)
+
+
+def _gone(before: Hashes, now: Integers) -> Hashes:
+    """The rows that may have been updated. Where only the oldest have gone, they were merely cleared out."""
+    is_there = np.isin(before.seen, now)
+    later = before.seen[is_there.argmax() :] if len(is_there) else before.seen
+    return Hashes(np.setdiff1d(later, np.append(now, before.refused)), np.setdiff1d(before.refused, now))
+
+
 def _take_page(
-    monitor: MonitorContext, table: SqlTable, source: SourceRow, page: Sequence[Row], new_writer: WriterFactory
+    monitor: MonitorContext,
+    table: SqlTable,
+    source: SourceRow,
+    page: Sequence[Row],
+    gone: Hashes,
+    new_writer: WriterFactory,
 ) -> Integers:
     """Returns the indices of the rows that the reader refused."""
     with monitor.read() as connection:
         # Row numbers order the rows that have no time, so they go on from page to page.
         offset, quarantined = predictions.next_id(connection) - 1, sources.waiting_signatures(connection, source.id)
     resume = source.resume and replace(source.resume, position=None)
-    chunks = list(read_rows(monitor.settings, _frame(table, page), source.kind, resume=resume, name=table.name))
+    first = page[0][table.columns.index(table.cursor_name)]
+    called = f"{table.name}, in the new rows from where {table.cursor_name} is {first}"
+    chunks = list(read_rows(monitor.settings, _frame(table, page), source.kind, resume=resume, name=called))
     ids = [name for name in table.columns if name in chunks[0].columns.get("id", ())]
 
     def place(number: int) -> str:
@@ -151,12 +195,24 @@ def _take_page(
         problems = [replace(problem, number=problem.number + offset) for problem in rows.problems]
         return replace(rows, numbers=rows.numbers + offset, problems=problems)
 
-    if ids and quarantined:
-        # A row that was corrected is judged anew.
-        with_ids = [number for number, row in enumerate(page, 1) if row[table.columns.index(ids[0])] is not None]
-        with monitor.commit() as connection:
-            for item in quarantined.keys() & {storable(place(number + offset)) for number in with_ids}:
+    # A row that was corrected is judged anew. With no id, it is the one that has taken a refused row's place.
+    named = [
+        n
+        for n, row in enumerate(page, 1)
+        if (row[table.columns.index(ids[0])] is not None if ids else len(gone.refused))
+    ]
+    with monitor.commit() as connection:
+        if corrected := quarantined and quarantined.keys() & {storable(place(number + offset)) for number in named}:
+            for item in corrected:
                 sources.clear_rejections(connection, source.id, item)
+            if len(corrected) == len(quarantined):
+                notes.clear(connection, monitor.id, "dropped_labels", source_id=source.id)
+        if len(gone.seen) and not ids:
+            text = (
+                f"Rows have no ids in {table.name}, and it has lost {len(gone.seen):,} and gained others. If they "
+                "were updated, they now count twice, which can raise a signal. Name a column in `table.id`."
+            )
+            notes.put(connection, monitor.id, NoteRow("replaced_rows", text), monitor.now(), source.id)
     reading = Reading(source, Replaced(monitor), again=False, is_anonymous=True, place_in_database=place)
     take_chunks(monitor, reading, map(renumbered, chunks), new_writer)
     return np.array([problem.number - 1 for rows in chunks for problem in rows.problems], np.int64)

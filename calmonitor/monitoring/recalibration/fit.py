@@ -8,7 +8,13 @@ from calmonitor.inputs.tables.names import signed
 from calmonitor.monitoring.context import MonitorContext, tracking_of
 from calmonitor.monitoring.recalibration.pointer import Pointer, find_pointer, in_registry
 from calmonitor.monitoring.recalibration.reference_data import read_reference
-from calmonitor.monitoring.recalibration.stored import bases_for, bases_of, fit_to, named_score_columns
+from calmonitor.monitoring.recalibration.stored import (
+    bases_for,
+    bases_of,
+    fit_to,
+    named_score_columns,
+    unless_as_before,
+)
 from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.monitoring.served_model import offer
 from calmonitor.monitoring.sites import has_other_sites, owner_of, site_of, tag_prefix
@@ -100,7 +106,7 @@ def fit_reference(monitor: MonitorContext, model: ModelVersion | None) -> Stored
     if data and data.novelty and data.novelty.neighbours:
         with monitor.commit() as connection:
             recalibrations.add_neighbours(connection, monitor.id, data.novelty.neighbours)
-    return stored
+    return unless_as_before(monitor, stored, data) if data else stored
 
 
 def _note_score_columns(monitor: MonitorContext, names: list[str]) -> None:

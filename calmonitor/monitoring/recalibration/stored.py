@@ -5,6 +5,7 @@ import json
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.inputs.ordering import group_numbers
@@ -13,13 +14,14 @@ from calmonitor.inputs.tables.names import signed
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.table_rows import segments_of
-from calmonitor.state import monitors
+from calmonitor.state import monitors, recalibrations
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.stats.accuracy import doubts
 from calmonitor.stats.charts.planning.replay import judge
 from calmonitor.stats.diagnosis.comparisons import Baseline
 from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.hint import ScoreProfile
+from calmonitor.stats.log_odds import to_probabilities
 from calmonitor.stats.recalibration.assessment import Assessment, assess
 from calmonitor.stats.recalibration.familiarity import Familiarity
 from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
@@ -29,6 +31,8 @@ from calmonitor.tracking.registry import ModelVersion
 
 # The settings that change what a score means. A fit made under other values of them doesn't apply.
 _SCORE_SETTINGS = {"classes", "event", "outputs", "output_key", "preprocess", "group_by"}
+# Networks score in single precision.
+_ROUNDING = 1e-5
 NO_STRATA = (
     "Labels are picked without novelty, so new kinds of input are found much later. That takes at least "
     f"{LEAST_ROWS} rows of the reference that are more novel than most, with more than one outcome among them. Add "
@@ -81,6 +85,31 @@ def fit_to(
         familiarity=familiarity,
         can_be_tuned=can_be_tuned,
     )
+
+
+def unless_as_before(monitor: MonitorContext, new: StoredRecalibration, data: Labelled) -> StoredRecalibration:
+    """Another processor or thread count moves a fit's last digits. That is no reason to restart the charts."""
+    with monitor.read() as connection:
+        record = recalibrations.latest(connection, monitor.id, [new.basis])
+    if not (record and (old := record.document).fit and new.fit and old.fit.rows == new.fit.rows):
+        return new
+    probabilities = (to_probabilities(each.apply(data.scores)) for each in (old, new))
+    if not (_agree(*probabilities) and _agree(old.fit.gamma_interval, new.fit.gamma_interval)):
+        return new
+    if not (_novelty_meaning(monitor.settings) and (old.familiarity or new.familiarity)):
+        return replace(new, digest=old.digest, fit=old.fit)
+    if not (old.familiarity and new.familiarity and data.novelty):
+        return new
+    sources = (replace(each.source, neighbours=None) for each in (old.familiarity, new.familiarity))
+    differing = np.count_nonzero(old.unfamiliar(data.novelty.values) != new.unfamiliar(data.novelty.values))
+    # The row that lies on the line may fall either way.
+    if len(set(sources)) > 1 or differing > 1 or not _agree(old.familiarity.threshold, new.familiarity.threshold):
+        return new
+    return replace(new, digest=old.digest, fit=old.fit, familiarity=old.familiarity)
+
+
+def _agree(first: ArrayLike, second: ArrayLike) -> bool:
+    return bool(np.allclose(first, second, rtol=_ROUNDING, atol=_ROUNDING))
 
 
 def bases_for(monitor: MonitorContext, model: ModelVersion | None) -> list[str]:

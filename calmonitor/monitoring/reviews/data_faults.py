@@ -8,6 +8,7 @@ import numpy as np
 from calmonitor.inputs.tables.rows import Doubt
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.label_bias import label_bias, lost_reports
+from calmonitor.reports.calibration import fault_sentence
 from calmonitor.reports.wording import counted, format_time
 from calmonitor.state import notes, predictions
 from calmonitor.state.documents import StoredRecalibration
@@ -39,7 +40,11 @@ def data_faults(
         # Once the slow labels have come, or label_wait is set, the signs are gone. The signal is still theirs.
         bias = label_bias(monitor, connection, epoch, stored, since) or earlier.get("labels")
         lost = lost_reports(monitor, connection, stored, since)
-    faults: dict[str, str] = {note.kind: note.text for note in noted if note.kind in get_args(Doubt)}
+    # So too with labels that were left out, and have been corrected since.
+    faults = {kind: text for kind, text in earlier.items() if kind == "dropped_labels"}
+    faults |= {note.kind: note.text for note in noted if note.kind in get_args(Doubt)}
+    if stored.fault in ("reversed", "uninformative"):
+        faults["fit"] = f"{fault_sentence(stored.fault)} Then run `calmonitor calibrate`."
     faults |= {"labels": bias} if bias else {}
     faults |= {"lost_labels": lost} if lost else {}
     faults |= {"order": _SORTED} if epoch.progress.seems_sorted else {}

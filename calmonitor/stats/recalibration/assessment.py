@@ -183,8 +183,9 @@ def _dependence_warnings(fit: Recalibration) -> list[str]:
 def _curve_warnings(curve: CurveTest, fit: Recalibration) -> list[str]:
     if not curve.matters:
         return []
+    family = fit.family.removesuffix("_multiclass")
     found = (
-        f"The {fit.family} recalibration doesn't fit these data: after it, predictions still stray from the outcomes "
+        f"The {family} recalibration doesn't fit these data: after it, predictions still stray from the outcomes "
         f"by about {curve.gap:.2f} in log odds ({_p(curve.p_value)} against a more flexible curve)."
     )
     if isinstance(fit, Auto):

@@ -148,13 +148,58 @@ def test_a_wrong_row_is_quarantined_once_and_read_again_under_new_settings(log):
     assert (status.scored, status.quarantined) == (40, 0)
 
 
-def test_a_wrong_row_that_is_corrected_leaves_quarantine(log):
-    log.add(range(6))
-    log.do("UPDATE log SET prob = 1.7 WHERE id IN ('r3', 'r4')")
+@pytest.mark.parametrize(("columns", "rows", "moved_to"), [("*", 9, 9), ("*", 90, 1), ("prob, label, serial", 90, 1)])
+def test_a_wrong_row_that_is_corrected_leaves_quarantine(log, columns, rows, moved_to):
+    log.site.configure(inbox=log.source(query=f"SELECT {columns} FROM log"))
+    log.add(range(rows))
+    log.do("UPDATE log SET prob = 1.7 WHERE id IN ('r2', 'r4')")
     assert log.site.run().quarantined == 2
-    log.do("UPDATE log SET prob = 0.7, serial = 9 WHERE id = 'r4'")
+    log.do(f"UPDATE log SET prob = 0.7, serial = {moved_to} WHERE id = 'r4'")
     status = log.site.run()
-    assert (status.charted, status.quarantined) == (5, 1) and "id is r3" in status.warnings[0]
+    assert (status.charted, status.quarantined, len(status.warnings)) == (rows - 1, 1, 1)
+    assert ("id is r2" if columns == "*" else "serial is 0") in status.warnings[0]
+
+
+def test_labels_that_were_left_out_are_no_longer_warned_of_once_corrected(log):
+    log.site.configure(classes=["no", "yes"], event="yes")
+    log.site.configure(inbox=log.source(query="SELECT id, prob, CAST(label AS TEXT) AS label, serial FROM log"))
+    log.add(range(9))
+    log.do("UPDATE log SET label = label + 20 WHERE serial > 0")
+    assert any("left out for their label" in warning for warning in log.site.run().warnings)
+    log.do("UPDATE log SET label = label - 20 WHERE serial > 0")
+    status = log.site.run()
+    assert (status.charted, status.warnings) == (9, [])
+
+
+def test_another_cursor_takes_no_row_twice_even_with_no_ids(log):
+    query = 'SELECT prob, label, serial, "Written" FROM log'
+    log.add(range(40))
+    log.add(range(40, 45), serial=None)
+    log.do("UPDATE log SET prob = 1.7 WHERE id = 'r4'")
+    assert log.site.configure(inbox=log.source(query=query)).run().charted == 39
+    status = log.site.configure(inbox=log.source(query=query, cursor="written")).run()
+    assert (status.charted, status.quarantined, len(status.warnings)) == (44, 1, 1)
+    log.add(range(45, 60))
+    log.site.run()
+    status = log.site.configure(inbox=log.source(query=query)).run()
+    assert (status.charted, status.quarantined) == (59, 1)
+
+
+def test_an_update_to_rows_with_no_ids_is_warned_of_but_clearing_out_old_ones_is_not(log):
+    log.site.configure(inbox=log.source(query="SELECT prob, label, serial FROM log"))
+    log.add(range(6))
+    log.site.run()
+    log.do("DELETE FROM log WHERE serial = 0")
+    log.add(range(6, 9))
+    assert log.site.run().warnings == []
+    log.do("UPDATE log SET label = 1 - label WHERE id = 'r7'")
+    assert "they now count twice" in log.site.run().warnings[0]
+
+
+def test_null_cursors_in_the_labels_dont_hide_those_in_the_inbox(log):
+    log.add(range(5), serial=None)
+    assert ["is NULL in 5 rows" in each for each in log.site.configure(labels=log.source()).run().warnings] == [True]
+    assert len(log.site.configure(labels=log.source(query="SELECT * FROM log")).run().warnings) == 2
 
 
 @pytest.mark.parametrize("setting", ["inbox", "labels"])

@@ -81,9 +81,30 @@ def test_complaints_that_nobody_asked_for_stay_off_the_charts(site, way):
         some = [asked[:40].merge(frame[["id", "label"]])[["id", "label"]]] * (way == "among_the_answers")
         site.run(None, pd.concat([complaints, *some]).drop_duplicates())
     assert on_picks.sum() > 10 and site.run().charted == 0 and site.to_label().equals(asked)
-    assert site.run(None, answers(site, frame)[:80]).charted == 80
+    assert 50 < site.run(None, answers(site, frame)[:80]).charted < 110
     status = site.run(None, pd.concat([answers(site, frame)[["id", "label"]], complaints]).drop_duplicates())
     assert (status.state, status.charted, status.open_requests) == ("in_control", 160, 0)
+
+
+@pytest.mark.parametrize("passes_over_complaints", [True, False])
+def test_picks_that_were_complained_of_are_charted_in_step_with_the_answers(site, passes_over_complaints):
+    frame, _ = arrive(on_a_budget(site, labelling=BUDGET | {"share": 0.2}), 15_000)
+    complaints, asked = mistakes(frame), answers(site, frame)[["id", "label"]].sample(frac=1, random_state=0)
+    site.run(None, complaints)
+    held = asked.id.isin(complaints.id)
+    to_do = asked[~held] if passes_over_complaints else asked
+    site.run(None, to_do[: len(to_do) // 2])
+    charted = site.history()["predictions"].query("step > 0").id.isin(complaints.id).sum()
+    assert held.sum() > 200 and charted == pytest.approx(held.sum() / 2, abs=3.5 * np.sqrt(held.sum()) / 2)
+    status = site.run(None, to_do[len(to_do) // 2 :])
+    assert (status.state, status.charted, status.open_requests) == ("in_control", 3000, 0)
+
+
+def test_answers_that_came_among_complaints_count_once_they_are_sent_by_themselves(site):
+    frame, _ = arrive(on_a_budget(site), 4000)
+    some = answers(site, frame)[["id", "label"]][:60]
+    assert site.run(None, pd.concat([mistakes(frame), some]).drop_duplicates()).charted == 0
+    assert site.run(None, some).charted == 60
 
 
 def test_no_day_gets_more_than_its_number_and_hourly_rows_get_like_chances(site):

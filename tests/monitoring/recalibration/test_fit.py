@@ -10,7 +10,7 @@ from scipy.special import expit
 from calmonitor.reports.calibration import verdict_sentences
 from calmonitor.state import epochs
 from calmonitor.state.documents import Progress
-from tests.sites import drifting, stream
+from tests.sites import drifting, stream, with_novelty
 
 
 def forest(rows, start=0):
@@ -76,3 +76,14 @@ def test_an_epoch_from_before_rounding_was_allowed_for_says_so(site):
         epochs.save_charts(connection, 1, epochs.chart_state(connection, 1), Progress(), 20)
     assert "The next epoch will allow for rounding" in site.run().warnings[0]
     assert site.do("promote", None, None).warnings == []
+
+
+@pytest.mark.parametrize("labelling", [{}, {"share": 0.1, "novelty": "distance"}])
+def test_a_fit_that_differs_by_rounding_alone_starts_no_epoch(site, labelling):
+    rows, epochs = with_novelty(2500, seed=1), []
+    site.configure(reference="reference.csv", labelling=labelling)
+    for reference in rows, rows.eval("prob = prob * (1 - 1e-12)"), rows.assign(label=rows.label ^ (rows.index == 0)):
+        reference.to_csv(site.folder / "reference.csv", index=False)
+        site.do("calibrate")
+        epochs.append(site.run().epoch)
+    assert epochs == [1, 1, 2]

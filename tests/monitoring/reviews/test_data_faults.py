@@ -108,3 +108,20 @@ def test_corrections_alone_bring_an_open_review_up_to_date(site):
     assert site.reviews()[0].recommendation != "dismiss"
     site.run(None, rows[800:][["id", "label"]])
     assert "changed after being charted" in fault_of(site)
+
+
+def test_a_reference_whose_labels_are_reversed(site):
+    stream(1500, seed=1).eval("label = 1 - label").to_csv(site.folder / "reference.csv", index=False)
+    site.configure(reference="reference.csv").run(stream(500, seed=2))
+    assert "Check the order of `classes`, and the `event`. Then run `calmonitor calibrate`." in fault_of(site)
+
+
+def test_labels_that_were_dropped_and_then_corrected_dont_excuse_a_later_drift(site):
+    rows = stream(300, seed=1)
+    site.configure(classes=["no", "yes"], event="yes")
+    site.put("a.csv", rows.assign(label=rows.label.astype(str).mask(rows.index < 20, "yse")))
+    assert any("left out for their label" in warning for warning in site.run().warnings)
+    site.put("a.csv", rows)
+    assert site.run().warnings == []
+    site.run(stream(1500, seed=2, start=300, delta=5))
+    assert site.reviews()[0].recommendation == "recalibrate"
