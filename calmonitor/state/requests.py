@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from calmonitor.state import sql
 from calmonitor.state.predictions import LEFT_OUT
-from calmonitor.state.rows import PredictionContent, RequestRow
+from calmonitor.state.rows import PredictionContent, PredictionRow, RequestRow
 from calmonitor.state.schema import Epochs, Predictions
 from calmonitor.stats.picking import Draw
 
@@ -23,6 +23,10 @@ _REQUESTED = _p.requested_at.is_not(None)
 _UNSETTLED = (*_WAITING, _p.latest_outcome.is_not(None), (_p.requested_at + 0).is_not(None))
 _CONTENTS = sql.RowReader(Predictions, PredictionContent)
 _REQUESTS = sql.RowReader(Predictions, RequestRow)
+
+
+def is_open(row: PredictionRow | RequestRow) -> bool:
+    return row.step is None and row.outcome is None
 
 
 def count_undrawn(connection: sa.Connection, epoch_id: int) -> int:

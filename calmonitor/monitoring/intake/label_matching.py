@@ -6,8 +6,8 @@ import sqlalchemy as sa
 
 from calmonitor.inputs import batches
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.intake.answer_tables import take_answers
 from calmonitor.monitoring.intake.deduplication import keys_by_number
-from calmonitor.monitoring.labelling.answers import take_answers
 from calmonitor.monitoring.table_rows import label_text, outcome_of
 from calmonitor.state import epochs, labels, monitors, outbox, predictions, recalibrations, reviews
 from calmonitor.state.documents import StoredRecalibration

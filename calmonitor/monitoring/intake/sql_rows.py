@@ -5,27 +5,22 @@ the cursor. The last span is read on every pass. An earlier one is read when the
 """
 
 import random
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from calmonitor.config.sql import SqlSettings
 from calmonitor.errors import InputError
 from calmonitor.inputs.databases import Range, Row, SqlTable
-from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.alignment import occurrences
-from calmonitor.monitoring.intake.reading import WriterFactory, take_chunks
-from calmonitor.monitoring.intake.table_memory import Reading, Replaced
+from calmonitor.monitoring.intake.reading import WriterFactory
+from calmonitor.monitoring.intake.sql_pages import frame_of, take_page
 from calmonitor.monitoring.table_rows import read_rows, reading_digest
 from calmonitor.reports.wording import counted
-from calmonitor.state import notes, predictions, sources, spans
+from calmonitor.state import notes, sources, spans
 from calmonitor.state.rows import NoteKind, NoteRow, SourceKind, SourceRow, SpanRow
 from calmonitor.state.spans import Hashes
-from calmonitor.state.sql import storable
 from calmonitor.stats.log_odds import Integers
 
 ROWS_A_SPAN = 5000
@@ -51,7 +46,7 @@ def _note_rows_without_cursor(monitor: MonitorContext, table: SqlTable, source: 
     """In a table of labels, a row may well have neither a cursor nor a label yet."""
     waiting = table.without_cursor(_ROWS_TRIED)
     if waiting and source.kind == "labels":
-        chunks = read_rows(monitor.settings, _frame(table, waiting), "labels", name=table.name)
+        chunks = read_rows(monitor.settings, frame_of(table, waiting), "labels", name=table.name)
         with suppress(InputError):
             waiting = waiting if any((rows.outcomes >= 0).any() for rows in chunks) else []
     count = table.count_without_cursor() if waiting else 0
@@ -64,10 +59,6 @@ def _note_rows_without_cursor(monitor: MonitorContext, table: SqlTable, source: 
                 "it has a value. If it never will, name another `cursor`."
             )
             notes.put(connection, monitor.id, NoteRow(kind, text), monitor.now(), source.id)
-
-
-def _frame(table: SqlTable, rows: Sequence[Row]) -> pd.DataFrame:
-    return pd.DataFrame(map(tuple, rows), columns=table.columns, dtype=object)
 
 
 def _source(monitor: MonitorContext, settings: SqlSettings, kind: SourceKind) -> SourceRow:
@@ -148,7 +139,7 @@ def _take_span(
         page = new[start : start + ROWS_A_SPAN]
         with monitor.one_commit() as connection:
             current = sources.get(connection, source.id)
-            wrong = _take_page(monitor, table, current, [rows[i] for i in page], gone, new_writer)
+            wrong = take_page(monitor, table, current, [rows[i] for i in page], gone, new_writer)
             seen, refused = np.append(seen, hashes[page]), np.append(refused, hashes[page[wrong]])
             spans.record(connection, span.id, Hashes(seen, refused), None)
     cells = sum(cell is not None for row in rows for cell in row)
@@ -166,53 +157,3 @@ def _gone(before: Hashes, now: Integers) -> Hashes:
     is_there = np.isin(before.seen, now)
     later = before.seen[is_there.argmax() :] if len(is_there) else before.seen
     return Hashes(np.setdiff1d(later, np.append(now, before.refused)), np.setdiff1d(before.refused, now))
-
-
-def _take_page(
-    monitor: MonitorContext,
-    table: SqlTable,
-    source: SourceRow,
-    page: Sequence[Row],
-    gone: Hashes,
-    new_writer: WriterFactory,
-) -> Integers:
-    """Returns the indices of the rows that the reader refused."""
-    with monitor.read() as connection:
-        # Row numbers order the rows that have no time, so they go on from page to page.
-        offset, quarantined = predictions.next_id(connection) - 1, sources.waiting_signatures(connection, source.id)
-    resume = source.resume and replace(source.resume, position=None)
-    first = page[0][table.columns.index(table.cursor_name)]
-    called = f"{table.name}, in the new rows from where {table.cursor_name} is {first}"
-    chunks = list(read_rows(monitor.settings, _frame(table, page), source.kind, resume=resume, name=called))
-    ids = [name for name in table.columns if name in chunks[0].columns.get("id", ())]
-
-    def place(number: int) -> str:
-        cells = dict(zip(table.columns, page[number - offset - 1], strict=True))
-        name = next((each for each in ids if cells[each] is not None), table.cursor_name)
-        return f"{source.path.removesuffix(f' by {table.cursor_name}')}, where {name} is {cells[name]}"
-
-    def renumbered(rows: Rows) -> Rows:
-        problems = [replace(problem, number=problem.number + offset) for problem in rows.problems]
-        return replace(rows, numbers=rows.numbers + offset, problems=problems)
-
-    # A row that was corrected is judged anew. With no id, it is the one that has taken a refused row's place.
-    named = [
-        n
-        for n, row in enumerate(page, 1)
-        if (row[table.columns.index(ids[0])] is not None if ids else len(gone.refused))
-    ]
-    with monitor.commit() as connection:
-        if corrected := quarantined and quarantined.keys() & {storable(place(number + offset)) for number in named}:
-            for item in corrected:
-                sources.clear_rejections(connection, source.id, item)
-            if len(corrected) == len(quarantined):
-                notes.clear(connection, monitor.id, "dropped_labels", source_id=source.id)
-        if len(gone.seen) and not ids:
-            text = (
-                f"Rows have no ids in {table.name}, and it has lost {len(gone.seen):,} and gained others. If they "
-                "were updated, they now count twice, which can raise a signal. Name a column in `table.id`."
-            )
-            notes.put(connection, monitor.id, NoteRow("replaced_rows", text), monitor.now(), source.id)
-    reading = Reading(source, Replaced(monitor), again=False, is_anonymous=True, place_in_database=place)
-    take_chunks(monitor, reading, map(renumbered, chunks), new_writer)
-    return np.array([problem.number - 1 for rows in chunks for problem in rows.problems], np.int64)

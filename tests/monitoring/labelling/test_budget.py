@@ -100,6 +100,19 @@ def test_picks_that_were_complained_of_are_charted_in_step_with_the_answers(site
     assert (status.state, status.charted, status.open_requests) == ("in_control", 3000, 0)
 
 
+def test_complaints_get_their_share_of_the_charts_when_runs_are_small_and_some_requests_go_unanswered(site):
+    site.configure(labelling={"share": 0.2})
+    frame = with_novelty(1500, seed=1)
+    for start in range(0, len(frame), 25):
+        site.ahead += 3600
+        site.run(frame[start : start + 25].drop(columns="label"))
+    complaints, asked = frame.sample(frac=0.3, random_state=0)[["id", "label"]], answers(site, frame)[["id", "label"]]
+    site.run(None, complaints)
+    site.run(None, asked.sample(frac=0.7, random_state=1))
+    held, charted = asked.id[asked.id.isin(complaints.id)], site.history()["predictions"].query("step > 0").id
+    assert held.isin(charted).mean() == pytest.approx(0.7, abs=3.5 * np.sqrt(0.7 * 0.3 / len(held)))
+
+
 def test_answers_that_came_among_complaints_count_once_they_are_sent_by_themselves(site):
     frame, _ = arrive(on_a_budget(site), 4000)
     some = answers(site, frame)[["id", "label"]][:60]
