@@ -56,8 +56,8 @@ def estimate_design(
     monitor: MonitorContext, *, table: str | None, per_day: float | None, false_alarm_every: int | timedelta | None
 ) -> DesignEstimate:
     """From `table`, or else the monitor's latest predictions, or else its reference."""
-    if monitor.settings.classes is None and (model := watched_model(monitor)[0]):
-        take_classes(monitor, model)
+    if monitor.settings.classes is None:
+        take_classes(monitor, watched_model(monitor)[0])
     design, labelling = monitor.settings.chart_design(), monitor.settings.labelling
     if false_alarm_every is not None:
         design = design.with_budget(false_alarm_every)
@@ -81,8 +81,8 @@ def estimate_design(
     scores, novelty, source = predictions.scores_of(rows), predictions.novelty_of(rows), "the latest predictions"
     is_outdated = stored is None or (labelling.has_budget and stored.basis not in bases_for(monitor, stored.model))
     if monitor.settings.reference and (is_outdated or (table is None and len(rows) < _LEAST_ROWS)):
-        if model := watched_model(monitor)[0]:
-            take_classes(monitor, model)
+        model, _ = watched_model(monitor)
+        take_classes(monitor, model)
         data = read_reference(monitor, model)
         stored = fit_to(monitor, model, data, origin="the reference")
         scores, source = data.scores, "the reference"

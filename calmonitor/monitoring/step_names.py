@@ -21,8 +21,9 @@ class Moment(NamedTuple):
         return f"{'batch' if self.source.kind == 'batch' else 'file'} {self.source.path}"
 
     def or_else(self, other: "Moment") -> str:
-        is_another = self.source and other.source and other.source.id != self.source.id
-        return f"{self} or {other.source.path}" if other.source and is_another else str(self)
+        if self.source and other.source and other.source.id != self.source.id:
+            return f"{self} or {other.source.path}"
+        return str(self)
 
 
 def moments(monitor: MonitorContext, epoch_id: int, steps: Sequence[int]) -> dict[int, Moment]:

@@ -4,7 +4,7 @@ from calmonitor.reports.wording import counted
 from calmonitor.stats.recalibration.assessment import Assessment, Fault
 
 _CALIBRATED_LEVEL = 0.05
-FAULTS: dict[Fault, str] = {
+_FAULTS: dict[Fault, str] = {
     "reversed": "higher predictions came true less often. Check the order of `classes`, and the `event`.",
     "dependent": "neighbouring rows depend on each other so much that they say little. Name what joins them with "
     "`group_by`, and give more groups.",
@@ -19,7 +19,7 @@ FAULTS: dict[Fault, str] = {
 
 def fault_sentence(fault: Fault, publish_as: str | None = None) -> str:
     withheld = f", and is not published as {publish_as}" if publish_as else ""
-    return f"The fit is not good enough to monitor with{withheld}: {FAULTS[fault]}"
+    return f"The fit is not good enough to monitor with{withheld}: {_FAULTS[fault]}"
 
 
 def verdict_sentences(assessment: Assessment) -> list[str]:

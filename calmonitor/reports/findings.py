@@ -158,11 +158,11 @@ def fit_sentence(diagnosis: Diagnosis) -> str:
         why = "only one outcome occurs" if diagnosis.one_outcome else "the outcomes are separated perfectly"
         why = why if diagnosis.reliability_since.weighted is None else "too few of them are a fair sample of the stream"
         return f"δ and γ can't be fitted on the {rows} since the change: {why}."
-    if diagnosis.reliability_since.weighted is not None:
-        if diagnosis.fit.rows < diagnosis.rows_since:
-            rows = f"{diagnosis.fit.rows:,} that are a fair sample of the stream, among the {rows}"
-    elif diagnosis.fit.rows < diagnosis.rows_since:
-        rows = f"latest {diagnosis.fit.rows:,} of the {rows}"
+    if (fitted := diagnosis.fit.rows) < diagnosis.rows_since:
+        if diagnosis.reliability_since.weighted is None:
+            rows = f"latest {fitted:,} of the {rows}"
+        else:
+            rows = f"{fitted:,} that are a fair sample of the stream, among the {rows}"
     estimates = (("δ", diagnosis.fit.delta), ("γ", diagnosis.fit.gamma))
     figures = " and ".join(f"{name} = {describe_estimate(each[0], each[1:])}" for name, each in estimates if each)
     if not figures:

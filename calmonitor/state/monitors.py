@@ -91,7 +91,7 @@ def set_offered(connection: sa.Connection, monitor_id: int, offered: str) -> Non
     sql.update(connection, {Monitors.offered: offered}, Monitors.id == monitor_id)
 
 
-def set_overview_at(connection: sa.Connection, monitor_id: int, now: float | None) -> None:
+def set_overview_at(connection: sa.Connection, monitor_id: int, now: float) -> None:
     sql.update(connection, {Monitors.overview_at: now}, Monitors.id == monitor_id)
 
 

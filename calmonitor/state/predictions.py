@@ -137,11 +137,17 @@ def keys_by_number(connection: sa.Connection, monitor_id: int, hashes: Sequence[
 
 
 def give_ids(
-    connection: sa.Connection, rows: Sequence[PredictionRow], keys: Sequence[str], name_hashes: Sequence[int | None]
+    connection: sa.Connection,
+    monitor_id: int,
+    rows: Sequence[PredictionRow],
+    keys: Sequence[str],
+    name_hashes: Sequence[int | None],
 ) -> None:
     first_keys = [row.first_key or row.key for row in rows]
     changes: dict[sql.Column, Iterable[object]] = {_p.key: keys, _p.first_key: first_keys, _p.name_hash: name_hashes}
     sql.update_many(connection, _p.id, [row.id for row in rows], changes)
+    if rows:
+        monitors.set_labels_tried(connection, monitor_id, False)
 
 
 def known_keys(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> set[str]:

@@ -189,7 +189,7 @@ def _health_warnings(row: MonitorRow, epoch: EpochRow | None, silence: Silence |
 def _fit_warnings(
     monitor: MonitorContext, connection: sa.Connection, row: MonitorRow, epoch: EpochRow
 ) -> Iterator[MonitorWarning]:
-    """What a new fit or a new epoch would do better. Neither is made unasked."""
+    """What is wrong with the fit, and what a new fit or a new epoch would do better. Neither is made unasked."""
     stored, has_zeros = recalibrations.of_epoch(connection, epoch), bool((row.skipped or {}).get(monitors.CLIPPED))
     # A family that doesn't fit was either chosen on purpose, or is warned of below.
     if stored.fault and (stored.fault != "misfit" or monitor.settings.publish_as):

@@ -26,11 +26,11 @@ def take_answers(connection: sa.Connection, rows: Sequence[PredictionRow]) -> No
         return
     answered = {row.id for row in requested if requests.is_open(row)}
     fresh = {row.id for row in requested if row.id in answered and row.latest_outcome is None}
-    for epoch_id in {row.epoch_id for row in requested}:
+    # Mostly held labels: they were answers all along, and have now been sent by themselves.
+    are_resent = 2 * len(fresh) < len(answered)
+    for epoch_id in {row.epoch_id for row in requested if row.id in answered}:
         times = [row.requested_at or 0 for row in requested if row.epoch_id == epoch_id]
         waiting = list(filter(requests.is_open, requests.made_between(connection, epoch_id, min(times), max(times))))
-        # Mostly held labels: they were answers all along, and have now been sent by themselves.
-        are_resent = 2 * len(fresh) < len(answered)
         taken = [row for row in waiting if row.id in answered] if are_resent else _with_held(waiting, answered, fresh)
         requests.take_as_answered(connection, [row for row in taken if row.latest_outcome is not None])
 

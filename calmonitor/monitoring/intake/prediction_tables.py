@@ -92,9 +92,8 @@ class _PredictionWriter:
         stored = predictions.by_id(connection, list(wanted.values()))
         taken = predictions.known_keys(connection, self.monitor.id, list(wanted))
         keys = [key for key, prediction in wanted.items() if prediction in stored and key not in taken]
-        predictions.give_ids(connection, [stored[wanted[key]] for key in keys], keys, deduplication.number_hashes(keys))
-        if keys:
-            monitors.set_labels_tried(connection, self.monitor.id, False)
+        rows = [stored[wanted[key]] for key in keys]
+        predictions.give_ids(connection, self.monitor.id, rows, keys, deduplication.number_hashes(keys))
 
     def _store(self, connection: sa.Connection, rows: Rows, new: list[int], found: Recognised) -> None:
         if not new:

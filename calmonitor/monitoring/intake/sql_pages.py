@@ -53,7 +53,7 @@ def take_page(
         return replace(rows, numbers=rows.numbers + offset, problems=problems)
 
     # With no id, a corrected row is the one that has taken a refused row's place.
-    may_be_corrected = [row[table.columns.index(ids[0])] is not None if ids else len(gone.refused) for row in page]
+    may_be_corrected = (row[table.columns.index(ids[0])] is not None if ids else len(gone.refused) for row in page)
     with monitor.commit() as connection:
         _judge_anew(connection, source, map(place, compress(count(offset + 1), may_be_corrected)))
         if len(gone.seen) and not ids:

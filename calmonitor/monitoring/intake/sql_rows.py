@@ -5,7 +5,6 @@ the cursor. The last span is read on every pass. An earlier one is read when the
 """
 
 import random
-from contextlib import suppress
 
 import numpy as np
 
@@ -43,13 +42,9 @@ def take_sql_rows(monitor: MonitorContext, settings: SqlSettings, kind: SourceKi
 
 
 def _note_rows_without_cursor(monitor: MonitorContext, table: SqlTable, source: SourceRow) -> None:
-    """In a table of labels, a row may well have neither a cursor nor a label yet."""
-    waiting = table.without_cursor(_ROWS_TRIED)
-    if waiting and source.kind == "labels":
-        chunks = read_rows(monitor.settings, frame_of(table, waiting), "labels", name=table.name)
-        with suppress(InputError):
-            waiting = waiting if any((rows.outcomes >= 0).any() for rows in chunks) else []
-    count = table.count_without_cursor() if waiting else 0
+    count = table.count_without_cursor()
+    if count and source.kind == "labels" and _lack_labels_too(monitor, table):
+        count = 0
     kind: NoteKind = "null_cursor" if source.kind == "table" else "null_label_cursor"
     with monitor.commit() as connection:
         notes.clear(connection, monitor.id, kind)
@@ -59,6 +54,15 @@ def _note_rows_without_cursor(monitor: MonitorContext, table: SqlTable, source: 
                 "it has a value. If it never will, name another `cursor`."
             )
             notes.put(connection, monitor.id, NoteRow(kind, text), monitor.now(), source.id)
+
+
+def _lack_labels_too(monitor: MonitorContext, table: SqlTable) -> bool:
+    """In a table of labels, a row may well have neither a cursor nor a label yet."""
+    waiting = frame_of(table, table.without_cursor(_ROWS_TRIED))
+    try:
+        return not any((rows.outcomes >= 0).any() for rows in read_rows(monitor.settings, waiting, "labels"))
+    except InputError:
+        return False
 
 
 def _source(monitor: MonitorContext, settings: SqlSettings, kind: SourceKind) -> SourceRow:
@@ -134,7 +138,8 @@ def _take_span(
     # Rows with no id may be alike in every way, so copies are counted.
     new = np.flatnonzero(occurrences(hashes) >= np.maximum(_copies(hashes, np.sort(seen)), _copies(hashes, taken)))
     # A span that has just been split has the other parts' hashes too.
-    gone = Hashes(seen[:0], seen[:0]) if span.cells is None else _gone(Hashes(seen, refused), hashes)
+    may_replace = len(new) and span.cells is not None
+    gone = _gone(Hashes(seen, refused), hashes) if may_replace else Hashes(seen[:0], seen[:0])
     for start in range(0, len(new), ROWS_A_SPAN):
         page = new[start : start + ROWS_A_SPAN]
         with monitor.one_commit() as connection:

@@ -43,9 +43,9 @@ def watched_model(monitor: MonitorContext) -> tuple[ModelVersion | None, dict[st
     )
 
 
-def take_classes(monitor: MonitorContext, model: ModelVersion) -> None:
+def take_classes(monitor: MonitorContext, model: ModelVersion | None) -> None:
     """Where `classes` is left out, make this version's the monitor's. A stored fit spares loading it."""
-    if not monitor.settings.has_models_classes:
+    if model is None or not monitor.settings.has_models_classes:
         return
     with monitor.read() as connection:
         record = recalibrations.latest(connection, monitor.id, bases_of(monitor.settings, model))
@@ -92,8 +92,7 @@ def _site_at_hand(project: Project, name: str) -> str | None:
 
 
 def fit_reference(monitor: MonitorContext, model: ModelVersion | None) -> StoredRecalibration:
-    if model:
-        take_classes(monitor, model)
+    take_classes(monitor, model)
     data = read_reference(monitor, model) if monitor.settings.reference else None
     if data is None and model:
         raise InputError(
@@ -134,8 +133,7 @@ def keep(monitor: MonitorContext, connection: sa.Connection, stored: StoredRecal
 
 def latest_recalibration(monitor: MonitorContext, model: ModelVersion | None, tags: dict[str, str]) -> RecalibrationRow:
     """The newer of the state's and of this site's on the model version. With neither, one is fitted."""
-    if model:
-        take_classes(monitor, model)
+    take_classes(monitor, model)
     _note_score_columns(monitor, named_score_columns(monitor.settings))
     bases = bases_for(monitor, model)
     with monitor.read() as connection:

@@ -98,14 +98,20 @@ def unless_as_before(monitor: MonitorContext, new: StoredRecalibration, data: La
         return new
     if not (_novelty_meaning(monitor.settings) and (old.familiarity or new.familiarity)):
         return replace(new, digest=old.digest, fit=old.fit)
+    if _have_same_strata(old, new, data):
+        return replace(new, digest=old.digest, fit=old.fit, familiarity=old.familiarity)
+    return new
+
+
+def _have_same_strata(old: StoredRecalibration, new: StoredRecalibration, data: Labelled) -> bool:
     if not (old.familiarity and new.familiarity and data.novelty):
-        return new
-    sources = (replace(each.source, neighbours=None) for each in (old.familiarity, new.familiarity))
-    differing = np.count_nonzero(old.unfamiliar(data.novelty.values) != new.unfamiliar(data.novelty.values))
-    # The row that lies on the line may fall either way.
-    if len(set(sources)) > 1 or differing > 1 or not _agree(old.familiarity.threshold, new.familiarity.threshold):
-        return new
-    return replace(new, digest=old.digest, fit=old.fit, familiarity=old.familiarity)
+        return False
+    return (
+        replace(old.familiarity.source, neighbours=None) == replace(new.familiarity.source, neighbours=None)
+        and _agree(old.familiarity.threshold, new.familiarity.threshold)
+        # The row that lies on the line may fall either way.
+        and int(np.count_nonzero(old.unfamiliar(data.novelty.values) != new.unfamiliar(data.novelty.values))) <= 1
+    )
 
 
 def _agree(first: ArrayLike, second: ArrayLike) -> bool:

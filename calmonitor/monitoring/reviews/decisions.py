@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import get_args
 
-import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.errors import InputError
@@ -27,7 +26,7 @@ from calmonitor.reports.calibration import fault_sentence
 from calmonitor.state import epochs, predictions, recalibrations, reviews
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import ReviewRow
-from calmonitor.stats.accuracy import mistakes
+from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.diagnosis.decision import Decision
 
 _ROWS_COMPARED = 5000
@@ -114,8 +113,8 @@ def _harm_of(
     if len(rows := rows_before_change(connection, review, _ROWS_COMPARED)) < LEAST_ROWS // 2:
         return
     scores, outcomes = predictions.scores_of(rows), predictions.latest_outcomes_of(rows)
-    wrong = (mistakes(fit.apply(scores), outcomes, monitor.settings.threshold) for fit in (old, new))
-    before, after = (1 - float(np.average(each, weights=predictions.weights_of(rows))) for each in wrong)
+    threshold, weights = monitor.settings.threshold, predictions.weights_of(rows)
+    before, after = (Accuracy.of(fit.apply(scores), outcomes, threshold, weights).right for fit in (old, new))
     if before - after >= _NOTABLE_FALL:
         way_back = " `calmonitor calibrate` goes back to the reference's fit." * bool(monitor.settings.reference)
         yield (

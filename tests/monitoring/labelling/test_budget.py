@@ -80,8 +80,12 @@ def test_complaints_that_nobody_asked_for_stay_off_the_charts(site, way):
     elif way != "with_predictions":
         some = [asked[:40].merge(frame[["id", "label"]])[["id", "label"]]] * (way == "among_the_answers")
         site.run(None, pd.concat([complaints, *some]).drop_duplicates())
+    held = {*complaints.id, *(asked.id[:40] if way == "among_the_answers" else ())}
     assert on_picks.sum() > 10 and site.run().charted == 0 and site.to_label().equals(asked)
-    assert 50 < site.run(None, answers(site, frame)[:80]).charted < 110
+    first = answers(site, frame)[:80]
+    assert 50 < site.run(None, first).charted < 110
+    stored = site.history()["predictions"]
+    assert set(stored.id[stored.step > 0]) - held == set(first.id) - held
     status = site.run(None, pd.concat([answers(site, frame)[["id", "label"]], complaints]).drop_duplicates())
     assert (status.state, status.charted, status.open_requests) == ("in_control", 160, 0)
 
