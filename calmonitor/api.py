@@ -6,7 +6,7 @@ import pandas as pd
 
 from calmonitor.config.project import DEFAULT_FILE, Project
 from calmonitor.errors import InputError
-from calmonitor.inputs.tables.frames import Frame, as_pandas
+from calmonitor.inputs.tables.formats.frames import Frame, as_pandas
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status, status
 from calmonitor.monitoring.labelling.to_label import open_requests

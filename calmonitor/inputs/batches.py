@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from calmonitor.errors import InputError
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.ordering import stable_hash
-from calmonitor.inputs.tables.file_names import is_table, is_unfinished, may_be_table
-from calmonitor.inputs.tables.labels import class_index
+from calmonitor.inputs.tables.formats.file_names import is_table, is_unfinished, may_be_table
+from calmonitor.inputs.tables.values.labels import class_index
 
 # The batch made of loose files and class folders at the top of the inbox.
 TOP = "."

@@ -12,8 +12,8 @@ from calmonitor.config.labelling import OWN_FEATURES
 from calmonitor.config.sql import SqlSettings
 from calmonitor.errors import CalmonitorError, InputError, describe, redact
 from calmonitor.inputs.databases import Range
-from calmonitor.inputs.tables.file_names import tables_in
-from calmonitor.inputs.tables.names import column_key
+from calmonitor.inputs.tables.columns.names import column_key
+from calmonitor.inputs.tables.formats.file_names import tables_in
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import status

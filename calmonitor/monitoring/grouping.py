@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from pathlib import PurePosixPath
 
-from calmonitor.inputs.tables.labels import class_index
-from calmonitor.inputs.tables.names import column_key
+from calmonitor.inputs.tables.columns.names import column_key
+from calmonitor.inputs.tables.values.labels import class_index
 from calmonitor.state.documents import Extras
 
 FOLDER = "folder"

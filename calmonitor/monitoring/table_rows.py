@@ -8,7 +8,7 @@ import pandas as pd
 
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.inputs.ordering import stable_hash
-from calmonitor.inputs.tables.names import column_key
+from calmonitor.inputs.tables.columns.names import column_key
 from calmonitor.inputs.tables.reader import read_table, settings_digest
 from calmonitor.inputs.tables.resume import ResumePoint
 from calmonitor.inputs.tables.rows import Rows

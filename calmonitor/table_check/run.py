@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from calmonitor.errors import InputError
-from calmonitor.inputs.tables.names import column_key
+from calmonitor.inputs.tables.columns.names import column_key
 from calmonitor.inputs.tables.request import SettingStyle, option_name
 from calmonitor.reports.data import Change, ChartSeries, Example, ReportData
 from calmonitor.reports.findings import headline

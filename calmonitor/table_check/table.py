@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.ordering import group_numbers, stable_hash
-from calmonitor.inputs.tables.frames import Frame
-from calmonitor.inputs.tables.names import column_key
+from calmonitor.inputs.tables.columns.names import column_key
+from calmonitor.inputs.tables.formats.frames import Frame
 from calmonitor.inputs.tables.reader import read_table, table_name
 from calmonitor.inputs.tables.request import SettingStyle, listed, option_name, quoted
 from calmonitor.inputs.tables.rows import Note, Rows

@@ -11,8 +11,8 @@ from PIL import Image
 from calmonitor.config.project import Project
 from calmonitor.config.tables import TableSettings
 from calmonitor.errors import InputError
-from calmonitor.inputs.tables.numbers import plain_number
 from calmonitor.inputs.tables.reader import read_table
+from calmonitor.inputs.tables.values.numbers import plain_number
 from calmonitor.scoring.images import jpeg
 from calmonitor.scoring.images.decoding import decode
 from calmonitor.scoring.images.failures import UnusableImageError

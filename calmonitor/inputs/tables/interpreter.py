@@ -9,20 +9,20 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from calmonitor.inputs.tables.cells import Block, LookAhead, Source, as_mask, is_missing, matches, strings, trimmed
-from calmonitor.inputs.tables.columns import Columns, find_columns
-from calmonitor.inputs.tables.guesses import Guesses
-from calmonitor.inputs.tables.label_checks import LabelCheck
-from calmonitor.inputs.tables.labels import NO_LABEL, LabelReader, Labels
-from calmonitor.inputs.tables.layouts import LABEL_STUDIO, superseded
+from calmonitor.inputs.tables.columns.guesses import Guesses
+from calmonitor.inputs.tables.columns.layouts import LABEL_STUDIO, superseded
+from calmonitor.inputs.tables.columns.roles import Columns, find_columns
 from calmonitor.inputs.tables.limits import MAX_CELL_CHARACTERS
-from calmonitor.inputs.tables.lists import holds_lists, split_lists
-from calmonitor.inputs.tables.numbers import find_decimal, parse_numbers
-from calmonitor.inputs.tables.precision import probability_precision
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.resume import Decided, ResumePoint
 from calmonitor.inputs.tables.rows import Rows, Sieve
-from calmonitor.inputs.tables.scores import read_values, to_scores, unassigned
-from calmonitor.inputs.tables.times import TimeReader
+from calmonitor.inputs.tables.values.label_checks import LabelCheck
+from calmonitor.inputs.tables.values.labels import NO_LABEL, LabelReader, Labels
+from calmonitor.inputs.tables.values.lists import holds_lists, split_lists
+from calmonitor.inputs.tables.values.numbers import find_decimal, parse_numbers
+from calmonitor.inputs.tables.values.precision import probability_precision
+from calmonitor.inputs.tables.values.scores import read_values, to_scores, unassigned
+from calmonitor.inputs.tables.values.times import TimeReader
 
 _TOTAL = r"(?i)(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|mean):?"
 

@@ -9,12 +9,12 @@ from typing import Literal
 
 from calmonitor.config.tables import TableSettings
 from calmonitor.errors import redact
-from calmonitor.inputs.tables.frames import Frame, as_pandas
+from calmonitor.inputs.tables.formats.frames import Frame, as_pandas
+from calmonitor.inputs.tables.formats.sources import open_source
 from calmonitor.inputs.tables.interpreter import Interpreter
 from calmonitor.inputs.tables.request import Request, SettingStyle, UnfinishedError
 from calmonitor.inputs.tables.resume import Decided, ResumePoint
 from calmonitor.inputs.tables.rows import Rows
-from calmonitor.inputs.tables.sources import open_source
 
 
 def read_table(

@@ -135,7 +135,7 @@ def quarantined(examples: Sequence[QuarantineRow], total: int) -> list[MonitorWa
 
 
 def _ambiguity(key: str) -> str:
-    from calmonitor.inputs.tables.numbers import plain_number  # It brings Arrow, which `status` can do without.
+    from calmonitor.inputs.tables.values.numbers import plain_number  # It brings Arrow, which `status` can do without.
 
     if plain_number(key):
         return " (several ids are this number: spell it as its prediction does)"

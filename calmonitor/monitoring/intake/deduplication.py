@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from calmonitor.inputs.batches import within
 from calmonitor.inputs.ordering import stable_hash
-from calmonitor.inputs.tables.numbers import plain_number
-from calmonitor.inputs.tables.precision import probability_precision
+from calmonitor.inputs.tables.values.numbers import plain_number
+from calmonitor.inputs.tables.values.precision import probability_precision
 from calmonitor.state import marks, predictions, retention
 from calmonitor.state.marks import MarkArray
 from calmonitor.state.rows import PredictionContent, PredictionRow, PrunedRow, SourceRow

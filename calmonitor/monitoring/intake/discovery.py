@@ -5,7 +5,7 @@ from collections.abc import Collection
 from calmonitor.inputs import batches
 from calmonitor.inputs.batches import ImageInbox
 from calmonitor.inputs.folders import File, Folder
-from calmonitor.inputs.tables import file_names
+from calmonitor.inputs.tables.formats import file_names
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.table_rows import reading_digest
 from calmonitor.state import marks, monitors, notes, sources

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from calmonitor.config.sql import SqlSettings
 from calmonitor.errors import InputError
 from calmonitor.inputs.ordering import stable_hash
-from calmonitor.inputs.tables.names import signed
+from calmonitor.inputs.tables.columns.names import signed
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake import deduplication

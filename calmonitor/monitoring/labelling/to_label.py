@@ -8,7 +8,7 @@ import pandas as pd
 
 from calmonitor.errors import InputError, redact
 from calmonitor.inputs.ordering import stable_hash
-from calmonitor.inputs.tables.layouts import LOCAL_FILES, REQUEST_COLUMNS, TASK_ID
+from calmonitor.inputs.tables.columns.layouts import LOCAL_FILES, REQUEST_COLUMNS, TASK_ID
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.labelling.answers import lapse_seconds
 from calmonitor.state import requests

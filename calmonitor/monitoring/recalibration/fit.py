@@ -4,7 +4,7 @@ import sqlalchemy as sa
 
 from calmonitor.config.project import Project
 from calmonitor.errors import CalmonitorError, InputError
-from calmonitor.inputs.tables.names import signed
+from calmonitor.inputs.tables.columns.names import signed
 from calmonitor.monitoring.context import MonitorContext, tracking_of
 from calmonitor.monitoring.recalibration.pointer import Pointer, find_pointer, in_registry
 from calmonitor.monitoring.recalibration.reference_data import read_reference

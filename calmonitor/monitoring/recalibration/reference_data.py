@@ -10,7 +10,7 @@ from calmonitor.errors import InputError, redact
 from calmonitor.inputs import batches
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.ordering import group_numbers
-from calmonitor.inputs.tables.file_names import tables_in
+from calmonitor.inputs.tables.formats.file_names import tables_in
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import group_names

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.inputs.ordering import group_numbers
-from calmonitor.inputs.tables.columns import is_obvious
-from calmonitor.inputs.tables.names import signed
+from calmonitor.inputs.tables.columns.names import signed
+from calmonitor.inputs.tables.columns.roles import is_obvious
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.table_rows import segments_of

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from calmonitor.errors import InputError
-from calmonitor.inputs.tables.dates import iso_seconds, split_dates
-from calmonitor.inputs.tables.labels import class_index
+from calmonitor.inputs.tables.values.dates import iso_seconds, split_dates
+from calmonitor.inputs.tables.values.labels import class_index
 from tests.inputs.tables.reading import column, read, saved
 
 PETS = {"classes": ["cat", "dog", "sea lion"]}

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from calmonitor.errors import InputError
-from calmonitor.inputs.tables import limits, workbooks
+from calmonitor.inputs.tables import limits
+from calmonitor.inputs.tables.formats import workbooks
 from calmonitor.inputs.tables.writing import write_csv
 from tests.inputs.tables.reading import read, saved
 

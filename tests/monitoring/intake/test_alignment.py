@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from calmonitor.inputs.tables.precision import probability_precision
+from calmonitor.inputs.tables.values.precision import probability_precision
 from calmonitor.monitoring.intake.alignment import NEW, Alignment, Earlier
 from calmonitor.state import marks
 

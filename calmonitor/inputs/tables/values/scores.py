@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 from scipy.special import log_softmax
 
 from calmonitor.inputs.tables.cells import is_missing
-from calmonitor.inputs.tables.numbers import parse_numbers
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.rows import Sieve
+from calmonitor.inputs.tables.values.numbers import parse_numbers
 from calmonitor.stats.log_odds import (
     LARGEST_SCORE,
     LOG_ODDS_CLIP,

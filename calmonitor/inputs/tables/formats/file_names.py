@@ -3,7 +3,7 @@
 import re
 
 from calmonitor.inputs.folders import File, Folder
-from calmonitor.inputs.tables.packing import PACKED_SUFFIXES
+from calmonitor.inputs.tables.formats.packing import PACKED_SUFFIXES
 
 PLAIN_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".jsonl", ".ndjson", ".xlsx")
 # These may as well be notes about the data.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO
 
-from calmonitor.inputs.tables.encodings import guess_encoding, marked_encoding
+from calmonitor.inputs.tables.formats.encodings import guess_encoding, marked_encoding
 from calmonitor.inputs.tables.limits import MAX_FILE_BYTES, MAX_ROW_BYTES
 from calmonitor.inputs.tables.request import Request
 from calmonitor.inputs.tables.resume import Position

@@ -14,14 +14,14 @@ import pyarrow.csv
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.cells import Block, columns_of, strings, trimmed
-from calmonitor.inputs.tables.columns import find_columns
-from calmonitor.inputs.tables.labels import LabelReader
+from calmonitor.inputs.tables.columns.names import find_header, header_names
+from calmonitor.inputs.tables.columns.roles import find_columns
+from calmonitor.inputs.tables.formats.text_file import Lines, TextCursor
 from calmonitor.inputs.tables.limits import HEAD_ROWS, MAX_ROW_BYTES
-from calmonitor.inputs.tables.names import find_header, header_names
 from calmonitor.inputs.tables.request import Request
 from calmonitor.inputs.tables.resume import Position
 from calmonitor.inputs.tables.rows import Note, RowProblem
-from calmonitor.inputs.tables.text_file import Lines, TextCursor
+from calmonitor.inputs.tables.values.labels import LabelReader
 
 _DELIMITERS = ",;\t|"
 _CUT_NUMBER = re.compile(r"-?\d[.,](?:\d+[eE][+-]?)?")

@@ -6,13 +6,13 @@ from typing import IO, Any
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.cells import Block, cell_text, text_array
-from calmonitor.inputs.tables.encodings import marked_encoding
-from calmonitor.inputs.tables.json_lines import DECODER, flattened
-from calmonitor.inputs.tables.layouts import annotation_rows, is_task
+from calmonitor.inputs.tables.columns.layouts import annotation_rows, is_task
+from calmonitor.inputs.tables.columns.names import find_header, header_names
+from calmonitor.inputs.tables.formats.encodings import marked_encoding
+from calmonitor.inputs.tables.formats.json_lines import DECODER, flattened
+from calmonitor.inputs.tables.formats.whole_files import numbered
 from calmonitor.inputs.tables.limits import MAX_JSON_BYTES, MAX_ROW_BYTES, rows_per_block
-from calmonitor.inputs.tables.names import find_header, header_names
 from calmonitor.inputs.tables.request import Request
-from calmonitor.inputs.tables.whole_files import numbered
 
 _MOST_CELLS = 50_000_000
 Record = dict[str, Any]

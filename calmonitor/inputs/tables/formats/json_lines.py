@@ -7,10 +7,10 @@ from typing import IO, Any
 import numpy as np
 
 from calmonitor.inputs.tables.cells import Block, cell_text, text_array
+from calmonitor.inputs.tables.formats.text_file import TextCursor
 from calmonitor.inputs.tables.request import Request
 from calmonitor.inputs.tables.resume import Position
 from calmonitor.inputs.tables.rows import RowProblem
-from calmonitor.inputs.tables.text_file import TextCursor
 
 _BLOCK_BYTES = 2**21
 _MOST_CELLS = 20_000_000

@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from calmonitor.inputs.tables.cells import Block, as_text, is_list
+from calmonitor.inputs.tables.columns.names import header_names, may_hold_scores
+from calmonitor.inputs.tables.formats.whole_files import numbered
 from calmonitor.inputs.tables.limits import MAX_CELL_CHARACTERS, MAX_FILE_BYTES, rows_per_block
-from calmonitor.inputs.tables.names import header_names, may_hold_scores
 from calmonitor.inputs.tables.request import Request, quoted
-from calmonitor.inputs.tables.whole_files import numbered
 
 _BLOCK_BYTES = 2**26
 _MOST_CELL_BYTES = 4 * MAX_CELL_CHARACTERS

@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from calmonitor.errors import InputError, describe
 from calmonitor.inputs.tables.cells import Block, as_text, cell_text, is_list, text_array
+from calmonitor.inputs.tables.columns.names import header_names, may_hold_scores
+from calmonitor.inputs.tables.formats.parquet import flat_columns
+from calmonitor.inputs.tables.formats.whole_files import numbered
 from calmonitor.inputs.tables.limits import rows_per_block
-from calmonitor.inputs.tables.names import header_names, may_hold_scores
-from calmonitor.inputs.tables.parquet import flat_columns
 from calmonitor.inputs.tables.request import Request
-from calmonitor.inputs.tables.whole_files import numbered
 from calmonitor.stats.log_odds import without_tensors
 
 

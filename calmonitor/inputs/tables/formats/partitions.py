@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from calmonitor.inputs.tables.cells import Block, Source
-from calmonitor.inputs.tables.names import squeezed
+from calmonitor.inputs.tables.columns.names import squeezed
 from calmonitor.inputs.tables.resume import Position
 
 _PARTITION = re.compile(r"(\w+)=(.*)")

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.cells import Block, is_missing, matches, trimmed
-from calmonitor.inputs.tables.labels import class_index
-from calmonitor.inputs.tables.layouts import Layout, known_layout
+from calmonitor.inputs.tables.columns.layouts import Layout, known_layout
+from calmonitor.inputs.tables.columns.names import OBVIOUS_NAMES, column_key, signed, squeezed
 from calmonitor.inputs.tables.limits import MAX_EXTRAS
-from calmonitor.inputs.tables.lists import holds_lists
-from calmonitor.inputs.tables.names import OBVIOUS_NAMES, column_key, signed, squeezed
 from calmonitor.inputs.tables.request import Request, listed, quoted
+from calmonitor.inputs.tables.values.labels import class_index
+from calmonitor.inputs.tables.values.lists import holds_lists
 
 _CLASS_AFFIXES = {
     "prob": ("prob", "proba", "probability", "p", "score"),

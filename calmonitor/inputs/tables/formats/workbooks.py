@@ -13,8 +13,8 @@ import numpy as np
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.cells import Block, cell_text, columns_of
+from calmonitor.inputs.tables.columns.names import column_key, find_header, header_names
 from calmonitor.inputs.tables.limits import HEAD_ROWS, MAX_WORKBOOK_UNPACKED_BYTES, rows_per_block
-from calmonitor.inputs.tables.names import column_key, find_header, header_names
 from calmonitor.inputs.tables.request import Request, listed, quoted
 
 _LEADING_ZEROS = re.compile(r"00+")

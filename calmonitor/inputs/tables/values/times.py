@@ -8,11 +8,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from calmonitor.inputs.tables.cells import LookAhead, is_missing, matches
-from calmonitor.inputs.tables.dates import ORDERS, DateFields, iso_seconds, split_dates
-from calmonitor.inputs.tables.numbers import find_decimal, parse_numbers
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.resume import Decided
 from calmonitor.inputs.tables.rows import Note, Sieve
+from calmonitor.inputs.tables.values.dates import ORDERS, DateFields, iso_seconds, split_dates
+from calmonitor.inputs.tables.values.numbers import find_decimal, parse_numbers
 
 # From 1980 to 2100. In seconds, milliseconds, microseconds and nanoseconds, these spans don't overlap.
 _EPOCH_RANGE = (315_532_800, 4_102_444_800)

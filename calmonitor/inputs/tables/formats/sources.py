@@ -17,19 +17,19 @@ import pandas as pd
 from calmonitor.errors import UnavailableError, describe, redact
 from calmonitor.inputs.folders import Folder
 from calmonitor.inputs.tables.cells import Block, Source
-from calmonitor.inputs.tables.delimited import DelimitedSource
-from calmonitor.inputs.tables.file_names import tables_in
-from calmonitor.inputs.tables.frames import read_frame
-from calmonitor.inputs.tables.json_documents import is_json_lines, read_json
-from calmonitor.inputs.tables.json_lines import JsonLinesSource
+from calmonitor.inputs.tables.formats.delimited import DelimitedSource
+from calmonitor.inputs.tables.formats.file_names import tables_in
+from calmonitor.inputs.tables.formats.frames import read_frame
+from calmonitor.inputs.tables.formats.json_documents import is_json_lines, read_json
+from calmonitor.inputs.tables.formats.json_lines import JsonLinesSource
+from calmonitor.inputs.tables.formats.packing import copied, unpacked
+from calmonitor.inputs.tables.formats.parquet import read_parquet
+from calmonitor.inputs.tables.formats.partitions import PartitionedSource, partitions_of
+from calmonitor.inputs.tables.formats.whole_files import WholeSource
+from calmonitor.inputs.tables.formats.workbooks import read_workbook
 from calmonitor.inputs.tables.limits import MAX_FILE_BYTES
-from calmonitor.inputs.tables.packing import copied, unpacked
-from calmonitor.inputs.tables.parquet import read_parquet
-from calmonitor.inputs.tables.partitions import PartitionedSource, partitions_of
 from calmonitor.inputs.tables.request import Request, listed
 from calmonitor.inputs.tables.resume import Position
-from calmonitor.inputs.tables.whole_files import WholeSource
-from calmonitor.inputs.tables.workbooks import read_workbook
 
 # A file changed this lately may still be being written.
 RECENT_SECONDS = 60

@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from scipy.special import expit, log_expit
 
 from calmonitor.inputs.tables.cells import strings
-from calmonitor.inputs.tables.columns import Columns
-from calmonitor.inputs.tables.labels import LabelReader, class_index, is_truth
-from calmonitor.inputs.tables.names import OBVIOUS_NAMES, column_key, squeezed
-from calmonitor.inputs.tables.numbers import parse_numbers
+from calmonitor.inputs.tables.columns.names import OBVIOUS_NAMES, column_key, squeezed
+from calmonitor.inputs.tables.columns.roles import Columns
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.resume import Decided
 from calmonitor.inputs.tables.rows import Doubt, Note
-from calmonitor.inputs.tables.scores import to_scores
+from calmonitor.inputs.tables.values.labels import LabelReader, class_index, is_truth
+from calmonitor.inputs.tables.values.numbers import parse_numbers
+from calmonitor.inputs.tables.values.scores import to_scores
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms, shortfall
 
 # A model that is often certain gives a few 0s and 1s in a row, under a name that says "probability".

@@ -5,7 +5,10 @@ from typing import Literal
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.cells import MISSING
-from calmonitor.inputs.tables.labels import (
+from calmonitor.inputs.tables.request import listed, quoted
+from calmonitor.inputs.tables.resume import Decided
+from calmonitor.inputs.tables.rows import Note
+from calmonitor.inputs.tables.values.labels import (
     FRACTION,
     NO_LABEL,
     PLACEHOLDERS,
@@ -15,10 +18,7 @@ from calmonitor.inputs.tables.labels import (
     fold,
     is_truth,
 )
-from calmonitor.inputs.tables.numbers import plain_number
-from calmonitor.inputs.tables.request import listed, quoted
-from calmonitor.inputs.tables.resume import Decided
-from calmonitor.inputs.tables.rows import Note
+from calmonitor.inputs.tables.values.numbers import plain_number
 
 # Fewer rows than these are slips, and too few to move a chart.
 _LEAST_DROPPED, _LEAST_SHARE_DROPPED = 5, 0.02

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from calmonitor.inputs.tables.cells import Block, strings
-from calmonitor.inputs.tables.names import squeezed
+from calmonitor.inputs.tables.columns.names import squeezed
 from calmonitor.inputs.tables.writing import as_typed
 from calmonitor.stats.log_odds import Mask
 

@@ -12,9 +12,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from calmonitor.inputs.tables.cells import MISSING, strings
-from calmonitor.inputs.tables.numbers import plain_number
 from calmonitor.inputs.tables.request import Request, listed, quoted
 from calmonitor.inputs.tables.rows import Sieve
+from calmonitor.inputs.tables.values.numbers import plain_number
 
 NO_LABEL, FRACTION, UNKNOWN = -1, -2, -3
 FRACTION_REASON = "outcome between 0 and 1"

@@ -1,0 +1,1 @@
+"""Which column holds the id, the prediction, the label and the time."""

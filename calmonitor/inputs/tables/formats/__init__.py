@@ -1,0 +1,1 @@
+"""From a file or a frame to blocks of text cells: a module for each format."""

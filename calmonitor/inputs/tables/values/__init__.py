@@ -1,0 +1,1 @@
+"""From a column of text cells to numbers, scores, labels or times."""
