@@ -122,7 +122,9 @@ def prefect_server(folder, empty_home):
 def copy_prefect_home(home, copy):
     """A server starts three times as fast on a database that has been migrated."""
     copy.mkdir()
-    shutil.copy(home / "memo_store.toml", copy)
+    # Before 3.9.9, Prefect notes in this file that its blocks are registered. Later ones note it in the database.
+    with suppress(FileNotFoundError):
+        shutil.copy(home / "memo_store.toml", copy)
     with closing(sqlite3.connect(home / "prefect.db")) as database:
         database.execute("VACUUM INTO ?", [str(copy / "prefect.db")])
     return copy
