@@ -27,11 +27,12 @@ from calmonitor.errors import InputError
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats
-from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
+from calmonitor.stats.recalibration.families import fit_recalibration
+from calmonitor.stats.recalibration.interface import Fit
 
 SIZES = (200, 500, 2500, 10_000)
 EVERY = ChartDesign().false_alarm_every
-Scenario = Callable[[np.random.Generator], tuple[Recalibration, Rows]]
+Scenario = Callable[[np.random.Generator], tuple[Fit, Rows]]
 
 
 def promised(rows: int, every: float = EVERY) -> float:
@@ -48,7 +49,7 @@ def signals(scenario: Scenario, streams: int, limits: str = "allow_for_error", e
     return np.array(found)
 
 
-def shuffled(source: str, size: int, rng: np.random.Generator) -> tuple[Recalibration, Rows]:
+def shuffled(source: str, size: int, rng: np.random.Generator) -> tuple[Fit, Rows]:
     """Real outcomes: a random reference set, then up to 7,500 of the other rows."""
     scores, outcomes = real_rows(source)
     while True:
@@ -62,14 +63,14 @@ def shuffled(source: str, size: int, rng: np.random.Generator) -> tuple[Recalibr
 
 def simulated_stream(
     pool: Floats, size: int, rows: int, rng: np.random.Generator, *, family: str = "llo", truth: Callable | None = None
-) -> tuple[Recalibration, Rows]:
+) -> tuple[Fit, Rows]:
     """Simulated outcomes, from the pool's log odds or from `truth` of them."""
     fit = draw_reference(rng, pool, size, family)
     scores = rng.choice(pool, rows)
     return fit, (fit.apply_scores(scores), draw_outcomes(rng, scores if truth is None else truth(scores)))
 
 
-def fliers_stream(size: int, rng: np.random.Generator) -> tuple[Recalibration, Rows]:
+def fliers_stream(size: int, rng: np.random.Generator) -> tuple[Fit, Rows]:
     return flier_scenario(rng, size)[:2]
 
 

@@ -16,7 +16,8 @@ from calmonitor.stats.charts.cusum import CalibrationCusum
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats
-from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
+from calmonitor.stats.recalibration.families import fit_recalibration
+from calmonitor.stats.recalibration.interface import Fit
 
 
 def simulated_limits(scores: Floats, size: int, alpha: float, draws: int) -> Floats:
@@ -53,7 +54,7 @@ def speed_up(source: str, size: int, time_points: int, alpha: float, draws: int)
 
     fit = fit_recalibration(*calibrated_rows(np.random.default_rng(1), true_log_odds(source), 2500), family="auto")
 
-    def chart(reference: Recalibration | None) -> None:
+    def chart(reference: Fit | None) -> None:
         cusum = CalibrationCusum(delta=1, gamma=0.5, alpha=alpha, reference=reference)
         cusum.update(scores, outcomes, sizes=sizes, log_odds=True)
 

@@ -33,7 +33,8 @@ from calmonitor.stats.charts.cusum import CalibrationCusum
 from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
-from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
+from calmonitor.stats.recalibration.families import fit_recalibration
+from calmonitor.stats.recalibration.interface import Fit
 
 SHUFFLES = 600
 REFERENCE_ROWS = 2500
@@ -45,7 +46,7 @@ FALSE_ALARMS = 1 - (1 - 1 / ChartDesign().false_alarm_every) ** HEALTHY_STEPS
 
 @dataclass(frozen=True)
 class Stream:
-    fit: Recalibration
+    fit: Fit
     scores: Floats
     outcomes: Integers
     reference: Rows

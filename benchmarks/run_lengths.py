@@ -13,7 +13,8 @@ from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.charts.planning.run_lengths import Delay, RunLengths, estimate_run_lengths
 from calmonitor.stats.log_odds import Floats
-from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
+from calmonitor.stats.recalibration.families import fit_recalibration
+from calmonitor.stats.recalibration.interface import Fit
 
 STREAMS = 300
 SHIFTS = ((1.5, 1), (2, 1), (1, 0.5), (1, 2), (2, 0.5))
@@ -23,7 +24,7 @@ def simulate_delays(
     rng: np.random.Generator,
     pool: Floats,
     design: ChartDesign,
-    reference: Recalibration | None,
+    reference: Fit | None,
     run_lengths: RunLengths,
     shifts: list[Delay],
     streams: int,

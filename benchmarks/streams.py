@@ -11,7 +11,8 @@ from scipy.special import expit, logit
 from calmonitor.errors import InputError
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
+from calmonitor.stats.recalibration.families import fit_recalibration
+from calmonitor.stats.recalibration.interface import Fit
 
 Rows = tuple[Floats, Integers]
 _BLOCK = 500
@@ -59,7 +60,7 @@ def calibrated_rows(rng: np.random.Generator, pool: Floats, rows: int) -> Rows:
     return scores, draw_outcomes(rng, scores)
 
 
-def draw_reference(rng: np.random.Generator, pool: Floats, rows: int, family: str = "llo") -> Recalibration:
+def draw_reference(rng: np.random.Generator, pool: Floats, rows: int, family: str = "llo") -> Fit:
     """A fit on a fresh reference set. A set that `calibrate` would refuse is drawn again."""
     while True:
         try:
@@ -78,7 +79,7 @@ def flier_rows(reference_rows: int, rng: np.random.Generator) -> tuple[Rows, Row
     return (scores[reference], outcomes[reference]), (scores[stream], outcomes[stream])
 
 
-def flier_scenario(rng: np.random.Generator, reference_rows: int) -> tuple[Recalibration, Rows, int]:
+def flier_scenario(rng: np.random.Generator, reference_rows: int) -> tuple[Fit, Rows, int]:
     """The LLO fit, the recalibrated stream and the row at which it changes."""
     reference, (scores, outcomes) = flier_rows(reference_rows, rng)
     fit = fit_recalibration(*reference)

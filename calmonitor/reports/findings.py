@@ -10,8 +10,8 @@ from calmonitor.stats.diagnosis.class_evidence import ClassEvidence
 from calmonitor.stats.diagnosis.column_evidence import ColumnEvidence
 from calmonitor.stats.diagnosis.diagnose import Diagnosis
 from calmonitor.stats.hint import Hint
-from calmonitor.stats.recalibration.curve_fit import describe_estimate
 from calmonitor.stats.recalibration.familiarity import UnfamiliarShare
+from calmonitor.stats.recalibration.interface import describe_estimate
 
 _MOST_NAMED = 3
 _WIDE_RANGE = 1000

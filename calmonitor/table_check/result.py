@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from calmonitor.reports import wording
 from calmonitor.reports.accuracy import accuracy_lately
 from calmonitor.reports.findings import sentences
 from calmonitor.stats.accuracy import AccuracyChange
 from calmonitor.stats.diagnosis.diagnose import Diagnosis
-from calmonitor.stats.recalibration.curve_fit import CurveFit
 from calmonitor.stats.recalibration.families import Recalibration
+from calmonitor.stats.recalibration.interface import Fit
 
 
 @dataclass(frozen=True)
@@ -173,13 +173,13 @@ def _some(names: list[str]) -> str:
 
 def _figures(fit: Recalibration | None) -> dict[str, float | list[float] | None]:
     """The same keys whatever the fit, with null for what it doesn't have."""
-    curve = fit if isinstance(fit, CurveFit) else None
+    delta = cast(Fit, fit).delta_estimate if fit else None
     return {
-        "delta": curve.delta if curve else None,
+        "delta": delta[0] if delta else None,
         "gamma": fit.gamma if fit else None,
         "lrt": fit.lrt if fit else None,
         "p_value": fit.p_value if fit else None,
-        "delta_interval": list(curve.delta_interval) if curve else None,
+        "delta_interval": list(delta[1:]) if delta else None,
         "gamma_interval": list(fit.gamma_interval) if fit else None,
     }
 

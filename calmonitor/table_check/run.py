@@ -33,7 +33,8 @@ from calmonitor.stats.diagnosis.signals import (
 from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.recalibration.assessment import assess
-from calmonitor.stats.recalibration.families import Recalibration, accuracy_of, fit_recalibration
+from calmonitor.stats.recalibration.families import accuracy_of, fit_recalibration
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.reliability import Reliability
 from calmonitor.stats.thinning import limit_ratio, peak_indices
 from calmonitor.table_check.options import CheckOptions
@@ -164,7 +165,7 @@ class CheckRun:
             )
         return max(1, round(1 / TimeBudget().rates(table.times[self.first :] / design.false_alarm_period).mean()))
 
-    def _recalibrate(self) -> Recalibration:
+    def _recalibrate(self) -> Fit:
         table, option = self.table, option_name("recalibrate_on", self.style)
         if self.first >= len(table.outcomes):
             raise InputError(
@@ -196,7 +197,7 @@ class CheckRun:
             for trace in traces:
                 self.drawn.setdefault(trace.name, _Drawn(trace.chart)).add(trace, start, self.crossings.get(trace.name))
 
-    def _fit_all(self, *, quiet: bool) -> Recalibration | None:
+    def _fit_all(self, *, quiet: bool) -> Fit | None:
         table, null = self.table, self.charts.null_model
         as_given = not (self.reference or null.rounding_step) and null.design_effect == 1
         try:
@@ -226,7 +227,7 @@ class CheckRun:
         meaning = self.charts.meaning(crossing.chart)
         return Signal(at.step, at.row, at.time, at.words, crossing.chart, crossing.segment, meaning)
 
-    def _data_faults(self, whole: Recalibration | None) -> dict[str, str]:
+    def _data_faults(self, whole: Fit | None) -> dict[str, str]:
         """The order of the rows doesn't explain a table that is far off in any order."""
         is_off = not self.reference and whole is not None and whole.p_value < _FAR_OFF_LEVEL
         return {kind: text for kind, text in self.table.data_faults.items() if not (is_off and kind == "order")}

@@ -11,7 +11,8 @@ from scipy.stats import binomtest
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
+from calmonitor.stats.recalibration.families import fit_recalibration
+from calmonitor.stats.recalibration.interface import Fit
 
 _ROWS_AT_A_TIME = 500
 
@@ -30,7 +31,7 @@ class Scored:
         return Scored(self.scores[rows], self.outcomes[rows])
 
 
-def signal_step(charts: ChartSet, fit: Recalibration, stream: Scored) -> float:
+def signal_step(charts: ChartSet, fit: Fit, stream: Scored) -> float:
     """How many more rows are charted up to and including the first signal. Infinite if there is none."""
     for start in range(0, len(stream), _ROWS_AT_A_TIME):
         part = stream[start : start + _ROWS_AT_A_TIME]

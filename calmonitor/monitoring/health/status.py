@@ -29,7 +29,6 @@ from calmonitor.state import (
 )
 from calmonitor.state.documents import Progress
 from calmonitor.state.rows import EpochRow, MonitorRow, ReviewRow
-from calmonitor.stats.recalibration.families import Auto
 
 State = Literal["not_started", "waiting", "in_control", "silent", "failing", "signal"]
 _EXAMPLES = 3
@@ -197,7 +196,7 @@ def _fit_warnings(
     if stored.fit is None:
         if has_zeros and not epoch.progress.allows_for_rounding and epoch.design.charts.limits == "allow_for_error":
             yield warnings.ROUNDING_NOT_ALLOWED_FOR
-    elif monitor.settings.recalibration == "auto" and not isinstance(stored.fit, Auto):
+    elif monitor.settings.recalibration == "auto" and not stored.fit.is_flexible:
         misfit = stored.assessment is not None and stored.assessment.after.p_value < _POOR_FIT_LEVEL
         if has_zeros or misfit:
             yield warnings.POOR_OLD_FIT

@@ -24,7 +24,8 @@ from calmonitor.stats.hint import ScoreProfile
 from calmonitor.stats.log_odds import to_probabilities
 from calmonitor.stats.recalibration.assessment import Assessment, assess
 from calmonitor.stats.recalibration.familiarity import Familiarity
-from calmonitor.stats.recalibration.families import Recalibration, fit_recalibration
+from calmonitor.stats.recalibration.families import fit_recalibration
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.strata import LEAST_ROWS, fit_strata
 from calmonitor.stats.weighting import fair_subsample
 from calmonitor.tracking.registry import ModelVersion
@@ -159,7 +160,7 @@ def _novelty_meaning(settings: MonitorSettings) -> dict[str, list[str | bool]]:
     return {"novelty": [str(settings.novelty), labelling.has_budget]} if was_asked_for else {}
 
 
-def _familiarity(settings: MonitorSettings, data: Labelled, fit: Recalibration) -> Familiarity | None:
+def _familiarity(settings: MonitorSettings, data: Labelled, fit: Fit) -> Familiarity | None:
     if data.novelty is None or np.isnan(data.novelty.values).all():
         return None
     novelty, strata = np.nan_to_num(data.novelty.values, nan=np.nanmin(data.novelty.values)), None
@@ -168,7 +169,7 @@ def _familiarity(settings: MonitorSettings, data: Labelled, fit: Recalibration) 
     return Familiarity.of(data.novelty.source, novelty, data.weights, strata)
 
 
-def _fit(settings: MonitorSettings, data: Labelled) -> tuple[Recalibration, Labelled]:
+def _fit(settings: MonitorSettings, data: Labelled) -> tuple[Fit, Labelled]:
     """The fit, and the rows to judge it on: one of each group, or a fair sample of picked ones."""
     if data.weights is not None:
         fit = fit_recalibration(data.scores, data.outcomes, family=settings.recalibration, weights=data.weights)
@@ -183,9 +184,7 @@ def _fit(settings: MonitorSettings, data: Labelled) -> tuple[Recalibration, Labe
     return fit, data.among(draw_from_groups(groups))
 
 
-def _assessment(
-    settings: MonitorSettings, data: Labelled, fit: Recalibration, familiarity: Familiarity | None
-) -> Assessment:
+def _assessment(settings: MonitorSettings, data: Labelled, fit: Fit, familiarity: Familiarity | None) -> Assessment:
     segments = segments_of(data.extras, settings.segment_by)
     classes = settings.distinct_classes if settings.multiclass else None
     assessment = assess(data.scores, data.outcomes, fit, segments=segments, classes=classes)

@@ -1,7 +1,7 @@
 """The calibration CUSUM of Franck, Driscoll, Szajnfarber and Woodall."""
 
 from numbers import Real
-from typing import Literal, Self
+from typing import Literal, Self, cast
 
 from numpy.typing import ArrayLike
 
@@ -11,6 +11,7 @@ from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.charts.statistic import Trace
 from calmonitor.stats.log_odds import checked_rows
 from calmonitor.stats.recalibration.families import Recalibration
+from calmonitor.stats.recalibration.interface import Fit
 
 
 class CalibrationCusum:
@@ -60,7 +61,7 @@ class CalibrationCusum:
             draws=draws,
             seed=seed,
         )
-        self._charts: ChartSet = ChartSet(design, reference, per_time_point=True)
+        self._charts: ChartSet = ChartSet(design, cast(Fit | None, reference), per_time_point=True)
 
     def update(self, p: ArrayLike, y: ArrayLike, *, sizes: ArrayLike | None = None, log_odds: bool = False) -> Trace:
         """Chart more predictions, going on from the last call.

@@ -29,7 +29,8 @@ from calmonitor.stats.charts.validation import (
 )
 from calmonitor.stats.groups import draw_from_new_groups
 from calmonitor.stats.log_odds import Floats, Integers, Mask
-from calmonitor.stats.recalibration.families import Recalibration, accuracy_of
+from calmonitor.stats.recalibration.families import accuracy_of
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.strata import StratumFits
 
 # Scores charted at once: enough to hide Python's cost, few enough to stay in the processor's cache.
@@ -58,7 +59,7 @@ class ChartSet:
     def __init__(
         self,
         design: ChartDesign,
-        reference: Recalibration | None,
+        reference: Fit | None,
         *,
         fits: StratumFits | None = None,
         per_time_point: bool = False,

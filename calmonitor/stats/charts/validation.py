@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from calmonitor.errors import InputError
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.log_odds import LARGEST_SCORE, Floats, Integers
-from calmonitor.stats.recalibration.curve_fit import CurveFit
-from calmonitor.stats.recalibration.multiclass import MulticlassFit
+from calmonitor.stats.recalibration.interface import Fit
 
 
 def checked_input(design: ChartDesign, scores: ArrayLike, outcomes: ArrayLike) -> tuple[Floats, Integers]:
@@ -68,10 +67,9 @@ def checked_times(design: ChartDesign, times: Floats | None, rows: int) -> Float
 
 
 def require_fitting_reference(design: ChartDesign, reference: object) -> None:
-    if not isinstance(reference, CurveFit | MulticlassFit):
+    if not isinstance(reference, Fit):
         raise InputError(f"reference is a {type(reference).__name__}. Give a fit, such as fit_llo(p, y), or None.")
-    fitted = len(reference.shifts) if isinstance(reference, MulticlassFit) else 0
-    charted = len(design.classes or ())
+    fitted, charted = reference.class_count, len(design.classes or ())
     if fitted != charted:
         fit, charts = (f"{count:,} classes" if count else "one event" for count in (fitted, charted))
         raise InputError(f"The recalibration is for {fit}, but the charts are for {charts}. Give a fit to match.")

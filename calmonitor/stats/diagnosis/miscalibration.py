@@ -10,7 +10,6 @@ from calmonitor.documents import Document
 from calmonitor.errors import InputError
 from calmonitor.stats.diagnosis.questions import Question
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.recalibration.curve_fit import CurveFit
 from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.stats.special import expit, rel_entr
 
@@ -56,8 +55,7 @@ def refit(scores: Floats, outcomes: Integers) -> Refit | None:
     except InputError:
         return None
     low, high = fit.gamma_interval
-    delta = (fit.delta, *fit.delta_interval) if isinstance(fit, CurveFit) else None
-    return Refit(delta, (fit.gamma, low, high) if low < high else None, fit.p_value, fit.rows)
+    return Refit(fit.delta_estimate, (fit.gamma, low, high) if low < high else None, fit.p_value, fit.rows)
 
 
 def clearest_band(questions: Sequence[Question]) -> Band:

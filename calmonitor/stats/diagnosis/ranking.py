@@ -6,7 +6,7 @@ import numpy as np
 
 from calmonitor.documents import Document
 from calmonitor.stats.ranks import mid_ranks
-from calmonitor.stats.recalibration.curve_fit import Z_95
+from calmonitor.stats.recalibration.interface import Z_95
 from calmonitor.stats.special import ndtri
 
 # Separation is infinite at an AUC of 1, and differences beyond this don't matter to anyone's decision.

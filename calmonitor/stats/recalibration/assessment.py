@@ -11,16 +11,9 @@ from calmonitor.documents import Document
 from calmonitor.errors import InputError
 from calmonitor.stats.dependence import describe_dependence
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers, as_binary, brier_terms, log_loss_terms
-from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, Z_95, CurveFit
-from calmonitor.stats.recalibration.families import Auto, Recalibration
-from calmonitor.stats.recalibration.lack_of_fit import (
-    CurveTest,
-    SegmentTest,
-    design_effect_in,
-    misfit_test,
-    segment_tests,
-)
-from calmonitor.stats.recalibration.multiclass import MulticlassFit
+from calmonitor.stats.recalibration.curve_fit import SAME_SCORE
+from calmonitor.stats.recalibration.interface import Z_95, Fit
+from calmonitor.stats.recalibration.lack_of_fit import CurveTest, SegmentTest, misfit_test, segment_tests
 from calmonitor.stats.reliability import Reliability
 from calmonitor.stats.rounding import describe_rounding, step_of
 from calmonitor.stats.special import expit
@@ -94,7 +87,7 @@ class Assessment(Document, name="assessment", format=2):
 def assess(
     scores: Floats,
     outcomes: Integers,
-    fit: Recalibration,
+    fit: Fit,
     *,
     segments: Sequence[str | None] | None = None,
     classes: Sequence[str] | None = None,
@@ -109,8 +102,8 @@ def assess(
     by_segment = [] if segments is None else segment_tests(log_odds, happened, segments)
     rows_wanted, size_warnings = _judge_size(log_odds, fit)
     estimates = {"gamma": Estimate(fit.gamma, *fit.gamma_interval)}
-    if isinstance(fit, CurveFit):
-        estimates = {"delta": Estimate(fit.delta, *fit.delta_interval), **estimates}
+    if fit.delta_estimate:
+        estimates = {"delta": Estimate(*fit.delta_estimate), **estimates}
     return Assessment(
         recalibration=fit.describe(),
         rows=len(scores),
@@ -122,8 +115,8 @@ def assess(
         warnings=[
             *fit.warnings,
             *size_warnings,
-            *(_rounding_warnings(scores) if isinstance(fit, Auto) else _certainty_warnings(scores, outcomes)),
-            *_dependence_warnings(fit),
+            *(_rounding_warnings(scores) if fit.is_flexible else _certainty_warnings(scores, outcomes)),
+            *([describe_dependence(fit.design_effect)] if fit.design_effect > 1 else []),
             *_curve_warnings(curve, fit),
             *_class_warnings(fit, classes),
             *_segment_warnings(by_segment, "right top predictions" if scores.ndim == 2 else "events"),
@@ -131,19 +124,18 @@ def assess(
     )
 
 
-def _stage(test: str, statistic: float, result: Recalibration | CurveTest, scores: Floats, outcomes: Integers) -> Stage:
+def _stage(test: str, statistic: float, result: Fit | CurveTest, scores: Floats, outcomes: Integers) -> Stage:
     log_loss, brier = (float(terms(scores, outcomes).mean()) for terms in (log_loss_terms, brier_terms))
     reliability = Reliability.of(scores, outcomes)
     return Stage(test, statistic, result.degrees_of_freedom, result.p_value, log_loss, brier, reliability)
 
 
-def _judge_size(log_odds: Floats, fit: Recalibration) -> tuple[int | None, list[str]]:
+def _judge_size(log_odds: Floats, fit: Fit) -> tuple[int | None, list[str]]:
     """Margins shrink with the root of the number of rows, which tells how many like these would do."""
     low, high = fit.gamma_interval
     if low <= 0 <= high:
         return None, []  # The fit warns of this itself, and the rows needed could be any number.
-    worth = fit.independent_rows if isinstance(fit, Auto) else len(log_odds)
-    information = max(worth * float(np.mean(expit(log_odds) * expit(-log_odds))), SAME_SCORE)
+    information = max(fit.effective_rows * float(np.mean(expit(log_odds) * expit(-log_odds))), SAME_SCORE)
     shift_margin = Z_95 / math.sqrt(information)
     scale_margin = (high - low) / 2 / abs(fit.gamma)
     shortfall = max(shift_margin / WANTED_SHIFT_MARGIN, scale_margin / WANTED_SCALE_MARGIN) ** 2
@@ -175,12 +167,7 @@ def _rounding_warnings(scores: Floats) -> list[str]:
     return [describe_rounding(step, "given the rate that such rows have here")] if step else []
 
 
-def _dependence_warnings(fit: Recalibration) -> list[str]:
-    effect = design_effect_in(fit)
-    return [describe_dependence(effect)] if effect > 1 else []
-
-
-def _curve_warnings(curve: CurveTest, fit: Recalibration) -> list[str]:
+def _curve_warnings(curve: CurveTest, fit: Fit) -> list[str]:
     if not curve.matters:
         return []
     family = fit.family.removesuffix("_multiclass")
@@ -188,15 +175,15 @@ def _curve_warnings(curve: CurveTest, fit: Recalibration) -> list[str]:
         f"The {family} recalibration doesn't fit these data: after it, predictions still stray from the outcomes "
         f"by about {curve.gap:.2f} in log odds ({_p(curve.p_value)} against a more flexible curve)."
     )
-    if isinstance(fit, Auto):
+    if fit.is_flexible:
         return [f"{found} The outcomes may not rise with the predictions throughout: see the reliability diagram."]
     return [f"{found} The charts may signal although nothing has changed. Set `recalibration: auto`, which can bend."]
 
 
-def _class_warnings(fit: Recalibration, classes: Sequence[str] | None) -> list[str]:
-    if not isinstance(fit, MulticlassFit):
+def _class_warnings(fit: Fit, classes: Sequence[str] | None) -> list[str]:
+    if fit.class_estimates is None:
         return []
-    counts = fit.class_counts.tolist()
+    counts = fit.class_estimates.rows.tolist()
     names = classes or [f"class {k}" for k in range(len(counts))]
     absent = [name for name, count in zip(names, counts, strict=True) if count == 0]
     rare = [name for name, count in zip(names, counts, strict=True) if 0 < count < RARE_CLASS_ROWS]

@@ -1,13 +1,14 @@
 """The default recalibration of one event: a monotone curve that is LLO where LLO fits."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from calmonitor.stats.dependence import LagSums
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
 from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, SeparationError
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.llo import LloFit
 from calmonitor.stats.recalibration.monotone_curve import (
     Axis,
@@ -22,17 +23,52 @@ from calmonitor.stats.recalibration.newton import Iterate, fit_logistic
 from calmonitor.stats.recalibration.sample import BinnedSample
 from calmonitor.stats.special import expit, log_expit
 
+# To users an AutoFit is an LloFit. `register` tells `isinstance` so, and this tells their type checkers.
+if TYPE_CHECKING:
+    from calmonitor.stats.recalibration.llo import LloFit as BinaryFit
+else:
+    from calmonitor.stats.recalibration.curve_fit import BinaryFit
+
 # No probability is taken to be smaller than this many errors in all the rows would make it.
 FLOOR_ERRORS = 0.5
-SEPARABLE = (
-    "The model made no mistake in the {rows:,} rows, so they can't show how sure it may be. The fit is a cautious one. "
-    "Add rows, unseen in training, until they include some of its mistakes."
-)
 _FIRTH_ROUNDS = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AutoFit(LloFit):
+class MonotoneFit(Fit):
+    """What the two `auto` families share: a fitted monotone curve, and a measure of what their rows are worth."""
+
+    is_flexible = True
+
+    shape: Curve
+    independent_rows: float
+    neighbours: LagSums
+    separable: bool  # The model made no mistake in the rows.
+
+    @property
+    def effective_rows(self) -> float:
+        return self.independent_rows
+
+    @property
+    def dependence(self) -> LagSums:
+        return self.neighbours
+
+    @property
+    def warnings(self) -> list[str]:
+        if not self.separable:
+            return super().warnings
+        return [
+            f"The model made no mistake in the {self.rows:,} rows, so they can't show how sure it may be. The fit is a "
+            "cautious one. Add rows, unseen in training, until they include some of its mistakes."
+        ]
+
+    def describe(self) -> str:
+        return f"a monotone curve, summarised by {super().describe()}"
+
+
+@LloFit.register
+@dataclass(frozen=True, eq=False, repr=False)
+class AutoFit(MonotoneFit, BinaryFit):
     """A fitted monotone curve, which `apply` follows.
 
     It has the attributes of `LloFit`. They summarise the miscalibration: they are those of the best LLO map for the
@@ -40,11 +76,6 @@ class AutoFit(LloFit):
     """
 
     family = "auto"
-
-    shape: Curve
-    independent_rows: float  # What the rows are worth.
-    neighbours: LagSums
-    separable: bool
 
     @classmethod
     def fit(cls, scores: Floats, outcomes: Integers, design_effect: float = 1.0) -> Self:
@@ -65,15 +96,13 @@ class AutoFit(LloFit):
             separable=separable,
         )
 
-    @property
-    def warnings(self) -> list[str]:
-        return [SEPARABLE.format(rows=self.rows)] if self.separable else super().warnings
+    @staticmethod
+    def curve(scores: Floats, log_delta: float, gamma: float) -> Floats:
+        """The LLO map that `log_delta` and `gamma` describe. It is not the fitted curve."""
+        return LloFit.curve(scores, log_delta, gamma)
 
     def apply_scores(self, scores: Floats) -> Floats:
         return _floored(self.shape(scores), self.independent_rows)
-
-    def describe(self) -> str:
-        return f"a monotone curve, summarised by {super().describe()}"
 
 
 def summarising_line(scores: Floats, outcomes: Integers) -> tuple[LloFit, bool]:

@@ -5,13 +5,13 @@ log q_k = h(log p_k) + b_k − log(normaliser)
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from calmonitor.stats.dependence import LagSums
 from calmonitor.stats.log_odds import Floats, Integers, as_binary, log_loss_terms
-from calmonitor.stats.recalibration.auto import FLOOR_ERRORS, SEPARABLE, fit_log_odds_curve
+from calmonitor.stats.recalibration.auto import FLOOR_ERRORS, MonotoneFit, fit_log_odds_curve
 from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, SeparationError, require_two_outcomes
 from calmonitor.stats.recalibration.monotone_curve import (
     Axis,
@@ -29,20 +29,24 @@ from calmonitor.stats.recalibration.softmax_fit import CELLS_PER_CHUNK, SoftmaxF
 from calmonitor.stats.special import log_softmax
 from calmonitor.stats.stored_arrays import ListedFloats, ListedMatrix
 
+# To users an AutoMulticlassFit is a MulticlassFit. `register` tells `isinstance` so, and this their type checkers.
+if TYPE_CHECKING:
+    from calmonitor.stats.recalibration.multiclass import MulticlassFit as AllClassesFit
+else:
+    from calmonitor.stats.recalibration.multiclass import AllClassesFit
 
+
+@MulticlassFit.register
 @dataclass(frozen=True, eq=False, repr=False)
-class AutoMulticlassFit(MulticlassFit):
+class AutoMulticlassFit(MonotoneFit, AllClassesFit):
     """A fitted monotone curve on the log probabilities of all classes, which `apply` follows, and their `shifts`.
 
     It has the attributes of `MulticlassFit`. `gamma` and the test are those of one scale in place of the curve.
+    For two classes, the curve is of the second's log odds, and includes the shifts.
     """
 
     family = "auto_multiclass"
 
-    shape: Curve  # For two classes it is of the second's log odds, and includes the shifts.
-    independent_rows: float  # What the rows are worth.
-    neighbours: LagSums
-    separable: bool
     scale_information: ListedMatrix  # Of the rows, on the coefficients of `scale_features`.
     scale_surplus: ListedFloats  # Those features' sums, observed less expected.
 
@@ -78,14 +82,11 @@ class AutoMulticlassFit(MulticlassFit):
         )
 
     @property
-    def warnings(self) -> list[str]:
-        return [SEPARABLE.format(rows=self.rows)] if self.separable else super().warnings
+    def scale_sums(self) -> tuple[Floats, Floats]:
+        return self.scale_information, self.scale_surplus
 
     def _map(self, scores: Floats) -> Floats:
         return _recalibrated(scores, self.shape, self.shifts, self.independent_rows)
-
-    def describe(self) -> str:
-        return f"a monotone curve, summarised by {super().describe()}"
 
 
 def _recalibrated(scores: Floats, shape: Curve, shifts: Floats, rows: float) -> Floats:

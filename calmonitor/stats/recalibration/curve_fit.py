@@ -1,52 +1,28 @@
-"""What the binary recalibrations share: on some scale, each is the straight line x → log δ + γ·x."""
+"""What the recalibrations of one event share, and the families among them that have two parameters."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calmonitor.documents import Document
 from calmonitor.errors import InputError
 from calmonitor.stats.log_odds import Floats, Integers, checked_scores, log_loss_terms
+from calmonitor.stats.recalibration.interface import Fit, describe_estimate, wald_interval
 from calmonitor.stats.recalibration.newton import Iterate
 from calmonitor.stats.recalibration.sample import BinnedSample
-from calmonitor.stats.special import chdtrc, expit
+from calmonitor.stats.special import expit
 from calmonitor.stats.stored_arrays import ListedMatrix
 
-Z_95 = 1.959963984540054
 # Scores that differ by less than this differ by rounding only.
 SAME_SCORE = 1e-6
 
 
-class Fit(Document, name="recalibration", format=1):
-    """What all families share: their stored header, and the verdicts that follow from a likelihood-ratio statistic."""
-
-    family: ClassVar[str]
-    rows: int
-    lrt: float
-    degrees_of_freedom: float
-
-    @classmethod
-    def _header(cls) -> dict[str, int | str]:
-        return super()._header() | {"family": cls.family}
-
-    @property
-    def p_value(self) -> float:
-        """Of the hypothesis that the predictions were calibrated as given."""
-        return float(chdtrc(self.degrees_of_freedom, self.lrt))
-
-    @property
-    def prob_calibrated(self) -> float:
-        """Posterior probability of that hypothesis, from even prior odds and the BIC's Bayes factor."""
-        return float(expit((self.degrees_of_freedom * math.log(self.rows) - self.lrt) / 2))
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class CurveFit(Fit, ABC):
-    """A fitted shift δ and scale γ. δ = γ = 1 leaves predictions as they are."""
+class BinaryFit(Fit):
+    """A recalibration of one event, summarised by a shift δ and a scale γ. δ = γ = 1 changes nothing."""
 
     log_delta: float
     gamma: float
@@ -55,6 +31,49 @@ class CurveFit(Fit, ABC):
     degrees_of_freedom: int
     rows: int
     sample: BinnedSample  # The rows fitted on, by recalibrated log odds.
+
+    @property
+    def delta(self) -> float:
+        return bounded_exp(self.log_delta)
+
+    @property
+    def delta_interval(self) -> tuple[float, float]:
+        """95% Wald interval, taken on log δ."""
+        low, high = wald_interval(self.log_delta, math.sqrt(self.covariance[0, 0]))
+        return bounded_exp(low), bounded_exp(high)
+
+    @property
+    def delta_estimate(self) -> tuple[float, float, float]:
+        return self.delta, *self.delta_interval
+
+    @property
+    def gamma_interval(self) -> tuple[float, float]:
+        """95% Wald interval."""
+        return wald_interval(self.gamma, math.sqrt(self.covariance[1, 1]))
+
+    def apply(self, p: ArrayLike, *, log_odds: bool = False) -> Floats:
+        """Recalibrate probabilities; with `log_odds=True`, take log odds and return log odds.
+
+        Examples:
+            >>> from calmonitor import fit_llo
+            >>> fit_llo([0.1] * 4 + [0.9] * 4, [0, 0, 0, 1, 0, 1, 1, 1]).apply([0.5, 0.99]).round(3).tolist()
+            [0.5, 0.909]
+        """
+        scores = self.apply_scores(checked_scores(p, log_odds=log_odds)).reshape(np.shape(p))
+        return scores[()] if log_odds else expit(scores)
+
+    def summary(self) -> dict[str, float]:
+        return {"delta": self.delta, "gamma": self.gamma, "lrt": self.lrt, "p_value": self.p_value}
+
+    def _describe_parameters(self) -> str:
+        return f"δ = {describe_estimate(self.delta, self.delta_interval)}, {super()._describe_parameters()}"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BinaryFit) and self.to_dict() == other.to_dict()
+
+
+class CurveFit(BinaryFit):
+    """A family that is, on some scale, the straight line x → log δ + γ·x."""
 
     @staticmethod
     @abstractmethod
@@ -105,85 +124,13 @@ class CurveFit(Fit, ABC):
             sample=BinnedSample.of(cls.curve(scores, log_delta, gamma), outcomes),
         )
 
-    @property
-    def delta(self) -> float:
-        return bounded_exp(self.log_delta)
-
-    @property
-    def delta_interval(self) -> tuple[float, float]:
-        """95% Wald interval, taken on log δ."""
-        low, high = wald_interval(self.log_delta, math.sqrt(self.covariance[0, 0]))
-        return bounded_exp(low), bounded_exp(high)
-
-    @property
-    def gamma_interval(self) -> tuple[float, float]:
-        """95% Wald interval."""
-        return wald_interval(self.gamma, math.sqrt(self.covariance[1, 1]))
-
-    @property
-    def warnings(self) -> list[str]:
-        return scale_warnings(self.gamma, self.gamma_interval)
-
-    def apply(self, p: ArrayLike, *, log_odds: bool = False) -> Floats:
-        """Recalibrate probabilities; with `log_odds=True`, take log odds and return log odds.
-
-        Examples:
-            >>> from calmonitor import fit_llo
-            >>> fit_llo([0.1] * 4 + [0.9] * 4, [0, 0, 0, 1, 0, 1, 1, 1]).apply([0.5, 0.99]).round(3).tolist()
-            [0.5, 0.909]
-        """
-        scores = self.apply_scores(checked_scores(p, log_odds=log_odds)).reshape(np.shape(p))
-        return scores[()] if log_odds else expit(scores)
-
     def apply_scores(self, scores: Floats) -> Floats:
         return self.curve(scores, self.log_delta, self.gamma)
-
-    def summary(self) -> dict[str, float]:
-        return {"delta": self.delta, "gamma": self.gamma, "lrt": self.lrt, "p_value": self.p_value}
-
-    def describe(self) -> str:
-        return (
-            f"δ = {describe_estimate(self.delta, self.delta_interval)}, "
-            f"γ = {describe_estimate(self.gamma, self.gamma_interval)}, from {self.rows:,} rows"
-        )
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, CurveFit) and self.to_dict() == other.to_dict()
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.describe()}>"
-
-
-def wald_interval(estimate: float, error: float) -> tuple[float, float]:
-    return estimate - Z_95 * error, estimate + Z_95 * error
 
 
 def bounded_exp(x: float) -> float:
     """exp(x), kept positive and finite so that it can be written as JSON."""
     return math.exp(min(max(x, -700), 700))
-
-
-def describe_estimate(estimate: float, interval: tuple[float, float]) -> str:
-    low, high = interval
-    return f"{estimate:.3g} (not estimated)" if low == high else f"{estimate:.3g} (95%: {low:.3g} to {high:.3g})"
-
-
-def scale_warnings(gamma: float, interval: tuple[float, float]) -> list[str]:
-    low, high = interval
-    if low == high:
-        return ["Every prediction is the same, so only the shift was fitted and γ was left at 1."]
-    if gamma <= 0:
-        return [
-            f"The fitted γ is {gamma:.3g}: higher predictions came true no more often than lower ones, and the "
-            "recalibration reverses or erases their order. Check that the classes are in the order of the model's "
-            "outputs and that the labels belong to these rows."
-        ]
-    if low <= 0:
-        return [
-            f"The interval for γ ({low:.3g} to {high:.3g}) includes 0: these rows are too few, or the predictions "
-            "too weak, to fix the scale."
-        ]
-    return []
 
 
 def require_two_outcomes(outcomes: Integers) -> None:

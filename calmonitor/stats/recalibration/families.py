@@ -16,6 +16,7 @@ from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.recalibration.auto import AutoFit
 from calmonitor.stats.recalibration.auto_multiclass import AutoMulticlassFit
 from calmonitor.stats.recalibration.curve_fit import CurveFit
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.llo import LloFit
 from calmonitor.stats.recalibration.multiclass import MulticlassFit
 from calmonitor.stats.recalibration.prelec import PrelecFit
@@ -24,12 +25,7 @@ from calmonitor.stats.special import expit, logit
 from calmonitor.stats.weighting import effective_rows, fair_subsample, resample
 
 CURVES: dict[str, type[CurveFit]] = {curve.family: curve for curve in (LloFit, PrelecFit)}
-Auto = AutoFit | AutoMulticlassFit
-_STORED: dict[str, type[CurveFit] | type[MulticlassFit]] = {
-    **CURVES,
-    AutoFit.family: AutoFit,
-    **{kind.family: kind for kind in (MulticlassFit, AutoMulticlassFit)},
-}
+_STORED = {kind.family: kind for kind in (LloFit, PrelecFit, AutoFit, MulticlassFit, AutoMulticlassFit)}
 
 
 class Recalibration(Protocol):
@@ -76,7 +72,7 @@ def fit_recalibration(
     family: str = "llo",
     groups: Integers | None = None,
     weights: Floats | None = None,
-) -> Recalibration:
+) -> Fit:
     """Fit `family` to binary scores, or its multiclass form to scores of shape (n, K).
 
     Rows with the same number in `groups` may depend on each other in any way, and together count as one.
@@ -97,7 +93,7 @@ def fit_recalibration(
     return MulticlassFit.fit(scores, outcomes)
 
 
-def _fit_auto(scores: Floats, outcomes: Integers, groups: Integers | None, weights: Floats | None) -> Auto:
+def _fit_auto(scores: Floats, outcomes: Integers, groups: Integers | None, weights: Floats | None) -> Fit:
     kind = AutoFit if scores.ndim == 1 else AutoMulticlassFit
     if groups is not None and len(groups):
         # The charts take one row of a group, so each group weighs the same here, whatever its size.
@@ -116,18 +112,18 @@ def _fit_auto(scores: Floats, outcomes: Integers, groups: Integers | None, weigh
     return replace(fit, neighbours=neighbours)
 
 
-def accuracy_of(fit: Recalibration, threshold: float) -> Accuracy:
-    """Of the recalibrated rows that it was fitted on. Its bins are narrow, and one of their edges is at ½."""
+def accuracy_of(fit: Fit, threshold: float) -> Accuracy:
+    """The accuracy of the recalibrated answers on the rows fitted on, from their bins. One bin's edge is at ½."""
     sample = fit.sample
-    is_of_top_class = isinstance(fit, MulticlassFit) and len(fit.shifts) > 2
+    is_of_top_class = fit.class_count > 2
     says_yes = is_of_top_class | (sample.scores > logit(threshold))
     right = np.where(says_yes, sample.events, sample.counts - sample.events).sum()
     implied = sample.counts @ expit(np.where(says_yes, sample.scores, -sample.scores))
-    worth, rows = fit.independent_rows if isinstance(fit, Auto) else fit.rows, sample.counts.sum()
-    return Accuracy(float(right / rows), float(implied / rows), fit.rows, float(worth))
+    rows = sample.counts.sum()
+    return Accuracy(float(right / rows), float(implied / rows), fit.rows, float(fit.effective_rows))
 
 
-def recalibration_from_dict(stored: object) -> Recalibration:
+def recalibration_from_dict(stored: object) -> Fit:
     family = stored.get("family") if isinstance(stored, dict) else None
     if isinstance(family, str) and family in _STORED:
         return _STORED[family].from_dict(stored)
@@ -135,6 +131,4 @@ def recalibration_from_dict(stored: object) -> Recalibration:
 
 
 # A fit of any family, as a field of a `Document`.
-StoredFit = Annotated[
-    Recalibration, PlainValidator(recalibration_from_dict), PlainSerializer(lambda fit: fit.to_dict())
-]
+StoredFit = Annotated[Fit, PlainValidator(recalibration_from_dict), PlainSerializer(lambda fit: fit.to_dict())]

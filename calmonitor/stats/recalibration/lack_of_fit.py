@@ -13,7 +13,7 @@ import numpy as np
 from calmonitor.documents import Document
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
 from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, bounded_exp
-from calmonitor.stats.recalibration.families import Auto, Recalibration
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.newton import fit_logistic
 from calmonitor.stats.special import chdtrc, expit, log_expit, softmax
 
@@ -52,13 +52,9 @@ class SegmentTest(Document):
     p_value: float  # Holm-adjusted for the number of segments.
 
 
-def misfit_test(fit: Recalibration, scores: Floats, outcomes: Integers) -> CurveTest:
-    """Of the log odds that `fit` gave to its own rows."""
-    return bent_curve_test(scores, outcomes, line_was_fitted=fit.family == "llo", design_effect=design_effect_in(fit))
-
-
-def design_effect_in(fit: Recalibration) -> float:
-    return fit.neighbours.design_effect if isinstance(fit, Auto) else 1.0
+def misfit_test(fit: Fit, scores: Floats, outcomes: Integers) -> CurveTest:
+    """Test whether `scores`, the log odds that `fit` gave to its own rows, still stray from the outcomes."""
+    return bent_curve_test(scores, outcomes, line_was_fitted=fit.is_linear_in_log_odds, design_effect=fit.design_effect)
 
 
 def bent_curve_test(

@@ -22,6 +22,7 @@ class LloFit(CurveFit):
     """
 
     family = "llo"
+    is_linear_in_log_odds = True
 
     @staticmethod
     def _to_line(scores: Floats) -> Floats:

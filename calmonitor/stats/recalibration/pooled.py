@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from calmonitor.errors import InputError
 from calmonitor.stats.log_odds import Floats, Integers, checked_class_scores
-from calmonitor.stats.recalibration.families import Recalibration
+from calmonitor.stats.recalibration.interface import Fit
 
 
 def class_of_each_output(names: Sequence[str]) -> Integers:
@@ -28,7 +28,7 @@ def pooled(scores: Floats, names: Sequence[str]) -> Floats:
 class FitOfOutputs:
     """A fit whose `apply` takes the model's outputs. Those of one class share its probability as they did before."""
 
-    def __init__(self, fit: Recalibration, names: Sequence[str]) -> None:
+    def __init__(self, fit: Fit, names: Sequence[str]) -> None:
         self._fit, self._names = fit, names
 
     def __getattr__(self, name: str) -> Any:

@@ -14,7 +14,7 @@ from calmonitor.stats.charts.plan import Chart, View
 from calmonitor.stats.charts.stored import StoredNull
 from calmonitor.stats.dependence import LagSums, describe_dependence
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.recalibration.families import Auto, Recalibration
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.rounding import describe_rounding
 
 Views = Mapping[View, Sequence[Chart]]
@@ -33,13 +33,13 @@ class NullModel:
     resolution: Resolution | None = None
 
     @classmethod
-    def start(cls, views: Views, reference: Recalibration | None, *, papers_chart: bool) -> Self:
+    def start(cls, views: Views, reference: Fit | None, *, papers_chart: bool) -> Self:
         """The paper's chart allows for nothing that its `reference` doesn't bring with it."""
         null = cls(views)
         if reference is not None:
             null.allowances = {view: start_allowance(view, [c.spec for c in views[view]], reference) for view in views}
-        if isinstance(reference, Auto):
-            null.dependence = Dependence(reference.neighbours)
+        if reference and reference.dependence:
+            null.dependence = Dependence(reference.dependence)
         elif not papers_chart:
             null.dependence = Dependence(LagSums.empty())
             null.resolution = Resolution() if reference is None else None

@@ -23,8 +23,7 @@ from calmonitor.stats.charts.null_models.margin import margin
 from calmonitor.stats.charts.plan import View
 from calmonitor.stats.charts.stored import AllowanceKind, StoredAllowance, StoredSpan
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers
-from calmonitor.stats.recalibration.families import Recalibration
-from calmonitor.stats.recalibration.multiclass import MulticlassFit
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.newton import fit_logistic
 from calmonitor.stats.recalibration.sample import BINS, bin_of
 from calmonitor.stats.special import chdtri, log_softmax
@@ -75,7 +74,7 @@ class Allowance:
     surplus: Floats | None = None
 
     @classmethod
-    def start(cls, view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Self:
+    def start(cls, view: View, specs: Sequence[ChartSpec], reference: Fit) -> Self:
         span = _reference_span(view, specs, reference)
         size = span.shape[1] - len(specs)
         information = span[:size, :size] + VAGUE * np.eye(size)
@@ -233,13 +232,13 @@ def span_length(quiet_rows: int) -> int:
     return max(_SHORTEST_SPAN, math.ceil(_GROWTH * quiet_rows))
 
 
-def _reference_span(view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Floats:
-    if isinstance(reference, MulticlassFit) and view.kind in ("classes", "class"):
+def _reference_span(view: View, specs: Sequence[ChartSpec], reference: Fit) -> Floats:
+    if (estimates := reference.class_estimates) and view.kind in ("classes", "class"):
         # One feature, of which each chart's weight is a multiple.
         if view.kind == "class":
-            error, multiples = reference.shift_errors[view.index], [math.log(spec.delta) for spec in specs]
+            error, multiples = estimates.shift_errors[view.index], [math.log(spec.delta) for spec in specs]
         else:
-            error, multiples = reference.gamma_error / (reference.gamma or 1), [spec.gamma - 1 for spec in specs]
+            error, multiples = estimates.relative_gamma_error, [spec.gamma - 1 for spec in specs]
         loadings = np.array([1, *multiples])
         return np.outer([*loadings, 0], loadings) / (error**2 or 1)
     sample = reference.sample

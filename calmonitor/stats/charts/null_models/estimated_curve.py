@@ -18,8 +18,7 @@ from calmonitor.stats.charts.null_models.exact import Forecasts
 from calmonitor.stats.charts.plan import View
 from calmonitor.stats.charts.stored import StoredAllowance
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats
-from calmonitor.stats.recalibration.auto_multiclass import AutoMulticlassFit
-from calmonitor.stats.recalibration.families import Auto, Recalibration
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.newton import fit_logistic
 from calmonitor.stats.recalibration.sample import BENDS, BINS, scale_features
 from calmonitor.stats.special import expit, log_softmax
@@ -35,10 +34,9 @@ class CurveAllowance(Allowance):
     kind = "curve"
 
     @classmethod
-    def start(cls, view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Self:
-        assert isinstance(reference, Auto)
+    def start(cls, view: View, specs: Sequence[ChartSpec], reference: Fit) -> Self:
         sample = reference.sample
-        worth = reference.independent_rows / sample.counts.sum()
+        worth = reference.effective_rows / sample.counts.sum()
         counts = worth * sample.counts
         # The events expected stand for those seen, so that the correction starts at zero.
         bins = np.array([counts, counts * expit(sample.scores), counts * sample.scores])
@@ -79,13 +77,14 @@ class ClassCurveAllowance(Allowance):
     kind = "class_curve"
 
     @classmethod
-    def start(cls, view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Self:
-        assert isinstance(reference, AutoMulticlassFit)
-        information, width = reference.scale_information, len(reference.scale_information) + 2 * len(specs)
+    def start(cls, view: View, specs: Sequence[ChartSpec], reference: Fit) -> Self:
+        assert reference.scale_sums
+        information, surplus = reference.scale_sums
+        width = len(information) + 2 * len(specs)
         precisions = np.diag([VAGUE, *_BEND_PRECISIONS])
         span = np.zeros((width + 1, width))
         allowance = cls._fresh(specs, information + precisions, information, reference.rows, span)
-        allowance.surplus = reference.scale_surplus
+        allowance.surplus = surplus
         return allowance
 
     def correct(self, scores: Floats) -> Floats:
@@ -108,9 +107,9 @@ class ClassCurveAllowance(Allowance):
         ]
 
 
-def start_allowance(view: View, specs: Sequence[ChartSpec], reference: Recalibration) -> Allowance:
+def start_allowance(view: View, specs: Sequence[ChartSpec], reference: Fit) -> Allowance:
     """A single class's charts look for a shift alone, so theirs learns no shape."""
-    if not isinstance(reference, Auto) or view.kind == "class":
+    if not reference.is_flexible or view.kind == "class":
         return Allowance.start(view, specs, reference)
     return (ClassCurveAllowance if view.kind == "classes" else CurveAllowance).start(view, specs, reference)
 

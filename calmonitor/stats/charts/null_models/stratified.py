@@ -15,7 +15,7 @@ from calmonitor.stats.charts.null_models.combined import NullModel, Views
 from calmonitor.stats.charts.plan import Chart, View
 from calmonitor.stats.charts.stored import StoredCharts
 from calmonitor.stats.log_odds import Floats, Integers, Mask
-from calmonitor.stats.recalibration.families import Recalibration
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.strata import StratumFits
 
 
@@ -41,7 +41,7 @@ class StratifiedNull:
 
     @classmethod
     def start(
-        cls, charts: Iterable[Chart], reference: Recalibration | None, fits: StratumFits | None, *, papers_chart: bool
+        cls, charts: Iterable[Chart], reference: Fit | None, fits: StratumFits | None, *, papers_chart: bool
     ) -> Self:
         pairs = zip(_views(charts), (fits.familiar, fits.unfamiliar) if fits else (reference,), strict=True)
         return cls(fits, [NullModel.start(views, fit, papers_chart=papers_chart) for views, fit in pairs])

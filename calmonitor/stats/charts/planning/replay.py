@@ -10,8 +10,9 @@ from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.dependence import order_follows_outcome
 from calmonitor.stats.log_odds import Floats, Integers, as_binary
 from calmonitor.stats.recalibration.assessment import Fault, Replays, Verdict
-from calmonitor.stats.recalibration.families import Auto, Recalibration, fit_recalibration
-from calmonitor.stats.recalibration.lack_of_fit import bent_curve_test, design_effect_in, misfit_test
+from calmonitor.stats.recalibration.families import fit_recalibration
+from calmonitor.stats.recalibration.interface import Fit
+from calmonitor.stats.recalibration.lack_of_fit import bent_curve_test, misfit_test
 from calmonitor.stats.rounding import step_of
 from calmonitor.stats.special import bdtrc, logit
 
@@ -23,21 +24,20 @@ _FEWEST_ROWS = 100
 _MOST_ROWS, _MOST_SCORES = 10_000, 500_000
 
 
-def judge(scores: Floats, outcomes: Integers, fit: Recalibration, family: str, design: ChartDesign) -> Verdict:
+def judge(scores: Floats, outcomes: Integers, fit: Fit, family: str, design: ChartDesign) -> Verdict:
     """`scores` are the model's own, in the reference's order, with one row for each group."""
-    replays = _replay(scores, outcomes, family, design, design_effect_in(fit))
-    too_few = len(outcomes) / design_effect_in(fit) < _FEWEST_ROWS or replays.shuffled < _HALVINGS
+    replays = _replay(scores, outcomes, family, design, fit.design_effect)
+    too_few = len(outcomes) / fit.design_effect < _FEWEST_ROWS or replays.shuffled < _HALVINGS
     faults: dict[Fault, bool] = {
         "reversed": fit.gamma_interval[1] < 0,
-        "dependent": design_effect_in(fit) > 1 and (too_few or replays.signalled > replays.allowed),
+        "dependent": fit.design_effect > 1 and (too_few or replays.signalled > replays.allowed),
         "too_few_rows": too_few,
         "uninformative": fit.gamma_interval[0] <= 0,
-        "misfit": not isinstance(fit, Auto)
-        and misfit_test(fit, *as_binary(fit.apply_scores(scores), outcomes)).matters,
+        "misfit": not fit.is_flexible and misfit_test(fit, *as_binary(fit.apply_scores(scores), outcomes)).matters,
         "false_alarms": replays.signalled > replays.allowed,
     }
     fault = next((kind for kind, found in faults.items() if found), None)
-    return Verdict(_calibrated_p_value(scores, outcomes, fit), design_effect_in(fit), fault, replays)
+    return Verdict(_calibrated_p_value(scores, outcomes, fit), fit.design_effect, fault, replays)
 
 
 def _replay(scores: Floats, outcomes: Integers, family: str, design: ChartDesign, design_effect: float) -> Replays:
@@ -68,11 +68,11 @@ def _replay(scores: Floats, outcomes: Integers, family: str, design: ChartDesign
     return Replays(len(later), replayed, found.count(True), allowed, in_order)
 
 
-def _calibrated_p_value(scores: Floats, outcomes: Integers, fit: Recalibration) -> float:
+def _calibrated_p_value(scores: Floats, outcomes: Integers, fit: Fit) -> float:
     """Either test may find fault, at half the level. The fit's own would blame the model for a rounded 0."""
     log_odds, happened = as_binary(scores, outcomes)
     step = step_of(scores)
     if step:
         log_odds = np.clip(log_odds, logit(step / 4), -logit(step / 4))
-    bent = bent_curve_test(log_odds, happened, line_was_fitted=False, design_effect=design_effect_in(fit)).p_value
+    bent = bent_curve_test(log_odds, happened, line_was_fitted=False, design_effect=fit.design_effect).p_value
     return bent if step else min(1.0, 2 * min(bent, fit.p_value))

@@ -26,7 +26,8 @@ from calmonitor.stats.charts.plan import Chart, View, plan_charts
 from calmonitor.stats.charts.planning.scenarios import Shift, plan_shifts
 from calmonitor.stats.charts.validation import checked_input
 from calmonitor.stats.log_odds import Floats, Integers, Mask
-from calmonitor.stats.recalibration.families import Recalibration, accuracy_of
+from calmonitor.stats.recalibration.families import accuracy_of
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.strata import StratumFits
 
 # Delays depend on which predictions come next, so they are averaged over change points. These are spread over a
@@ -77,7 +78,7 @@ class Picked(NamedTuple):
 def estimate_run_lengths(
     scores: Floats,
     design: ChartDesign,
-    reference: Recalibration | None,
+    reference: Fit | None,
     *,
     change_after: int | None = None,
     picked: Picked | None = None,
@@ -134,7 +135,7 @@ class _HealthyStream:
         scores: Floats,
         picked: Picked,
         design: ChartDesign,
-        reference: Recalibration | None,
+        reference: Fit | None,
         changes: Integers,
         horizon: int,
         rng: np.random.Generator,
@@ -278,7 +279,7 @@ def _quickest(
     return quickest, median, p90
 
 
-def _notes(design: ChartDesign, reference: Recalibration | None) -> list[str]:
+def _notes(design: ChartDesign, reference: Fit | None) -> list[str]:
     notes = ["Each delay is that of the quickest single chart. All the charts together signal no later."]
     if reference is not None:
         notes.append("The delays take the recalibration to be exact. Its error spreads them out, both ways.")
