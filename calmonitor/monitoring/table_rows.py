@@ -9,7 +9,8 @@ import pandas as pd
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.columns.names import column_key
-from calmonitor.inputs.tables.reader import read_table, settings_digest
+from calmonitor.inputs.tables.reader import read_table, table_name
+from calmonitor.inputs.tables.request import Request
 from calmonitor.inputs.tables.resume import ResumePoint
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.state.documents import Extras
@@ -42,16 +43,19 @@ def read_rows(
     require_labels: bool = False,
     name: str | None = None,
 ) -> Iterator[Rows]:
-    chunks = read_table(
-        source,
+    request = _request(settings, kind, name or table_name(source), require_labels=require_labels)
+    chunks = read_table(source, request, resume=resume, growing=growing)
+    return (_storable_rows(_by_class(rows, settings)) for rows in chunks)
+
+
+def _request(settings: MonitorSettings, kind: SourceKind, name: str, *, require_labels: bool = False) -> Request:
+    return Request(
         name=name,
         kind="predictions" if kind == "table" else "labels",
         settings=settings.table,
-        classes=settings.classes,
-        event=settings.event,
+        classes=settings.classes or None,
+        event=settings.event or None,
         multiclass=settings.multiclass,
-        resume=resume,
-        growing=growing,
         require_labels=require_labels,
         style="yaml",
         group_by=settings.group_by,
@@ -60,7 +64,6 @@ def read_rows(
         uses_times=kind != "labels",
         novelty=settings.novelty if kind == "table" and not settings.model else None,
     )
-    return (_storable_rows(_by_class(rows, settings)) for rows in chunks)
 
 
 def _by_class(rows: Rows, settings: MonitorSettings) -> Rows:
@@ -74,7 +77,7 @@ def _by_class(rows: Rows, settings: MonitorSettings) -> Rows:
 
 
 def reading_digest(settings: MonitorSettings) -> str:
-    return settings_digest(settings.table, settings.classes, settings.event, settings.multiclass)
+    return _request(settings, "table", "").digest
 
 
 def _storable_rows(rows: Rows) -> Rows:

@@ -15,7 +15,7 @@ from calmonitor.inputs.ordering import group_numbers, stable_hash
 from calmonitor.inputs.tables.columns.names import column_key
 from calmonitor.inputs.tables.formats.frames import Frame
 from calmonitor.inputs.tables.reader import read_table, table_name
-from calmonitor.inputs.tables.request import SettingStyle, listed, option_name, quoted
+from calmonitor.inputs.tables.request import Request, SettingStyle, listed, option_name, quoted
 from calmonitor.inputs.tables.rows import Note, Rows
 from calmonitor.stats.dependence import order_follows_outcome
 from calmonitor.stats.diagnosis.data_faults import time_fault
@@ -79,18 +79,19 @@ def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> Orde
     if options.segment_by and options.extras is not None:
         settings = options.model_copy(update={"extras": (*options.extras, options.segment_by)})
     gathered = _Gathered(name, segment, options.group_by and column_key(options.group_by))
-    for rows in read_table(
-        table,
+    request = Request(
+        name=name,
         kind="predictions",
         settings=settings,
-        classes=options.classes,
-        event=options.event,
+        classes=options.classes or None,
+        event=options.event or None,
         multiclass=options.multiclass,
         require_labels=True,
         joined_by_id=False,
         style=style,
         group_by=options.group_by,
-    ):
+    )
+    for rows in read_table(table, request):
         gathered.add(rows)
     if not sum(map(len, gathered.arrays["numbers"])):
         reasons = "".join(f"; {reason}: {count:,}" for reason, count in gathered.skipped.items() if count)

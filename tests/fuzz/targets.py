@@ -12,13 +12,14 @@ from calmonitor.config.project import Project
 from calmonitor.config.tables import TableSettings
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.reader import read_table
+from calmonitor.inputs.tables.request import Request
 from calmonitor.inputs.tables.values.numbers import plain_number
 from calmonitor.scoring.images import jpeg
 from calmonitor.scoring.images.decoding import decode
 from calmonitor.scoring.images.failures import UnusableImageError
 
 _SCRATCH = tempfile.TemporaryDirectory()
-_ASKED = [(None, None), (None, ["a"]), (["a", "b"], ["b"]), (["a", "b"], None)]
+_ASKED = [(None, None), (None, ("a",)), (("a", "b"), ("b",)), (("a", "b"), None)]
 _ZONES = [{}, {"timezone": "Europe/Berlin"}, {"date_order": "mdy"}, {"decimal": ","}]
 
 
@@ -30,9 +31,10 @@ def _saved(data):
 
 def _read(source, choice=0, **settings):
     classes, event = _ASKED[choice % 4]
-    asked = {"classes": classes, "event": event, "multiclass": bool(classes and not event), "growing": bool(choice & 4)}
+    asked = {"classes": classes, "event": event, "multiclass": bool(classes and not event)}
+    request = Request(name="input", kind="predictions", settings=TableSettings(**settings), **asked)
     with suppress(InputError):
-        list(read_table(source, kind="predictions", settings=TableSettings(**settings), **asked))
+        list(read_table(source, request, growing=bool(choice & 4)))
 
 
 def delimited(data):

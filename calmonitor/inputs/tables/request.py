@@ -1,5 +1,7 @@
 """What a caller wants from a table, and how to tell them that they can't have it."""
 
+import hashlib
+import json
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,22 +17,30 @@ class UnfinishedError(InputError):
     """The file can't be read as it is, but would look like this if it were still being written."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
-    name: str
+    """What to read from a table, and how to word what is wrong with it."""
+
+    name: str  # Of the table, for messages.
     kind: Literal["predictions", "labels"]
     settings: TableSettings
     classes: tuple[str, ...] | None
     event: tuple[str, ...] | None
     multiclass: bool
-    require_labels: bool
-    joined_by_id: bool
-    style: SettingStyle
-    group_by: str | None
-    # Labels also come in tables of their own.
-    late_labels: bool
-    uses_times: bool
-    novelty: str | None = None
+    require_labels: bool = False  # Predictions with no label column are refused.
+    joined_by_id: bool = True  # Where the table has ids, a row without one is skipped.
+    late_labels: bool = False  # Labels also come in tables of their own.
+    style: SettingStyle = "keyword"
+    group_by: str | None = None  # A column that is always among the extras.
+    novelty: str | None = None  # A column of numbers.
+    uses_times: bool = True
+
+    @property
+    def digest(self) -> str:
+        """Of the settings that give rows their meaning. Rows refused under other settings deserve another reading."""
+        table = self.settings.model_dump(mode="json", exclude_defaults=True, exclude={"extras"})
+        meaning = [table, self.classes, self.event, self.multiclass]
+        return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:16]
 
     def option(self, setting: str) -> str:
         return option_name(setting, self.style)

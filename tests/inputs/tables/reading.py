@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from calmonitor.config.tables import TableSettings
-from calmonitor.inputs.tables.reader import read_table
+from calmonitor.inputs.tables.reader import read_table, table_name
+from calmonitor.inputs.tables.request import Request
 
 
 def saved(folder, content, name="table.csv", encoding="utf-8"):
@@ -19,8 +20,9 @@ def saved(folder, content, name="table.csv", encoding="utf-8"):
 def read(
     source, *, kind="predictions", classes=None, event=None, multiclass=False, resume=None, growing=False, **given
 ):
-    asked = {"kind": kind, "classes": classes, "event": event, "multiclass": multiclass}
-    chunks = list(read_table(source, settings=TableSettings(**given), resume=resume, growing=growing, **asked))
+    asked = {"kind": kind, "classes": classes and tuple(classes), "event": event and tuple(event)}
+    request = Request(name=table_name(source), settings=TableSettings(**given), multiclass=multiclass, **asked)
+    chunks = list(read_table(source, request, resume=resume, growing=growing))
 
     def joined(field):
         pieces = [getattr(chunk, field) for chunk in chunks]

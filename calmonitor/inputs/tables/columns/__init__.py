@@ -1,1 +1,1 @@
-"""Which column holds the id, the prediction, the label and the time."""
+"""What a table's columns are: their names, their roles, and whether their values bear those out."""
