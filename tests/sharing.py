@@ -29,8 +29,13 @@ def start_prefect(folder):
     process, env = servers.start_prefect(folder)
     (folder / "pid").write_text(str(process.pid))
     (folder / "env.json").write_text(json.dumps(env))
-    servers.wait_for_health(process, f"{env['PREFECT_API_URL']}/health", folder / "prefect.log")
-    servers.copy_prefect_home(folder / "prefect-home", folder / "empty-home")
+    try:
+        servers.wait_for_health(process, f"{env['PREFECT_API_URL']}/health", folder / "prefect.log")
+        servers.copy_prefect_home(folder / "prefect-home", folder / "empty-home")
+    except BaseException:
+        # The next worker tries afresh, and its server's id replaces this one's.
+        servers.kill(process)
+        raise
 
 
 def stop_prefect(folder):

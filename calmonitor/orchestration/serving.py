@@ -1,9 +1,11 @@
 """`calmonitor serve`: the three deployments, run by this process, with no work pool."""
 
+import asyncio
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +13,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, cast
 from uuid import UUID
 
-from prefect import Flow, serve
+from prefect import Flow, aserve
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.filters import (
@@ -52,7 +54,17 @@ def serve_deployments(project: Project, every: timedelta, port: int, listener: L
             f"Monitoring every {every}. The first run starts now, and the next at "
             f"{format_time(following.timestamp())}. Prefect is at {address.removesuffix('/api')}. Stop with Ctrl-C."
         )
-        serve(*deployments, print_starting_message=False, limit=4)
+        asyncio.run(_serve_until_stopped(deployments))
+
+
+async def _serve_until_stopped(deployments: list[RunnerDeployment]) -> None:
+    """Ctrl-C does what SIGTERM does: Prefect's runner cancels the flows under way, and waits for their processes."""
+    if sys.platform != "win32":
+        asyncio.get_running_loop().add_signal_handler(signal.SIGINT, signal.raise_signal, signal.SIGTERM)
+        # This thread starts the flows' processes, so it must be deaf to Ctrl-C. An idle one is left to receive it.
+        threading.Thread(target=threading.Event().wait, daemon=True).start()
+    with _deaf_to_ctrl_c():
+        await aserve(*deployments, print_starting_message=False, limit=4)
 
 
 def _clear_dead_runs(client: SyncPrefectClient, deployment: UUID) -> None:
@@ -120,7 +132,10 @@ def _a_server(project: Project, port: int, listener: Listener) -> Iterator[str]:
 
 @contextmanager
 def _deaf_to_ctrl_c() -> Iterator[None]:
-    """A process started here inherits that. Ctrl-C reaches all of ours, and the server must outlast the runner."""
+    """Block SIGINT in this thread, and so in the processes that it starts, since a terminal sends it to them all.
+
+    The server must outlast the runner, and an interrupted flow would print a traceback and stay Running in Prefect.
+    """
     if sys.platform == "win32":
         yield
         return

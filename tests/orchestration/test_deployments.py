@@ -4,14 +4,21 @@ import json
 import os
 import shutil
 import signal
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing, contextmanager
 from datetime import timedelta
+from pathlib import Path
+
+import psutil
+import pytest
 
 import calmonitor
 from calmonitor.demo import digits
 from calmonitor.demo.receiver import receiver
 from tests import servers, sites
+from tests.startup import sitecustomize
 
 TRAINER = """
 from prefect import flow
@@ -26,6 +33,20 @@ def train(manifest: str, champion: str):
 
 if __name__ == "__main__":
     train.serve("mine")
+"""
+# For sitecustomize.py. The first flow's process is slow to exit, as on a busy machine: it stays until `exiting` is deleted.
+SLOW_EXIT = """
+import os, pathlib, time
+
+def linger(exiting=pathlib.Path(__file__).with_name("exiting")):
+    if not (first := exiting.with_name("lingered")).exists():
+        first.touch()
+        exiting.touch()
+        while exiting.exists():
+            time.sleep(0.1)
+
+if "PREFECT__FLOW_RUN_ID" in os.environ:
+    atexit.register(linger)
 """
 
 
@@ -123,26 +144,59 @@ def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig, em
         assert (event["event"], event["payload"]["review"]) == ("calmonitor.review.opened", review.id)
 
 
-def test_serve_needs_no_server_or_work_pool(site, empty_prefect_home):
-    site.put("a.csv", sites.drifting(100, 100, seed=1, delta=20))
+@contextmanager
+def serve_command(site, empty_prefect_home, **env):
+    """`calmonitor serve`, with a server of its own. Gives its process, and the environment that points at the server."""
     port, home = servers.free_port(), servers.copy_prefect_home(empty_prefect_home, site.folder / "home")
-    env = {"PREFECT_HOME": str(home), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    env |= {"PREFECT_HOME": str(home), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
     api = {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
     health = f"{api['PREFECT_API_URL']}/health"
     with servers.running(
         ["calmonitor", "serve", "--every", "1h", "--port", port], site.folder, "serve.log", health=health, env=env
     ) as serve:
+        yield serve, api
+        assert serve.wait(90) == 0
+        assert "Traceback" not in (site.folder / "serve.log").read_text()
+        assert not servers.answers(health)
+
+
+def press_ctrl_c(process):
+    """A terminal sends it to the whole process group."""
+    os.killpg(process.pid, signal.SIGINT)
+
+
+def test_serve_needs_no_server_or_work_pool(site, empty_prefect_home, tmp_path):
+    site.put("a.csv", sites.drifting(100, 100, seed=1, delta=20))
+    (tmp_path / "sitecustomize.py").write_text(Path(sitecustomize.__file__).read_text() + SLOW_EXIT)
+    path = os.pathsep.join([str(tmp_path), os.environ["PYTHONPATH"]])
+    with serve_command(site, empty_prefect_home, PYTHONPATH=path) as (serve, api):
         servers.wait_until(lambda: len(deployment_ids(api)) == 3, "the deployments")
         servers.wait_until(lambda: "COMPLETED" in states_of(api, "monitor"), "the run that doesn't wait an hour")
         assert "and the next at" in " ".join((site.folder / "serve.log").read_text().split())
         start_run(api, "review", review=1, decision="dismiss")
         servers.wait_until(lambda: "COMPLETED" in states_of(api, "review"), "the decision")
         assert not site.reviews()[0].open
-        os.killpg(serve.pid, signal.SIGINT)
-        serve.wait(60)
-        assert "Traceback" not in (site.folder / "serve.log").read_text()
-        assert not servers.answers(health)
+        servers.wait_until((tmp_path / "exiting").exists, "a flow's process that is exiting")
+        press_ctrl_c(serve)
+        (tmp_path / "exiting").unlink()
     assert json.loads(site.command("status", "--json").stdout)[0]["state"] == "in_control"
+
+
+@pytest.mark.parametrize(
+    "stop",
+    [subprocess.Popen.terminate, pytest.param(press_ctrl_c, marks=pytest.mark.exhaustive)],
+    ids=["sigterm", "ctrl-c"],
+)
+def test_stopping_serve_cancels_a_running_flow_and_leaves_no_process(site, empty_prefect_home, stop):
+    # The pass waits for the lock, so it is still running when the signal comes.
+    with site.open() as monitor, monitor.locked(), serve_command(site, empty_prefect_home) as (serve, _):
+        servers.wait_until(lambda: "Waiting for process" in (site.folder / "serve.log").read_text(), "the pass")
+        children = psutil.Process(serve.pid).children(recursive=True)
+        stop(serve)
+    assert [child for child in children if child.is_running()] == []
+    with closing(sqlite3.connect(site.folder / "home" / "prefect.db")) as database:
+        started = "SELECT state_type FROM flow_run WHERE deployment_id IS NOT NULL AND state_type != 'SCHEDULED'"
+        assert database.execute(started).fetchall() == [("CANCELLED",)]
 
 
 def test_the_users_own_deployment_can_be_the_trainer(image_site, shared_prefect):
