@@ -2,15 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo quick test lint docs faults fuzz
+.PHONY: demo quick test test-all lint docs faults fuzz
 
 demo: .venv/installed
 	$(BIN)/calmonitor demo
 
 quick: .venv/installed-dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not exhaustive"
 
 test: .venv/installed-dev
+	$(PYTEST) -m "not exhaustive"
+
+test-all: .venv/installed-dev
 	$(PYTEST)
 
 lint: .venv/installed-dev

@@ -187,3 +187,9 @@ def test_a_date_column_and_a_clock_column_are_one_time(tmp_path):
 def test_arrows_dates_are_those_of_our_own_parser(text):
     cells = pa.array([text])
     assert (quick := iso_seconds(cells)) is None or quick == split_dates(cells).wall_seconds("dmy")
+
+
+@given(st.lists(st.datetimes(datetime(1700, 1, 1), datetime(2259, 12, 31)), min_size=1), st.sampled_from(" T"))  # noqa: DTZ001
+def test_arrow_reads_every_plain_iso_time(times, separator):
+    cells = pa.array([time.isoformat(separator, "seconds") for time in times])
+    assert iso_seconds(cells).tolist() == [utc(*time.timetuple()[:6]) for time in times]

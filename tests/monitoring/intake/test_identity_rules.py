@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, Phase, settings
+from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
 
@@ -193,12 +193,25 @@ class Files(RuleBasedStateMachine):
         self.pass_agrees()
 
 
+def check_random_stories(scratch, factory, examples, steps):
+    Files.scratch = scratch
+    # Shrinking would take minutes.
+    unshrunk = settings(
+        max_examples=examples,
+        stateful_step_count=steps,
+        suppress_health_check=list(HealthCheck),
+        phases=[Phase.generate],
+    )
+    run_state_machine_as_test(factory, settings=unshrunk)
+
+
 @pytest.mark.slow
 def test_each_row_and_label_counts_once(tmp_path):
-    Files.scratch = tmp_path
-    examples = int(os.environ.get("CALMONITOR_TEST_EXAMPLES", 10))
-    # Shrinking would take minutes.
-    quick = settings(
-        max_examples=examples, stateful_step_count=12, suppress_health_check=list(HealthCheck), phases=[Phase.generate]
-    )
-    run_state_machine_as_test(Files, settings=quick)
+    check_random_stories(tmp_path, Files, int(os.environ.get("CALMONITOR_TEST_EXAMPLES", 10)), steps=12)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("share", range(8))
+def test_each_row_and_label_counts_once_in_200_longer_stories(tmp_path, share):
+    """They come in shares, each with a seed of its own, so that several processes can take them."""
+    check_random_stories(tmp_path, seed(share)(lambda: Files()), examples=25, steps=24)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy.special import logit
 
 from calmonitor.stats.charts.design import ChartDesign
@@ -21,17 +22,28 @@ def picked(seed, rows, **change):
     return fit, fits, (scores[at], stream.label.to_numpy()[at], unfamiliar[at], reasons[at] == "random")
 
 
-def signals(charts, scores, outcomes, unfamiliar, fair):
-    return any(trace.signal.any() for trace in charts.update(scores, outcomes, unfamiliar=unfamiliar, fair=fair))
+def healthy_run(seed, every, *, stratified=True):
+    """Whether the charts of a healthy stream's 600 picked rows signal, and the rows charted until they do."""
+    fit, fits, (scores, outcomes, unfamiliar, fair) = picked(seed, 15_000)
+    charts = ChartSet(ChartDesign(false_alarm_every=every, accuracy_drop=0.05), fit, fits=fits if stratified else None)
+    traces = charts.update(scores, outcomes, unfamiliar=unfamiliar, fair=fair)
+    above = np.concatenate([trace.rows[trace.signal] for trace in traces])
+    return (True, above.min() + 1) if len(above) else (False, len(scores))
 
 
-def test_the_promise_holds_on_picked_rows_where_the_whole_reference_s_fit_would_alarm():
-    streams, design, alarms = 50, ChartDesign(false_alarm_every=5000, accuracy_drop=0.05), []
-    for seed in range(streams):
-        fit, fits, rows = picked(seed, 15_000)
-        alarms.append([signals(ChartSet(design, fit, fits=each), *rows) for each in (fits, None)])
-    promised, (ours, naive) = 1 - np.exp(-600 / 5000), np.mean(alarms, axis=0)
-    assert ours < promised + 2 * np.sqrt(promised * (1 - promised) / streams) and naive > 0.8
+@pytest.mark.slow
+@pytest.mark.parametrize(("every", "streams"), [(500, 130), pytest.param(5000, 800, marks=pytest.mark.exhaustive)])
+def test_the_promise_holds_on_picked_rows(every, streams):
+    alarms, charted = np.sum([healthy_run(seed, every) for seed in range(streams)], axis=0)
+    promised = charted / every
+    # The count of alarms is Poisson, so its standard error is the root of its mean.
+    most = promised + 2 * np.sqrt(promised)
+    assert alarms < most
+    assert most < 1.5 * promised - 2 * np.sqrt(1.5 * promised), "too few streams to fail at 1.5 times the promise"
+
+
+def test_the_whole_reference_s_fit_would_alarm_on_picked_rows():
+    assert np.mean([healthy_run(seed, 5000, stratified=False)[0] for seed in range(50)]) > 0.8
 
 
 def test_values_do_not_depend_on_how_picked_rows_are_cut_or_stored():
