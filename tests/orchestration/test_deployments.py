@@ -34,7 +34,7 @@ def train(manifest: str, champion: str):
 if __name__ == "__main__":
     train.serve("mine")
 """
-# For sitecustomize.py. The first flow's process is slow to exit, as on a busy machine: it stays until `exiting` is deleted.
+# For sitecustomize.py. As on a busy machine, the first flow's process is slow to exit: it waits for `exiting` to go.
 SLOW_EXIT = """
 import os, pathlib, time
 
@@ -146,7 +146,7 @@ def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig, em
 
 @contextmanager
 def serve_command(site, empty_prefect_home, **env):
-    """`calmonitor serve`, with a server of its own. Gives its process, and the environment that points at the server."""
+    """`calmonitor serve`, with a server of its own. Gives its process, and the environment for that server."""
     port, home = servers.free_port(), servers.copy_prefect_home(empty_prefect_home, site.folder / "home")
     env |= {"PREFECT_HOME": str(home), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
     api = {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
