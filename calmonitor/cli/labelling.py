@@ -48,7 +48,8 @@ def to_label(
         place = settings.labels if isinstance(settings.labels, str) else "the database that `labels` names"
         where = f"in {place}" if settings.labels else "in a folder, and name that as `labels`"
     _write(text.getvalue(), to, "utf-8" if as_tasks else "utf-8-sig")
-    err.print(f"{counted(len(table), 'open request')}." + f" {steps} {where}." * bool(len(table)), soft_wrap=True)
+    advice = f" {steps} {where}." if len(table) else ""
+    err.print(f"{counted(len(table), 'open request')}.{advice}", soft_wrap=True)
 
 
 def _write(text: str, file: Path | None, encoding: str) -> None:

@@ -25,7 +25,7 @@ class SqlSettings(Section):
     @model_validator(mode="after")
     def _table_or_query(self) -> Self:
         if bool(self.table) == bool(self.query):
-            raise ValueError("give `table` or `query`" + ", not both" * bool(self.table))
+            raise ValueError("give `table` or `query`, not both" if self.table else "give `table` or `query`")
         return self
 
 

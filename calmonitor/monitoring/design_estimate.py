@@ -8,7 +8,7 @@ import numpy as np
 
 from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.health.volume import DAY, DAYS_A_MONTH, charted_per_day
+from calmonitor.monitoring.health.volume import DAY, DAYS_A_MONTH, charted_per_day, rows_per_day
 from calmonitor.monitoring.recalibration.fit import take_classes, watched_model
 from calmonitor.monitoring.recalibration.reference_data import read_reference
 from calmonitor.monitoring.recalibration.stored import bases_for, fit_to
@@ -68,7 +68,7 @@ def estimate_design(
         volume = per_day or (
             charted_per_day(connection, epoch, _VOLUME_ROWS) if epoch and not labelling.has_budget else None
         )
-    volume, share = volume or _volume([row.timestamp for row in rows]), labelling.share
+    volume, share = volume or rows_per_day([row.timestamp for row in rows]), labelling.share
     if labelling.per_day:
         if not volume:
             raise InputError("`labelling` is a number a day, and the volume isn't known yet. Give it with --per-day.")
@@ -118,10 +118,3 @@ def _scores_in(monitor: MonitorContext, table: str) -> tuple[Floats, Floats]:
     scores = np.concatenate([rows.scores for rows in chunks if rows.scores is not None])
     novelty = np.concatenate([np.full(len(rows), np.nan) if rows.novelty is None else rows.novelty for rows in chunks])
     return scores[-_SAMPLE_ROWS:], novelty[-_SAMPLE_ROWS:]
-
-
-def _volume(timestamps: list[float]) -> float | None:
-    """Predictions a day, if they span long enough to tell. The earliest ones were made before the span."""
-    if not timestamps or max(timestamps) - min(timestamps) < DAY:
-        return None
-    return (len(timestamps) - timestamps.count(min(timestamps))) * DAY / (max(timestamps) - min(timestamps))

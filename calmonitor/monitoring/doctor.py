@@ -122,7 +122,7 @@ def _database(monitor: MonitorContext, setting: str) -> str:
             found = _roles(next(read_rows(monitor.settings, frame, kind, name=table.name)))
         elif first:
             found = "rows"
-        unread = f" Not read until {table.cursor_name} has a value: {counted(waiting, 'row')}." * bool(waiting)
+        unread = f" Not read until {table.cursor_name} has a value: {counted(waiting, 'row')}." if waiting else ""
         return f"It is {table.name}, which has {found}.{unread}"
 
 
@@ -134,7 +134,9 @@ def _model(monitor: MonitorContext) -> str:
     own = f" its own {len(scorer.classes or ()):,} classes" if monitor.settings.has_models_classes else " `classes`"
     said = [f"{model} loads, fits{own} and `outputs`, and scores on the device {scorer.device}.", *scorer.warnings]
     said += _real_image(monitor, scorer)
-    return " ".join(said + [CANT_TUNE] * (not scorer.can_be_tuned and not monitor.settings.retrain.has_trainer))
+    if not scorer.can_be_tuned and not monitor.settings.retrain.has_trainer:
+        said.append(CANT_TUNE)
+    return " ".join(said)
 
 
 def _real_image(monitor: MonitorContext, scorer: Backend) -> list[str]:

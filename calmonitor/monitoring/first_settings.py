@@ -89,7 +89,7 @@ def _fill_in_model(draft: Draft, folder: Path, reference: Path | None) -> None:
     tracking = Tracking(uri, folder / ".calmonitor" / "artifacts")
     models = {name: aliases for name, aliases, tags in registry.models(tracking) if not published.is_ours(tags)}
     if len(models) != 1:
-        names = ", ".join(list(models)[:_MODELS_LISTED]) + ", ..." * (len(models) > _MODELS_LISTED)
+        names = ", ".join(list(models)[:_MODELS_LISTED]) + (", ..." if len(models) > _MODELS_LISTED else "")
         draft.notes.append(f"Set `model` to one of {names}." if models else f"{redact(uri)} has no registered model.")
         return
     ((name, aliases),) = models.items()

@@ -14,14 +14,16 @@ def accuracy_lately(change: AccuracyChange) -> str:
     if change.before is None:
         return latest
     start = "on the reference, recalibrated" if change.from_reference else f"in the first {change.before.rows:,}"
-    return f"{change.before.right:.1%} {start}, and {latest}{', which is clearly lower' * change.has_clearly_fallen}"
+    fall = ", which is clearly lower" if change.has_clearly_fallen else ""
+    return f"{change.before.right:.1%} {start}, and {latest}{fall}"
 
 
 def accuracy_around_change(change: AccuracyChange) -> str:
     if change.before is None:
         return f"{_share(change.since)} since the change"
-    start = "on the reference" if change.from_reference else "before the change"
-    return f"{change.before.right:.1%} {start}, and {_share(change.since)} since{' the change' * change.from_reference}"
+    if change.from_reference:
+        return f"{change.before.right:.1%} on the reference, and {_share(change.since)} since the change"
+    return f"{change.before.right:.1%} before the change, and {_share(change.since)} since"
 
 
 def accuracy_since_change(diagnosis: Diagnosis) -> str:

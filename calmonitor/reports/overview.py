@@ -43,7 +43,7 @@ def overview(rows: Sequence[OverviewRow], ui_address: str) -> str:
     names = [row.monitor for row in rows]
     lines: list[Sequence[str]] = [_HEADING, ["---"] * len(_HEADING)]
     for row in sorted(rows, key=lambda row: ([*STATES].index(row.state), row.monitor, row.site)):
-        name = f"**{escaped(row.monitor)}**" + f" (site {row.site})" * (names.count(row.monitor) > 1)
+        name = f"**{escaped(row.monitor)}**" + (f" (site {row.site})" if names.count(row.monitor) > 1 else "")
         links = " · ".join(f"[{text}]({link})" for text, link in row.links.items())
         last_run = "never" if row.last_run is None else format_time(row.last_run)
         verdict = f"**{STATES[row.state]}.** {escaped(row.verdict)} {links}"

@@ -51,7 +51,7 @@ def chart_png(
     if close_up:
         shown = shown[: MOST_PANELS - 1]
         views = [views[0], (shown[0], close_up), *views[1 : len(shown)]]
-    # An odd panel out would leave a hole, so the first one spans the picture.
+    # An odd panel out would leave a hole, so the first one takes the picture's whole width.
     rows = max(1, (len(views) + 1) // 2)
     pitch, names = _ROW + (_NAMES if names else 0), names and cache(names)
     height = _HEADER + rows * pitch + _FOOTER
@@ -72,16 +72,8 @@ def chart_png(
             if names:
                 _name_steps(figure, panel, window or (first, last), names, left, top + _ROW - 0.04, width)
         _add_legend(figure, signalled=signalled, change=change_step is not None, restart=len(restarts) > 0)
-        write(
-            figure,
-            _WIDTH / 2,
-            height - 0.15,
-            "Step" + ", and its date or batch" * bool(names),
-            room=3,
-            size=8,
-            color=GREY,
-            ha="center",
-        )
+        axis_title = "Step, and its date or batch" if names else "Step"
+        write(figure, _WIDTH / 2, height - 0.15, axis_title, room=3, size=8, color=GREY, ha="center")
         if len(urgent) > len(shown):
             note = f"{len(shown)} of {len(urgent)} charts: the first to signal, or the nearest to their limit"
             write(figure, _WIDTH - 0.25, 0.44, note, room=4.4, size=8, color=GREY, ha="right")
@@ -105,11 +97,11 @@ def reliability_png(tables: Sequence[tuple[str, Reliability]], *, multiclass: bo
 
 
 def peaks(steps: np.ndarray, values: np.ndarray, buckets: int) -> np.ndarray:
-    """Indices of the ends, and of the highest value in each of `buckets` equal spans of steps."""
+    """Indices of the ends, and of the highest value in each of `buckets` equal stretches of steps."""
     if len(steps) <= buckets:
         return np.arange(len(steps))
     starts = np.unique(np.searchsorted(steps, np.linspace(steps[0], steps[-1], buckets, endpoint=False)))
-    highest = [start + span.argmax() for start, span in zip(starts, np.split(values, starts[1:]), strict=True)]
+    highest = [start + bucket.argmax() for start, bucket in zip(starts, np.split(values, starts[1:]), strict=True)]
     return np.unique([0, *highest, len(steps) - 1])
 
 

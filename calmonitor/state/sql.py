@@ -94,7 +94,7 @@ def insert_many(
     """Takes each column's values. Those that are the same for all rows can be an `itertools.repeat`."""
     names, markers = ", ".join(map(_quoted, columns)), ", ".join("?" * len(columns))
     statement = f"INSERT INTO {_table_of(columns).__tablename__} ({names}) VALUES ({markers})"
-    _execute_many(connection, statement + " ON CONFLICT DO NOTHING" * unless_there, columns.items())
+    _execute_many(connection, f"{statement} ON CONFLICT DO NOTHING" if unless_there else statement, columns.items())
 
 
 def update_many(

@@ -34,9 +34,6 @@ def describe_rounding(step: float, treatment: str) -> str:
     decimals = round(-math.log10(step))
     # A row's probabilities have been scaled to add up to 1, which moves a step slightly.
     in_decimals = 1 <= decimals <= 6 and math.isclose(step, 10**-decimals, rel_tol=0.06)
-    resolution = (
-        f"{10**-decimals:.{decimals}f} ({decimals} decimal{'s' * (decimals > 1)})"
-        if in_decimals
-        else f"about {step:.2g}"
-    )
+    unit = "decimal" if decimals == 1 else "decimals"
+    resolution = f"{10**-decimals:.{decimals}f} ({decimals} {unit})" if in_decimals else f"about {step:.2g}"
     return f"The probabilities seem rounded, to a resolution of {resolution}. An exact 0 or 1 is {treatment}."

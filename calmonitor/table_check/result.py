@@ -103,8 +103,8 @@ class CheckResult:
             if later := [f"{signal.name} ({signal.words})" for signal in self.signals[1:]]:
                 more = f" and {len(later) - 3:,} more" if len(later) > 3 else ""
                 facts.append(("Later signals", ", ".join(later[:3]) + more))
-            span = f"probably {self.change.earliest.words} to {self.change.latest.words}"
-            facts.append(("Change point", f"{_located(self.change)}; {span}"))
+            interval = f"probably {self.change.earliest.words} to {self.change.latest.words}"
+            facts.append(("Change point", f"{_located(self.change)}; {interval}"))
         if not self._diagnosis:
             facts.append(("Accuracy", accuracy_lately(self._accuracy)))
         if fit := self.calibration:

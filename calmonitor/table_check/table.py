@@ -95,9 +95,8 @@ def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> Orde
         gathered.add(rows)
     if not sum(map(len, gathered.arrays["numbers"])):
         reasons = "".join(f"; {reason}: {count:,}" for reason, count in gathered.skipped.items() if count)
-        remedy = f" Set {option_name('time', style)} to none to keep the row order." * bool(
-            gathered.skipped["missing time"]
-        )
+        lacks_times = gathered.skipped["missing time"]
+        remedy = f" Set {option_name('time', style)} to none to keep the row order." if lacks_times else ""
         raise InputError(f"{name}: it has no row that can be charted{reasons}.{remedy}")
     if segment and segment not in gathered.extras:
         raise InputError(

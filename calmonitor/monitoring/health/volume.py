@@ -13,14 +13,16 @@ _LEAST_SECONDS_OF_OWN_TIMES = 3600
 
 
 def charted_per_day(connection: sa.Connection, epoch: EpochRow, latest: int) -> float | None:
-    """Over about that many latest steps, of which evenly spaced ones are looked up. None if they span too little."""
+    """The rate over about that many `latest` steps, from an evenly spaced sample of them. None if it can't be told."""
     stride = max(1, min(latest, epoch.charted) // _SAMPLED)
     rows = predictions.charted_at(connection, epoch.id, range(epoch.charted, max(epoch.charted - latest, 0), -stride))
-    if not rows:
+    least_seconds = DAY if any(row.time is None for row in rows) else _LEAST_SECONDS_OF_OWN_TIMES
+    return rows_per_day([row.timestamp for row in rows], least_seconds, stride)
+
+
+def rows_per_day(times: list[float], least_seconds: float = DAY, stride: int = 1) -> float | None:
+    """From the timestamps of every `stride`-th row. None if they cover less than `least_seconds`."""
+    if not times or (seconds := max(times) - min(times)) < least_seconds:
         return None
-    times = [row.timestamp for row in rows]
-    span = max(times) - min(times)
-    if span < (DAY if any(row.time is None for row in rows) else _LEAST_SECONDS_OF_OWN_TIMES):
-        return None
-    # The earliest rows were made before the span.
-    return stride * (len(times) - times.count(min(times))) * DAY / span
+    # The rows with the earliest timestamp were made before that period began.
+    return stride * (len(times) - times.count(min(times))) * DAY / seconds

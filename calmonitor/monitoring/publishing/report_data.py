@@ -115,7 +115,7 @@ def _epoch_facts(epoch: EpochRow, stored: StoredRecalibration) -> list[tuple[str
     unit = "labels" if epoch.design.picks else "predictions"
     rate = f"one every {format_period(period)} promised" if period else f"one in {every:,.0f} {unit} promised"
     if epoch.progress.attained_rate:
-        rate += f"; attained: one in {1 / epoch.progress.attained_rate:,.0f}" + f" {unit}" * bool(period)
+        rate += f"; attained: one in {1 / epoch.progress.attained_rate:,.0f}" + (f" {unit}" if period else "")
     return [
         *([("Model", str(stored.model))] if stored.model else []),
         ("Recalibration", stored.describe()),
@@ -129,7 +129,8 @@ def _epoch_facts(epoch: EpochRow, stored: StoredRecalibration) -> list[tuple[str
 def _novelty(source: NoveltySource) -> str:
     if not source.neighbours:
         return f"the column {source.name}"
-    return "distance from the reference in the model's features" + f" and those of {source.name}" * bool(source.encoder)
+    own = "distance from the reference in the model's features"
+    return f"{own} and those of {source.name}" if source.encoder else own
 
 
 def _series(connection: sa.Connection, epoch: EpochRow, first: int, last: int, *, with_past: bool) -> list[ChartSeries]:

@@ -188,9 +188,10 @@ def _assessment(settings: MonitorSettings, data: Labelled, fit: Fit, familiarity
     segments = segments_of(data.extras, settings.segment_by)
     classes = settings.distinct_classes if settings.multiclass else None
     assessment = assess(data.scores, data.outcomes, fit, segments=segments, classes=classes)
-    unsegmented = segments is not None and not any(segments)
-    lacking = [f"These rows have no column {settings.segment_by}, so no segment was tested."] * unsegmented
-    warnings = [*data.warnings, *lacking, *assessment.warnings, *(data.novelty.warnings if data.novelty else ())]
+    warnings = [*data.warnings]
+    if segments is not None and not any(segments):
+        warnings.append(f"These rows have no column {settings.segment_by}, so no segment was tested.")
+    warnings += [*assessment.warnings, *(data.novelty.warnings if data.novelty else ())]
     if settings.labelling.has_budget and settings.novelty and not (familiarity and familiarity.fits):
         warnings.append(NO_STRATA)
     if settings.accuracy_drop:

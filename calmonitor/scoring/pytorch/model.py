@@ -102,7 +102,8 @@ def modules_to_import(model_dir: Path) -> list[str]:
         return []
     with zipfile.ZipFile(archive) as records:
         graphs = (name for name in records.namelist() if name.endswith("/model.json"))
-        return [_HUGGING_FACE_OUTPUTS] * any(_HUGGING_FACE_OUTPUTS.encode() in records.read(name) for name in graphs)
+        is_needed = any(_HUGGING_FACE_OUTPUTS.encode() in records.read(name) for name in graphs)
+    return [_HUGGING_FACE_OUTPUTS] if is_needed else []
 
 
 def load_with_mlflow(load: Callable[..., Any], model_dir: Path, **options: object) -> Any:

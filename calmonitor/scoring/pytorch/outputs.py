@@ -118,8 +118,8 @@ def _check_width(width: int, kind: str, n_classes: int) -> None:
             )
     elif width != n_classes:
         raise InputError(
-            f"The model returns {width} value{'s' * (width != 1)} an image, but `classes` has {n_classes} names. "
-            "List every class, in the order of the model's outputs."
+            f"The model returns {width} {'value' if width == 1 else 'values'} an image, but `classes` has {n_classes} "
+            "names. List every class, in the order of the model's outputs."
         )
     elif kind == "one_logit":
         raise InputError(f"`outputs` is one_logit, but the model returns {width} values an image. Set it to logits.")

@@ -138,9 +138,10 @@ class Guesses:
             signs = int(np.mean(scores[others] >= 0) >= 0.9) + bool(_ANSWER_NAME.search(column_key(name)))
             there, outcomes = scores[others & labelled], self.outcomes[others & labelled]
             if len(outcomes) >= _LEAST_ROWS:
+                if not (outcomes.mean() < 0.5 and shortfall(there, outcomes) > 4):
+                    continue
                 # Drift makes a score too high, but seldom makes the event rarer where the score is higher.
                 signs += _trend(there, outcomes) < -3
-                signs *= bool(outcomes.mean() < 0.5 and shortfall(there, outcomes) > 4)
             if signs >= 2:
                 remedy = f"Give the event's probability, which is 1 minus it there, and name that with {self._prob}."
                 text = f"{suspicion}: it is high also where {quoted(name)} is not the event. {remedy}"

@@ -14,7 +14,7 @@ from calmonitor.inputs.tables.rows import Note, Sieve
 from calmonitor.inputs.tables.values.dates import ORDERS, DateFields, iso_seconds, split_dates
 from calmonitor.inputs.tables.values.numbers import find_decimal, parse_numbers
 
-# From 1980 to 2100. In seconds, milliseconds, microseconds and nanoseconds, these spans don't overlap.
+# From 1980 to 2100. In seconds, milliseconds, microseconds and nanoseconds, these ranges don't overlap.
 _EPOCH_RANGE = (315_532_800, 4_102_444_800)
 # A column of numbers holds dates if no more than this share of them fail to be one.
 _MOST_MISFITS = 0.05
