@@ -58,17 +58,8 @@ def stretches(connection: sa.Connection, epoch_id: int, first: int, last: int) -
 
 
 def add_points(connection: sa.Connection, epoch_id: int, new: Sequence[MetricPoint]) -> None:
-    sql.insert_many(
-        connection,
-        {
-            Points.epoch_id: repeat(epoch_id),
-            Points.name: [point.name for point in new],
-            Points.step: [point.step for point in new],
-            Points.value: [point.value for point in new],
-            Points.control_limit: [point.control_limit for point in new],
-            Points.at: [point.at for point in new],
-        },
-    )
+    columns = sql.values_in(new, Points.name, Points.step, Points.value, Points.control_limit, Points.at)
+    sql.insert_many(connection, columns | {Points.epoch_id: repeat(epoch_id)})
 
 
 def points_after(connection: sa.Connection, epoch_id: int, point_id: int, limit: int) -> list[PointRow]:

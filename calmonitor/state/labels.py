@@ -45,25 +45,11 @@ class LabelChange(NamedTuple):
 
 def keep(connection: sa.Connection, monitor_id: int, scope: str, new: Sequence[Unmatched]) -> None:
     """A label that is waiting for the same id already stays."""
-    labels = [each.label for each in new]
-    sql.insert_many(
-        connection,
-        {
-            UnmatchedLabels.monitor_id: repeat(monitor_id),
-            UnmatchedLabels.scope: repeat(scope),
-            UnmatchedLabels.row_number: [each.row_number for each in new],
-            UnmatchedLabels.ambiguous: [each.ambiguous for each in new],
-            UnmatchedLabels.source_id: [label.source_id for label in labels],
-            UnmatchedLabels.key: [label.key for label in labels],
-            UnmatchedLabels.label: [label.label for label in labels],
-            UnmatchedLabels.outcome: [label.outcome for label in labels],
-            UnmatchedLabels.time: [label.time for label in labels],
-            UnmatchedLabels.time_is_date: [label.time_is_date for label in labels],
-            UnmatchedLabels.extras: [label.extras for label in labels],
-            UnmatchedLabels.received_at: [label.received_at for label in labels],
-        },
-        unless_there=True,
-    )
+    u, labels = UnmatchedLabels, [each.label for each in new]
+    columns = sql.values_in(new, u.row_number, u.ambiguous)
+    columns |= sql.values_in(labels, u.source_id, u.key, u.label, u.outcome, u.time, u.time_is_date)
+    columns |= sql.values_in(labels, u.extras, u.received_at)
+    sql.insert_many(connection, columns | {u.monitor_id: repeat(monitor_id), u.scope: repeat(scope)}, unless_there=True)
 
 
 def forget(connection: sa.Connection, monitor_id: int, scope: str, keys: Sequence[str]) -> None:
@@ -92,17 +78,9 @@ def unmatched_since(connection: sa.Connection, monitor_id: int, since: float, li
 
 
 def record_changes(connection: sa.Connection, monitor_id: int, changes: Sequence[LabelChange]) -> None:
-    sql.insert_many(
-        connection,
-        {
-            LabelChanges.monitor_id: repeat(monitor_id),
-            LabelChanges.key: [change.key for change in changes],
-            LabelChanges.old: [change.old for change in changes],
-            LabelChanges.new: [change.new for change in changes],
-            LabelChanges.already_charted: [change.already_charted for change in changes],
-            LabelChanges.at: [change.at for change in changes],
-        },
-    )
+    c = LabelChanges
+    columns = sql.values_in(changes, c.key, c.old, c.new, c.already_charted, c.at)
+    sql.insert_many(connection, columns | {c.monitor_id: repeat(monitor_id)})
 
 
 def count_changes(connection: sa.Connection, monitor_id: int, since: float = 0) -> int:

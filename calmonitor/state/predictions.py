@@ -196,22 +196,9 @@ def next_id(connection: sa.Connection) -> int:
 
 def set_labels(connection: sa.Connection, rows: Sequence[PredictionRow]) -> None:
     """Store all that a label can change."""
-    sql.update_many(
-        connection,
-        _p.id,
-        [row.id for row in rows],
-        {
-            _p.label: [row.label for row in rows],
-            _p.latest_outcome: [row.latest_outcome for row in rows],
-            _p.outcome: [row.outcome for row in rows],
-            _p.labelled_at: [row.labelled_at for row in rows],
-            _p.label_source_id: [row.label_source_id for row in rows],
-            _p.extras: [row.extras for row in rows],
-            _p.time: [row.time for row in rows],
-            _p.sort_time: [row.sort_time for row in rows],
-            _p.sort_batch: [row.sort_batch for row in rows],
-        },
-    )
+    of_label = _p.label, _p.latest_outcome, _p.outcome, _p.labelled_at, _p.label_source_id
+    of_row = _p.extras, _p.time, _p.sort_time, _p.sort_batch
+    sql.update_many(connection, _p.id, [row.id for row in rows], sql.values_in(rows, *of_label, *of_row))
 
 
 def ready(connection: sa.Connection, epoch_id: int, *, made_before: float | None, limit: int) -> list[ReadyPrediction]:

@@ -1,6 +1,6 @@
 """Removing old detail. Epochs, thinned points, signals, reviews and decisions stay."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import repeat
 
 import numpy as np
@@ -25,13 +25,8 @@ def remember_ids(connection: sa.Connection, monitor_id: int, rows: Sequence[Prun
     """An id that has come round again stands for its latest prediction."""
     for some in sql.in_slices([row.hash for row in rows]):
         sql.delete(connection, PrunedIds, PrunedIds.monitor_id == monitor_id, PrunedIds.hash.in_(some))
-    columns: dict[sql.Column, Iterable[object]] = {
-        PrunedIds.monitor_id: repeat(monitor_id),
-        PrunedIds.hash: [row.hash for row in rows],
-        PrunedIds.probability: [row.probability for row in rows],
-        PrunedIds.time: [row.time for row in rows],
-    }
-    sql.insert_many(connection, columns, unless_there=True)
+    columns = sql.values_in(rows, PrunedIds.hash, PrunedIds.probability, PrunedIds.time)
+    sql.insert_many(connection, columns | {PrunedIds.monitor_id: repeat(monitor_id)}, unless_there=True)
 
 
 def pruned_by_key(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> dict[str, PrunedRow]:

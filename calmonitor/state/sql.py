@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from operator import attrgetter
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, TypeVarTuple
 
 import sqlalchemy as sa
@@ -103,6 +104,11 @@ def update_many(
     settings = ", ".join(f"{_quoted(column)} = ?" for column in columns)
     statement = f"UPDATE {_table_of(columns).__tablename__} SET {settings} WHERE {_quoted(key)} = ?"
     _execute_many(connection, statement, [*columns.items(), (key, keys)])
+
+
+def values_in(rows: Sequence[object], *columns: Column) -> dict[Column, Iterable[object]]:
+    """For `insert_many` and `update_many`: each column's values, from the rows' attribute of the same name."""
+    return {column: map(attrgetter(column.key), rows) for column in columns}
 
 
 def storable(text: str) -> str:
