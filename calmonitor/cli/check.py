@@ -1,6 +1,7 @@
 """`calmonitor check`."""
 
 import csv
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -23,55 +24,44 @@ def _option(panel: str, metavar: str, help: str) -> Any:
     return typer.Option(metavar=metavar, help=help, rich_help_panel=panel, show_default=False)
 
 
+_column, _chart, _spelling = (partial(_option, panel) for panel in (_COLUMNS, _CHARTS, _SPELLING))
+
+
 def check(
     file: Annotated[
         str,
         typer.Argument(metavar="FILE", help="CSV, TSV, Parquet, JSON or xlsx, or a folder of them: a path or a URL."),
     ],
-    prob: Annotated[
-        str | None, _option(_COLUMNS, "COL", "The event's probability, or a,b,c for several classes.")
-    ] = None,
-    log_odds: Annotated[str | None, _option(_COLUMNS, "COL", "Like --prob, for log odds or logits.")] = None,
-    label: Annotated[str | None, _option(_COLUMNS, "COL", "What happened, or a 0/1 column per class.")] = None,
-    time: Annotated[str | None, _option(_COLUMNS, "COL", "Dates or numbers that give the order, or none.")] = None,
-    id: Annotated[str | None, _option(_COLUMNS, "COL", "Each prediction's id, or none.")] = None,
-    extras: Annotated[str | None, _option(_COLUMNS, "COLS", "The columns in which to look for a cause.")] = None,
-    event: Annotated[
-        str | None, _option(_CHARTS, "NAMES", "The class, or classes, that the probability is of.")
-    ] = None,
-    classes: Annotated[
-        str | None, _option(_CHARTS, "NAMES", "All classes, so that any other label is refused.")
-    ] = None,
-    segment_by: Annotated[str | None, _option(_CHARTS, "COL", "Also chart each value of this column.")] = None,
-    group_by: Annotated[
-        str | None, _option(_CHARTS, "COL", "Rows that share this column's value belong together.")
-    ] = None,
-    recalibrate_on: Annotated[
-        str | None, _option(_CHARTS, "N", "Recalibrate on the first N rows; chart the rest.")
-    ] = None,
-    recalibration: Annotated[
-        str | None, _option(_CHARTS, "auto|llo|prelec", "What to fit on them. Default: auto.")
-    ] = None,
+    prob: Annotated[str | None, _column("COL", "The event's probability, or a,b,c for several classes.")] = None,
+    log_odds: Annotated[str | None, _column("COL", "Like --prob, for log odds or logits.")] = None,
+    label: Annotated[str | None, _column("COL", "What happened, or a 0/1 column per class.")] = None,
+    time: Annotated[str | None, _column("COL", "Dates or numbers that give the order, or none.")] = None,
+    id: Annotated[str | None, _column("COL", "Each prediction's id, or none.")] = None,
+    extras: Annotated[str | None, _column("COLS", "The columns in which to look for a cause.")] = None,
+    event: Annotated[str | None, _chart("NAMES", "The class, or classes, that the probability is of.")] = None,
+    classes: Annotated[str | None, _chart("NAMES", "All classes, so that any other label is refused.")] = None,
+    segment_by: Annotated[str | None, _chart("COL", "Also chart each value of this column.")] = None,
+    group_by: Annotated[str | None, _chart("COL", "Rows that share this column's value belong together.")] = None,
+    recalibrate_on: Annotated[str | None, _chart("N", "Recalibrate on the first N rows; chart the rest.")] = None,
+    recalibration: Annotated[str | None, _chart("auto|llo|prelec", "What to fit on them. Default: auto.")] = None,
     false_alarm_every: Annotated[
         str | None,
-        _option(_CHARTS, "N|TIME", "Predictions, or a time such as 1y. Default: 20 times the rows, at least 100,000."),
+        _chart("N|TIME", "Predictions, or a time such as 1y. Default: 20 times the rows, at least 100,000."),
     ] = None,
     accuracy_drop: Annotated[
-        str | None, _option(_CHARTS, "SHARE", "Also chart a fall in accuracy of this size, such as 0.05.")
+        str | None, _chart("SHARE", "Also chart a fall in accuracy of this size, such as 0.05.")
     ] = None,
-    threshold: Annotated[
-        str | None, _option(_CHARTS, "P", "For accuracy, the answer is yes above this. Default: 0.5.")
-    ] = None,
+    threshold: Annotated[str | None, _chart("P", "For accuracy, the answer is yes above this. Default: 0.5.")] = None,
     shuffle: Annotated[
         bool, typer.Option("--shuffle", help="The order means nothing, as in a test set.", rich_help_panel=_CHARTS)
     ] = False,
-    date_order: Annotated[str | None, _option(_SPELLING, "dmy|mdy|ymd", "How to read 01/02/2026.")] = None,
-    timezone: Annotated[str | None, _option(_SPELLING, "ZONE", "Of times that name none. Default: UTC.")] = None,
-    decimal: Annotated[str | None, _option(_SPELLING, ".|,", "The decimal mark.")] = None,
-    delimiter: Annotated[str | None, _option(_SPELLING, "CHAR", "One character, or tab or space.")] = None,
-    encoding: Annotated[str | None, _option(_SPELLING, "NAME", "Such as cp1251.")] = None,
-    sheet: Annotated[str | None, _option(_SPELLING, "NAME", "The workbook's sheet.")] = None,
-    header_row: Annotated[str | None, _option(_SPELLING, "N", "The row that holds the column names.")] = None,
+    date_order: Annotated[str | None, _spelling("dmy|mdy|ymd", "How to read 01/02/2026.")] = None,
+    timezone: Annotated[str | None, _spelling("ZONE", "Of times that name none. Default: UTC.")] = None,
+    decimal: Annotated[str | None, _spelling(".|,", "The decimal mark.")] = None,
+    delimiter: Annotated[str | None, _spelling("CHAR", "One character, or tab or space.")] = None,
+    encoding: Annotated[str | None, _spelling("NAME", "Such as cp1251.")] = None,
+    sheet: Annotated[str | None, _spelling("NAME", "The workbook's sheet.")] = None,
+    header_row: Annotated[str | None, _spelling("N", "The row that holds the column names.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write an HTML report.")] = None,
     as_json: AsJson = False,
 ) -> None:

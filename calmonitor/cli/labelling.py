@@ -3,9 +3,8 @@
 import io
 import json
 import sys
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -13,10 +12,7 @@ from calmonitor.cli.options import DEFAULT_CONFIG, Config, OneName, one_monitor
 from calmonitor.cli.output import err
 from calmonitor.errors import InputError
 
-
-class RequestFormat(StrEnum):
-    csv = "csv"
-    label_studio = "label-studio"
+RequestFormat = Literal["csv", "label-studio"]
 
 
 def to_label(
@@ -33,7 +29,7 @@ def to_label(
     from calmonitor.reports.wording import counted
 
     suffix = to.suffix.lower() if to else ""
-    as_tasks = file_format == RequestFormat.label_studio or (file_format is None and suffix == ".json")
+    as_tasks = file_format == "label-studio" or (file_format is None and suffix == ".json")
     if suffix not in ("", wanted := ".json" if as_tasks else ".csv"):
         raise InputError(f"{to} would not hold what its name says. Give a name that ends in {wanted}.")
     with one_monitor(config, name) as monitor:

@@ -1,8 +1,7 @@
 """calibrate, run, status and export."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 from rich.text import Text
@@ -25,11 +24,6 @@ if TYPE_CHECKING:
 
 _STYLES = {"signal": "bold red", "failing": "bold red", "silent": "bold yellow", "in_control": "bold green"}
 _CHARTS_SHOWN = 8
-
-
-class FileFormat(StrEnum):
-    parquet = "parquet"
-    csv = "csv"
 
 
 def calibrate(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
@@ -114,14 +108,14 @@ def export(
     name: AnyName = None,
     config: Config = DEFAULT_CONFIG,
     to: Annotated[Path, typer.Option(help="Gets a folder of tables for each monitor.")] = Path("calmonitor-export"),
-    file_format: Annotated[FileFormat, typer.Option("--format")] = FileFormat.parquet,
+    file_format: Annotated[Literal["parquet", "csv"], typer.Option("--format")] = "parquet",
 ) -> None:
     """Write all history at full resolution."""
     from calmonitor.monitoring.export import export as export_monitor
 
     for monitor in each_monitor(config, name):
         with monitor.listener.progress(f"Exporting {monitor.name}"):
-            written = export_monitor(monitor, to / monitor.name, file_format.value)
+            written = export_monitor(monitor, to / monitor.name, file_format)
         print_table(("Rows", "File"), [(f"{rows:,}", str(file)) for file, rows in written.items()], figures=(0,))
 
 

@@ -33,10 +33,8 @@ def design(
     from calmonitor.config.base import parse_budget, parse_count
     from calmonitor.monitoring.design_estimate import estimate_design
 
-    volume, every = (
-        _parsed("--per-day", per_day, parse_count),
-        _parsed("--false-alarm-every", false_alarm_every, parse_budget),
-    )
+    volume = _parsed("--per-day", per_day, parse_count)
+    every = _parsed("--false-alarm-every", false_alarm_every, parse_budget)
     with one_monitor(config, name) as monitor:
         found = estimate_design(monitor, table=predictions, per_day=volume, false_alarm_every=every)
     if as_json:

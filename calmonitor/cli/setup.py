@@ -29,14 +29,10 @@ def demo(
     """The whole story, on handwritten digits. Downloads nothing."""
     from calmonitor.demo.story import tell_story
 
-    tell_story(
-        folder.absolute(),
-        seed,
-        Terminal(),
-        lambda text, heading=False: out.print(
-            Text(text, "bold" if heading else ""), soft_wrap=text.startswith("  ") or None
-        ),
-    )
+    def tell(text: str, heading: bool = False) -> None:
+        out.print(Text(text, "bold" if heading else ""), soft_wrap=text.startswith("  ") or None)
+
+    tell_story(folder.absolute(), seed, Terminal(), tell)
 
 
 def init(config: Config = DEFAULT_CONFIG) -> None:

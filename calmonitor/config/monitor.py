@@ -20,7 +20,7 @@ from pydantic import (
 from calmonitor.config.base import Budget, Count, Duration, Names, ProperShare, Section
 from calmonitor.config.labelling import DEFAULT_ENCODER, NO_NOVELTY, OWN_FEATURES, LabellingSettings
 from calmonitor.config.scoring import ScoringSettings
-from calmonitor.config.sql import FolderOrSql, SqlSettings, refuse_bare_database
+from calmonitor.config.sql import FolderOrSql, SqlSettings
 from calmonitor.config.tables import TableSettings
 from calmonitor.stats.charts.design import STANDARD_CHARTS, UNFAMILIAR_CHART, ChartDesign, ChartSpec
 
@@ -105,12 +105,6 @@ class MonitorSettings(ScoringSettings):
     publish_as: str | None = None
 
     _has_models_classes: bool = PrivateAttr(False)
-
-    @field_validator("inbox", "labels")
-    @classmethod
-    def _not_a_bare_database(cls, value: object) -> object:
-        refuse_bare_database(value)
-        return value
 
     @field_validator("publish_as", mode="before")
     @classmethod

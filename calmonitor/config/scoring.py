@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveInt, field_validator, model_validator
 
-from calmonitor.config.base import Section
+from calmonitor.config.base import Name, Section
 
 
 def _as_list(value: Any) -> Any:
@@ -79,7 +79,7 @@ class ScoringSettings(Section):
 
     preprocess: Preprocess = Preprocess()
     outputs: Literal["logits", "one_logit", "probabilities"] = "logits"
-    output_key: str | None = None
+    output_key: Name | None = None
     """The key, attribute or position of the scores, where the model returns several things."""
     device: str = "auto"
     batch_size: PositiveInt | None = None
@@ -87,10 +87,9 @@ class ScoringSettings(Section):
     max_megapixels: Positive = 250
     max_file_megabytes: Positive = 512
 
-    @field_validator("output_key", mode="before")
-    @classmethod
-    def _position_as_text(cls, value: Any) -> Any:
-        return str(value) if isinstance(value, int) else value
+    def for_scoring_alone(self) -> "ScoringSettings":
+        """As a cache's key: without a monitor's other settings, which may not be hashable."""
+        return ScoringSettings(**{name: getattr(self, name) for name in ScoringSettings.model_fields})
 
     @field_validator("device")
     @classmethod

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Self
 
-from pydantic import Discriminator, SecretStr, Tag, field_validator, model_validator
+from pydantic import AfterValidator, Discriminator, SecretStr, Tag, field_validator, model_validator
 
 from calmonitor.config.base import Section
 
@@ -29,12 +29,13 @@ class SqlSettings(Section):
         return self
 
 
-def refuse_bare_database(location: object) -> None:
-    if isinstance(location, str) and "://" in location and location.startswith(_DATABASES):
+def _not_a_database(location: str) -> str:
+    if "://" in location and location.startswith(_DATABASES):
         raise ValueError("a database is given as {url: ..., table: ..., cursor: ...}, or with `query` for `table`")
+    return location
 
 
 FolderOrSql = Annotated[
-    Annotated[str, Tag("folder")] | Annotated[SqlSettings, Tag("database")],
+    Annotated[str, AfterValidator(_not_a_database), Tag("folder")] | Annotated[SqlSettings, Tag("database")],
     Discriminator(lambda value: "database" if isinstance(value, dict | SqlSettings) else "folder"),
 ]

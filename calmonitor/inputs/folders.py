@@ -88,12 +88,9 @@ class Folder:
     def digest(self, file: File) -> str | None:
         """Of how the file begins. None if it can't be read, which whoever reads it for its content will report."""
         filesystem, root = self._filesystem
+        length = min(file.size, _DIGESTED_BYTES)
         try:
-            start = (
-                filesystem.cat_file(f"{root}/{file.path}", start=0, end=min(file.size, _DIGESTED_BYTES))
-                if file.size
-                else b""
-            )
+            start = filesystem.cat_file(f"{root}/{file.path}", start=0, end=length) if length else b""
         except OSError:
             return None
         return hashlib.sha256(start).hexdigest()[:16]

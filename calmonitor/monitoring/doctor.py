@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 from scipy.special import softmax
@@ -28,12 +28,14 @@ from calmonitor.monitoring.sites import site_of
 from calmonitor.monitoring.table_rows import read_rows
 from calmonitor.reports.calibration import fault_sentence
 from calmonitor.reports.wording import counted, percent
-from calmonitor.scoring.backend import Backend
 from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from calmonitor.scoring.user_code import import_named
 from calmonitor.state import recalibrations
 from calmonitor.state.rows import SourceKind
 from calmonitor.tracking import published
+
+if TYPE_CHECKING:
+    from calmonitor.scoring.pytorch.scorer import Scorer
 
 _ROWS_TRIED, _IMAGES_TRIED = 1000, 3
 
@@ -139,7 +141,7 @@ def _model(monitor: MonitorContext) -> str:
     return " ".join(said)
 
 
-def _real_image(monitor: MonitorContext, scorer: Backend) -> list[str]:
+def _real_image(monitor: MonitorContext, scorer: "Scorer") -> list[str]:
     """One damaged file is no fault of the settings, so a few are tried."""
     settings = monitor.settings
     folder = monitor.folder("reference" if settings.reference else "inbox")

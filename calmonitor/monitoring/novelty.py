@@ -10,6 +10,7 @@ from calmonitor.config.labelling import OWN_FEATURES
 from calmonitor.errors import CalmonitorError, InputError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.scoring_jobs import IMAGES_A_JOB, JobResult, ScoringJob, score_all
+from calmonitor.scoring.images.failures import ImageFailure
 from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.novelty import MOST_NEIGHBOURS, Neighbours
@@ -48,7 +49,7 @@ def score_with_novelty(
     pieces = [members, *np.split(others, range(IMAGES_A_JOB, len(others), IMAGES_A_JOB))]
     neighbours, place_of_group = None, dict[int, int]()
     rows, scores, distances = [], [], []
-    failures: dict[int, tuple[str, bool]] = {}
+    failures: dict[int, ImageFailure] = {}
     with monitor.listener.progress(description, len(paths)) as advance:
         for piece in pieces:
             result = ScoringJob(monitor, model, [paths[index] for index in piece], source).run(advance)

@@ -12,7 +12,7 @@ from scipy.special import log_softmax
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.scoring.backend import Backend
+from calmonitor.scoring.images.failures import ImageFailure
 from calmonitor.stats.log_odds import event_log_odds
 from calmonitor.stats.novelty import Features, combined
 from calmonitor.stats.recalibration.familiarity import NoveltySource
@@ -23,6 +23,7 @@ from calmonitor.tracking.registry import ModelVersion
 
 if TYPE_CHECKING:
     from calmonitor.scoring.pytorch.encoder import Encoder
+    from calmonitor.scoring.pytorch.scorer import Scorer
 
 IMAGES_A_JOB = 2048
 Advance = Callable[[int], None]
@@ -33,8 +34,7 @@ class JobResult:
     scores: NDArray[np.float64]
     """Of the images in `scored`."""
     scored: list[int]
-    failures: dict[int, tuple[str, bool]]
-    """Index -> the reason, and whether the file may just be incomplete."""
+    failures: dict[int, ImageFailure]
     warnings: tuple[str, ...] = ()
     features: Features | None = None
     """Of the images in `scored`, where the job has a source of novelty."""
@@ -58,7 +58,7 @@ class ScoringJob:
     def model_folder(self) -> Path:
         return registry.local_copy(Tracking(self._tracking_uri, self._cache), self.model, self._cache)
 
-    def scorer(self) -> Backend:
+    def scorer(self) -> "Scorer":
         # This is where torch is loaded, so a pass with nothing to score never pays for it.
         from calmonitor.scoring.pytorch.scorer import cached_scorer
 
@@ -101,10 +101,9 @@ class ScoringJob:
             return JobResult(np.empty(0), [], {})
         scorer = self.scorer()
         scored = scorer.score(self.paths, on_progress=advance, with_features=self.novelty is not None)
-        failures = {index: (failure.reason, failure.may_be_incomplete) for index, failure in scored.failures.items()}
         ok = np.asarray(scored.ok).tolist()
         features = combined(scored.features, self._encoded(ok))
-        return JobResult(_scores(scored.logits, self.settings), ok, failures, tuple(scorer.warnings), features)
+        return JobResult(_scores(scored.logits, self.settings), ok, scored.failures, tuple(scorer.warnings), features)
 
 
 # Runs jobs, and gives their results in the same order.

@@ -11,8 +11,8 @@ REVIEW_OPENED = "calmonitor.review.opened"
 
 class Dispatcher:
     def __init__(self) -> None:
-        # Reviews whose retraining has no deployment to go to, and must run in this process.
-        self.to_retrain_here: list[int] = []
+        # The review whose retraining has no deployment to go to, and must run in this process.
+        self.to_retrain_here: int | None = None
         self.handlers: dict[OutboxKind, Handler] = {"event": self._emit, "retrain": self._start_retraining}
 
     def _emit(self, monitor: MonitorContext, entry: OutboxEntry) -> None:
@@ -39,7 +39,7 @@ class Dispatcher:
         if name and (run_id := server.start_deployment(name, {"review": review_id}, key)):
             monitor.listener.say(f"{monitor.name}: retraining was handed to Prefect, as flow run {run_id}.")
             return False
-        self.to_retrain_here.append(review_id)
+        self.to_retrain_here = review_id
         return True
 
 

@@ -1,6 +1,7 @@
 """What users ask for, from the command line, from Python or through a flow: a change, then all that it sets off."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 from calmonitor.config.project import Project
@@ -76,9 +77,8 @@ class Operations:
 
     def _retrain_here(self) -> None:
         """After the monitor's lock is released, so that monitoring goes on meanwhile."""
-        if self._dispatcher.to_retrain_here:
-            review_id = self._dispatcher.to_retrain_here.pop()
-            self._dispatcher.to_retrain_here.clear()
+        review_id, self._dispatcher.to_retrain_here = self._dispatcher.to_retrain_here, None
+        if review_id is not None:
             self.retrain(review_id)
 
     def _run_jobs(self, jobs: Iterable[ScoringJob], advance: Advance) -> Iterator[JobResult]:
@@ -91,12 +91,8 @@ class Operations:
 
 
 def monitor_of_review(project: Project, review_id: int) -> str:
-    database = Database(project.state_url)
-    try:
-        with database.read() as connection:
-            name = reviews.monitor_name(connection, review_id)
-    finally:
-        database.close()
+    with closing(Database(project.state_url)) as database, database.read() as connection:
+        name = reviews.monitor_name(connection, review_id)
     if name is None:
         raise InputError(f"There is no review {review_id}. `calmonitor review list` shows those there are.")
     return name

@@ -114,4 +114,4 @@ class ReportData:
     """Rows of images, each with its heading."""
     actions: Sequence[Action] = ()
     chart_png: bytes | None = None
-    """`charts` as `picture.chart_png` already drew them, to save drawing them again."""
+    """`charts` as `html.draw_charts` already drew them, to save drawing them again."""

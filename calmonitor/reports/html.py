@@ -25,17 +25,17 @@ _MOST_CHARTS_LISTED = 200
 _MOST_COLUMNS = 12
 
 
+def draw_charts(data: ReportData) -> bytes:
+    from calmonitor.reports.picture import chart_png  # Matplotlib is slow to import.
+
+    step = data.change.step if data.change else None
+    return chart_png(data.charts, title=data.title, change_step=step, restarts=data.restarts, names=data.step_names)
+
+
 def render_report(data: ReportData) -> str:
-    # Matplotlib is slow to import.
-    from calmonitor.reports.picture import chart_png, reliability_png
+    from calmonitor.reports.picture import reliability_png
 
     summaries = by_urgency(data.charts)
-    chart = data.chart_png
-    if chart is None and summaries:
-        change_step = data.change.step if data.change else None
-        chart = chart_png(
-            data.charts, title=data.title, change_step=change_step, restarts=data.restarts, names=data.step_names
-        )
     tables = _reliability_tables(data)
     multiclass = data.multiclass or (data.diagnosis is not None and data.diagnosis.multiclass)
     columns = [column for column in data.diagnosis.columns if column.values] if data.diagnosis else []
@@ -45,7 +45,7 @@ def render_report(data: ReportData) -> str:
         diagnosis=data.diagnosis,
         badge=_BADGES[data.state],
         actions=_recommended_first(data),
-        chart=_data_url(chart, "png") if chart and summaries else None,
+        chart=_data_url(data.chart_png or draw_charts(data), "png") if summaries else None,
         summaries=summaries[:_MOST_CHARTS_LISTED],
         chart_count=len(summaries),
         reliability=_data_url(reliability_png(tables, multiclass=multiclass), "png") if tables else None,

@@ -73,11 +73,9 @@ class StoredRecalibration(Document, name="recalibration", format=3):
 
     def unfamiliar(self, novelty: Floats) -> Mask:
         """Which rows are in that stratum."""
-        return (
-            self.familiarity.is_unfamiliar(novelty)
-            if self.familiarity and self.strata
-            else np.zeros(len(novelty), bool)
-        )
+        if self.familiarity and self.strata:
+            return self.familiarity.is_unfamiliar(novelty)
+        return np.zeros(len(novelty), bool)
 
     @property
     def multiclass(self) -> bool:

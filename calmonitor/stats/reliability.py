@@ -66,26 +66,18 @@ class Reliability(Document, name="reliability table", format=2):
 
     @property
     def _sums(self) -> Floats:
-        return (
-            np.array([self.counts, self.events, self.expected, self.counts], float)
-            if self.weighted is None
-            else self.weighted
-        )
+        if self.weighted is not None:
+            return self.weighted
+        return np.array([self.counts, self.events, self.expected, self.counts], float)
 
     def rows(self) -> list[ReliabilityRow]:
         """The bins that hold any rows, from low predictions to high."""
-        return [
-            ReliabilityRow(
-                expected / weight,
-                events / weight,
-                count,
-                share_interval(events * weight / squares, weight * weight / squares),
-            )
-            for count, (weight, events, expected, squares) in zip(
-                self.counts.tolist(), self._sums.T.tolist(), strict=True
-            )
-            if count
-        ]
+        rows = []
+        for count, (weight, events, expected, squares) in zip(self.counts.tolist(), self._sums.T.tolist(), strict=True):
+            if count:
+                interval = share_interval(events * weight / squares, weight * weight / squares)
+                rows.append(ReliabilityRow(expected / weight, events / weight, count, interval))
+        return rows
 
 
 def share_interval(events: float, count: float) -> tuple[float, float]:

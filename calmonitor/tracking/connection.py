@@ -147,7 +147,13 @@ def _create_sqlite(file: Path) -> None:
             Path(shutil.copy(f"{scratch}/new.db", f"{file}.part")).replace(file)
 
 
-def is_missing(error: Exception) -> bool:
-    """Whether MLflow answered that the thing asked for doesn't exist. For an alias it has no code of its own."""
-    code = getattr(error, "error_code", None)
-    return code == "RESOURCE_DOES_NOT_EXIST" or (code == "INVALID_PARAMETER_VALUE" and "not found" in str(error))
+@contextmanager
+def unless_missing() -> Iterator[None]:
+    """Go on after the block if MLflow answers that the thing asked for doesn't exist."""
+    try:
+        yield
+    except Exception as error:
+        code = getattr(error, "error_code", None)
+        # For an alias it has no code of its own.
+        if code != "RESOURCE_DOES_NOT_EXIST" and not (code == "INVALID_PARAMETER_VALUE" and "not found" in str(error)):
+            raise

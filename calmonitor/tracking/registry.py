@@ -4,8 +4,7 @@ import hashlib
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 from calmonitor.config.monitor import ModelReference
 from calmonitor.documents import Document
 from calmonitor.errors import InputError, redact
-from calmonitor.tracking.connection import Tracking, is_missing
+from calmonitor.tracking.connection import Tracking, unless_missing
 
 # A champion, its challenger and a version to go back to.
 _COPIES_KEPT = 3
@@ -36,21 +35,17 @@ class ModelVersion(Document):
 
 def resolve(tracking: Tracking, reference: ModelReference) -> tuple[ModelVersion, dict[str, str]]:
     """The version that the alias points to now, and its tags."""
-    with tracking.connect() as client:
-        try:
-            if reference.alias:
-                found = client.get_model_version_by_alias(reference.name, reference.alias)
-            else:
-                found = client.get_model_version(reference.name, str(reference.version))
-        except Exception as error:
-            if not is_missing(error):
-                raise
-            wanted = f"the alias {reference.alias}" if reference.alias else f"a version {reference.version}"
-            raise InputError(
-                f"MLflow at {redact(tracking.uri)} has no model {reference.name!r} with {wanted}. Register the model "
-                "there and set the alias, or point `mlflow` or MLFLOW_TRACKING_URI at the registry that has it."
-            ) from None
-    return version_of(found), dict(found.tags)
+    with tracking.connect() as client, unless_missing():
+        if reference.alias:
+            found = client.get_model_version_by_alias(reference.name, reference.alias)
+        else:
+            found = client.get_model_version(reference.name, str(reference.version))
+        return version_of(found), dict(found.tags)
+    wanted = f"the alias {reference.alias}" if reference.alias else f"a version {reference.version}"
+    raise InputError(
+        f"MLflow at {redact(tracking.uri)} has no model {reference.name!r} with {wanted}. Register the model "
+        "there and set the alias, or point `mlflow` or MLFLOW_TRACKING_URI at the registry that has it."
+    )
 
 
 def get_version(tracking: Tracking, name: str, version: str) -> ModelVersion:
@@ -110,30 +105,21 @@ def key_for(tracking: Tracking, key: str) -> str:
     return plain_key(key) if tracking.is_databricks else key
 
 
-@contextmanager
-def _unless_deleted() -> Iterator[None]:
-    """What has been deleted has nowhere to show a tag, which is no reason to fail."""
-    try:
-        yield
-    except Exception as error:
-        if not is_missing(error):
-            raise
-
-
 def model_tags(tracking: Tracking, name: str) -> dict[str, str]:
-    with tracking.connect() as client, _unless_deleted():
+    with tracking.connect() as client, unless_missing():
         return dict(client.get_registered_model(name).tags)
     return {}
 
 
 def set_model_tag(tracking: Tracking, name: str, key: str, value: str) -> None:
-    with tracking.connect() as client, _unless_deleted():
+    """What has been deleted has nowhere to show a tag, which is no reason to fail."""
+    with tracking.connect() as client, unless_missing():
         client.set_registered_model_tag(name, key_for(tracking, key), value)
 
 
 def set_tags(tracking: Tracking, name: str, version: str, tags: Mapping[str, str], moves: Mapping[str, str]) -> None:
     """`moves` has the keys of tags to rename, where they are there, and their new keys."""
-    with tracking.connect() as client, _unless_deleted():
+    with tracking.connect() as client, unless_missing():
         present = client.get_model_version(name, version).tags
         moved = {key: value for key in moves if (value := read_tag(present, key))}
         for key, value in ({moves[key]: value for key, value in moved.items()} | dict(tags)).items():

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import urlencode
 
-from calmonitor.tracking.connection import Tracking, is_missing
+from calmonitor.tracking.connection import Tracking, unless_missing
 from calmonitor.tracking.environment import UI_MODE
 
 if TYPE_CHECKING:
@@ -100,14 +100,12 @@ class Run:
         with self.tracking.connect() as client:
             from mlflow.entities import LoggedModelInput
 
-            try:
+            model_id = None
+            with unless_missing():
                 model = client.get_model_version(name, version)
-            except Exception as error:
-                if is_missing(error):
-                    return
-                raise
-            in_source = re.fullmatch(r"models:/(m-\w+)", model.source or "")
-            if model_id := model.model_id or (in_source and in_source[1]):
+                in_source = re.fullmatch(r"models:/(m-\w+)", model.source or "")
+                model_id = model.model_id or (in_source and in_source[1])
+            if model_id:
                 client.log_inputs(self.id, models=[LoggedModelInput(model_id)])
 
     @contextmanager
@@ -129,14 +127,10 @@ def live_run(tracking: Tracking, run_id: str | None) -> Run | None:
     """The run, unless it has been deleted."""
     if run_id is None:
         return None
-    with tracking.connect() as client:
-        try:
-            info = client.get_run(run_id).info
-        except Exception as error:
-            if is_missing(error):
-                return None
-            raise
-    return Run(tracking, run_id, info.experiment_id) if info.lifecycle_stage == "active" else None
+    with tracking.connect() as client, unless_missing():
+        if (info := client.get_run(run_id).info).lifecycle_stage == "active":
+            return Run(tracking, run_id, info.experiment_id)
+    return None
 
 
 def find_or_create(tracking: Tracking, monitor: str | None, *, uid: str, name: str) -> Run:

@@ -49,7 +49,7 @@ def test_contradictions_are_refused(settings, message):
 def test_light_modules_load_no_torch():
     names = [
         "config.scoring",
-        "scoring.backend",
+        "monitoring.scoring_jobs",
         "scoring.images.formats",
         "scoring.images.thumbnails",
         "scoring.user_code",

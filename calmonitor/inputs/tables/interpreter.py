@@ -65,10 +65,9 @@ class Interpreter:
         if columns.time:
             later = self._later(block, columns.time[:1])
             times = self.times.read(_joined(cells, columns.time), block.names[columns.time[0]], sieve, later)
-
-        novelty = (
-            None if columns.novelty is None else _novelty(cells[columns.novelty], block.names[columns.novelty], sieve)
-        )
+        novelty = None
+        if columns.novelty is not None:
+            novelty = _novelty(cells[columns.novelty], block.names[columns.novelty], sieve)
 
         kept = sieve.kept
         ids = _composed(cells[columns.id[0]].filter(kept)) if columns.id else None

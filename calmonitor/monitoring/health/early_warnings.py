@@ -103,7 +103,7 @@ def _realised_by_picks(found: Hint, stored: StoredRecalibration, rows: Sequence[
 def _missing_novelty(stored: StoredRecalibration, rows: Sequence[RowNovelty]) -> str | None:
     missing = sum(row.novelty is None for row in rows)
     if stored.familiarity and missing > _MOST_SHARE_MISSING * len(rows):
-        return warnings.missing_novelty(stored.familiarity.source.name, missing, len(rows)).text
+        return warnings.missing_novelty(stored.familiarity.source.name, missing, len(rows))
     return None
 
 
@@ -116,16 +116,16 @@ def _labelling_trouble(
     counts = requests.count_by_reason(connection, epoch.id, due - _LAPSED_SECONDS, due).values()
     made, lapsed = sum(made for made, _ in counts), sum(made - answered for made, answered in counts)
     if lapsed >= max(_LEAST_LAPSED, _MOST_SHARE_LAPSED * made):
-        yield warnings.lapsed_requests(lapsed, made).text
+        yield warnings.lapsed_requests(lapsed, made)
     if (unsettled := requests.count_unsettled(connection, epoch.id)) >= _LEAST_LAPSED:
-        yield warnings.unsettled_labels(unsettled).text
+        yield warnings.unsettled_labels(unsettled)
 
 
 def _missing_segments(epoch: EpochRow, rows: list[PredictionRow]) -> str | None:
     column = epoch.design.segment_by
     segments = segments_of([row.extras for row in rows if row.step], column)
     if column and segments and not any(segments):
-        return warnings.missing_segments(column).text
+        return warnings.missing_segments(column)
     return None
 
 
@@ -135,9 +135,9 @@ def _group_trouble(epoch: EpochRow, stored: StoredRecalibration, rows: list[Pred
         return None
     paths = [row.key for row in charted] if stored.model else None
     if not any(group_names(group_by, [row.extras for row in charted], paths, stored.classes)):
-        return warnings.missing_groups(group_by).text
+        return warnings.missing_groups(group_by)
     if epoch.progress.rows_since_new_group >= _ROWS_WITH_NO_NEW_GROUP:
-        return warnings.no_new_groups(group_by, epoch.progress.rows_since_new_group).text
+        return warnings.no_new_groups(group_by, epoch.progress.rows_since_new_group)
     return None
 
 
@@ -147,4 +147,4 @@ def _frequent_false_alarms(connection: sa.Connection, epoch: EpochRow) -> str | 
         return None
     per_day = charted_per_day(connection, epoch, int(_BUDGETS_OF_ROWS * design.false_alarm_every)) or 0
     a_month = per_day * DAYS_A_MONTH / design.false_alarm_every
-    return warnings.frequent_false_alarms(design.false_alarm_every, per_day, a_month).text if a_month > 1 else None
+    return warnings.frequent_false_alarms(design.false_alarm_every, per_day, a_month) if a_month > 1 else None

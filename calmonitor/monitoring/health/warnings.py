@@ -1,6 +1,7 @@
 """A monitor's warnings. Each has a kind, which is what code goes by, and is worded here.
 
 The statistics word their own notes and warnings, beside the thresholds that they explain, and those are passed on.
+Early warnings are plain text here, as they are stored so. `status` gives them their kind.
 """
 
 from collections.abc import Sequence
@@ -80,50 +81,43 @@ def silence(stopped: Input, since: float) -> MonitorWarning:
     return MonitorWarning("silence", text)
 
 
-def missing_segments(column: str) -> MonitorWarning:
-    text = f"`segment_by` is {column}, but the latest rows have no such column, so no segment is being charted."
-    return MonitorWarning("early_warning", text)
+def missing_segments(column: str) -> str:
+    return f"`segment_by` is {column}, but the latest rows have no such column, so no segment is being charted."
 
 
-def missing_groups(group_by: str) -> MonitorWarning:
-    text = f"`group_by` is {group_by}, but the latest rows have none, so each is charted as if it were independent."
-    return MonitorWarning("early_warning", text)
+def missing_groups(group_by: str) -> str:
+    return f"`group_by` is {group_by}, but the latest rows have none, so each is charted as if it were independent."
 
 
-def no_new_groups(group_by: str, rows: int) -> MonitorWarning:
-    return MonitorWarning(
-        "early_warning",
+def no_new_groups(group_by: str, rows: int) -> str:
+    return (
         f"The latest {rows:,} labelled rows all belong to groups that have a row on the charts, so calibration is not "
-        f"being checked. If the same values of {group_by} keep coming, group by something that ends, such as a visit.",
+        f"being checked. If the same values of {group_by} keep coming, group by something that ends, such as a visit."
     )
 
 
-def frequent_false_alarms(every: float, per_day: float, a_month: float) -> MonitorWarning:
-    return MonitorWarning(
-        "early_warning",
+def frequent_false_alarms(every: float, per_day: float, a_month: float) -> str:
+    return (
         f"At about {per_day:,.0f} predictions a day, one false alarm in {every:,.0f} comes to {a_month:,.1f} a month. "
-        "Give `false_alarm_every` as a time, such as 1y.",
+        "Give `false_alarm_every` as a time, such as 1y."
     )
 
 
-def missing_novelty(column: str, missing: int, rows: int) -> MonitorWarning:
-    text = f"{missing:,} of the latest {rows:,} predictions have no novelty ({column}), and are taken to be familiar."
-    return MonitorWarning("early_warning", text)
+def missing_novelty(column: str, missing: int, rows: int) -> str:
+    return f"{missing:,} of the latest {rows:,} predictions have no novelty ({column}), and are taken to be familiar."
 
 
-def lapsed_requests(lapsed: int, made: int) -> MonitorWarning:
-    return MonitorWarning(
-        "early_warning",
+def lapsed_requests(lapsed: int, made: int) -> str:
+    return (
         f"{lapsed:,} of {made:,} recent requests for labels lapsed with no answer. If labellers skip the hard ones, "
-        "the charts are misled. Ask for fewer, or allow longer with label_wait.",
+        "the charts are misled. Ask for fewer, or allow longer with label_wait."
     )
 
 
-def unsettled_labels(rows: int) -> MonitorWarning:
-    return MonitorWarning(
-        "early_warning",
+def unsettled_labels(rows: int) -> str:
+    return (
         f"{rows:,} requested rows have labels that came along with labels nobody asked for, so they are not charted "
-        "yet. Answer the other requests too, or give the answers in a table of their own.",
+        "yet. Answer the other requests too, or give the answers in a table of their own."
     )
 
 

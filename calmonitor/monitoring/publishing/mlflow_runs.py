@@ -8,7 +8,7 @@ from calmonitor.monitoring.health.status import Status, status
 from calmonitor.monitoring.publishing.recalibration_runs import log_recalibration, mark_version
 from calmonitor.monitoring.publishing.report_data import epoch_report, review_report
 from calmonitor.monitoring.reviews.review import brief_findings
-from calmonitor.reports.html import render_report
+from calmonitor.reports.html import draw_charts, render_report
 from calmonitor.reports.markdown import summary
 from calmonitor.reports.overview import STATES
 from calmonitor.state import epochs, history, outbox, recalibrations, reviews
@@ -33,12 +33,7 @@ def publish_epoch(monitor: MonitorContext, entry: OutboxEntry) -> None:
         report = epoch_report(monitor, connection, epoch, current)
         later = [each for each in epochs.of_monitor(connection, monitor.id) if each.number > epoch.number]
     if report.charts:
-        from calmonitor.reports.picture import chart_png
-
-        change = report.change.step if report.change else None
-        picture = chart_png(
-            report.charts, title=report.title, change_step=change, restarts=report.restarts, names=report.step_names
-        )
+        picture = draw_charts(report)
         run.log_file("chart.png", picture)
         report = replace(report, chart_png=picture)
     run.log_file("report.html", render_report(report))

@@ -93,9 +93,7 @@ def _nearness(connection: sa.Connection, epoch: EpochRow) -> list[float]:
     # Limits start from nothing, so against its own an early statistic would always look close.
     usual = float(np.median([limit for _, _, limit in points]))
     for step, statistic, limit in points:
-        place, limit = (
-            min(max(step - 1, 0) // width, len(highest) - 1),
-            limit if statistic > limit else max(limit, usual),
-        )
+        place = min(max(step - 1, 0) // width, len(highest) - 1)
+        limit = limit if statistic > limit else max(limit, usual)
         highest[place] = max(highest[place], float(limit_ratio(statistic, limit)))
     return highest.clip(0, 2).tolist()

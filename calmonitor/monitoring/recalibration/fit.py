@@ -145,12 +145,15 @@ def latest_recalibration(monitor: MonitorContext, model: ModelVersion | None, ta
             if neighbours:
                 recalibrations.add_neighbours(connection, monitor.id, neighbours)
             return recalibrations.add(connection, monitor.id, stored)
-    if record is None:
-        stored = fit_reference(monitor, model)
-        announce(monitor, stored)
-        with monitor.commit() as connection:
-            return keep(monitor, connection, stored)
-    return record
+    return record or refit_reference(monitor, model)
+
+
+def refit_reference(monitor: MonitorContext, model: ModelVersion | None) -> RecalibrationRow:
+    """Fit the reference, tell the user of the result, and keep it."""
+    stored = fit_reference(monitor, model)
+    announce(monitor, stored)
+    with monitor.commit() as connection:
+        return keep(monitor, connection, stored)
 
 
 def _newer_pointer(

@@ -5,7 +5,7 @@ from contextlib import suppress
 from calmonitor.errors import InputError, UnavailableError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.epochs import begin_epoch
-from calmonitor.monitoring.recalibration.fit import announce, fit_reference, keep, latest_recalibration
+from calmonitor.monitoring.recalibration.fit import latest_recalibration, refit_reference
 from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.state import reviews
 from calmonitor.state.rows import RecalibrationRow
@@ -21,7 +21,10 @@ def promote(monitor: MonitorContext, by: str | None = None, reason: str | None =
             review = reviews.open_review(connection, monitor.id)
             if review:
                 lifecycle.undecided(monitor, connection, review.id)
-        recalibration, cause = _move_alias(monitor) if monitor.settings.model else _refit(monitor)
+        if monitor.settings.model:
+            recalibration, cause = _move_alias(monitor)
+        else:
+            recalibration, cause = refit_reference(monitor, None), "a new model was promoted"
         with monitor.commit() as connection:
             if review:
                 lifecycle.decide(monitor, connection, review, "promote", by, reason)
@@ -49,10 +52,3 @@ def _move_alias(monitor: MonitorContext) -> tuple[RecalibrationRow, str]:
     with suppress(UnavailableError):
         registry.drop_alias(monitor.tracking, reference.name, CHALLENGER)
     return recalibration, f"{challenger} was promoted"
-
-
-def _refit(monitor: MonitorContext) -> tuple[RecalibrationRow, str]:
-    stored = fit_reference(monitor, None)
-    announce(monitor, stored)
-    with monitor.commit() as connection:
-        return keep(monitor, connection, stored), "a new model was promoted"

@@ -99,21 +99,11 @@ def _train_and_compare(
 def _judge(
     monitor: MonitorContext, review: ReviewRow, challenger: ModelVersion, served: StoredRecalibration, split: Split
 ) -> tuple[StoredRecalibration, Neighbours | None, Challenge]:
-    rows, fitting = _scored(
-        monitor,
-        challenger,
-        split.calibrate,
-        "Calibrating the challenger",
-        trained_on=[*split.before_change, *split.train],
-    )
+    trained_on = [*split.before_change, *split.train]
+    rows, fitting = _scored(monitor, challenger, split.calibrate, "Calibrating the challenger", trained_on)
     origin = f"review {review.id}, held out from retraining"
-    stored = fit_to(
-        monitor,
-        challenger,
-        fitting,
-        origin=origin,
-        can_be_tuned=ScoringJob(monitor, challenger, ()).scorer().can_be_tuned,
-    )
+    can_be_tuned = ScoringJob(monitor, challenger, ()).scorer().can_be_tuned
+    stored = fit_to(monitor, challenger, fitting, origin=origin, can_be_tuned=can_be_tuned)
     refitted = fit_recalibration(
         predictions.scores_of(rows), fitting.outcomes, family=monitor.settings.recalibration, weights=fitting.weights
     )
@@ -141,10 +131,8 @@ def _scored(
         result, novelty = score_with_novelty(monitor, model, paths, np.arange(len(paths)), first, description)
     else:
         result, novelty = score_all(monitor, model, paths, description), None
-    own, failures = (
-        np.array(result.scored) >= first,
-        {i - first: why for i, (why, _) in result.failures.items() if i >= first},
-    )
+    own = np.array(result.scored) >= first
+    failures = {index - first: failure.reason for index, failure in result.failures.items() if index >= first}
     if own.sum() < _LEAST_READABLE_SHARE * len(rows):
         index, reason = next(iter(failures.items()))
         raise InputError(

@@ -32,7 +32,7 @@ def of_arrays(
     sizes = tuple(size if isinstance(size, int) and size > 0 else None for size in shape)
     if dtype not in _PIXEL_TYPES or len(sizes) not in (2, 3, 4):
         raise InputError(f"The model takes {dtype} of shape {tuple(shape)}, which is no batch of images. {USE_TABLES}")
-    taken, arrange = ModelInput(_PIXEL_TYPES[dtype], sizes[0], sizes[1:]), np.asarray
+    taken = ModelInput(_PIXEL_TYPES[dtype], sizes[0], sizes[1:])
     if len(sizes) == 3:
         taken = replace(taken, image_shape=(1, *sizes[1:]))
         module = ArrayModule(predict, lambda batch: batch[:, 0] if batch.ndim == 4 else batch)
@@ -41,7 +41,7 @@ def of_arrays(
         taken = replace(taken, image_shape=(sizes[3], *sizes[1:3]))
         module = ArrayModule(predict, lambda batch: np.moveaxis(batch, 1, 3) if batch.shape[1] == sizes[3] else batch)
     else:
-        module = ArrayModule(predict, arrange)
+        module = ArrayModule(predict, np.asarray)
     return LoadedModel(module, taken, torch.device("cpu"), runs_on)
 
 

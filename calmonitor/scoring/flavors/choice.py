@@ -5,7 +5,7 @@ import importlib.util
 from pathlib import Path
 
 from calmonitor.errors import InputError
-from calmonitor.scoring.flavors.loaded import LoadedModel, Loader
+from calmonitor.scoring.flavors.loaded import LoadedModel
 from calmonitor.scoring.pytorch.model import read_description
 from calmonitor.scoring.refusals import USE_TABLES
 
@@ -28,6 +28,7 @@ def flavor_of(model_dir: Path) -> str:
 
 
 def load_any(model_dir: Path, device: str, code_dir: Path) -> LoadedModel:
+    """Every flavor's module has a `load` with this signature. `device` is the setting of that name."""
     flavor = flavor_of(model_dir)
     module, library = _FLAVORS[flavor]
     if importlib.util.find_spec(library) is None:
@@ -35,8 +36,7 @@ def load_any(model_dir: Path, device: str, code_dir: Path) -> LoadedModel:
             f"The model was logged with mlflow.{flavor}, and {library} is not installed. "
             f"Install calmonitor's `{module}` extra, or run `pip install {library}`."
         )
-    loader: Loader = importlib.import_module(f"{__package__}.{module}").load
-    return loader(model_dir, device, code_dir)
+    return importlib.import_module(f"{__package__}.{module}").load(model_dir, device, code_dir)
 
 
 def classes_of(model_dir: Path, code_dir: Path) -> tuple[str, ...]:

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Protocol
 
 import torch
 from PIL import Image
@@ -29,8 +27,3 @@ class LoadedModel:
     """That as a value of `preprocess`, where it may be only the architecture's default."""
     log: Callable[[torch.nn.Module, str], str] | None = None
     """Registers a tuned copy under a name, with all that this one carries, and returns the version."""
-
-
-class Loader(Protocol):
-    def __call__(self, model_dir: Path, device: str, code_dir: Path) -> LoadedModel:
-        """`device` is the setting of that name."""

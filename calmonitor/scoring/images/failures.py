@@ -1,12 +1,11 @@
 """Why one image got no score."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from calmonitor.errors import describe
 
 
-@dataclass(frozen=True)
-class ImageFailure:
+class ImageFailure(NamedTuple):
     """`may_be_incomplete` says that a file still being written or moved would fail in this way."""
 
     reason: str

@@ -68,13 +68,12 @@ class Encoder:
 
 def load_encoder(name: str, settings: ScoringSettings, *, code_dir: Path, cache: Path) -> Encoder:
     """`name` is a folder, from `code_dir`, or else a model on the hub, which is fetched into `cache` once."""
-    own = ScoringSettings(**{field: getattr(settings, field) for field in ScoringSettings.model_fields})
     folder = code_dir / Path(name).expanduser()
     if not folder.is_dir():
         folder = _fetched(name, cache / "encoders" / name.replace("/", "--"))
     if missing := [file for file in _FILES if not (folder / file).is_file()]:
         raise InputError(f"{folder} has no {missing[0]}. {_REMEDY}")
-    return _loaded(folder, own, (folder / _FILES[1]).stat().st_mtime_ns)
+    return _loaded(folder, settings.for_scoring_alone(), (folder / _FILES[1]).stat().st_mtime_ns)
 
 
 @functools.lru_cache(maxsize=2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from importlib.metadata import version
+from typing import Any
 
 import mlflow.pytorch
 import numpy as np
@@ -35,17 +36,9 @@ def log_model(module: torch.nn.Module, example: np.ndarray, *, registered_name: 
     if batch.is_floating_point():
         batch = batch.to(weights_dtype(module))
     declared = TensorSpec(example.dtype, (frozen_size or -1, *example.shape[1:]))
+    pt2_example = batch if batch.dtype == torch.bfloat16 else batch.numpy()
     try:
-        info = mlflow.pytorch.log_model(
-            module,
-            name="model",
-            serialization_format="pt2",
-            input_example=batch if batch.dtype == torch.bfloat16 else batch.numpy(),
-            # Both would otherwise be inferred: the signature only for plain tensors, the requirements slowly.
-            signature=ModelSignature(Schema([declared])),
-            pip_requirements=requirements(module),
-            registered_model_name=registered_name,
-        )
+        return _log(module, declared, registered_name, serialization_format="pt2", input_example=pt2_example)
     except (MlflowException, OSError):
         raise
     except Exception as error:
@@ -53,19 +46,24 @@ def log_model(module: torch.nn.Module, example: np.ndarray, *, registered_name: 
             f"torch.export can't save the model ({briefly(error)}). "
             "Remove branches that depend on its input's values, or register it from your own trainer."
         ) from error
-    return str(info.registered_model_version)
 
 
 def log_pickled(module: torch.nn.Module, image_shape: Sequence[int], *, registered_name: str) -> str:
     """As `log_model`, in the format that keeps the module's attributes."""
     move(module, torch.device("cpu"))
+    declared = TensorSpec(np.dtype("float32"), (-1, *image_shape))
+    return _log(module.eval(), declared, registered_name, serialization_format="pickle")
+
+
+def _log(module: torch.nn.Module, declared: TensorSpec, registered_name: str, **options: Any) -> str:
     info = mlflow.pytorch.log_model(
-        module.eval(),
+        module,
         name="model",
-        serialization_format="pickle",
-        signature=ModelSignature(Schema([TensorSpec(np.dtype("float32"), (-1, *image_shape))])),
+        # Both would otherwise be inferred: the signature only for plain tensors, the requirements slowly.
+        signature=ModelSignature(Schema([declared])),
         pip_requirements=requirements(module),
         registered_model_name=registered_name,
+        **options,
     )
     return str(info.registered_model_version)
 

@@ -3,6 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,6 @@ import torch
 
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.errors import CalmonitorError
-from calmonitor.scoring.backend import Scored
 from calmonitor.scoring.images.failures import ImageFailure, briefly
 from calmonitor.scoring.pytorch.classifier import Classifier, ModelRaisedError
 from calmonitor.scoring.pytorch.devices import choose_device, keep_freed_memory
@@ -25,8 +25,20 @@ _loading = threading.Lock()
 _Started = tuple[list[int], torch.Tensor, list[torch.Tensor] | None]
 
 
+@dataclass(frozen=True)
+class Scored:
+    logits: np.ndarray
+    """Float64 and finite, of shape (len(ok), n_classes)."""
+    ok: np.ndarray
+    """The indices of the paths that were scored, in increasing order."""
+    failures: dict[int, ImageFailure]
+    """By index, every other path."""
+    features: np.ndarray | None = None
+    """Float32, a row for each of `ok`: if they were asked for, and the model gives any."""
+
+
 class Scorer:
-    """The `Backend` for a local MLflow folder. A model that doesn't fit its settings is refused with InputError."""
+    """Scores images with the model in a local MLflow folder. One that doesn't fit its settings raises InputError."""
 
     def __init__(
         self, model_dir: Path, settings: ScoringSettings, *, n_classes: int, code_dir: Path, own_classes: bool = False
@@ -78,6 +90,7 @@ class Scorer:
 
     @property
     def classes(self) -> tuple[str, ...] | None:
+        """The names of its outputs, where the model carries them."""
         return self._classifier.loaded.classes
 
     @property
@@ -85,6 +98,7 @@ class Scorer:
         return any(weight.is_floating_point() for weight in self._classifier.module.parameters())
 
     def register(self, module: torch.nn.Module, name: str) -> str:
+        """Log a retrained module in the active MLflow run, as this model was logged. Returns its version."""
         loaded = self._classifier.loaded
         if loaded.log and type(module) is type(loaded.module):
             return loaded.log(module, name)
@@ -102,6 +116,7 @@ class Scorer:
     def score(
         self, paths: Sequence[str], *, on_progress: Callable[[int], None] | None = None, with_features: bool = False
     ) -> Scored:
+        """Score local paths or fsspec URLs. `on_progress` gets the number of paths finished since its last call."""
         logits = np.full((len(paths), self._classifier.n_classes), np.nan)
         failures: dict[int, ImageFailure] = {}
         features: list[np.ndarray] = []
@@ -161,18 +176,13 @@ class Scorer:
         yield from running
 
 
+_load_scorer = functools.lru_cache(maxsize=_CACHED_MODELS)(Scorer)
+
+
 def cached_scorer(
     model_dir: Path, settings: ScoringSettings, *, n_classes: int, code_dir: Path, own_classes: bool = False
 ) -> Scorer:
     """A Scorer that is loaded once a process. A folder must always hold the same model."""
-    # A monitor's other settings don't matter to scoring, and may not be hashable.
-    own = ScoringSettings(**{name: getattr(settings, name) for name in ScoringSettings.model_fields})
+    model_dir, code_dir, settings = Path(model_dir).resolve(), Path(code_dir).resolve(), settings.for_scoring_alone()
     with _loading:
-        return _load_scorer(Path(model_dir).resolve(), own, n_classes, Path(code_dir).resolve(), own_classes)
-
-
-@functools.lru_cache(maxsize=_CACHED_MODELS)
-def _load_scorer(
-    model_dir: Path, settings: ScoringSettings, n_classes: int, code_dir: Path, own_classes: bool
-) -> Scorer:
-    return Scorer(model_dir, settings, n_classes=n_classes, code_dir=code_dir, own_classes=own_classes)
+        return _load_scorer(model_dir, settings, n_classes=n_classes, code_dir=code_dir, own_classes=own_classes)

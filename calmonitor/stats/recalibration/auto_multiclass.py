@@ -3,14 +3,13 @@
 log q_k = h(log p_k) + b_k − log(normaliser)
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from calmonitor.stats.dependence import LagSums
-from calmonitor.stats.log_odds import Floats, Integers, as_binary, log_loss_terms
+from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
 from calmonitor.stats.recalibration.auto import FLOOR_ERRORS, MonotoneFit, fit_log_odds_curve
 from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, SeparationError, require_two_outcomes
 from calmonitor.stats.recalibration.monotone_curve import (
@@ -22,10 +21,10 @@ from calmonitor.stats.recalibration.monotone_curve import (
     onto_knots,
     sum_by,
 )
-from calmonitor.stats.recalibration.multiclass import MulticlassFit
+from calmonitor.stats.recalibration.multiclass import MulticlassFit, class_sample
 from calmonitor.stats.recalibration.newton import Iterate
-from calmonitor.stats.recalibration.sample import BinnedSample, scale_features
-from calmonitor.stats.recalibration.softmax_fit import CELLS_PER_CHUNK, SoftmaxFit, fit_softmax
+from calmonitor.stats.recalibration.sample import scale_features
+from calmonitor.stats.recalibration.softmax_fit import SoftmaxFit, fit_softmax, in_chunks
 from calmonitor.stats.special import log_softmax
 from calmonitor.stats.stored_arrays import ListedFloats, ListedMatrix
 
@@ -61,7 +60,6 @@ class AutoMulticlassFit(MonotoneFit, AllClassesFit):
         else:
             shape, last = _fit_curve_and_shifts(*fitted_on, line, design_effect)
         recalibrated = _recalibrated(scores, shape, last.shifts, rows / design_effect)
-        two = (recalibrated[:, 1] - recalibrated[:, 0], outcomes)
         information, surplus = _scale_sums(recalibrated, outcomes)
         return cls(
             gamma=line.gamma,
@@ -72,7 +70,7 @@ class AutoMulticlassFit(MonotoneFit, AllClassesFit):
             lrt=(2 * float(log_loss_terms(scores, outcomes).sum()) if separable else line.lrt) / design_effect,
             degrees_of_freedom=line.degrees_of_freedom,
             rows=rows,
-            sample=BinnedSample.of(*(two if classes == 2 else as_binary(recalibrated, outcomes))),
+            sample=class_sample(recalibrated, outcomes),
             shape=shape,
             independent_rows=rows / design_effect,
             neighbours=LagSums.empty(),
@@ -140,7 +138,7 @@ class _CurveLikelihood:
 
     def __init__(self, scores: Floats, outcomes: Integers, knots: Floats, shifts: Floats, design_effect: float) -> None:
         self.shifts, self.design_effect, self.pieces = shifts, design_effect, len(knots) - 1
-        self.chunks = [locate(chunk, knots) for chunk in _chunks(scores)]
+        self.chunks = [locate(chunk, knots) for chunk in in_chunks(scores)]
         pieces, along = locate(scores[np.arange(len(scores)), outcomes], knots)
         self.observed = onto_knots(*(sum_by(pieces, terms, self.pieces) for terms in (np.ones(len(along)), along)))
 
@@ -168,15 +166,10 @@ class _CurveLikelihood:
 
 def _scale_sums(scores: Floats, outcomes: Integers) -> tuple[Floats, Floats]:
     information, surplus = [], scale_features(scores[np.arange(len(scores)), outcomes]).sum(axis=1)
-    for chunk in _chunks(scores):
+    for chunk in in_chunks(scores):
         features, chances = scale_features(chunk), np.exp(chunk)
         means = np.sum(features * chances, axis=2, keepdims=True)
         centred = (features - means) * np.sqrt(chances)
         information.append(np.tensordot(centred, centred, axes=([1, 2], [1, 2])))
         surplus -= means.sum(axis=(1, 2))
     return np.sum(information, axis=0), surplus
-
-
-def _chunks(scores: Floats) -> Iterator[Floats]:
-    rows = max(1, CELLS_PER_CHUNK // scores.shape[1])
-    return (scores[first : first + rows] for first in range(0, len(scores), rows))

@@ -31,7 +31,7 @@ class AllClassesFit(Fit):
     lrt: float
     degrees_of_freedom: int | float  # A whole number stays one, since the digest of a fit is taken of its JSON.
     rows: int
-    sample: BinnedSample  # The rows fitted on, by recalibrated log odds of the top class (of two: the second).
+    sample: BinnedSample  # The rows fitted on, recalibrated. See `class_sample`.
 
     @property
     def gamma_interval(self) -> tuple[float, float]:
@@ -82,19 +82,15 @@ class MulticlassFit(AllClassesFit):
         require_two_outcomes(outcomes)
         estimate = fit_softmax(scores, outcomes)
         recalibrated = log_softmax(estimate.gamma * scores + estimate.shifts, axis=1)
-        two = scores.shape[1] == 2
-        binary = (recalibrated[:, 1] - recalibrated[:, 0], outcomes) if two else as_binary(recalibrated, outcomes)
-        return cls(
-            gamma=estimate.gamma,
-            gamma_error=estimate.gamma_error,
-            shifts=estimate.shifts,
-            shift_errors=estimate.shift_errors,
-            lrt=estimate.lrt,
-            degrees_of_freedom=estimate.degrees_of_freedom,
-            class_counts=np.bincount(outcomes, minlength=scores.shape[1]),
-            rows=len(scores),
-            sample=BinnedSample.of(*binary),
-        )
+        counts, sample = np.bincount(outcomes, minlength=scores.shape[1]), class_sample(recalibrated, outcomes)
+        return cls(**estimate._asdict(), class_counts=counts, rows=len(scores), sample=sample)
 
     def _map(self, scores: Floats) -> Floats:
         return log_softmax(self.gamma * scores + self.shifts, axis=1)
+
+
+def class_sample(scores: Floats, outcomes: Integers) -> BinnedSample:
+    """Rows of log probabilities, shape (n, K), binned by the log odds of the top class or, of two, the second."""
+    if scores.shape[1] == 2:
+        return BinnedSample.of(scores[:, 1] - scores[:, 0], outcomes)
+    return BinnedSample.of(*as_binary(scores, outcomes))

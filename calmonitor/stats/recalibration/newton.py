@@ -28,13 +28,12 @@ class Iterate:
         inverse = _solve(self.information, np.eye(len(self.parameters)))
         return (inverse + inverse.T) / 2
 
-    def penalised(self, precision: Floats, centre: Floats | float = 0.0) -> "Iterate":
-        """The same point under independent normal priors on the parameters."""
-        away = self.parameters - centre
+    def penalised(self, precision: Floats) -> "Iterate":
+        """The same point under independent normal priors around 0 on the parameters."""
         return Iterate(
             self.parameters,
-            self.log_likelihood - float(precision @ away**2) / 2,
-            self.gradient - precision * away,
+            self.log_likelihood - float(precision @ self.parameters**2) / 2,
+            self.gradient - precision * self.parameters,
             self.information + np.diag(precision),
         )
 
@@ -108,10 +107,8 @@ def _bounded_step(point: Iterate, lowest: Floats) -> Floats:
     scale = 1 / np.sqrt(np.diag(point.information))
     root = np.linalg.cholesky(point.information * np.outer(scale, scale) + 1e-12 * np.eye(len(scale)))
     target = scipy.linalg.solve_triangular(root, scale * point.gradient, lower=True)
-    return (
-        scale
-        * scipy.optimize.lsq_linear(root.T, target, ((lowest - point.parameters) / scale, np.inf), method="bvls").x
-    )
+    bounds = (lowest - point.parameters) / scale, np.inf
+    return scale * scipy.optimize.lsq_linear(root.T, target, bounds, method="bvls").x
 
 
 def _solve(information: Floats, right: Floats) -> Floats:

@@ -55,6 +55,12 @@ def fit_softmax(scores: Floats, outcomes: Integers) -> SoftmaxFit:
     )
 
 
+def in_chunks(scores: Floats) -> list[Floats]:
+    """The rows of `scores`, shape (n, K), in runs small enough to keep temporary arrays within bounds."""
+    rows = max(1, CELLS_PER_CHUNK // scores.shape[1])
+    return [scores[first : first + rows] for first in range(0, len(scores), rows)]
+
+
 def _fit_two_classes(log_odds: Floats, outcomes: Integers) -> SoftmaxFit:
     fit = LloFit.fit(log_odds, outcomes)
     # The variance of the line's height at the score where that is least.
@@ -103,9 +109,7 @@ class _Likelihood:
         log_likelihood = gamma * self.chosen.sum() + shifts[self.outcomes].sum()
         expected = np.zeros(classes + 1)
         information = np.zeros((classes + 1, classes + 1))
-        rows = max(1, CELLS_PER_CHUNK // classes)
-        for first in range(0, len(self.scores), rows):
-            scores = self.scores[first : first + rows]
+        for scores in in_chunks(self.scores):
             q = gamma * scores + shifts
             top = q.max(axis=1, keepdims=True)
             q -= top

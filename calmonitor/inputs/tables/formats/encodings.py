@@ -13,20 +13,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_CODE_PAGES = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1255",
-    "cp1256",
-    "cp1257",
-    "cp932",
-    "gbk",
-    "cp949",
-    "cp950",
-)
+_ALPHABETIC_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257")
+_EAST_ASIAN_PAGES = ("cp932", "gbk", "cp949", "cp950")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 # Western words have an accent here and there. Other scripts come out as runs of them, or as signs inside words.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[À-ÿ]{3}|[A-Za-z][¡-¬¯±³¶¸¹¼-¿×÷ƒ†‡ˆ‰][A-Za-z]")
@@ -56,7 +44,7 @@ def guess_encoding(data: bytes, request: Request) -> str | None:
     settings = request.settings
     names = (*(request.classes or request.event or ()), *(settings.prob or ()), *(settings.label or ()))
     telling = [name.casefold() for name in names if not name.isascii()]
-    for page in _CODE_PAGES if telling else ():
+    for page in _ALPHABETIC_PAGES + _EAST_ASIAN_PAGES if telling else ():
         text = (_decoded(data, page) or "").casefold()
         if any(name in text for name in telling):
             return page

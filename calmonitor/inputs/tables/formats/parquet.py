@@ -82,10 +82,9 @@ def _plan(metadata: pq.FileMetaData, wanted: set[str], request: Request) -> tupl
             size += own
             if chunk.physical_type == "BYTE_ARRAY" and path in wanted:
                 (deltas if _DELTA_ENCODINGS & {*chunk.encodings} else texts).add(path)
-        rows, total = (
-            min(rows, 1 + _BLOCK_BYTES * group.num_rows // size) if size and group.num_rows else rows,
-            total + size,
-        )
+        total += size
+        if size and group.num_rows:
+            rows = min(rows, 1 + _BLOCK_BYTES * group.num_rows // size)
     _check_total(total, request)
     return (min(rows, _ROWS_OF_UNKNOWN_SIZE) if deltas else rows), sorted(texts - deltas)
 

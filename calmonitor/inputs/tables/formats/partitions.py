@@ -3,14 +3,12 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Iterator
 from urllib.parse import unquote
 
 import pyarrow as pa
 
-from calmonitor.inputs.tables.cells import Block, Source
+from calmonitor.inputs.tables.cells import Block
 from calmonitor.inputs.tables.columns.names import squeezed
-from calmonitor.inputs.tables.resume import Position
 
 _PARTITION = re.compile(r"(\w+)=(.*)")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
@@ -30,18 +28,11 @@ def partitions_of(path: str) -> dict[str, str]:
     return values
 
 
-class PartitionedSource:
-    def __init__(self, source: Source, values: dict[str, str]) -> None:
-        self.source, self.values = source, values
-
-    def continues(self, position: Position) -> bool:
-        return self.source.continues(position)
-
-    def blocks(self, position: Position | None) -> Iterator[Block]:
-        for block in self.source.blocks(position):
-            own = {*map(squeezed, block.names)}
-            added = {name: value for name, value in self.values.items() if squeezed(name) not in own}
-            columns = [pa.repeat(value, len(block.numbers)) for value in added.values()]
-            yield dataclasses.replace(
-                block, names=[*block.names, *added], columns=[*block.columns, *columns], partitions=len(added)
-            )
+def with_partitions(block: Block, partitions: dict[str, str]) -> Block:
+    """With a constant column for each partition that the file has no column of its own for."""
+    own = {*map(squeezed, block.names)}
+    added = {name: value for name, value in partitions.items() if squeezed(name) not in own}
+    columns = [pa.repeat(value, len(block.numbers)) for value in added.values()]
+    return dataclasses.replace(
+        block, names=[*block.names, *added], columns=[*block.columns, *columns], partitions=len(added)
+    )

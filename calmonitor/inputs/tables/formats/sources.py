@@ -24,7 +24,7 @@ from calmonitor.inputs.tables.formats.json_documents import is_json_lines, read_
 from calmonitor.inputs.tables.formats.json_lines import JsonLinesSource
 from calmonitor.inputs.tables.formats.packing import copied, unpacked
 from calmonitor.inputs.tables.formats.parquet import read_parquet
-from calmonitor.inputs.tables.formats.partitions import PartitionedSource, partitions_of
+from calmonitor.inputs.tables.formats.partitions import partitions_of, with_partitions
 from calmonitor.inputs.tables.formats.whole_files import WholeSource
 from calmonitor.inputs.tables.formats.workbooks import read_workbook
 from calmonitor.inputs.tables.limits import MAX_FILE_BYTES
@@ -54,9 +54,8 @@ def open_source(source: str | pd.DataFrame, request: Request, *, growing: bool) 
                 raise request.error(f"it has {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}. Split it.")
             # A clock that runs ahead must not keep a last line waiting for hours.
             may_grow = growing and abs(time.time() - modified) < RECENT_SECONDS
-            with _PackedSource(file, request, may_grow=may_grow, growing=growing) as table:
-                partitions = partitions_of(source)
-                yield (PartitionedSource(table, partitions) if partitions else table), may_grow
+            with _FileSource(file, source, request, may_grow=may_grow, growing=growing) as table:
+                yield table, may_grow
     except FileNotFoundError:
         raise request.error("there is no such file.") from None
     except PermissionError:
@@ -129,18 +128,20 @@ def _read_folder(location: str, request: Request) -> Iterator[Block]:
                 seen += len(numbers)
 
 
-class _PackedSource(contextlib.ExitStack):
+class _FileSource(contextlib.ExitStack):
     """Unpacks on first use, where a file that is cut short can be told from one that is still being written."""
 
-    def __init__(self, file: IO[bytes], request: Request, *, may_grow: bool, growing: bool) -> None:
+    def __init__(self, file: IO[bytes], path: str, request: Request, *, may_grow: bool, growing: bool) -> None:
         super().__init__()
         self.file, self.request, self.may_grow, self.growing = file, request, may_grow, growing
+        self.partitions = partitions_of(path)
 
     def continues(self, position: Position) -> bool:
         return self._source.continues(position)
 
     def blocks(self, position: Position | None) -> Iterator[Block]:
-        return self._source.blocks(position)
+        blocks = self._source.blocks(position)
+        return (with_partitions(block, self.partitions) for block in blocks) if self.partitions else blocks
 
     @functools.cached_property
     def _source(self) -> Source:

@@ -127,12 +127,8 @@ class TextCursor:
         if self.encoding is None and not data.isascii():
             self.encoding = guess_encoding(data, self.request)
             if self.encoding not in (None, "utf-8"):
-                self.notes.append(
-                    Note(
-                        "encoding",
-                        f"The file is not UTF-8, and was read as {self.encoding}. Set {option} if that is wrong.",
-                    )
-                )
+                text = f"The file is not UTF-8, and was read as {self.encoding}. Set {option} if that is wrong."
+                self.notes.append(Note("encoding", text))
         try:
             return data.decode(self.encoding or "utf-8")
         except UnicodeDecodeError as error:

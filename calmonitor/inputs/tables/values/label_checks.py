@@ -1,7 +1,6 @@
 """Checks of a whole label column, whose every row may look right by itself."""
 
 from collections.abc import Container
-from typing import Literal
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.cells import MISSING
@@ -86,19 +85,12 @@ class LabelCheck:
             self._note_unclear(text, "not the event")
         self._check_spellings(self._texts({1}))
         if len(set(map(fold, others))) > 1:
-            self.notes.append(
-                Note(
-                    "other_labels",
-                    f"These labels were all read as not the event: {listed(sorted(others))}. "
-                    f"With {self.list_classes}, a misspelt one is refused.",
-                )
-            )
+            text = f"These labels were all read as not the event: {listed(sorted(others))}."
+            self.notes.append(Note("other_labels", f"{text} With {self.list_classes}, a misspelt one is refused."))
 
     def _note_unclear(self, text: str, taken: str) -> None:
-        kind: Literal["dropped_labels", "placeholders"] = (
-            "dropped_labels" if self._are_many(self._rows([text])) else "placeholders"
-        )
-        self.notes.append(Note(kind, f"{self._class_or_missing(text)}. It was read as {taken}."))
+        said = f"{self._class_or_missing(text)}. It was read as {taken}."
+        self.notes.append(Note("dropped_labels" if self._are_many(self._rows([text])) else "placeholders", said))
 
     def _codes(self, others: list[str]) -> list[str]:
         """A few odd values among 0s and 1s, such as 99 or "open". 2 may just be the next class."""
