@@ -50,7 +50,7 @@ class Stage(Document):
 
 @dataclass(frozen=True)
 class Replays(Document):
-    """Of the reference set through the charts: each fits on half of its rows, and charts the other half."""
+    """A self-test for false alarms. Each replay fits on half of the reference set, and charts the other half."""
 
     rows_charted: int
     shuffled: int  # How many random halvings could be fitted.
@@ -131,7 +131,7 @@ def _stage(test: str, statistic: float, result: Fit | CurveTest, scores: Floats,
 
 
 def _judge_size(log_odds: Floats, fit: Fit) -> tuple[int | None, list[str]]:
-    """Margins shrink with the root of the number of rows, which tells how many like these would do."""
+    """If the fit's margins are too wide: how many rows would do, as margins shrink with their root, and a warning."""
     low, high = fit.gamma_interval
     if low <= 0 <= high:
         return None, []  # The fit warns of this itself, and the rows needed could be any number.

@@ -106,7 +106,10 @@ class AutoFit(MonotoneFit, BinaryFit):
 
 
 def summarising_line(scores: Floats, outcomes: Integers) -> tuple[LloFit, bool]:
-    """The LLO fit, and whether the model made no mistake. If none is finite, a mistake of each kind is added."""
+    """The LLO fit to log odds of shape (n,), and whether they separate the outcomes perfectly.
+
+    Separated rows have no finite fit, so a typical row of each outcome is then added with the other outcome.
+    """
     try:
         return LloFit.fit(scores, outcomes), False
     except SeparationError as error:
@@ -123,6 +126,7 @@ def summarising_line(scores: Floats, outcomes: Integers) -> tuple[LloFit, bool]:
 
 
 def fit_log_odds_curve(scores: Floats, outcomes: Integers, design_effect: float) -> Curve:
+    """The monotone curve from log odds, shape (n,), to calibrated ones. A row counts as 1 / `design_effect`."""
     axis = Axis.of(scores)
     scores, positions = np.unique(scores, return_inverse=True)
     counts, events = np.bincount(positions) / design_effect, np.bincount(positions, outcomes) / design_effect
@@ -175,5 +179,6 @@ def _variances(log_odds: Floats) -> Floats:
 
 
 def _floored(log_odds: Floats, rows: float) -> Floats:
+    """Log odds with `FLOOR_ERRORS` / `rows` added to each outcome's probability."""
     floor = np.log(FLOOR_ERRORS / rows)
     return np.logaddexp(log_expit(log_odds), floor) - np.logaddexp(log_expit(-log_odds), floor)

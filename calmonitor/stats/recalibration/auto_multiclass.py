@@ -95,7 +95,10 @@ def _recalibrated(scores: Floats, shape: Curve, shifts: Floats, rows: float) -> 
 
 
 def _summarising_line(scores: Floats, outcomes: Integers) -> tuple[SoftmaxFit, tuple[Floats, Integers]]:
-    """The fit of one scale, and its rows. If those given are separable, each of two typical ones is added as wrong."""
+    """The fit of one scale and the shifts, and the (scores, outcomes) that it was fitted on.
+
+    Separated rows have no finite fit, so a typical row of the two commonest classes is then added with a wrong label.
+    """
     try:
         return fit_softmax(scores, outcomes), (scores, outcomes)
     except SeparationError as error:
@@ -134,7 +137,7 @@ def _fit_curve_and_shifts(
 
 
 class _CurveLikelihood:
-    """Of the curve's values at its knots."""
+    """The log likelihood of the rows, as a function of the curve's values at its knots, with the shifts fixed."""
 
     def __init__(self, scores: Floats, outcomes: Integers, knots: Floats, shifts: Floats, design_effect: float) -> None:
         self.shifts, self.design_effect, self.pieces = shifts, design_effect, len(knots) - 1
@@ -165,6 +168,7 @@ class _CurveLikelihood:
 
 
 def _scale_sums(scores: Floats, outcomes: Integers) -> tuple[Floats, Floats]:
+    """The information matrix of the F `scale_features`, shape (F, F), and their sums less the expected, shape (F,)."""
     information, surplus = [], scale_features(scores[np.arange(len(scores)), outcomes]).sum(axis=1)
     for chunk in in_chunks(scores):
         features, chances = scale_features(chunk), np.exp(chunk)

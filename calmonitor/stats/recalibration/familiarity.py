@@ -28,7 +28,7 @@ class NoveltySource(Document):
 
 @dataclass(frozen=True)
 class UnfamiliarShare(Document):
-    """How common unfamiliar rows were, and are."""
+    """The share of unfamiliar rows in an earlier set of rows and in a later one, with the size of each."""
 
     before: float
     rows_before: float
@@ -44,7 +44,7 @@ class UnfamiliarShare(Document):
 
 @dataclass(frozen=True)
 class Familiarity(Document):
-    """A row with no novelty, which is NaN, is familiar."""
+    """The reference set's distribution of novelty. Rows above `threshold` are unfamiliar; those with NaN are not."""
 
     source: NoveltySource
     threshold: float

@@ -93,7 +93,7 @@ class Fit(Document, ABC, name="recalibration", format=1):
 
     @property
     def p_value(self) -> float:
-        """Of the hypothesis that the predictions were calibrated as given."""
+        """The p-value of the hypothesis that the predictions were calibrated as given."""
         return float(chdtrc(self.degrees_of_freedom, self.lrt))
 
     @property

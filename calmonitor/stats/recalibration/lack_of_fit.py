@@ -123,7 +123,7 @@ def _knots(scores: Floats, weights: Floats) -> Floats:
 
 
 def _improve(scores: Floats, outcomes: Integers, columns: list[Floats]) -> tuple[float, float, Floats]:
-    """Add the best shift and multiples of `columns` to the scores: twice the gain in log likelihood, and those."""
+    """Fit a shift and a multiple of each column on top of the scores: (likelihood ratio, shift, multiples)."""
     weights = _weights(scores)
     features = np.reshape(columns, (len(columns), len(scores))).T
     centres = weights @ features

@@ -34,7 +34,7 @@ _PIECES = (6, 24)
 
 @dataclass(frozen=True, eq=False)
 class Curve(Document):
-    """Straight between its knots. Beyond the outer ones, where no row has been seen, it flattens like asinh."""
+    """A map of scores that is linear between its knots. Beyond them, where no row was seen, it flattens like asinh."""
 
     knots: ListedFloats
     values: ListedFloats
@@ -50,7 +50,7 @@ class Curve(Document):
 
 @dataclass(frozen=True)
 class Axis:
-    """The scores as the prior sees them: saturated and wild ones are brought in."""
+    """The range of the scores. `place` pulls exact 0s and 1s and far outliers in to just beyond the others."""
 
     inner: tuple[float, float]  # The range of the others.
     outer: tuple[float, float]
@@ -90,7 +90,10 @@ def sum_by(indices: Integers, terms: Floats, length: int) -> Floats:
 
 
 def onto_knots(at: Floats, along: Floats) -> Floats:
-    """From each piece's sums of w and of w·t, on the last axis, to the sum of w that interpolation gives each knot."""
+    """Share the rows' weights w between the knots on either side: from shape (..., pieces) to (..., knots).
+
+    `at` and `along` are each piece's sums of w and of w·t, where t is how far along the piece a row lies.
+    """
     sums = np.zeros((*at.shape[:-1], at.shape[-1] + 1))
     sums[..., :-1] = at - along
     sums[..., 1:] += along
@@ -98,7 +101,7 @@ def onto_knots(at: Floats, along: Floats) -> Floats:
 
 
 def knot_products(at: Floats, along: Floats, along_squared: Floats) -> Floats:
-    """Likewise for the product of two knots' shares, given each piece's sums of w, w·t and w·t²."""
+    """Sums of w times two knots' shares of a row, shape (knots, knots), from each piece's sums of w, w·t and w·t²."""
     diagonal = np.append(at - 2 * along + along_squared, 0) + np.append(0, along_squared)
     return np.diag(diagonal) + np.diag(along - along_squared, 1) + np.diag(along - along_squared, -1)
 
@@ -106,7 +109,7 @@ def knot_products(at: Floats, along: Floats, along_squared: Floats) -> Floats:
 def fit_curve(
     likelihood: Callable[[Floats], Iterate], axis: Axis, knots: Floats, *, intercept: float, slope: float, falling: bool
 ) -> Curve:
-    """`likelihood` is of the values at `knots`. The line, on `axis`, is a rough fit to start from."""
+    """The posterior mean curve, given the `likelihood` of its values at `knots` and a rough line to start from."""
     places = axis.place(knots)
     lengths, sign = np.maximum(np.diff(places), SAME_SCORE), -1.0 if falling else 1.0
     rises = lengths * max(sign * slope, 0.1 / lengths.sum())

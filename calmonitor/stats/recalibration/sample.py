@@ -17,7 +17,7 @@ BENDS = np.array([1, 2, 3.5, 5.5, 8, 12])
 
 
 def scale_features(scores: Floats) -> Floats:
-    """Of log probabilities: each one, then how far it lies below each bend. The features are on a new first axis."""
+    """Each log probability, then how far it lies below each of `BENDS`. Shape (1 + len(BENDS), *scores.shape)."""
     return np.array([scores, *(np.minimum(scores + bend, 0) for bend in BENDS)])
 
 

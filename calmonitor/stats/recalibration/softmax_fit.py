@@ -71,7 +71,7 @@ def _fit_two_classes(log_odds: Floats, outcomes: Integers) -> SoftmaxFit:
 
 
 class _Likelihood:
-    """Of the parameters (b_1 … b_K, γ − 1). The last is left out if predictions are constant and so can't fix it."""
+    """The log likelihood of (b_1 … b_K, γ − 1). The last is left out if predictions are constant and can't fix it."""
 
     def __init__(self, scores: Floats, outcomes: Integers) -> None:
         self.scores, self.outcomes, self.classes = scores, outcomes, scores.shape[1]
@@ -93,7 +93,7 @@ class _Likelihood:
         return np.append(np.full(self.classes, spread**-2), 0.0)[: self.size]
 
     def maximise(self, spread: float, start: Floats) -> Iterate:
-        """The mode under the prior, described by the likelihood alone."""
+        """The posterior mode. Its log likelihood, gradient and information leave the prior out."""
         precision = self.precision(spread)
         mode = maximise(lambda parameters: self.at(parameters).penalised(precision), start, tolerance=1e-6)
         return self.at(mode.parameters)

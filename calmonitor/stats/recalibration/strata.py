@@ -21,7 +21,7 @@ _LEAST_OF_RARER_OUTCOME = 3
 
 @dataclass(frozen=True)
 class StratumFits(Document):
-    """Each maps recalibrated scores to those that come true in its stratum."""
+    """A second recalibration for each stratum, applied to scores that the main fit has recalibrated."""
 
     familiar: StoredFit
     unfamiliar: StoredFit
@@ -48,7 +48,7 @@ def fit_strata(
         strata = [
             (rows, None if weights is None else weights[rows]) for rows in (novelty <= threshold, novelty > threshold)
         ]
-        if all(_will_do(outcomes[rows], own, least) for rows, own in strata):
+        if all(_has_rows_to_fit(outcomes[rows], own, least) for rows, own in strata):
             with suppress(InputError):
                 fits = (
                     fit_recalibration(scores[rows], outcomes[rows], family="auto", weights=own) for rows, own in strata
@@ -57,7 +57,7 @@ def fit_strata(
     return None
 
 
-def _will_do(outcomes: Integers, weights: Floats | None, least: int) -> bool:
+def _has_rows_to_fit(outcomes: Integers, weights: Floats | None, least: int) -> bool:
     if len(outcomes) < least or (weights is not None and effective_rows(weights) < least):
         return False
     return len(outcomes) - np.bincount(outcomes).max() >= _LEAST_OF_RARER_OUTCOME
