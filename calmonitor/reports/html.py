@@ -7,17 +7,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from calmonitor.reports import accuracy, findings, wording
 from calmonitor.reports.data import Action, Example, ReportData, Thumbnail
+from calmonitor.reports.overview import STATES
 from calmonitor.reports.urgency import by_urgency
 from calmonitor.stats.reliability import Reliability
 
-# A shape as well as a word, so that nothing depends on colour.
-_BADGES = {
-    "signal": "▲ Signal",
-    "in_control": "✓ In control",
-    "no_data": "○ No data yet",
-    "silent": "◆ Silent",
-    "closed": "■ Closed",
-}
+_BADGES = STATES | {"no_data": "○ No data yet", "closed": "■ Closed"}
 # Together these bound the file's size, whatever the caller passes.
 _MOST_EXAMPLES = 24
 _LARGEST_THUMBNAIL = 60_000

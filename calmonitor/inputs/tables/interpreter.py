@@ -14,7 +14,7 @@ from calmonitor.inputs.tables.columns.layouts import LABEL_STUDIO, superseded
 from calmonitor.inputs.tables.columns.roles import Columns, find_columns
 from calmonitor.inputs.tables.limits import MAX_CELL_CHARACTERS
 from calmonitor.inputs.tables.request import Request, quoted
-from calmonitor.inputs.tables.resume import Decided, ResumePoint
+from calmonitor.inputs.tables.resume import Decided
 from calmonitor.inputs.tables.rows import Rows, Sieve
 from calmonitor.inputs.tables.values.label_checks import LabelCheck
 from calmonitor.inputs.tables.values.labels import NO_LABEL, LabelReader, Labels
@@ -34,11 +34,6 @@ class Interpreter:
         self.source, self.request, self.decided = source, request, decided
         self.times = TimeReader(request, decided)
         self._found: tuple[list[str], Columns] | None = None
-
-    @staticmethod
-    def nothing(request: Request, resume: ResumePoint) -> Rows:
-        shape = (0, len(request.classes or ())) if request.multiclass else (0,)
-        return Rows(ids=[], scores=np.empty(shape) if request.kind == "predictions" else None, resume=resume)
 
     def interpret(self, block: Block) -> Rows:
         self._check_cell_lengths(block)

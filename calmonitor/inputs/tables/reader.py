@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from calmonitor.errors import redact
 from calmonitor.inputs.tables.formats.frames import Frame, as_pandas
 from calmonitor.inputs.tables.formats.sources import open_source
@@ -41,7 +43,8 @@ def read_table(
             if not may_grow:
                 raise
             waiting = dataclasses.replace(resume, complete=False) if resume else ResumePoint(digest, None, {}, False)
-            yield Interpreter.nothing(request, waiting)
+            shape = (0, len(request.classes or ())) if request.multiclass else (0,)
+            yield Rows(ids=[], scores=np.empty(shape) if request.kind == "predictions" else None, resume=waiting)
 
 
 def table_name(source: str | Path | Frame) -> str:

@@ -160,13 +160,8 @@ def _summary(challenger: ModelVersion, result: Challenge) -> str:
 
 
 def _measures(result: Challenge, now: float) -> list[runs.Measure]:
-    models = {
-        "champion": result.champion,
-        "recalibrated_champion": result.recalibrated_champion,
-        "challenger": result.challenger,
-    }
     return [
         runs.Measure(f"{model}/{name}", 0, value, now)
-        for model, performance in models.items()
-        for name, value in performance.to_dict().items()
+        for model in ("champion", "recalibrated_champion", "challenger")
+        for name, value in result.to_dict()[model].items()
     ]
