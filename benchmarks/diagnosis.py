@@ -15,7 +15,9 @@ from calmonitor.reports.data import ChartSeries
 from calmonitor.reports.picture import chart_png
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.diagnosis.diagnose import Diagnosis, diagnose
+from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
+from calmonitor.stats.diagnosis.decide import decide
+from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 
 
 def figures(right_decision: str, diagnoses: Sequence[Diagnosis]) -> list[str]:
@@ -63,7 +65,9 @@ def report_speed() -> None:
     series = [ChartSeries(t.name, "", steps, np.tile(t.statistic, 10), np.tile(t.limit, 10)) for t in traces]
     works = {
         "Charting 100,000 rows": lambda: ChartSet(ChartDesign(), None).update(scores, outcomes),
-        "Diagnosing them": lambda: diagnose(scores, outcomes, weights=weights, signal_index=signal, extras=extras),
+        "Diagnosing them": lambda: decide(
+            facts_of_chart_rows(scores, outcomes, weights=weights, signal_index=signal, extras=extras)
+        ),
         "Drawing the charts at a million steps": lambda: chart_png(series, title="speed"),
     }
     seconds = [best_seconds(work) for work in works.values()]

@@ -11,8 +11,10 @@ from scipy.special import log_softmax
 from benchmarks.streams import Rows, calibrated_rows, draw_outcomes, real_rows, table, true_log_odds
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.diagnosis.comparisons import Baseline
-from calmonitor.stats.diagnosis.diagnose import Diagnosis, diagnose
+from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
+from calmonitor.stats.diagnosis.decide import decide
+from calmonitor.stats.diagnosis.diagnosis import Diagnosis
+from calmonitor.stats.diagnosis.facts.comparisons import Baseline
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.recalibration.families import fit_recalibration
 
@@ -124,7 +126,11 @@ def diagnose_first_signal(stream: Stream) -> tuple[Diagnosis, Diagnosis] | None:
         rows = scores[:stop], outcomes[:stop]
         extras = {name: values[:stop] for name, values in stream.extras.items()}
         weights = charts.weights(chart, *rows)
-        return diagnose(*rows, weights=weights, signal_index=signal, extras=extras, classes=classes, baseline=baseline)
+        return decide(
+            facts_of_chart_rows(
+                *rows, weights=weights, signal_index=signal, extras=extras, classes=classes, baseline=baseline
+            )
+        )
 
     return up_to(signal + 1), up_to(signal + 1 + BATCH)
 

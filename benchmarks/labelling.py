@@ -23,9 +23,12 @@ from benchmarks.unseen_kinds import Pool, case_study_pool, image_pool
 from calmonitor.stats.accuracy import mistakes
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.diagnosis.comparisons import Baseline
-from calmonitor.stats.diagnosis.novel_inputs import Inputs, novelty_evidence
-from calmonitor.stats.diagnosis.signals import Reference, Window, explain_signal, first_crossings, with_novelty
+from calmonitor.stats.charts.evidence.protocol import LabelledRows
+from calmonitor.stats.diagnosis.decide import decide
+from calmonitor.stats.diagnosis.facts.comparisons import Baseline
+from calmonitor.stats.diagnosis.facts.novel_inputs import Inputs, novelty_evidence
+from calmonitor.stats.diagnosis.gather import Reference, Stretch, gather_facts, with_novelty
+from calmonitor.stats.diagnosis.signals import first_crossings
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.picking import MIX, Mix, Picker, mix_for
 from calmonitor.stats.recalibration.familiarity import Familiarity, NoveltySource
@@ -198,8 +201,8 @@ def _recommendations(
         return None
     seen = slice(signals[0].step + 1000)
     baseline = Baseline.of(fit.apply_scores(pool.scores[reference]), pool.outcomes[reference])
-    window = Window(scores[seen], outcomes[seen], {}, None, signals[0].step - 1)
-    found = explain_signal(charts, signals[0].chart, None, window, Reference(baseline))
+    stretch = Stretch(LabelledRows.of(scores[seen], outcomes[seen]), signals[0].step - 1)
+    found = gather_facts(charts, signals[0].chart, None, stretch, Reference(baseline))
     familiarity, wrong = (
         Familiarity.of(NoveltySource(title), pool.novelty[reference], None, None),
         mistakes(scores, outcomes),
@@ -208,7 +211,7 @@ def _recommendations(
         Inputs(pool.novelty[rows[at]], outcomes[at], wrong[at])
         for at in (slice(found.change), slice(found.change, seen.stop))
     )
-    both = found.diagnosis, with_novelty(found.diagnosis, novelty_evidence(familiarity, *sides))
+    both = decide(found.facts), decide(with_novelty(found.facts, novelty_evidence(familiarity, *sides)))
     return tuple(("firmly " if each.firm else "probably ") + each.recommendation for each in both)
 
 

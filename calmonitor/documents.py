@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 from pydantic import (
     ConfigDict,
+    Field,
     SerializerFunctionWrapHandler,
     TypeAdapter,
     ValidationError,
@@ -15,6 +16,9 @@ from pydantic import (
 from pydantic_core import to_jsonable_python
 
 from calmonitor.errors import InputError
+
+# Marks a field that is left out while it is empty, so that what doesn't use it is stored as it was without the field.
+UNLESS_EMPTY = Field(exclude_if=lambda value: not value)
 
 
 class Document:

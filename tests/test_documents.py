@@ -8,7 +8,7 @@ from pydantic import Field
 
 from calmonitor.documents import Document
 from calmonitor.errors import InputError
-from calmonitor.stats.diagnosis.miscalibration import Refit
+from calmonitor.stats.diagnosis.facts.miscalibration import Refit
 
 
 @dataclass(frozen=True)

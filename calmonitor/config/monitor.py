@@ -247,7 +247,7 @@ class MonitorSettings(ScoringSettings):
                 max_segments=self.max_segments if self.segment_by else 0,
             )
             .with_budget(self.false_alarm_every)
-            .with_accuracy_chart(self.accuracy_drop, self.threshold)
+            .with_drops(self, self.threshold)
         )
 
 

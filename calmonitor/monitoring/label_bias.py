@@ -25,23 +25,31 @@ _MOST_UNLABELLED = 20_000
 _ONLY_EVENTS = "If only events are ever reported, also set `unlabelled: non_event`."
 
 
+def unlabelled_beside(
+    monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, charted: Sequence[ChartedPrediction]
+) -> list[PredictionContent]:
+    """The rows with no label that arrived since the first of these with one. With `label_wait`, those given up on."""
+    arrivals = [row.arrived_at for row in charted if row.labelled_at is not None]
+    if not arrivals or monitor.settings.unlabelled == "non_event":
+        return []
+    find = predictions.unlabelled_since if monitor.settings.label_wait is None else predictions.never_labelled_since
+    return find(connection, epoch.id, min(arrivals), _MOST_UNLABELLED)
+
+
 def label_bias(
     monitor: MonitorContext,
-    connection: sa.Connection,
     epoch: EpochRow,
     stored: StoredRecalibration,
     charted: Sequence[ChartedPrediction],
+    unlabelled: Sequence[PredictionContent],
 ) -> str | None:
-    """What shows it and what to set, or None."""
+    """A warning that the charted rows' labels came sooner, or only, for one outcome, with what to set. Or None."""
     rows = [row for row in charted if row.labelled_at is not None]
     if not rows or monitor.settings.unlabelled == "non_event":
         return None
-    since, waits = min(row.arrived_at for row in rows), monitor.settings.label_wait is not None
-    find = predictions.never_labelled_since if waits else predictions.unlabelled_since
-    unlabelled = find(connection, epoch.id, since, _MOST_UNLABELLED)
     scores, outcomes = _expected(stored, rows), predictions.outcomes_of(rows)
     others = _expected(stored, unlabelled) if unlabelled else scores[:0]
-    if waits:
+    if monitor.settings.label_wait is not None:
         found = labels_favour_an_outcome(outcomes, scores, others)
         found = found and f"{found} Skipping those makes a healthy model signal. Make label_wait longer."
     else:

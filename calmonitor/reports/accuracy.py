@@ -2,7 +2,7 @@
 
 from calmonitor.reports.wording import counted
 from calmonitor.stats.accuracy import Accuracy, AccuracyChange
-from calmonitor.stats.diagnosis.diagnose import Diagnosis
+from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.reliability import share_interval
 
 _FALLS = {"honest": " So it is worse but honest.", "miscalibrated": " So it is worse, and miscalibrated too."}

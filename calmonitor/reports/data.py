@@ -7,7 +7,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from calmonitor.documents import Document
-from calmonitor.stats.diagnosis.diagnose import Diagnosis
+from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.hint import Hint
 from calmonitor.stats.log_odds import Floats, to_probabilities
 from calmonitor.stats.recalibration.familiarity import UnfamiliarShare

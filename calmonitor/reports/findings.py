@@ -5,10 +5,10 @@ from typing import Literal, NamedTuple
 
 from calmonitor.reports.accuracy import accuracy_since_change
 from calmonitor.reports.wording import counted, percent
-from calmonitor.stats.charts.plan import Chart, shift_subject
-from calmonitor.stats.diagnosis.class_evidence import ClassEvidence
-from calmonitor.stats.diagnosis.column_evidence import ColumnEvidence
-from calmonitor.stats.diagnosis.diagnose import Diagnosis
+from calmonitor.stats.charts.chart import CalibrationChart, Chart, shift_subject
+from calmonitor.stats.diagnosis.diagnosis import Diagnosis
+from calmonitor.stats.diagnosis.facts.class_evidence import ClassEvidence
+from calmonitor.stats.diagnosis.facts.column_evidence import ColumnEvidence
 from calmonitor.stats.hint import Hint
 from calmonitor.stats.recalibration.familiarity import UnfamiliarShare
 from calmonitor.stats.recalibration.interface import describe_estimate
@@ -31,10 +31,10 @@ def headline(
 ) -> str:
     """What broke and since when. A chart also climbs on changes that it isn't tuned to, so the figures have the say."""
     when = f"since {since} or before" if diagnosis.change_index == 0 else f"since about {since}"
-    if chart.kind == "accuracy":
-        meaning, figures = _accuracy_verdict(chart, diagnosis)
-    else:
+    if isinstance(chart, CalibrationChart):
         meaning, figures = _calibration_verdict(chart, diagnosis, event)
+    else:
+        meaning, figures = _accuracy_verdict(chart, diagnosis)
     meaning = meaning if segment is None else f"in segment {segment}, {meaning}"
     meaning = f"the data may be at fault: as read, {meaning}" if diagnosis.data_faults else meaning
     return f"{meaning[:1].upper()}{meaning[1:]} {when}: {figures}."
@@ -50,7 +50,7 @@ def _accuracy_verdict(chart: Chart, diagnosis: Diagnosis) -> tuple[str, str]:
     )
 
 
-def _calibration_verdict(chart: Chart, diagnosis: Diagnosis, event: Sequence[str] | None) -> tuple[str, str]:
+def _calibration_verdict(chart: CalibrationChart, diagnosis: Diagnosis, event: Sequence[str] | None) -> tuple[str, str]:
     meaning = chart.meaning(event) if _bears_out(chart, diagnosis) else _band_meaning(chart, diagnosis, event)
     if not diagnosis.band.is_clearly_off:
         meaning = f"the chart {chart.name} crossed its limit, but no range of predictions is clearly off"
@@ -65,7 +65,7 @@ def _calibration_verdict(chart: Chart, diagnosis: Diagnosis, event: Sequence[str
     return meaning, f"of {kind} near {percent(band.predicted)}{inputs}, {came_true} came true"
 
 
-def _bears_out(chart: Chart, diagnosis: Diagnosis) -> bool:
+def _bears_out(chart: CalibrationChart, diagnosis: Diagnosis) -> bool:
     """Whether the band that is quoted, and the fitted γ, lie the way that the chart's meaning says."""
     band, spec = diagnosis.band, chart.spec
     more_often = band.came_true / band.rows > band.predicted
@@ -80,7 +80,7 @@ def _bears_out(chart: Chart, diagnosis: Diagnosis) -> bool:
     return (more_often != is_the_answer) == (spec.gamma < 1) == (gamma < 1)
 
 
-def _band_meaning(chart: Chart, diagnosis: Diagnosis, event: Sequence[str] | None) -> str:
+def _band_meaning(chart: CalibrationChart, diagnosis: Diagnosis, event: Sequence[str] | None) -> str:
     band = diagnosis.band
     subject = shift_subject(band.class_name) if diagnosis.multiclass else chart.subject_for(event)
     way = "more" if band.came_true / band.rows > band.predicted else "less"
@@ -167,9 +167,9 @@ def fit_sentence(diagnosis: Diagnosis) -> str:
     figures = " and ".join(f"{name} = {describe_estimate(each[0], each[1:])}" for name, each in estimates if each)
     if not figures:
         return f"γ can't be fitted beside a shift for each class on the {rows} since the change."
-    shifts = " That is with a shift fitted for each class, so it may differ from the chart." * diagnosis.multiclass
+    shifts = " That is with a shift fitted for each class, so it may differ from the chart."
     return (
-        f"On the {rows} since the change, {figures}; calibrated is 1.{shifts} "
+        f"On the {rows} since the change, {figures}; calibrated is 1.{shifts if diagnosis.multiclass else ''} "
         "The signal selected these data, so the change may be smaller than it looks and the intervals too narrow."
     )
 

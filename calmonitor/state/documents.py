@@ -11,8 +11,8 @@ from calmonitor.reports.data import Change, Example
 from calmonitor.stats.accuracy import Accuracy, AccuracyChange
 from calmonitor.stats.challenge import Challenge
 from calmonitor.stats.charts.design import ChartDesign
-from calmonitor.stats.diagnosis.comparisons import Baseline
-from calmonitor.stats.diagnosis.diagnose import Diagnosis
+from calmonitor.stats.diagnosis.diagnosis import Diagnosis
+from calmonitor.stats.diagnosis.facts.comparisons import Baseline
 from calmonitor.stats.hint import Hint, ScoreProfile
 from calmonitor.stats.log_odds import Floats, Mask
 from calmonitor.stats.picking import Picker

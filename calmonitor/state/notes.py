@@ -30,3 +30,8 @@ def clear(connection: sa.Connection, monitor_id: int, *kinds: NoteKind, source_i
 
 def since(connection: sa.Connection, monitor_id: int, at: float) -> list[NoteRow]:
     return _NOTES.all(connection, Notes.monitor_id == monitor_id, Notes.at >= at, order=[Notes.at, Notes.kind])
+
+
+def source_of(connection: sa.Connection, monitor_id: int, kind: NoteKind) -> int | None:
+    """The id of the source that the note of this kind is about, if there is one."""
+    return connection.scalar(sa.select(Notes.source_id).where(Notes.monitor_id == monitor_id, Notes.kind == kind))

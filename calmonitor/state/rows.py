@@ -210,6 +210,8 @@ class ReadyPrediction(NamedTuple):
 
 class ChartedPrediction(NamedTuple):
     id: int
+    source_id: int
+    label_source_id: int | None
     key: str
     score: float | None
     class_scores: bytes | None

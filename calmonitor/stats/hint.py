@@ -11,7 +11,7 @@ import numpy as np
 from calmonitor.documents import Document
 from calmonitor.errors import InputError
 from calmonitor.stats.accuracy import answers
-from calmonitor.stats.diagnosis.questions import main_log_odds
+from calmonitor.stats.diagnosis.facts.questions import main_log_odds
 from calmonitor.stats.log_odds import brier_terms
 from calmonitor.stats.special import expit, kolmogi
 

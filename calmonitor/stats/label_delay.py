@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calmonitor.stats.diagnosis.ranking import ranking
+from calmonitor.stats.diagnosis.facts.ranking import ranking
 from calmonitor.stats.log_odds import chances_of, shortfall
 from calmonitor.stats.ranks import mid_ranks
 from calmonitor.stats.special import ndtr, pdtr

@@ -8,7 +8,7 @@ from calmonitor.reports import wording
 from calmonitor.reports.accuracy import accuracy_lately
 from calmonitor.reports.findings import sentences
 from calmonitor.stats.accuracy import AccuracyChange
-from calmonitor.stats.diagnosis.diagnose import Diagnosis
+from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.recalibration.families import Recalibration
 from calmonitor.stats.recalibration.interface import Fit
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -17,19 +17,14 @@ from calmonitor.reports.wording import as_datetime, counted, format_time, short_
 from calmonitor.stats.accuracy import ACCURACY_ROWS, Accuracy, AccuracyChange, doubts
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
-from calmonitor.stats.charts.null_models.error_rate import FIRST_ROWS
+from calmonitor.stats.charts.evidence.error_rate import FIRST_ROWS
+from calmonitor.stats.charts.evidence.protocol import LabelledRows
 from calmonitor.stats.charts.time_budget import TimeBudget
-from calmonitor.stats.diagnosis.comparisons import Baseline
-from calmonitor.stats.diagnosis.data_faults import with_data_faults
-from calmonitor.stats.diagnosis.diagnose import Diagnosis
-from calmonitor.stats.diagnosis.signals import (
-    Crossing,
-    Reference,
-    Window,
-    explain_signal,
-    first_crossings,
-    steps_to_diagnose,
-)
+from calmonitor.stats.diagnosis.decide import decide
+from calmonitor.stats.diagnosis.diagnosis import Diagnosis
+from calmonitor.stats.diagnosis.facts.comparisons import Baseline
+from calmonitor.stats.diagnosis.gather import Reference, Stretch, gather_facts
+from calmonitor.stats.diagnosis.signals import Crossing, first_crossings, steps_to_diagnose
 from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.recalibration.assessment import assess
@@ -79,7 +74,8 @@ class CheckRun:
         self.table, self.options, self.style = table, options, style
         self.first = options.recalibrate_on or 0
         self.segment = options.segment_by and column_key(options.segment_by)
-        self.warnings = list(table.warnings)
+        self.data_faults = table.data_faults(style)
+        self.warnings = table.warnings + [text for text in self.data_faults.values() if text not in table.warnings]
         self.threshold = options.threshold or 0.5
         if table.scores.ndim == 2 and self.threshold != 0.5:
             needs = f"{option_name('threshold', style)} needs {option_name('event', style)}"
@@ -90,7 +86,7 @@ class CheckRun:
         design = ChartDesign(
             classes=table.classes if options.multiclass else None, max_segments=_MAX_SEGMENTS if self.segment else 0
         ).with_budget(options.false_alarm_every or default_false_alarm_every(len(self.outcomes)))
-        design = design.with_accuracy_chart(options.accuracy_drop, self.threshold)
+        design = design.with_drops(options, self.threshold)
         self.warnings += self._accuracy_warnings(options.accuracy_drop) if options.accuracy_drop else []
         self.false_alarm_every = self._predictions_per_false_alarm(design)
         if options.recalibration and not self.first:
@@ -108,7 +104,7 @@ class CheckRun:
         crossings = list(self.crossings.values())
         signals = [self._signal(crossing) for crossing in crossings]
         calibration = self._fit_all(quiet=not signals)
-        change = self._diagnose(crossings[0], self._data_faults(calibration)) if crossings else None
+        change = self._diagnose(crossings[0], calibration) if crossings else None
         table = self.table
         return CheckResult(
             table=table.name,
@@ -198,7 +194,7 @@ class CheckRun:
                 self.drawn.setdefault(trace.name, _Drawn(trace.chart)).add(trace, start, self.crossings.get(trace.name))
 
     def _fit_all(self, *, quiet: bool) -> Fit | None:
-        table, null = self.table, self.charts.null_model
+        table, null = self.table, self.charts.calibration
         as_given = not (self.reference or null.rounding_step) and null.design_effect == 1
         try:
             fit = fit_recalibration(null.unrounded(table.scores), table.outcomes, groups=table.groups)
@@ -224,40 +220,39 @@ class CheckRun:
 
     def _signal(self, crossing: Crossing) -> Signal:
         at = self._charted_row(crossing.step - 1)
-        meaning = self.charts.meaning(crossing.chart)
+        meaning = self.charts.charts[crossing.chart].meaning()
         return Signal(at.step, at.row, at.time, at.words, crossing.chart, crossing.segment, meaning)
 
-    def _data_faults(self, whole: Fit | None) -> dict[str, str]:
-        """The order of the rows doesn't explain a table that is far off in any order."""
+    def _data_faults(self, segment: str | None, whole: Fit | None) -> dict[str, str]:
+        """The faults of the signalling chart's rows. Their order doesn't explain a table that is far off in any."""
+        faults = self.data_faults
+        if segment is not None:
+            faults = self.table.data_faults(self.style, partial(self.charts.in_segment, segment))
         is_off = not self.reference and whole is not None and whole.p_value < _FAR_OFF_LEVEL
-        return {kind: text for kind, text in self.table.data_faults.items() if not (is_off and kind == "order")}
+        return {kind: text for kind, text in faults.items() if not (is_off and kind == "order")}
 
-    def _diagnose(self, signal: Crossing, data_faults: dict[str, str]) -> ChangePoint:
+    def _diagnose(self, signal: Crossing, whole: Fit | None) -> ChangePoint:
         table, design = self.table, self.charts.design
         steps = steps_to_diagnose(design, signal.step, len(self.outcomes))
         start, stop = steps[0] - 1, steps[-1]
         extras = {key: table.extra(key, slice(self.first + start, self.first + stop)) for key in table.extras}
-        window = Window(
-            scores=self.scores[start:stop],
-            outcomes=self.outcomes[start:stop],
-            extras=extras,
-            segments=extras[self.segment] if self.segment else None,
-            signal_index=signal.step - steps[0],
-        )
+        rows = LabelledRows.of(self.scores[start:stop], self.outcomes[start:stop])
+        stretch = Stretch(rows, signal.step - steps[0], extras, extras[self.segment] if self.segment else ())
         reference = Reference()
         if fit := self.reference:
             baseline = Baseline.of(fit.apply_scores(table.scores[: self.first]), table.outcomes[: self.first])
             reference = Reference(baseline, accuracy_of(fit, self.threshold))
-        found = explain_signal(self.charts, signal.chart, signal.segment, window, reference, self.threshold)
-        self.diagnosis = with_data_faults(found.diagnosis, data_faults)
-        self.examples = [self._example(start + index, weight) for index, weight in found.heaviest.items()]
+        found = gather_facts(self.charts, signal.chart, signal.segment, stretch, reference, self.threshold)
+        data_faults = found.facts.data_faults | self._data_faults(signal.segment, whole)
+        self.diagnosis = decide(replace(found.facts, data_faults=data_faults))
+        self.examples = [self._example(start + index, float(found.weights[index])) for index in found.heaviest]
         at, earliest, latest = (self._charted_row(start + i) for i in (found.change, found.earliest, found.latest))
         return ChangePoint(at.step, at.row, at.time, at.words, earliest, latest)
 
     def _verdict(self, signal: Signal | None, change: ChangePoint | None) -> str:
         if not (signal and change and self.diagnosis):
             return f"No chart crossed its limit in {counted(len(self.outcomes), 'prediction')}."
-        chart = self.charts.chart(signal.chart)
+        chart = self.charts.charts[signal.chart]
         return headline(chart, self.diagnosis, change.words, signal.segment, self.options.event)
 
     def _example(self, index: int, weight: float) -> Example:
@@ -271,7 +266,7 @@ class CheckRun:
         for name, drawn in self.drawn.items():
             steps, statistic, limit = np.concatenate(drawn.points, axis=1)
             signal_steps = [self.crossings[name].step] if name in self.crossings else []
-            meaning = self.charts.meaning(drawn.chart)
+            meaning = self.charts.charts[drawn.chart].meaning()
             charts.append(ChartSeries(name, meaning, steps.astype(np.int64), statistic, limit, signal_steps))
         change, times = None, self.table.times if self.table.times_are_dates else None
         if found := result.change:

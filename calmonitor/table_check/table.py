@@ -1,9 +1,11 @@
 """`check`'s table, in the order in which it is charted."""
 
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, compress
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,16 +20,24 @@ from calmonitor.inputs.tables.reader import read_table, table_name
 from calmonitor.inputs.tables.request import Request, SettingStyle, listed, option_name, quoted
 from calmonitor.inputs.tables.rows import Note, Rows
 from calmonitor.stats.dependence import order_follows_outcome
-from calmonitor.stats.diagnosis.data_faults import time_fault
+from calmonitor.stats.diagnosis.facts.data_faults import time_fault
 from calmonitor.stats.groups import GROUP_IS_CHARTED, draw_from_groups
 from calmonitor.stats.label_delay import labels_favour_an_outcome
-from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.table_check.options import CheckOptions
 
 Table: TypeAlias = str | Path | Frame
 
 # A column with more values than this holds measurements or free text, and can't say where a fault lies.
 _MOST_VALUES = 1000
+
+
+class SkippedRows(NamedTuple):
+    """The predictions that lack a label (their outcome is -1) or a time."""
+
+    scores: Floats
+    outcomes: Integers
+    segments: list[str | None]
 
 
 @dataclass(frozen=True)
@@ -49,8 +59,10 @@ class OrderedTable:
     skipped: dict[str, int]
     clipped: int
     warnings: list[str]
-    # By kind, those of the warnings that could explain a signal.
-    data_faults: dict[str, str]
+    # By kind, those of the reader's warnings that could explain a signal.
+    doubts: dict[str, str]
+    segment_column: str | None
+    skipped_rows: SkippedRows
 
     def only(self, rows: Integers, reason: str) -> "OrderedTable":
         """With the other rows counted as skipped."""
@@ -71,6 +83,33 @@ class OrderedTable:
         values = self.extras[key][rows]
         # A missing value's code is -1.
         return np.array([*values.categories, None], dtype=object)[values.codes].tolist()
+
+    def data_faults(
+        self, style: SettingStyle, in_segment: Callable[[Sequence[str | None]], Mask] | None = None
+    ) -> dict[str, str]:
+        """By kind, what is wrong with the table, or with the rows whose segments `in_segment` marks."""
+        scores, outcomes, faults = self.scores, self.outcomes, dict(self.doubts)
+        skipped_scores, skipped, segments = self.skipped_rows
+        if in_segment and self.segment_column:
+            own = in_segment(self.extra(self.segment_column, slice(None)))
+            # A segment that is filled in with the label leaves only the whole table to compare with the skipped rows.
+            if 2 * segments.count(None) <= len(segments):
+                scores, outcomes, own = scores[own], outcomes[own], in_segment(segments)
+                skipped_scores, skipped = skipped_scores[own], skipped[own]
+        if order_follows_outcome(scores, outcomes):
+            faults["order"] = (
+                "The rows come in long runs of one outcome, as if sorted by label. That alone makes a healthy model "
+                f"signal. Name the column of times with {option_name('time', style)} or, if the order means nothing, "
+                f"use {option_name('shuffle', style)}."
+            )
+        if found := labels_favour_an_outcome(outcomes, scores, skipped_scores[skipped < 0]):
+            remedy = "Skipping those makes a healthy model signal. If no label means no event, write 0 there."
+            faults["labels"] = f"{found} {remedy}"
+        if (untimed := skipped >= 0).any():
+            has_time = np.repeat([True, False], [len(outcomes), untimed.sum()])
+            scores, outcomes = np.concatenate([scores, skipped_scores[untimed]]), np.append(outcomes, skipped[untimed])
+            faults |= time_fault(has_time, scores, outcomes, option_name("time", style))
+        return faults
 
 
 def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> OrderedTable:
@@ -116,14 +155,6 @@ def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> Orde
             f"{name}: no label is {listed(options.event)}. Check {option_name('event', style)} or, if the event "
             f"never happened, list all the classes in {option_name('classes', style)}."
         )
-    if order_follows_outcome(ordered.scores, ordered.outcomes):
-        ordered.data_faults["order"] = (
-            "The rows come in long runs of one outcome, as if sorted by label. That alone makes a healthy model "
-            f"signal. Name the column of times with {option_name('time', style)} or, if the order means nothing, "
-            f"use {option_name('shuffle', style)}."
-        )
-    ordered.data_faults.update(gathered.selection_faults(ordered, style))
-    ordered.warnings.extend(text for text in ordered.data_faults.values() if text not in ordered.warnings)
     return ordered
 
 
@@ -151,8 +182,7 @@ class _Gathered:
         self.extras: dict[str, list[pd.Categorical]] = {}
         self.skipped: Counter[str] = Counter()
         self.notes: dict[str, Note] = {}
-        self.unlabelled: list[Floats] = []
-        self.untimed: list[tuple[Floats, Integers]] = []
+        self.skipped_rows: list[SkippedRows] = []
         self.clipped, self.times_are_dates = 0, False
 
     def add(self, rows: Rows) -> None:
@@ -171,8 +201,8 @@ class _Gathered:
         self.clipped, self.times_are_dates = self.clipped + rows.clipped, rows.times_are_dates
         self.notes |= {note.kind: note for note in rows.notes}
         assert rows.scores is not None
-        self.unlabelled.append(rows.scores[~labelled])
-        self.untimed.append((rows.scores[labelled & ~kept], rows.outcomes[labelled & ~kept]))
+        segments = list(compress(rows.extras.get(self.segment or "", ()), ~kept))
+        self.skipped_rows.append(SkippedRows(rows.scores[~kept], rows.outcomes[~kept], segments))
         for field, pieces in self.arrays.items():
             if (values := getattr(rows, field)) is not None:
                 pieces.append(values[kept])
@@ -200,6 +230,7 @@ class _Gathered:
         order = np.arange(len(arrays["numbers"])) if times is None else _order(times, None if repeats else ids)
         outcomes = arrays["outcomes"][order]
         extras = {key: pd.api.types.union_categoricals(pieces)[order] for key, pieces in self.extras.items()}
+        scores, skipped, segments = zip(*self.skipped_rows, strict=True)
         return OrderedTable(
             name=self.name,
             numbers=arrays["numbers"][order],
@@ -218,21 +249,10 @@ class _Gathered:
             skipped=dict(+self.skipped),
             clipped=self.clipped,
             warnings=warnings,
-            data_faults={kind: note.text for kind, note in self.notes.items() if note.is_doubt},
+            doubts={kind: note.text for kind, note in self.notes.items() if note.is_doubt},
+            segment_column=self.segment,
+            skipped_rows=SkippedRows(np.concatenate(scores), np.concatenate(skipped), [*chain(*segments)]),
         )
-
-    def selection_faults(self, table: OrderedTable, style: SettingStyle) -> dict[str, str]:
-        """Whether the rows that lack a label or a time, and were skipped, are picked by their outcome."""
-        faults = {}
-        if found := labels_favour_an_outcome(table.outcomes, table.scores, np.concatenate(self.unlabelled)):
-            remedy = "Skipping those makes a healthy model signal. If no label means no event, write 0 there."
-            faults["labels"] = f"{found} {remedy}"
-        scores, outcomes = (np.concatenate(parts) for parts in zip(*self.untimed, strict=True))
-        if len(outcomes):
-            has_time = np.repeat([True, False], [len(table.outcomes), len(outcomes)])
-            scores, outcomes = np.concatenate([table.scores, scores]), np.concatenate([table.outcomes, outcomes])
-            faults |= time_fault(has_time, scores, outcomes, option_name("time", style))
-        return faults
 
 
 def _order(times: Floats, ids: pa.ChunkedArray | None) -> Integers:

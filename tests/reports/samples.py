@@ -10,11 +10,11 @@ from PIL import Image
 from calmonitor.reports.data import Action, Change, ChartSeries, Example, ReportData
 from calmonitor.reports.findings import headline
 from calmonitor.stats.charts.design import ChartDesign
-from calmonitor.stats.charts.plan import plan_charts
+from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.hint import ScoreProfile, hint
 from tests.stats.signals import changed_stream, diagnosed
 
-CHARTS = {chart.name: chart for chart in plan_charts(ChartDesign())}
+CHARTS = ChartSet(ChartDesign(), None).charts
 
 
 def series(name="scale_down", *, steps=2000, level=1.0, climb_from=None):

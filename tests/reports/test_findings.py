@@ -5,8 +5,8 @@ import pytest
 
 from calmonitor.reports.findings import findings, headline, sentences
 from calmonitor.stats.charts.design import ChartDesign
-from calmonitor.stats.charts.plan import plan_charts
-from calmonitor.stats.diagnosis.miscalibration import Band, Refit
+from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.diagnosis.facts.miscalibration import Band, Refit
 from tests.reports.samples import CHARTS, review
 from tests.stats.signals import diagnosed
 
@@ -42,7 +42,7 @@ def test_the_headline_says_what_since_when_and_how_badly():
 )
 def test_the_headline_claims_only_what_its_figures_bear_out(chart, band, gamma, claim):
     multiclass = "." in chart
-    charts = {each.name: each for each in plan_charts(ChartDesign(classes=tuple("abc") if multiclass else None))}
+    charts = ChartSet(ChartDesign(classes=tuple("abc") if multiclass else None), None).charts
     fit = Refit(None, (gamma, 0.0, 2.0), 0.001, 500)
     diagnosis = replace(review().diagnosis, band=band, fit=fit, multiclass=multiclass)
     assert headline(charts[chart.rstrip(".")], diagnosis, "then").startswith(claim)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from benchmarks.streams import draw_outcomes
-from calmonitor.stats.diagnosis.diagnose import diagnose
+from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
+from calmonitor.stats.diagnosis.decide import decide
 from calmonitor.stats.log_odds import log_loss_terms
 
 
@@ -29,4 +30,4 @@ def diagnosed(scores, outcomes, *, delta=1.0, gamma=0.5, signal_index=None, **op
         alternative -= np.logaddexp.reduce(alternative, axis=1, keepdims=True)
     weights = weights_against(alternative, scores, outcomes)
     signal_index = first_crossing(weights) if signal_index is None else signal_index
-    return diagnose(scores, outcomes, weights=weights, signal_index=signal_index, **options)
+    return decide(facts_of_chart_rows(scores, outcomes, weights=weights, signal_index=signal_index, **options))

@@ -133,7 +133,7 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
     points += [*rolling, *_signal_counts(signals, rolling, progress.signals)]
     progress.signals += len(signals)
     progress.reliability += Reliability.of(scores, outcomes, weights)
-    progress.meanings |= {trace.name: charts.meaning(trace.chart) for trace in traces}
+    progress.meanings |= {trace.name: charts.charts[trace.chart].meaning() for trace in traces}
     untimed = np.array([row.sort_batch > 0 for row in rows])
     progress.seems_sorted |= bool(untimed.any() and order_follows_outcome(scores[untimed], outcomes[untimed]))
     progress.notes, progress.attained_rate = charts.notes(), charts.attained_rate()

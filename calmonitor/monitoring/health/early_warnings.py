@@ -11,7 +11,7 @@ from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.health import warnings
 from calmonitor.monitoring.health.latest_rows import NOVELTY_ROWS, latest_accuracy, latest_novelty
 from calmonitor.monitoring.health.volume import DAYS_A_MONTH, charted_per_day
-from calmonitor.monitoring.label_bias import label_bias, lost_reports, uneven_answers
+from calmonitor.monitoring.label_bias import label_bias, lost_reports, uneven_answers, unlabelled_beside
 from calmonitor.monitoring.labelling.answers import lapse_seconds
 from calmonitor.monitoring.recalibration.stored import NO_STRATA
 from calmonitor.monitoring.table_rows import segments_of
@@ -79,7 +79,8 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
     has_novelty = stored.familiarity and monitor.settings.novelty
     novel = predictions.latest_novelty(connection, epoch, NOVELTY_ROWS) if has_novelty else []
     unfamiliar, gallery = latest_novelty(stored.familiarity, novel) if stored.familiarity and novel else (None, None)
-    texts = [label_bias(monitor, connection, epoch, stored, recent), lost_reports(monitor, connection, stored, recent)]
+    unlabelled = unlabelled_beside(monitor, connection, epoch, recent)
+    texts = [label_bias(monitor, epoch, stored, recent, unlabelled), lost_reports(monitor, connection, stored, recent)]
     texts += [
         _missing_segments(epoch, rows),
         _group_trouble(epoch, stored, rows),

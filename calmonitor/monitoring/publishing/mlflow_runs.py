@@ -131,8 +131,8 @@ def _run_of(monitor: MonitorContext, epoch_id: int) -> Run:
         "limits": design.limits,
         "time_point": epoch.design.time_point,
     }
-    if design.accuracy_drop:
-        parameters |= {"accuracy_drop": design.accuracy_drop, "threshold": design.threshold}
+    if design.drops:
+        parameters |= {f"{name}_drop": size for name, size in design.drops.items()} | {"threshold": design.threshold}
     if epoch.design.group_by:
         parameters["group_by"] = epoch.design.group_by
     if stored.model:

@@ -18,7 +18,7 @@ from calmonitor.state import monitors, recalibrations
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.stats.accuracy import doubts
 from calmonitor.stats.charts.planning.replay import judge
-from calmonitor.stats.diagnosis.comparisons import Baseline
+from calmonitor.stats.diagnosis.facts.comparisons import Baseline
 from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.hint import ScoreProfile
 from calmonitor.stats.log_odds import to_probabilities

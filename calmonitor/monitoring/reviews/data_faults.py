@@ -1,20 +1,22 @@
 """What a monitor knows of its rows that could explain a signal with no change in the model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
+import sqlalchemy as sa
 
 from calmonitor.inputs.tables.rows import Doubt
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.label_bias import label_bias, lost_reports
+from calmonitor.monitoring.label_bias import label_bias, lost_reports, unlabelled_beside
+from calmonitor.monitoring.reviews.signal_stream import SignalStream, labelled_rows
 from calmonitor.reports.calibration import fault_sentence
 from calmonitor.reports.wording import counted, format_time
-from calmonitor.state import notes, predictions
-from calmonitor.state.documents import StoredRecalibration
-from calmonitor.state.rows import ChartedPrediction, EpochRow, ReviewRow
-from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.diagnosis.data_faults import share_of_evidence, time_fault
+from calmonitor.state import notes, predictions, sources
+from calmonitor.state.rows import ChartedPrediction
+from calmonitor.stats.dependence import order_follows_outcome
+from calmonitor.stats.diagnosis.facts.data_faults import share_of_evidence, time_fault
 
 # A table's notes are stored just before its rows.
 _READING_SECONDS = 600
@@ -24,43 +26,75 @@ _SORTED = (
 )
 
 
-def data_faults(
-    monitor: MonitorContext,
-    review: ReviewRow,
-    epoch: EpochRow,
-    stored: StoredRecalibration,
-    charts: ChartSet,
-    rows: Sequence[ChartedPrediction],
-    change: int,
-) -> dict[str, str]:
-    """`rows` are those that were diagnosed, and `change` is the index of the first changed one."""
-    since, earlier = rows[change:], review.findings.diagnosis.data_faults if review.findings else {}
-    with monitor.read() as connection:
-        noted = notes.since(connection, monitor.id, min(row.arrived_at for row in since) - _READING_SECONDS)
-        # Once the slow labels have come, or label_wait is set, the signs are gone. The signal is still theirs.
-        bias = label_bias(monitor, connection, epoch, stored, since) or earlier.get("labels")
-        lost = lost_reports(monitor, connection, stored, since)
-    # So too with labels that were left out, and have been corrected since.
+def data_faults(monitor: MonitorContext, connection: sa.Connection, stream: SignalStream) -> dict[str, str]:
+    """By kind, a sentence on each fault in the data of the signal's stream."""
+    findings, stored = stream.review.findings, stream.stored
+    # Once the slow labels have come, label_wait is set or dropped labels are corrected, the signs of those faults are
+    # gone. The signal is still theirs.
+    earlier = findings.diagnosis.data_faults if findings else {}
+    rows, has_time = labelled_rows(stored, stream.rows), np.array([row.time is not None for row in stream.rows])
     faults = {kind: text for kind, text in earlier.items() if kind == "dropped_labels"}
-    faults |= {note.kind: note.text for note in noted if note.kind in get_args(Doubt)}
+    faults |= _readers_doubts(monitor, connection, stream)
     if stored.fault in ("reversed", "uninformative"):
         faults["fit"] = f"{fault_sentence(stored.fault)} Then run `calmonitor calibrate`."
-    faults |= {"labels": bias} if bias else {}
-    faults |= {"lost_labels": lost} if lost else {}
-    faults |= {"order": _SORTED} if epoch.progress.seems_sorted else {}
-    scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
-    faults |= time_fault(np.array([row.time is not None for row in rows]), scores, outcomes, "`table.time`")
-    # Up to the signal: healthy rows after it would outweigh any.
-    climb = [row for row in since if row.step <= review.step]
-    if climb:
-        own = scores[change : change + len(climb)]
-        unfamiliar = stored.unfamiliar(predictions.novelty_of(climb))
-        weights = charts.weights(review.chart, own, predictions.outcomes_of(climb), unfamiliar)
-        if share_of_evidence(np.array([bool(row.backfilled) for row in climb]), weights) > 0.5:
-            faults["backfill"] = _backfill([row for row in since if row.backfilled])
-        corrected = charts.weights(review.chart, own, predictions.latest_outcomes_of(climb), unfamiliar)
-        if corrected.sum() < weights.sum() / 2 and weights.sum() > 0:
-            faults["corrections"] = _corrections(sum(row.outcome != row.latest_outcome for row in climb))
+    if bias := _label_bias(monitor, connection, stream) or earlier.get("labels"):
+        faults["labels"] = bias
+    if lost := lost_reports(monitor, connection, stored, stream.since):
+        faults["lost_labels"] = lost
+    # Charting marks the epoch as a whole. A segment is cleared if the sorted rows are seen to be others'.
+    if stream.epoch.progress.seems_sorted and (_is_sorted(stream.rows) or not _is_sorted(stream.other_rows)):
+        faults["order"] = _SORTED
+    return faults | time_fault(has_time, rows.scores, rows.outcomes, "`table.time`") | _faults_of_the_climb(stream)
+
+
+def _readers_doubts(monitor: MonitorContext, connection: sa.Connection, stream: SignalStream) -> dict[str, str]:
+    """What the table reader has doubted since the change. Doubts about columns hold for all of a monitor's tables."""
+    noted = notes.since(connection, monitor.id, min(row.arrived_at for row in stream.since) - _READING_SECONDS)
+    doubts: dict[str, str] = {note.kind: note.text for note in noted if note.kind in get_args(Doubt)}
+    if "dropped_labels" in doubts:
+        # Only the latest such note is kept, so the stream's own tables are cleared by having nothing in quarantine.
+        own, noted_source = _sources(stream.since), notes.source_of(connection, monitor.id, "dropped_labels")
+        is_others = noted_source in _sources(stream.other_rows) - own
+        if is_others and not any(sources.waiting_signatures(connection, each) for each in own):
+            del doubts["dropped_labels"]
+    return doubts
+
+
+def _sources(rows: Sequence[ChartedPrediction]) -> set[int]:
+    """The ids of the sources that these rows and their labels came from."""
+    return {each for row in rows for each in (row.source_id, row.label_source_id) if each is not None}
+
+
+def _label_bias(monitor: MonitorContext, connection: sa.Connection, stream: SignalStream) -> str | None:
+    """The warning, if any, that the stream's labels since the change favour one outcome."""
+    unlabelled = unlabelled_beside(monitor, connection, stream.epoch, stream.since)
+    if (own := stream.among(connection, unlabelled)) is None:
+        return label_bias(monitor, stream.epoch, stream.stored, stream.all_rows[stream.gathered.change :], unlabelled)
+    return label_bias(monitor, stream.epoch, stream.stored, stream.since, own)
+
+
+def _is_sorted(rows: Sequence[ChartedPrediction]) -> bool:
+    """Whether those of the rows that have no time come in long runs of one outcome."""
+    untimed = [row for row in rows if row.time is None]
+    return bool(untimed) and order_follows_outcome(predictions.scores_of(untimed), predictions.outcomes_of(untimed))
+
+
+def _faults_of_the_climb(stream: SignalStream) -> dict[str, str]:
+    """Whether over half of the evidence up to the signal is from a backfill, or from labels since corrected.
+
+    Rows after the signal are left out, as healthy ones would outweigh any.
+    """
+    climb, faults = [row for row in stream.since if row.step <= stream.review.step], {}
+    chart, rows = stream.review.chart, labelled_rows(stream.stored, climb)
+    evidence, corrected = (
+        stream.charts.evidence_of(chart),
+        replace(rows, outcomes=predictions.latest_outcomes_of(climb)),
+    )
+    weights = evidence.weights(chart, rows)
+    if share_of_evidence(np.array([bool(row.backfilled) for row in climb]), weights) > 1 / 2:
+        faults["backfill"] = _backfill([row for row in stream.since if row.backfilled])
+    if weights.sum() > 0 and evidence.weights(chart, corrected).sum() < weights.sum() / 2:
+        faults["corrections"] = _corrections(sum(row.outcome != row.latest_outcome for row in climb))
     return faults
 
 

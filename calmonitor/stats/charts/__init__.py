@@ -1,1 +1,1 @@
-"""CUSUM charts. `ChartSet`, in ensemble.py, ties the rest together."""
+"""CUSUM charts. `ChartSet`, in ensemble.py, draws them; evidence/ has what they watch."""

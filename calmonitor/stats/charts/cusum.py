@@ -106,6 +106,6 @@ class CalibrationCusum:
         """
         chart = cls.__new__(cls)
         chart._charts = ChartSet.from_bytes(stored)
-        if chart._charts.names != ["cusum"]:
+        if list(chart._charts.charts) != ["cusum"]:
             raise InputError("These bytes hold a monitor's charts. Give what CalibrationCusum.to_bytes() returned.")
         return chart

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from numbers import Integral, Real
@@ -9,7 +10,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import PlainSerializer
 
-from calmonitor.documents import Document
+from calmonitor.documents import UNLESS_EMPTY, Document
 from calmonitor.errors import InputError
 
 FAMILIES = ("llo", "prelec")
@@ -18,10 +19,11 @@ LimitMethod = Literal["allow_for_error", "plain", "monte_carlo"]
 MOST_CLASSES_WATCHED = 20
 MOST_SEGMENTS = 1000
 RAREST_FALSE_ALARM = 1e15
-ACCURACY_CHART, UNFAMILIAR_CHART = "accuracy", "unfamiliar"
+UNFAMILIAR_CHART = "unfamiliar"
 
 
 def _within(value: object, low: float, high: float, kind: type = Real) -> bool:
+    """Whether `value` is a number of this kind from `low` to `high`. True and False are not."""
     return isinstance(value, kind) and not isinstance(value, bool) and low <= value <= high  # type: ignore[operator]
 
 
@@ -84,7 +86,8 @@ class ChartDesign(Document, name="chart design", format=3):
         max_segments: How many segment values get charts of their own; 0 for no segments.
         false_alarm_period: Seconds per false alarm. If given, it takes the place of `false_alarm_every`.
         accuracy_drop: If given, one more chart looks for a fall in accuracy of this size.
-        threshold: For that chart, the probability of the event above which the answer is yes.
+        other_drops: The same for other rates of right answers, as pairs of a name and a size.
+        threshold: For those charts, the probability of the event above which the answer is yes.
     """
 
     false_alarm_every: Annotated[float, PlainSerializer(float)] = 100_000
@@ -98,6 +101,7 @@ class ChartDesign(Document, name="chart design", format=3):
     false_alarm_period: float | None = None
     accuracy_drop: float | None = None
     threshold: float = 0.5
+    other_drops: Annotated[tuple[tuple[str, float], ...], UNLESS_EMPTY] = ()
 
     def __post_init__(self) -> None:
         # Defaults are resolved here, so that a stored design outlives a change of defaults.
@@ -129,11 +133,12 @@ class ChartDesign(Document, name="chart design", format=3):
         if not self.specs:
             raise InputError(f"There are no charts. Leave the list out, or choose from {', '.join(STANDARD_CHARTS)}.")
         _require_distinct([spec.name for spec in self.specs], "charts")
-        if self.accuracy_drop and ACCURACY_CHART in [spec.name for spec in self.specs]:
-            raise InputError(f"accuracy_drop adds a chart called {ACCURACY_CHART}. Give your own another name.")
+        if taken := [spec.name for spec in self.specs if spec.name in self.drops]:
+            raise InputError(f"{taken[0]}_drop adds a chart called {taken[0]}. Give your own another name.")
         self._resolve_classes()
 
     def _resolve_classes(self) -> None:
+        """Check the charts against the classes, and fill in the default `watch_classes`."""
         if self.classes is None:
             if self.watch_classes:
                 raise InputError("watch_classes is for monitors of all classes. Leave it out, or leave out the event.")
@@ -155,13 +160,30 @@ class ChartDesign(Document, name="chart design", format=3):
         object.__setattr__(self, "watch_classes", watched or (classes if len(classes) <= MOST_CLASSES_WATCHED else ()))
 
     def with_budget(self, every: float | timedelta) -> "ChartDesign":
+        """A copy with one false alarm in this many predictions, or in this length of time."""
         if isinstance(every, timedelta):
             return replace(self, false_alarm_period=every.total_seconds())
         return replace(self, false_alarm_every=every, false_alarm_period=None)
 
-    def with_accuracy_chart(self, drop: float | None, threshold: float) -> "ChartDesign":
-        """With no such chart, the threshold is no part of the design."""
-        return replace(self, accuracy_drop=drop, threshold=threshold) if drop else self
+    def with_drops(self, settings: Iterable[tuple[str, object]], threshold: float) -> "ChartDesign":
+        """A copy with a chart for each of a user's `settings` that is called NAME_drop and has a value.
+
+        With no such chart, the threshold is no part of the design, so changing it starts no epoch.
+        """
+        drops = {
+            name.removesuffix("_drop"): size
+            for name, size in settings
+            if name.endswith("_drop") and isinstance(size, float)
+        }
+        if not drops:
+            return self
+        accuracy = drops.pop("accuracy", None)
+        return replace(self, accuracy_drop=accuracy, other_drops=tuple(sorted(drops.items())), threshold=threshold)
+
+    @property
+    def drops(self) -> dict[str, float]:
+        """For each rate of right answers that has a chart, the fall that it looks for."""
+        return ({"accuracy": self.accuracy_drop} if self.accuracy_drop else {}) | dict(self.other_drops)
 
     @property
     def specs(self) -> tuple[ChartSpec, ...]:
@@ -170,6 +192,7 @@ class ChartDesign(Document, name="chart design", format=3):
 
     @property
     def scores_a_row(self) -> int:
+        """How many numbers a prediction is: one for each class, or one log odds."""
         return len(self.classes) if self.classes else 1
 
 

@@ -5,17 +5,15 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from calmonitor.stats.accuracy import mistakes
 from calmonitor.stats.charts.budget import FalseAlarmBudget
-from calmonitor.stats.charts.design import ACCURACY_CHART, ChartDesign
+from calmonitor.stats.charts.chart import Chart
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.evidence.protocol import Evidence, Forecast, LabelledRows, Setup
 from calmonitor.stats.charts.limits.computed import GridLimits
 from calmonitor.stats.charts.limits.monte_carlo import MonteCarloLimits
-from calmonitor.stats.charts.null_models.combined import NullModel
-from calmonitor.stats.charts.null_models.error_rate import ErrorRate
-from calmonitor.stats.charts.null_models.stratified import Block, StratifiedNull
-from calmonitor.stats.charts.plan import Chart, plan_charts
+from calmonitor.stats.charts.plan import plan_evidence
 from calmonitor.stats.charts.segments import OVERFLOW, Segments, Stream
 from calmonitor.stats.charts.statistic import ChartRun, Trace
 from calmonitor.stats.charts.stored import StoredCharts, StoredCounters
@@ -29,7 +27,6 @@ from calmonitor.stats.charts.validation import (
 )
 from calmonitor.stats.groups import draw_from_new_groups
 from calmonitor.stats.log_odds import Floats, Integers, Mask
-from calmonitor.stats.recalibration.families import accuracy_of
 from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.strata import StratumFits
 
@@ -38,7 +35,10 @@ _BLOCK = 2**15
 
 
 class ChartTrace(NamedTuple):
-    """What one chart drew in one call, on the whole stream (`segment` is None) or on a segment of it."""
+    """What one chart drew in one call, on the whole stream (`segment` is None) or on a segment of it.
+
+    The arrays have an entry for each time point.
+    """
 
     name: str
     chart: str
@@ -46,7 +46,7 @@ class ChartTrace(NamedTuple):
     rows: Integers  # The last row of each time point, as an index into the call's rows.
     statistic: Floats
     limit: Floats
-    signal: NDArray[np.bool_]
+    signal: Mask
 
 
 class ChartSet:
@@ -64,51 +64,35 @@ class ChartSet:
         fits: StratumFits | None = None,
         per_time_point: bool = False,
     ) -> None:
-        self.design = design
-        self._charts = {chart.name: chart for chart in plan_charts(design, picks_by_novelty=fits is not None)}
+        if reference is not None and design.limits == "allow_for_error":
+            require_fitting_reference(design, reference)
+        self.design, self._fits = design, fits
+        self.calibration, self.evidence = plan_evidence(Setup(design, reference, fits, per_time_point))
+        self.charts = {chart.name: chart for evidence in self.evidence for chart in evidence.charts}
         self._segments = Segments(design.max_segments)
         self._signalled = False
         self._groups: Integers | None = None
-        self._nulls = StratifiedNull.exact(self._charts.values(), fits)
-        allows_for_error = design.limits == "allow_for_error"
-        if allows_for_error:
-            if reference is not None:
-                require_fitting_reference(design, reference)
-            self._nulls = StratifiedNull.start(self._charts.values(), reference, fits, papers_chart=per_time_point)
         in_time = TimeBudget() if design.false_alarm_period else None
-        self._budget = FalseAlarmBudget(design, self.null_model.share_of_budget, per_time_point, in_time)
-        for null in self._nulls.parts:
-            null.set_margins(self._budget.alpha_per_row)
-        self.error_rate: ErrorRate | None = None
-        if design.accuracy_drop:
-            accuracy = accuracy_of(reference, design.threshold) if reference else None
-            self.error_rate = ErrorRate.start(design.accuracy_drop, accuracy, allows_for_error=allows_for_error)
-            self.error_rate.set_margin(self._budget.alpha_per_row(self._charts[ACCURACY_CHART]))
+        self._budget = FalseAlarmBudget(design, self.calibration.usable_budget, per_time_point, in_time)
+        for evidence in self.evidence:
+            evidence.set_margins(self._budget.alpha_per_row)
         self._runs: dict[tuple[str, str | None], ChartRun] = {
-            (name, None): ChartRun(self._new_limits(name)) for name in self._charts
+            (name, None): ChartRun(self._new_limits(name)) for name in self.charts
         }
 
-    @property
-    def names(self) -> list[str]:
-        """Of the charts on the whole stream."""
-        return list(self._charts)
+    def evidence_of(self, chart: str) -> Evidence:
+        """What the chart of this name watches."""
+        return next(evidence for evidence in self.evidence if self.charts[chart] in evidence.charts)
 
-    @property
-    def null_model(self) -> NullModel:
-        """Of all rows or, with strata, of the familiar ones."""
-        return self._nulls.parts[0]
+    def design_effect(self, evidence: Evidence) -> float:
+        """What the limits of this evidence's charts are now multiplied by, for dependence between neighbouring rows.
 
-    def design_effect(self, chart: str) -> float:
-        """What this chart's limits are now multiplied by, for dependence between neighbouring rows."""
-        own = self.error_rate.design_effect if self.error_rate and self._charts[chart].kind == "accuracy" else 1.0
-        return max(self._nulls.design_effect, own)
-
-    def fitted(self, scores: Floats, unfamiliar: Mask) -> Floats:
-        """What the calibration charts take to be true of these rows."""
-        return self.null_model.unrounded(self._nulls.fitted(scores, unfamiliar))
+        Dependent outcomes affect every chart. Runs of mistakes also come from runs of hard inputs, which don't.
+        """
+        return max(each.design_effect for each in self.evidence if each is evidence or not each.counts_mistakes)
 
     def draw_from_groups(self, groups: Integers) -> Integers:
-        """Which of the next rows to chart: one of each group that has had none charted."""
+        """Given the next rows' group numbers, the indices of those to chart: one of each group that has had none."""
         seen = np.empty(0, np.int64) if self._groups is None else self._groups
         rows, self._groups = draw_from_new_groups(groups, seen)
         return rows
@@ -127,35 +111,27 @@ class ChartSet:
     ) -> list[ChartTrace]:
         """Chart more rows: a time point each, or time points of `sizes`. Refused input changes nothing.
 
-        `times` are in seconds, for a budget in time. `unassigned` is what each row's probabilities lacked of 1.
-        Where rows were picked, `fair` marks those picked at random, which alone are on the accuracy chart.
-        Returns a trace for each chart on the whole stream, then for each chart on each segment that has rows here.
+        `segments` and `times` (in seconds, for a budget in time) have an entry for each row. `LabelledRows` describes
+        the other arrays. Returns a trace for each chart on the whole stream, then on each segment that has rows here.
         """
-        scores, outcomes = checked_input(self.design, scores, outcomes)
-        sizes = checked_sizes(sizes, len(scores))
-        segments = checked_segments(self.design, segments, len(scores))
-        periods = checked_times(self.design, times, len(scores))
-        unassigned = np.zeros(len(scores)) if unassigned is None else unassigned
-        unfamiliar = np.zeros(len(scores), bool) if unfamiliar is None or not self._nulls.fits else unfamiliar
-        fair = np.ones(len(scores), bool) if fair is None else fair
-        fitted = self._nulls.fitted(scores, unfamiliar)
+        rows = LabelledRows.of(*checked_input(self.design, scores, outcomes), unassigned, unfamiliar, fair)
+        sizes = checked_sizes(sizes, len(rows))
+        segments = checked_segments(self.design, segments, len(rows))
+        periods = checked_times(self.design, times, len(rows))
         numbers = None if segments is None else self._segments.number(segments)
-        pieces: dict[tuple[str, str | None], list[tuple]] = {(name, None): [] for name in self._charts}
+        pieces: dict[tuple[str, str | None], list[tuple]] = {(name, None): [] for name in self.charts}
         ends = np.cumsum(sizes)
         start = first = 0
         while first < len(sizes):
-            ahead = slice(start, start + max(1, _BLOCK // scores[0].size))
-            last = min(int(np.searchsorted(ends, start + self._room(unfamiliar[ahead], fair[ahead]))) + 1, len(sizes))
-            rows = slice(start, int(ends[last - 1]))
-            block = Block(fitted[rows], outcomes[rows], unassigned[rows], unfamiliar[rows])
-            streams = list(self._segments.streams(sizes[first:last], None if numbers is None else numbers[rows]))
-            rates = self._budget.in_time.rates(periods[rows]) if self._budget.in_time else None
-            wrong = mistakes(scores[rows], outcomes[rows], self.design.threshold) if self.error_rate else fair[:0]
-            for chart, stream, trace in self._chart_block(block, streams, rates, wrong, fair[rows]):
+            last = min(int(np.searchsorted(ends, start + self._block_length(rows[start:]))) + 1, len(sizes))
+            block = slice(start, int(ends[last - 1]))
+            streams = list(self._segments.streams(sizes[first:last], None if numbers is None else numbers[block]))
+            rates = self._budget.in_time.rates(periods[block]) if self._budget.in_time else None
+            for chart, stream, trace in self._chart_block(rows[block], streams, rates):
                 pieces.setdefault((chart.name, stream.segment), []).append((start + stream.last_rows, *trace))
-            start, first = rows.stop, last
+            start, first = block.stop, last
         segment_order = {value: i for i, value in enumerate([None, *self._segments.values, OVERFLOW])}
-        chart_order = {name: i for i, name in enumerate(self._charts)}
+        chart_order = {name: i for i, name in enumerate(self.charts)}
         keys = sorted(pieces, key=lambda key: (segment_order[key[1]], chart_order[key[0]]))
         return [_joined(*key, pieces[key]) for key in keys]
 
@@ -167,12 +143,13 @@ class ChartSet:
         """
         for (name, _), run in self._runs.items():
             run.statistic, run.limits = 0.0, self._new_limits(name)
-        self._drop_recent()
+        for evidence in self.evidence:
+            evidence.drop_recent()
         self._signalled = False
 
     def notes(self) -> list[str]:
         """What the user should know, short of a signal."""
-        notes = list(self.null_model.notes())
+        notes = list(self.calibration.notes())
         if self._segments.overflow_rows:
             notes.append(
                 f"There are more than {self._segments.cap:,} segment values. The later ones, with "
@@ -180,23 +157,13 @@ class ChartSet:
             )
         return notes
 
-    def chart(self, name: str) -> Chart:
-        return self._charts[name]
-
-    def meaning(self, chart: str, event: Sequence[str] | None = None) -> str:
-        """What a signal of this chart says, in plain words. `event` has the classes that make up the event."""
-        return self._charts[chart].meaning(event)
-
-    def in_segment(self, segment: str, values: Sequence[str | None]) -> NDArray[np.bool_]:
+    def in_segment(self, segment: str, values: Sequence[str | None]) -> Mask:
+        """Which rows, given their values in the segment column, are on the charts of `segment`."""
         return self._segments.members(segment, values)
 
-    def weights(self, chart: str, scores: Floats, outcomes: Integers, unfamiliar: Mask | None = None) -> Floats:
-        """What each row adds to this chart's statistic, under the correction that the charts now use."""
-        scores, outcomes = checked_input(self.design, scores, outcomes)
-        if self.error_rate and self._charts[chart].kind == "accuracy":
-            return self.error_rate.weights[mistakes(scores, outcomes, self.design.threshold).astype(np.intp)]
-        unfamiliar = np.zeros(len(scores), bool) if unfamiliar is None else unfamiliar
-        return self._nulls.weights(self._charts[chart], scores, outcomes, unfamiliar)
+    def weights(self, chart: str, scores: Floats, outcomes: Integers) -> Floats:
+        """What each row of a fully labelled stream adds to this chart's statistic by what is known now, shape (n,)."""
+        return self.evidence_of(chart).weights(chart, LabelledRows.of(*checked_input(self.design, scores, outcomes)))
 
     def attained_rate(self) -> float:
         """The false alarms per prediction that the limits attain, summed over the charts; 0 before any row.
@@ -206,106 +173,77 @@ class ChartSet:
         return -math.expm1(-math.fsum(run.hazard for run in self._runs.values()) / max(self._budget.rows, 1))
 
     def to_bytes(self) -> bytes:
-        runs = sorted(self._runs.items(), key=lambda item: repr(item[0]))
-        null, *unfamiliar = (part.stored() for part in self._nulls.parts)
-        return StoredCharts(
+        runs, budget = sorted(self._runs.items(), key=lambda item: repr(item[0])), self._budget
+        state = StoredCharts(
             design=self.design,
             runs=[(chart, segment, run.stored()) for (chart, segment), run in runs],
             segments=self._segments.stored(),
-            allowances=null.allowances,
-            progress=StoredCounters(
-                per_time_point=self._budget.per_time_point,
-                rows=self._budget.rows,
-                time_points=self._budget.time_points,
-                margins=null.margins,
-                signalled=self._signalled,
-            ),
-            dependence=null.dependence,
-            resolution=null.resolution,
-            time_budget=self._budget.in_time.stored() if self._budget.in_time else None,
+            allowances=[],
+            progress=StoredCounters(budget.per_time_point, budget.rows, budget.time_points, {}, self._signalled),
+            time_budget=budget.in_time.stored() if budget.in_time else None,
             groups=self._groups,
-            fits=self._nulls.fits,
-            unfamiliar_null=unfamiliar[0] if unfamiliar else None,
-            error_rate=self.error_rate.stored() if self.error_rate else None,
-        ).to_bytes()
+            fits=self._fits,
+        )
+        return state.with_evidence({evidence.name: evidence.stored() for evidence in self.evidence}).to_bytes()
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> Self:
         state = StoredCharts.from_bytes(stored)
-        counters = state.progress
-        charts = cls(state.design, None, fits=state.fits, per_time_point=counters.per_time_point)
+        charts = cls(state.design, None, fits=state.fits, per_time_point=state.progress.per_time_point)
         charts._runs = {(chart, segment): ChartRun.restored(run) for chart, segment, run in state.runs}
         charts._segments = Segments.restored(state.segments)
-        charts._nulls = StratifiedNull.restored(charts._charts.values(), state)
-        if charts.error_rate and state.error_rate:
-            charts.error_rate = charts.error_rate.restored(state.error_rate)
-        in_time, usable = (
-            TimeBudget.restored(state.time_budget) if state.time_budget else None,
-            charts.null_model.share_of_budget,
-        )
-        charts._budget = FalseAlarmBudget(
-            state.design, usable, counters.per_time_point, in_time, counters.rows, counters.time_points
-        )
-        charts._groups = state.groups
-        charts._signalled = counters.signalled
+        for evidence in charts.evidence:
+            evidence.restore(state.evidence[evidence.name])
+        budget = charts._budget
+        budget.usable = charts.calibration.usable_budget
+        budget.in_time = TimeBudget.restored(state.time_budget) if state.time_budget else None
+        budget.rows, budget.time_points = state.progress.rows, state.progress.time_points
+        charts._groups, charts._signalled = state.groups, state.progress.signalled
         return charts
 
-    def _room(self, unfamiliar: Mask, fair: Mask) -> int:
-        """How many of these next rows lie within one span of every null model's learning."""
-        if self._signalled:
-            return len(fair)
-        room = self._nulls.rows_to_span_end(unfamiliar)
-        if self.error_rate:
-            room = min(room, int(np.searchsorted(np.cumsum(fair), self.error_rate.rows_to_span_end)) + 1)
-        return min(room, len(fair))
+    def _block_length(self, ahead: LabelledRows) -> int:
+        """How many of the next rows to chart at once. A block ends where some evidence has something to learn."""
+        ahead = ahead[: max(1, _BLOCK // self.design.scores_a_row)]
+        return len(ahead) if self._signalled else min(each.rows_to_window_end(ahead) for each in self.evidence)
 
     def _chart_block(
-        self, block: Block, streams: list[Stream], rates: Floats | None, wrong: Mask, fair: Mask
+        self, rows: LabelledRows, streams: list[Stream], rates: Floats | None
     ) -> Iterator[tuple[Chart, Stream, Trace]]:
-        quiet, design_effect, error_rate = not self._signalled, self._nulls.design_effect, self.error_rate
-        for chart, weights, chances, happened in self._nulls.take(block, learning=quiet):
-            for stream in streams if chart.kind == "calibration" else streams[:1]:
-                yield chart, stream, self._advance(chart, stream, (weights, chances, happened), rates, design_effect)
-        if error_rate:
-            chart, design_effect = self._charts[ACCURACY_CHART], self.design_effect(ACCURACY_CHART)
-            forecast = *error_rate.forecast(fair), wrong.astype(np.int64)
-            yield chart, streams[0], self._advance(chart, streams[0], forecast, rates, design_effect)
-        self._budget.rows += len(fair)
+        """Draw every chart over one block, on the whole stream (`streams[0]`) and its segments, and then learn."""
+        was_quiet = not self._signalled
+        for evidence in self.evidence:
+            design_effect = self.design_effect(evidence)
+            for chart, forecast in evidence.forecast(rows, learning=was_quiet):
+                for stream in streams if chart.is_segmented else streams[:1]:
+                    yield chart, stream, self._advance(chart, stream, forecast, rates, design_effect)
+        self._budget.rows += len(rows)
         self._budget.time_points += len(streams[0].sizes)
-        if quiet and self._signalled:
-            self._drop_recent()
-        elif quiet:
-            self._nulls.learn(block, self._budget.alpha_per_row)
-        if error_rate and fair.any() and not self._signalled:
-            error_rate.observe(wrong[fair].astype(np.int64), self._budget.alpha_per_row(self._charts[ACCURACY_CHART]))
+        for evidence in self.evidence:
+            if not self._signalled:
+                evidence.learn(rows, self._budget.alpha_per_row)
+            elif was_quiet:
+                evidence.drop_recent()
 
     def _advance(
-        self, chart: Chart, stream: Stream, forecast: Sequence[np.ndarray], rates: Floats | None, design_effect: float
+        self, chart: Chart, stream: Stream, forecast: Forecast, rates: Floats | None, design_effect: float
     ) -> Trace:
-        """`forecast` has the weights, their chances and what happened, for all of the block's rows."""
+        """Move one chart on one stream over its part of a block. `forecast` and `rates` are of the whole block."""
         if (chart.name, stream.segment) not in self._runs:
             self._runs[chart.name, stream.segment] = ChartRun(self._new_limits(chart.name))
-        weights, chances, happened = (each[stream.rows] for each in forecast)
-        alphas = self._budget.alphas(chart, stream, rates)
-        trace = self._runs[chart.name, stream.segment].advance(
-            weights, chances, happened, stream.sizes, alphas, design_effect
-        )
+        own, alphas = forecast._make(each[stream.rows] for each in forecast), self._budget.alphas(chart, stream, rates)
+        trace = self._runs[chart.name, stream.segment].advance(own, stream.sizes, alphas, design_effect)
         self._signalled |= bool(trace.signal.any())
         return trace
-
-    def _drop_recent(self) -> None:
-        self._nulls.drop_recent()
-        if self.error_rate:
-            self.error_rate.drop_recent()
 
     def _new_limits(self, chart: str) -> GridLimits | MonteCarloLimits:
         if self.design.limits != "monte_carlo":
             return GridLimits()
-        seed = self.design.seed, self.names.index(chart)
-        return MonteCarloLimits.start(seed, self.design.draws, self._budget.alpha(self._charts[chart]))
+        seed = self.design.seed, list(self.charts).index(chart)
+        return MonteCarloLimits.start(seed, self.design.draws, self._budget.alpha(self.charts[chart]))
 
 
 def _joined(chart: str, segment: str | None, pieces: list[tuple]) -> ChartTrace:
+    """One trace from those of consecutive blocks, each given as (rows, statistic, limit, signal)."""
     empty = np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0, bool)
     columns = (np.concatenate(column) for column in zip(empty, *pieces, strict=True))
     return ChartTrace(chart if segment is None else f"{chart}/{segment}", chart, segment, *columns)

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calmonitor.stats.charts.stored import StoredSegments
-from calmonitor.stats.log_odds import Integers
+from calmonitor.stats.log_odds import Integers, Mask
 
 # Values that first appear once the cap is reached are charted together under this name.
 OVERFLOW = "(other)"
@@ -25,6 +24,8 @@ class Stream(NamedTuple):
 
 @dataclass
 class Segments:
+    """The segment values that have charts of their own: the first `cap` to appear."""
+
     cap: int
     values: list[str] = field(default_factory=list)  # In order of first appearance.
     overflow_rows: int = 0
@@ -36,13 +37,13 @@ class Segments:
     def restored(cls, stored: StoredSegments) -> Self:
         return cls(stored.cap, stored.values, stored.overflow_rows)
 
-    def members(self, segment: str, values: Sequence[str | None]) -> NDArray[np.bool_]:
+    def members(self, segment: str, values: Sequence[str | None]) -> Mask:
         """Which rows, given their values, have been charted under `segment`."""
         own = {None, *self.values}
         return np.array([(value if value in own else OVERFLOW) == segment for value in values], dtype=bool)
 
     def number(self, segments: Sequence[str | None]) -> Integers:
-        """Each row's index into `values`; `cap` for the overflow, and −1 for a row with no value."""
+        """Register new values, and return each row's index into `values`: `cap` for the overflow, −1 for none."""
         known: dict[str | None, int] = {None: -1, OVERFLOW: self.cap} | {v: i for i, v in enumerate(self.values)}
         for value in dict.fromkeys(segments):
             if value is not None and value not in known:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calmonitor.stats.charts.compiled import compiled
+from calmonitor.stats.charts.evidence.protocol import Forecast
 from calmonitor.stats.charts.limits.computed import GridLimits
 from calmonitor.stats.charts.limits.monte_carlo import MonteCarloLimits
 from calmonitor.stats.charts.stored import StoredGrid, StoredStatistic
-from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.log_odds import Floats, Integers, Mask
 
 
 class Trace(NamedTuple):
@@ -18,7 +18,7 @@ class Trace(NamedTuple):
 
     statistic: Floats
     limit: Floats
-    signal: NDArray[np.bool_]
+    signal: Mask
 
 
 @dataclass
@@ -27,15 +27,9 @@ class ChartRun:
     statistic: float = 0.0
     hazard: float = 0.0  # The sum over time points of −log(1 − the attained chance of a false alarm).
 
-    def advance(
-        self,
-        weights: Floats,
-        chances: Floats,
-        outcomes: Integers,
-        sizes: Integers,
-        alphas: Floats,
-        design_effect: float,
-    ) -> Trace:
+    def advance(self, forecast: Forecast, sizes: Integers, alphas: Floats, design_effect: float) -> Trace:
+        """Chart the forecast's rows as time points of these `sizes`, each with its alpha."""
+        weights, chances, outcomes = forecast
         limit, attained = self.limits.advance(weights, chances, sizes, alphas)
         limit = design_effect * limit
         statistic, self.hazard = _accumulate(

@@ -5,12 +5,14 @@ These classes are the format. The classes that do the charting convert to and fr
 
 import json
 import zlib
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, Self
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Literal, NamedTuple, Self
 
+from pydantic import Field
 from typing_extensions import TypedDict
 
-from calmonitor.documents import Document
+from calmonitor.documents import UNLESS_EMPTY, Document
 from calmonitor.errors import InputError
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.dependence import LagSums
@@ -57,8 +59,8 @@ class StoredSegments(Document):
 
 
 @dataclass(frozen=True)
-class StoredSpan(Document):
-    span: PackedFloats
+class StoredWindow(Document):
+    sums: Annotated[PackedFloats, Field(alias="span")]
     rows: int
     bins: PackedFloats | None
     correction: PackedFloats
@@ -73,10 +75,10 @@ class StoredAllowance(Document):
     bins: PackedFloats | None
     reference: PackedFloats
     reference_rows: int
-    span: PackedFloats
-    span_rows: int
-    span_bins: PackedFloats | None
-    held: list[StoredSpan]
+    window_sums: Annotated[PackedFloats, Field(alias="span")]
+    window_rows: Annotated[int, Field(alias="span_rows")]
+    window_bins: Annotated[PackedFloats | None, Field(alias="span_bins")]
+    held: list[StoredWindow]
     kind: AllowanceKind = "line"
     surplus: PackedFloats | None = None
 
@@ -85,7 +87,7 @@ class StoredAllowance(Document):
 class StoredDependence(Document):
     learned: LagSums
     quiet_rows: int
-    span: LagSums
+    window: Annotated[LagSums, Field(alias="span")]
     totals: PackedFloats
 
 
@@ -112,7 +114,7 @@ class StoredNull(Document):
 
 
 class MistakeCount(NamedTuple):
-    """Dependent rows count for less than one each. In a document it is a list in this order."""
+    """Mistakes among some rows, both divided by any design effect. It is stored as a list in this order."""
 
     mistakes: float
     rows: float
@@ -126,10 +128,13 @@ class StoredErrorRate(Document):
     reference: MistakeCount
     learned: MistakeCount
     held: list[MistakeCount]
-    span: MistakeCount
+    window: Annotated[MistakeCount, Field(alias="span")]
     quiet_rows: int
     margin: float
     dependence: StoredDependence
+
+
+StoredEvidence = StoredNull | StoredErrorRate
 
 
 @dataclass(frozen=True)
@@ -155,14 +160,38 @@ class StoredCharts(Document, name="chart", format=3):
     resolution: StoredResolution | None = None
     time_budget: StoredTimeBudget | None = None
     groups: PackedIntegers | None = None
-    # Since format 3. With `fits`, the null model in the fields above is that of the familiar rows.
+    # Since format 3. With `fits`, the calibration in the fields above is that of the familiar rows.
     fits: StratumFits | None = None
     unfamiliar_null: StoredNull | None = None
     error_rate: StoredErrorRate | None = None
+    other_evidence: Annotated[dict[str, StoredEvidence], UNLESS_EMPTY] = field(default_factory=dict)
+    """By name, the state of each kind of evidence that has no fields of its own above."""
 
     @property
-    def first_null(self) -> StoredNull:
-        return StoredNull(self.allowances, self.progress.margins, self.dependence, self.resolution)
+    def evidence(self) -> dict[str, StoredEvidence]:
+        """The state of every kind of evidence, by name."""
+        calibration = StoredNull(self.allowances, self.progress.margins, self.dependence, self.resolution)
+        own_fields = {"calibration": calibration, "unfamiliar": self.unfamiliar_null, "accuracy": self.error_rate}
+        return {name: state for name, state in own_fields.items() if state} | self.other_evidence
+
+    def with_evidence(self, evidence: Mapping[str, StoredEvidence]) -> Self:
+        """A copy whose `evidence` is this."""
+        others = dict(evidence)
+        calibration, unfamiliar, accuracy = (
+            others.pop(name, None) for name in ("calibration", "unfamiliar", "accuracy")
+        )
+        assert isinstance(calibration, StoredNull)
+        assert isinstance(unfamiliar, StoredNull | None) and isinstance(accuracy, StoredErrorRate | None)
+        return replace(
+            self,
+            allowances=calibration.allowances,
+            progress=replace(self.progress, margins=calibration.margins),
+            dependence=calibration.dependence,
+            resolution=calibration.resolution,
+            unfamiliar_null=unfamiliar,
+            error_rate=accuracy,
+            other_evidence=others,
+        )
 
     def to_bytes(self) -> bytes:
         return zlib.compress(json.dumps(self.to_dict()).encode(), level=1)

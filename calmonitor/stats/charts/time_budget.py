@@ -17,14 +17,14 @@ from calmonitor.stats.charts.design import RAREST_FALSE_ALARM
 from calmonitor.stats.charts.stored import StoredTimeBudget
 from calmonitor.stats.log_odds import Floats
 
-_MEMORY = 0.01
+_MEMORY = 0.01  # In periods.
 # The clock is the median of this many latest times, so that a mistyped date doesn't move it.
 _CLOCK_ROWS = 9
 
 
 @dataclass
 class TimeBudget:
-    """Times are in periods. The first rows have no past, so a little is lent to them."""
+    """Discounted totals of time, in periods, and of rows. They start above 0, so that the first rows get a rate."""
 
     latest: float | None = None
     elapsed: float = _MEMORY / 10
@@ -43,7 +43,7 @@ class TimeBudget:
         return max(self.elapsed / self.rows, 1 / RAREST_FALSE_ALARM)
 
     def rates(self, times: Floats) -> Floats:
-        """For the next rows. The clock never goes back."""
+        """Take in the next rows' times, in periods, and return each row's rate of false alarms, shape (n,)."""
         known = np.concatenate([self.recent, times])
         self.recent, clock = known[1 - _CLOCK_ROWS :], np.full(len(times), -np.inf)
         if (read := len(known) + 1 - _CLOCK_ROWS) > 0:
@@ -56,6 +56,7 @@ class TimeBudget:
 
 @compiled
 def _rates(times: Floats, latest: float, elapsed: float, rows: float) -> tuple[Floats, float, float, float]:
+    """Each row's rate, then the new `latest`, `elapsed` and `rows`. A time before `latest` doesn't move the clock."""
     rates = np.empty(len(times))
     for row in range(len(times)):
         kept = math.exp((latest - times[row]) / _MEMORY) if -np.inf < latest < times[row] else 1.0

@@ -12,6 +12,7 @@ from calmonitor.stats.recalibration.interface import Fit
 
 
 def checked_input(design: ChartDesign, scores: ArrayLike, outcomes: ArrayLike) -> tuple[Floats, Integers]:
+    """Scores of shape (n,) or (n, K), as the design has it, and outcomes of shape (n,). Refuses anything else."""
     scores, outcomes = np.asarray(scores, dtype=np.float64), np.asarray(outcomes)
     classes = () if design.classes is None else (len(design.classes),)
     if scores.size == outcomes.size == 0:
@@ -35,6 +36,7 @@ def checked_input(design: ChartDesign, scores: ArrayLike, outcomes: ArrayLike) -
 
 
 def checked_sizes(sizes: ArrayLike | None, rows: int) -> Integers:
+    """How many of the rows each time point has: one each unless `sizes` says otherwise."""
     if sizes is None:
         return np.ones(rows, np.int64)
     given = np.atleast_1d(sizes)
@@ -58,7 +60,7 @@ def checked_segments(design: ChartDesign, segments: Sequence[str | None] | None,
 
 
 def checked_times(design: ChartDesign, times: Floats | None, rows: int) -> Floats:
-    """In periods of the budget in time. Empty if there is none."""
+    """The rows' times, from seconds to periods of the budget in time. Empty if the budget is in predictions."""
     if not design.false_alarm_period:
         return np.empty(0)
     if times is None or len(times) != rows or not np.isfinite(times).all():

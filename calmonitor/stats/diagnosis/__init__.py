@@ -1,1 +1,1 @@
-"""Explaining a signal. Start at signals.py; diagnose.py ties the rest together."""
+"""Explaining a signal: gather.py collects the facts, each found by a module of facts/, and decide.py recommends."""

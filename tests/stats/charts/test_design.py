@@ -6,10 +6,14 @@ import pytest
 
 from calmonitor.errors import InputError
 from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign, ChartSpec
-from calmonitor.stats.charts.plan import plan_charts
+from calmonitor.stats.charts.ensemble import ChartSet
 
 THREE = ("cat", "dog", "eel")
 MANY = tuple(f"c{number}" for number in range(21))
+
+
+def plan_charts(design):
+    return list(ChartSet(design, None).charts.values())
 
 
 @pytest.mark.parametrize(

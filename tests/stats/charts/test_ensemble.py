@@ -129,7 +129,7 @@ def test_the_multiclass_chart_that_climbs_highest_names_the_change(rng, scale, s
     scores, charts = class_scores(rng, 4, 4000), ChartSet(ChartDesign(classes=PETS), None)
     outcomes = draw_outcomes(rng, log_softmax(scale * scores + [0, shift, 0, 0], axis=1))
     highest = max(charts.update(scores, outcomes), key=lambda trace: trace.statistic[-1])
-    assert (highest.name, charts.meaning(highest.chart), highest.signal[-1]) == (chart, meaning, True)
+    assert (highest.name, charts.charts[highest.chart].meaning(), highest.signal[-1]) == (chart, meaning, True)
     walk = charts.weights(chart, scores, outcomes).cumsum()
     assert highest.statistic == pytest.approx(walk - np.minimum.accumulate(np.minimum(walk, 0)))
 

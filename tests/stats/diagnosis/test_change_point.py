@@ -3,8 +3,8 @@ import pytest
 from scipy.special import expit, logsumexp
 
 from benchmarks.streams import draw_outcomes
-from calmonitor.stats.diagnosis.change_point import Account, locate_change, start_of_climb
-from calmonitor.stats.diagnosis.questions import Question
+from calmonitor.stats.diagnosis.facts.change_point import Hypothesis, locate_change, start_of_climb
+from calmonitor.stats.diagnosis.facts.questions import Question
 from calmonitor.stats.log_odds import log_loss_terms
 from tests.stats.forecasts import share_margin
 from tests.stats.signals import changed_stream, diagnosed, first_crossing, weights_against
@@ -29,7 +29,7 @@ def test_the_posterior_matches_one_by_brute_force_from_the_same_priors():
     posterior = logsumexp(running_log_likelihoods(0.12, 0.06)[0], 0) + logsumexp(running_log_likelihoods(1, 0.7)[1], 0)
     cumulative = np.cumsum(np.exp(posterior - logsumexp(posterior)))
     # Weights that never favour a change leave the one account to decide.
-    found = locate_change([Account(Question(scores, outcomes))], np.full(350, -50.0), 349)
+    found = locate_change([Hypothesis(Question(scores, outcomes))], np.full(350, -50.0), 349)
     for row, level in [(found.earliest, 0.025), (found.index, 0.5), (found.latest, 0.975)]:
         margin = 0.2 * min(level, 1 - level)
         assert cumulative[row - 1] - margin <= level <= cumulative[row] + margin
@@ -44,7 +44,7 @@ def test_the_range_covers_the_change_and_the_estimate_beats_the_signal(change):
         weights = weights_against(np.log(change["delta"]) + change["gamma"] * scores, scores, outcomes)
         signal = first_crossing(weights)
         rows = slice(signal + 1)
-        found = locate_change([Account(Question(scores, outcomes)[rows])], weights[rows], signal)
+        found = locate_change([Hypothesis(Question(scores, outcomes)[rows])], weights[rows], signal)
         covered.append(found.earliest <= 600 <= found.latest)
         errors.append(abs(found.index - 600))
         delays.append(signal - 600)

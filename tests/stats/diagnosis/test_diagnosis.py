@@ -10,8 +10,10 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
 from calmonitor.reports.findings import headline, sentences
-from calmonitor.stats.diagnosis.comparisons import Baseline
-from calmonitor.stats.diagnosis.diagnose import Diagnosis, diagnose
+from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
+from calmonitor.stats.diagnosis.decide import decide
+from calmonitor.stats.diagnosis.diagnosis import Diagnosis
+from calmonitor.stats.diagnosis.facts.comparisons import Baseline
 from tests.reports.samples import CHARTS
 from tests.stats.forecasts import class_scores, share_margin
 from tests.stats.signals import changed_stream, diagnosed, weights_against
@@ -41,7 +43,9 @@ def test_one_outcome_since_the_change_is_ranked_against_the_past(shift, decision
     scores, outcomes = changed_stream(np.random.default_rng(1), since=0)
     scores, outcomes = np.append(scores, scores[outcomes == 0][:300] + shift), np.append(outcomes, [0] * 300)
     outcomes[1900:2000] = 0
-    found = diagnose(scores, outcomes, weights=np.repeat([-1.0, 1.0], [2000, 300]), signal_index=2299)
+    found = decide(
+        facts_of_chart_rows(scores, outcomes, weights=np.repeat([-1.0, 1.0], [2000, 300]), signal_index=2299)
+    )
     assert (found.one_outcome, found.fit, found.firm, found.recommendation) == (True, None, False, decision)
 
 

@@ -6,7 +6,7 @@ from scipy.special import log_expit, log_softmax, ndtr
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.streams import draw_outcomes
-from calmonitor.stats.diagnosis.ranking import ranking
+from calmonitor.stats.diagnosis.facts.ranking import ranking
 from tests.stats.forecasts import class_scores, share_margin
 
 

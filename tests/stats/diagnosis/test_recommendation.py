@@ -4,7 +4,7 @@ from scipy.special import log_softmax
 
 from benchmarks.drifts import DRIFTS, diagnose_first_signal
 from benchmarks.streams import draw_outcomes
-from calmonitor.stats.diagnosis.comparisons import Baseline
+from calmonitor.stats.diagnosis.facts.comparisons import Baseline
 from tests.stats.signals import changed_stream, diagnosed
 
 

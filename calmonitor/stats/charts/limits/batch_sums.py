@@ -34,7 +34,7 @@ def sum_weights(
     """
     rows = len(weights)
     allowed = negligible / (2 * rows)
-    kept, bases, cell, lost = _plan(weights, chances, allowed / weights.shape[1])
+    kept, bases, cell, lost = _choose_grid(weights, chances, allowed / weights.shape[1])
     source, target = buffers
     source[PAD] = 1
     low, high, origin = PAD, PAD + 1, 0.0
@@ -64,8 +64,8 @@ def sum_weights(
 
 
 @compiled
-def _plan(weights: Floats, chances: Floats, rare: float) -> tuple[Floats, Floats, float, float]:
-    """The chances without the `rare` ones, each row's likeliest weight, the cell, and the chance left out."""
+def _choose_grid(weights: Floats, chances: Floats, rare: float) -> tuple[Floats, Floats, float, float]:
+    """Choose the sum's grid: the chances above `rare`, each row's likeliest weight, the cell, and the chance lost."""
     rows, outcomes = weights.shape
     kept, bases = np.zeros((rows, outcomes)), np.empty(rows)
     variance, longest, lost, spacing, likeliest_jump = 0.0, 0.0, 0.0, 0.0, 0.0
@@ -91,7 +91,7 @@ def _plan(weights: Floats, chances: Floats, rare: float) -> tuple[Floats, Floats
 
 @compiled
 def _common_spacing(weights: Floats, chances: Floats, bases: Floats, spacing: float, smallest: float) -> float:
-    """`spacing`, divided as far as it takes to divide the other jumps too, if that leaves it above `smallest`."""
+    """The greatest common divisor of `spacing` and the weights' distances from `bases`, sought down to `smallest`."""
     for row in range(len(weights)):
         for outcome in range(weights.shape[1]):
             if chances[row, outcome] > 0:

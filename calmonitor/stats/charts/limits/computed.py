@@ -46,7 +46,7 @@ class GridLimits:
     likeliest: Floats = field(default_factory=lambda: np.array([0.0, 1.0]))
 
     def advance(self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats) -> tuple[Floats, Floats]:
-        """Each time point's limit, and the false-alarm probability that it attains."""
+        """Move over time points of these `sizes`. Returns each one's limit, and the false-alarm chance it attains."""
         limits = np.empty(len(sizes))
         attained = self._propagate(weights, chances, sizes, alphas, limits, False)
         return limits, attained
@@ -59,6 +59,7 @@ class GridLimits:
     def _propagate(
         self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats, limits: Floats, given: bool
     ) -> Floats:
+        """Move over the time points, and return each one's chance of a signal. Unless `given`, fills in `limits`."""
         weights, chances, alphas = (np.require(a, np.float64, ("C", "W")) for a in (weights, chances, alphas))
         sizes = np.require(sizes, np.int64, ("C", "W"))
         if (
@@ -92,6 +93,7 @@ def _propagate(
     limits: Floats,
     given: bool,
 ) -> tuple[Floats, float, Floats]:
+    """The kernel of `GridLimits._propagate`. Returns the new masses and cell, and each time point's signal chance."""
     source, target = np.zeros(REACH + 2 * PAD), np.zeros(REACH + 2 * PAD)
     top, stale_top = PAD + len(masses), PAD
     for i in range(len(masses)):
@@ -148,6 +150,7 @@ def _propagate(
 
 @compiled
 def _follow_likeliest(path: Floats, weights: Floats, chances: Floats, start: int, stop: int) -> None:
+    """Move `path`, a statistic and its chance, over one time point in which each row has its likeliest outcome."""
     for row in range(start, stop):
         outcome = likeliest_outcome(chances, row)
         path[0] += weights[row, outcome]
@@ -157,6 +160,7 @@ def _follow_likeliest(path: Floats, weights: Floats, chances: Floats, start: int
 
 @compiled
 def _tail_above(masses: Floats, end: int, limit: float) -> tuple[int, float]:
+    """The index of the first cell above `limit`, which is in cells, and the mass from there to `end`."""
     cut = PAD + math.floor(min(max(limit, 0.0), REACH)) + 1
     return cut, total(masses, cut, end)
 

@@ -52,6 +52,7 @@ class MonteCarloLimits:
         return limits, attained
 
     def _outcomes(self, thresholds: Floats) -> Integers:
+        """Draw an outcome for each path. `thresholds` are one row's cumulative chances, less the last."""
         uniforms = self.generator.random(len(self.paths))
         if len(thresholds) == 1:
             return (uniforms >= thresholds[0]).astype(np.int64)

@@ -1,1 +1,1 @@
-"""What an outcome's chance is in a healthy stream: exactly the forecast, or a forecast with estimation error."""
+"""An outcome's chance in a healthy stream: the forecast, and allowances for its error, dependence and rounding."""

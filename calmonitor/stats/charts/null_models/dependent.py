@@ -1,13 +1,14 @@
 """The allowance for neighbouring rows that depend on each other: limits are multiplied by the design effect.
 
 A statistic whose steps vary φ times as much, with the same drift, needs a limit φ times as high. φ is estimated from
-the reference set and the quiet stream together, and is brought up to date at the end of each span.
+the reference set and the quiet stream together, at the end of each learning window. No window is held back, since a
+lasting miscalibration cancels out of that estimate.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self
 
-from calmonitor.stats.charts.null_models.estimated import span_length
+from calmonitor.stats.charts.null_models.schedule import LearningSchedule
 from calmonitor.stats.charts.stored import StoredDependence
 from calmonitor.stats.dependence import LagSums, Residuals, no_totals
 from calmonitor.stats.log_odds import Floats, Integers
@@ -16,27 +17,30 @@ from calmonitor.stats.log_odds import Floats, Integers
 @dataclass
 class Dependence:
     learned: LagSums
-    quiet_rows: int = 0
-    span: LagSums = field(default_factory=LagSums.empty)
-    totals: Floats = field(default_factory=no_totals)
+    schedule: LearningSchedule[LagSums]
+    totals: Floats
+    """Running totals of the latest residuals, which the next rows are compared with."""
+
+    @classmethod
+    def start(cls, reference: LagSums) -> Self:
+        return cls.restored(StoredDependence(reference, 0, LagSums.empty(), no_totals()))
 
     def stored(self) -> StoredDependence:
-        return StoredDependence(learned=self.learned, quiet_rows=self.quiet_rows, span=self.span, totals=self.totals)
+        return StoredDependence(self.learned, self.schedule.quiet_rows, self.schedule.open, self.totals)
 
     @classmethod
     def restored(cls, stored: StoredDependence) -> Self:
-        return cls(stored.learned, stored.quiet_rows, stored.span, stored.totals)
-
-    @property
-    def rows_to_span_end(self) -> int:
-        return span_length(self.quiet_rows) - self.span.rows
+        schedule = LearningSchedule(stored.window, [], stored.quiet_rows, windows_held_back=0)
+        return cls(stored.learned, schedule, stored.totals)
 
     def observe(self, scores: Floats, outcomes: Integers) -> None:
-        self.span, self.totals = self.span.extended(Residuals.of(scores, outcomes), self.totals)
-        if self.rows_to_span_end <= 0:
-            self.learned, self.quiet_rows = self.learned + self.span, self.quiet_rows + self.span.rows
-            self.span = LagSums.empty()
+        """Take in the next quiet rows: `scores` (n,) or (n, K), and `outcomes` (n,)."""
+        schedule = self.schedule
+        schedule.open, self.totals = schedule.open.extended(Residuals.of(scores, outcomes), self.totals)
+        if schedule.rows_left <= 0 and (due := schedule.end_window(schedule.open)):
+            self.learned, schedule.open = self.learned + due, LagSums.empty()
 
     def drop_recent(self) -> None:
         """Forget the rows that led up to a signal."""
-        self.span, self.totals = LagSums.empty(), no_totals()
+        self.schedule.drop_recent(LagSums.empty(), learned_rows=self.schedule.quiet_rows)
+        self.totals = no_totals()

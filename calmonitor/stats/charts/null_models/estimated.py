@@ -1,9 +1,8 @@
 """The allowance for a recalibration's estimation error: go on learning it, and keep a margin for what is left.
 
 The charts of one view share a correction to the intercept and slope of the recalibrated log odds, or to whichever of
-the two the view has. It starts at zero, with the reference fit's covariance. The in-control stream is cut into spans,
-each of which lengthens it by a quarter. When a span ends, the span three before it joins the estimate by one Newton
-step, so that the newer half of the stream, where a change may have begun, is never learned from.
+the two the view has. It starts at zero, with the reference fit's covariance. Each learning window that falls due (see
+schedule.py) joins the estimate by one Newton step.
 
 Newton steps are poor from a poor fit, as when the reference set has a handful of events. So until there is ample
 information, the intercept and slope are instead fitted afresh on all the rows learned from, in bins of log odds.
@@ -11,26 +10,24 @@ information, the intercept and slope are instead fitted afresh on all the rows l
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
+from calmonitor.stats.charts.chart import View
 from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.design import ChartSpec
 from calmonitor.stats.charts.null_models.exact import Forecasts
 from calmonitor.stats.charts.null_models.margin import margin
-from calmonitor.stats.charts.plan import View
-from calmonitor.stats.charts.stored import AllowanceKind, StoredAllowance, StoredSpan
+from calmonitor.stats.charts.null_models.schedule import LearningSchedule
+from calmonitor.stats.charts.stored import AllowanceKind, StoredAllowance, StoredWindow
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers
 from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.newton import fit_logistic
-from calmonitor.stats.recalibration.sample import BINS, bin_of
+from calmonitor.stats.recalibration.sample import bin_of
 from calmonitor.stats.special import chdtri, log_softmax
 
-_SHORTEST_SPAN = 50
-_GROWTH = 0.25
-SPANS_HELD_BACK = 3
 _LONGEST_STEP = 3.0  # Standard errors. From a poor fit, a full Newton step can overshoot.
 _AMPLE = 50.0  # Information on the shift: 50 rare events, or 200 tosses of a coin.
 VAGUE = 0.1  # Information that keeps the estimate finite where the rows say nothing, as when predictions are constant.
@@ -39,112 +36,76 @@ _OFF_P_VALUE = 1e-3
 _OFF_DISTANCE = 0.25
 
 
-class HeldSpan(NamedTuple):
-    """A span that has ended, and waits to be learned from."""
+@dataclass
+class WindowSums:
+    """What is kept of the rows of one learning window."""
 
     sums: Floats
+    """Shape (columns + 1, columns), where the columns are the correction's features and then each chart's weight:
+    their summed covariances with each other, and in the last row their observed less their expected sums."""
     rows: int
     bins: Floats | None
-    summed_under: Floats  # The correction at the time.
+    """Shape (3, BINS), while information is scarce: the count, the events and the summed score in each bin."""
+    correction: Floats
+    """The one in force when the sums were taken."""
 
 
 @dataclass
 class Allowance:
-    """What one view's charts have learned.
-
-    A span is a table of sums over its rows. Its columns are the correction's features and then each chart's weight;
-    its rows are their covariances with each other, and last the observed less the expected.
-    """
+    """What one view's charts have learned about the error of the recalibration."""
 
     kind: ClassVar[AllowanceKind] = "line"
 
     specs: Sequence[ChartSpec]
-    correction: Floats
-    information: Floats
+    correction: Floats  # Shape (features,). Added to the scores, as coefficients of their features.
+    information: Floats  # Fisher's, about the correction. Shape (features, features).
     target: Floats  # The information times the estimate that a full Newton step would reach.
     rows: int  # Behind the estimate, the reference set's included.
-    bins: Floats | None  # While information is scarce: those rows' count, events and summed score in each bin.
-    reference: Floats  # The reference set as a span.
+    bins: Floats | None  # Those rows in bins, as for a window.
+    reference: Floats  # The reference set's sums, as for a window.
     reference_rows: int
-    span: Floats
-    span_rows: int
-    span_bins: Floats | None
-    held: list[HeldSpan]
+    schedule: LearningSchedule[WindowSums]
     # The reference set's observed less expected, by feature, where a cautious fit has left some.
     surplus: Floats | None = None
 
     @classmethod
     def start(cls, view: View, specs: Sequence[ChartSpec], reference: Fit) -> Self:
-        span = _reference_span(view, specs, reference)
-        size = span.shape[1] - len(specs)
-        information = span[:size, :size] + VAGUE * np.eye(size)
-        allowance = cls._fresh(specs, information, span, reference.rows, np.zeros_like(span))
-        if size == 2 and span[0, 0] < _AMPLE:
+        sums = _reference_sums(view, specs, reference)
+        size = sums.shape[1] - len(specs)
+        allowance = cls._fresh(specs, sums[:size, :size] + VAGUE * np.eye(size), sums, reference.rows, sums.shape)
+        if size == 2 and sums[0, 0] < _AMPLE:
             sample = reference.sample
             allowance.bins = np.array([sample.counts, sample.events, sample.counts * sample.scores])
-            allowance.span_bins = np.zeros((3, BINS))
+            allowance.schedule.open = allowance._empty_window()
         return allowance
 
     @classmethod
     def _fresh(
-        cls, specs: Sequence[ChartSpec], information: Floats, reference: Floats, rows: int, empty_span: Floats
+        cls, specs: Sequence[ChartSpec], information: Floats, reference: Floats, rows: int, shape: tuple[int, ...]
     ) -> Self:
-        return cls(
-            specs=specs,
-            correction=np.zeros(len(information)),
-            information=information,
-            target=np.zeros(len(information)),
-            rows=rows,
-            bins=None,
-            reference=reference,
-            reference_rows=rows,
-            span=empty_span,
-            span_rows=0,
-            span_bins=None,
-            held=[],
-        )
+        """An allowance with no correction yet, whose windows' sums have this `shape`."""
+        size = len(information)
+        schedule = LearningSchedule(WindowSums(np.zeros(shape), 0, None, np.zeros(size)))
+        return cls(specs, np.zeros(size), information, np.zeros(size), rows, None, reference, rows, schedule)
 
     def stored(self) -> StoredAllowance:
-        return StoredAllowance(
-            correction=self.correction,
-            information=self.information,
-            target=self.target,
-            rows=self.rows,
-            bins=self.bins,
-            reference=self.reference,
-            reference_rows=self.reference_rows,
-            span=self.span,
-            span_rows=self.span_rows,
-            span_bins=self.span_bins,
-            held=[StoredSpan(span=h.sums, rows=h.rows, bins=h.bins, correction=h.summed_under) for h in self.held],
-            kind=self.kind,
-            surplus=self.surplus,
-        )
+        window, held = self.schedule.open, [StoredWindow(**vars(each)) for each in self.schedule.held]
+        learned = self.correction, self.information, self.target, self.rows, self.bins
+        waiting = window.sums, window.rows, window.bins, held
+        return StoredAllowance(*learned, self.reference, self.reference_rows, *waiting, self.kind, self.surplus)
 
     @classmethod
     def restored(cls, stored: StoredAllowance, specs: Sequence[ChartSpec]) -> Self:
-        return cls(
-            specs=specs,
-            correction=stored.correction,
-            information=stored.information,
-            target=stored.target,
-            rows=stored.rows,
-            bins=stored.bins,
-            reference=stored.reference,
-            reference_rows=stored.reference_rows,
-            span=stored.span,
-            span_rows=stored.span_rows,
-            span_bins=stored.span_bins,
-            held=[HeldSpan(held.span, held.rows, held.bins, held.correction) for held in stored.held],
-            surplus=stored.surplus,
+        schedule = LearningSchedule(
+            WindowSums(stored.window_sums, stored.window_rows, stored.window_bins, stored.correction),
+            [WindowSums(**vars(each)) for each in stored.held],
+            quiet_rows=stored.rows - stored.reference_rows + sum(each.rows for each in stored.held),
         )
-
-    @property
-    def rows_to_span_end(self) -> int:
-        quiet_rows = self.rows - self.reference_rows + sum(waiting.rows for waiting in self.held)
-        return span_length(quiet_rows) - self.span_rows
+        learned = stored.correction, stored.information, stored.target, stored.rows, stored.bins
+        return cls(specs, *learned, stored.reference, stored.reference_rows, schedule, stored.surplus)
 
     def correct(self, scores: Floats) -> Floats:
+        """The view's scores, (n,) or (n, K), with the correction applied."""
         if scores.ndim == 2:
             return log_softmax(scores + self.correction[0] * _bounded(scores), axis=1)
         if len(self.correction) == 1:
@@ -152,33 +113,36 @@ class Allowance:
         return scores + self.correction[0] + self.correction[1] * _bounded(scores)
 
     def observe(self, scores: Floats, outcomes: Integers, chances: Floats, weights: Sequence[Floats]) -> None:
-        """Add rows to the open span. `scores` are not corrected; `chances` and each chart's `weights` are."""
-        if self.span.size:
-            _add_rows(self.span, self._columns(scores, weights), chances, np.array(outcomes), np.ones(len(scores)))
-        self.span_rows += len(scores)
-        if self.span_bins is not None:
-            for sums, terms in zip(self.span_bins, np.array([np.ones(len(scores)), outcomes, scores]), strict=True):
+        """Add n rows to the open window.
+
+        `scores` are not corrected. `chances` and each chart's `weights` are, and have shape (n, outcomes).
+        """
+        window = self.schedule.open
+        if window.sums.size:
+            _add_rows(window.sums, self._columns(scores, weights), chances, np.array(outcomes), np.ones(len(scores)))
+        window.rows += len(scores)
+        if window.bins is not None:
+            for sums, terms in zip(window.bins, np.array([np.ones(len(scores)), outcomes, scores]), strict=True):
                 np.add.at(sums, bin_of(scores), terms)
 
-    def end_span(self, design_effect: float) -> None:
-        bins = None if self.span_bins is None else self.span_bins / design_effect
-        self.held.append(HeldSpan(self.span / design_effect, self.span_rows, bins, self.correction))
-        if len(self.held) > SPANS_HELD_BACK:
-            oldest = self.held.pop(0)
-            self.rows += oldest.rows
-            if self.bins is None or oldest.bins is None:
-                self._step(oldest.sums, oldest.summed_under)
+    def end_window(self, design_effect: float) -> None:
+        """Hold the open window, discounted for dependence, and learn from the one that falls due."""
+        window = self.schedule.open
+        bins = None if window.bins is None else window.bins / design_effect
+        if due := self.schedule.end_window(replace(window, sums=window.sums / design_effect, bins=bins)):
+            self.rows += due.rows
+            if self.bins is None or due.bins is None:
+                self._newton_step(due)
             else:
-                self._refit(self.bins + oldest.bins)
-        self._open_span()
+                self._refit(self.bins + due.bins)
+        self.schedule.open = self._empty_window()
 
     def drop_recent(self) -> None:
         """Forget the rows that have not been learned from yet."""
-        self.held = []
-        self._open_span()
+        self.schedule.drop_recent(self._empty_window(), learned_rows=self.rows - self.reference_rows)
 
     def margins(self, alphas: Sequence[float]) -> list[float]:
-        """For each of the view's charts, at its alpha per prediction."""
+        """Each chart's margin for the error that is left (see margin.py), given its alpha per prediction."""
         margins = []
         for (direction, variance), alpha in zip(self._directions(), alphas, strict=True):
             effect = np.linalg.solve(self.information, direction)
@@ -195,18 +159,20 @@ class Allowance:
     def _columns(self, scores: Floats, weights: Sequence[Floats]) -> Floats:
         return _columns(scores, len(self.correction), weights)
 
-    def _open_span(self) -> None:
-        self.span, self.span_rows = np.zeros_like(self.span), 0
-        self.span_bins = None if self.bins is None else np.zeros_like(self.bins)
+    def _empty_window(self) -> WindowSums:
+        bins = None if self.bins is None else np.zeros_like(self.bins)
+        return WindowSums(np.zeros_like(self.schedule.open.sums), 0, bins, self.correction)
 
-    def _step(self, span: Floats, summed_under: Floats) -> None:
+    def _newton_step(self, window: WindowSums) -> None:
+        """Add a window's information to the estimate, and move the correction toward the new optimum."""
         size = len(self.correction)
-        self.information = self.information + span[:size, :size]
-        self.target = self.target + span[:size, :size] @ summed_under + span[-1, :size]
+        self.information = self.information + window.sums[:size, :size]
+        self.target = self.target + window.sums[:size, :size] @ window.correction + window.sums[-1, :size]
         step = np.linalg.solve(self.information, self.target) - self.correction
         self.correction = self.correction + step / max(1, math.sqrt(step @ self.information @ step) / _LONGEST_STEP)
 
     def _refit(self, bins: Floats) -> None:
+        """Fit the correction afresh on all the rows learned from, given in bins of shape (3, BINS)."""
         counts, events, sums = bins[:, bins[0] > 0]
         scores = _bounded(sums / counts)
         features = np.stack([np.ones(len(scores)), scores], axis=1)
@@ -218,21 +184,17 @@ class Allowance:
     def _directions(self) -> list[tuple[Floats, float]]:
         """How far toward its alternative a unit of each feature takes each chart, and the variance of its weights.
 
-        Both depend on the mix of predictions, which is taken from the waiting spans and the reference set.
+        Both depend on the mix of predictions, which is taken from the held windows and the reference set.
         """
         size = len(self.correction)
-        sums = self.reference + sum(waiting.sums for waiting in self.held)
-        rows = self.reference_rows + sum(waiting.rows for waiting in self.held)
+        sums = self.reference + sum(waiting.sums for waiting in self.schedule.held)
+        rows = self.reference_rows + sum(waiting.rows for waiting in self.schedule.held)
         variances = np.maximum(np.diag(sums)[size:], 1e-12)
         return [(sums[size + chart, :size] / variance, variance / rows) for chart, variance in enumerate(variances)]
 
 
-def span_length(quiet_rows: int) -> int:
-    """Of the span that follows this many rows."""
-    return max(_SHORTEST_SPAN, math.ceil(_GROWTH * quiet_rows))
-
-
-def _reference_span(view: View, specs: Sequence[ChartSpec], reference: Fit) -> Floats:
+def _reference_sums(view: View, specs: Sequence[ChartSpec], reference: Fit) -> Floats:
+    """The reference set in the form of `WindowSums.sums`."""
     if (estimates := reference.class_estimates) and view.kind in ("classes", "class"):
         # One feature, of which each chart's weight is a multiple.
         if view.kind == "class":
@@ -244,19 +206,19 @@ def _reference_span(view: View, specs: Sequence[ChartSpec], reference: Fit) -> F
     sample = reference.sample
     forecasts = Forecasts(sample.scores)
     columns = _columns(sample.scores, 2, [forecasts.weights(spec) for spec in specs])
-    span = np.zeros((len(columns) + 1, len(columns)))
-    _add_rows(span, columns, forecasts.chances, np.zeros(len(sample.scores), np.int64), sample.counts.astype(float))
-    span[-1] = 0  # At the fit, observed and expected agree.
-    return span
+    sums = np.zeros((len(columns) + 1, len(columns)))
+    _add_rows(sums, columns, forecasts.chances, np.zeros(len(sample.scores), np.int64), sample.counts.astype(float))
+    sums[-1] = 0  # At the fit, observed and expected agree.
+    return sums
 
 
 def _bounded(scores: Floats) -> Floats:
-    """Scores as a feature. Unbounded, one wild row could decide the scale."""
+    """Scores clipped for use as a feature, since one wild row could otherwise decide the scale."""
     return np.clip(scores, -LOG_ODDS_CLIP, LOG_ODDS_CLIP)
 
 
 def _columns(scores: Floats, features: int, weights: Sequence[Floats]) -> Floats:
-    """A span's columns for each row and outcome, shape (columns, n, outcomes)."""
+    """The correction's features and the charts' weights for each row and outcome, shape (columns, n, outcomes)."""
     columns = np.zeros((features + len(weights), *weights[0].shape))
     if scores.ndim == 2:
         columns[0] = _bounded(scores)
@@ -269,8 +231,8 @@ def _columns(scores: Floats, features: int, weights: Sequence[Floats]) -> Floats
 
 
 @compiled
-def _add_rows(span: Floats, columns: Floats, chances: Floats, outcomes: Integers, counts: Floats) -> None:
-    """One row at a time, so that the sums don't depend on how the input was cut."""
+def _add_rows(sums: Floats, columns: Floats, chances: Floats, outcomes: Integers, counts: Floats) -> None:
+    """Add rows, each `counts` times, to a window's `sums`. One at a time, so that cutting the input changes no bit."""
     width = len(columns)
     means, centred = np.empty(width), np.empty(width)
     for row in range(len(outcomes)):
@@ -279,11 +241,11 @@ def _add_rows(span: Floats, columns: Floats, chances: Floats, outcomes: Integers
             for outcome in range(chances.shape[1]):
                 mean += chances[row, outcome] * columns[i, row, outcome]
             means[i] = mean
-            span[width, i] += counts[row] * (columns[i, row, outcomes[row]] - mean)
+            sums[width, i] += counts[row] * (columns[i, row, outcomes[row]] - mean)
         for outcome in range(chances.shape[1]):
             for i in range(width):
                 centred[i] = columns[i, row, outcome] - means[i]
             for i in range(width):
                 weighted = counts[row] * chances[row, outcome] * centred[i]
                 for j in range(width):
-                    span[i, j] += weighted * centred[j]
+                    sums[i, j] += weighted * centred[j]

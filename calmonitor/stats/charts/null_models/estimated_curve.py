@@ -12,24 +12,25 @@ from typing import Self
 
 import numpy as np
 
+from calmonitor.stats.charts.chart import View
 from calmonitor.stats.charts.design import ChartSpec
 from calmonitor.stats.charts.null_models.estimated import VAGUE, Allowance
 from calmonitor.stats.charts.null_models.exact import Forecasts
-from calmonitor.stats.charts.plan import View
 from calmonitor.stats.charts.stored import StoredAllowance
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats
 from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.newton import fit_logistic
-from calmonitor.stats.recalibration.sample import BENDS, BINS, scale_features
+from calmonitor.stats.recalibration.sample import BENDS, scale_features
 from calmonitor.stats.special import expit, log_softmax
 
+# The priors of the changes of slope: a standard deviation of 0.1 at a bend near 0, and more further out.
 _BEND_PRECISIONS = (0.1 * (1 + BENDS)) ** -2.0
 _CURVE_PRECISIONS = np.concatenate([[VAGUE, VAGUE], _BEND_PRECISIONS, _BEND_PRECISIONS])
 _LARGEST_WEIGHT = 50.0
 
 
 class CurveAllowance(Allowance):
-    """Of an event's log odds. Rows are kept as counts in bins alone, and the correction is fitted afresh on those."""
+    """A correction to an event's log odds that may bend. Rows are kept in bins alone, and it is refitted on those."""
 
     kind = "curve"
 
@@ -40,10 +41,10 @@ class CurveAllowance(Allowance):
         counts = worth * sample.counts
         # The events expected stand for those seen, so that the correction starts at zero.
         bins = np.array([counts, counts * expit(sample.scores), counts * sample.scores])
-        allowance = cls._fresh(specs, np.diag(_CURVE_PRECISIONS), bins, reference.rows, np.empty((0, 0)))
-        allowance.span_bins = np.zeros((3, BINS))
+        allowance = cls._fresh(specs, np.diag(_CURVE_PRECISIONS), bins, reference.rows, (0, 0))
         allowance.surplus = (worth * sample.events - bins[1]) @ _features(sample.scores)
         allowance._refit(bins)
+        allowance.schedule.open = allowance._empty_window()
         return allowance
 
     def correct(self, scores: Floats) -> Floats:
@@ -59,8 +60,8 @@ class CurveAllowance(Allowance):
         self.correction, self.information, self.bins = fit.parameters, fit.information, bins
 
     def _directions(self) -> list[tuple[Floats, float]]:
-        bins = self.reference + sum(waiting.bins for waiting in self.held if waiting.bins is not None)
-        rows = self.reference_rows + sum(waiting.rows for waiting in self.held)
+        bins = self.reference + sum(waiting.bins for waiting in self.schedule.held if waiting.bins is not None)
+        rows = self.reference_rows + sum(waiting.rows for waiting in self.schedule.held)
         counts, _, sums = bins[:, bins[0] > 0]
         forecasts, features = Forecasts(self.correct(sums / counts)), _features(sums / counts)
         information, directions = counts * forecasts.chances.prod(axis=1), []
@@ -72,7 +73,10 @@ class CurveAllowance(Allowance):
 
 
 class ClassCurveAllowance(Allowance):
-    """Of the log probabilities of all classes. A span's columns are the features, the weights, then exp of those."""
+    """A correction to all classes' log probabilities that may bend.
+
+    The columns of a window's sums are the features, then the charts' weights, then exp of those weights.
+    """
 
     kind = "class_curve"
 
@@ -82,8 +86,7 @@ class ClassCurveAllowance(Allowance):
         information, surplus = reference.scale_sums
         width = len(information) + 2 * len(specs)
         precisions = np.diag([VAGUE, *_BEND_PRECISIONS])
-        span = np.zeros((width + 1, width))
-        allowance = cls._fresh(specs, information + precisions, information, reference.rows, span)
+        allowance = cls._fresh(specs, information + precisions, information, reference.rows, (width + 1, width))
         allowance.surplus = surplus
         return allowance
 
@@ -95,11 +98,11 @@ class ClassCurveAllowance(Allowance):
         return np.concatenate([scale_features(np.maximum(scores, -LOG_ODDS_CLIP)), weights, _ratios(np.array(weights))])
 
     def _directions(self) -> list[tuple[Floats, float]]:
-        if not self.held:
+        if not (held := self.schedule.held):
             # Only the reference set's features are known. Each chart's weight is a multiple of the first.
             first, multiples = self.reference[0] + 1e-12, [spec.gamma - 1 for spec in self.specs]
             return [(first / first[0] / each, each**2 * first[0] / self.reference_rows) for each in multiples]
-        sums, rows = np.sum([each.sums for each in self.held], axis=0), sum(each.rows for each in self.held)
+        sums, rows = np.sum([each.sums for each in held], axis=0), sum(each.rows for each in held)
         size, charts = len(self.correction), len(self.specs)
         return [
             (sums[at + charts, :size] / max(sums[at + charts, at], 1e-12), max(sums[at, at], 1e-12) / rows)
@@ -108,7 +111,7 @@ class ClassCurveAllowance(Allowance):
 
 
 def start_allowance(view: View, specs: Sequence[ChartSpec], reference: Fit) -> Allowance:
-    """A single class's charts look for a shift alone, so theirs learns no shape."""
+    """The kind of allowance that suits the fit. One class's charts look for a shift alone, so theirs never bends."""
     if not reference.is_flexible or view.kind == "class":
         return Allowance.start(view, specs, reference)
     return (ClassCurveAllowance if view.kind == "classes" else CurveAllowance).start(view, specs, reference)
@@ -126,4 +129,5 @@ def _features(log_odds: Floats) -> Floats:
 
 
 def _ratios(weights: Floats) -> Floats:
+    """Likelihood ratios from their logs, capped so that sums of them stay finite."""
     return np.exp(np.minimum(weights, _LARGEST_WEIGHT))

@@ -20,7 +20,7 @@ class Forecasts:
         self.chances = np.exp(self.logs)
 
     def weights(self, spec: ChartSpec) -> Floats:
-        """Each outcome's log likelihood ratio, alternative over forecast. Over K classes, only the scale applies."""
+        """Each outcome's log likelihood ratio for `spec`, shaped like `chances`. Over K classes, only γ applies."""
         if self.scores.ndim == 2:
             alternative = log_softmax(spec.gamma * self.scores, axis=1)
         else:
@@ -36,7 +36,7 @@ class Forecasts:
 
 
 def observed(weights: Floats, outcomes: Integers) -> Floats:
-    """The weight of what happened in each row."""
+    """The weight of what happened in each row: shape (n,), from `weights` of shape (n, outcomes)."""
     return weights[np.arange(len(outcomes)), outcomes]
 
 
@@ -48,7 +48,7 @@ def _log_chances(scores: Floats) -> Floats:
 
 @compiled
 def _both_outcomes(log_odds: Floats, surprise: Floats) -> Floats:
-    """log(1 − p) and log p, given minus the log of the larger. Neither loses digits, however sharp p is."""
+    """log(1 − p) and log p, shape (n, 2), with no loss of digits. `surprise` is −log of the larger of the two."""
     logs = np.empty((len(log_odds), 2))
     for row in range(len(log_odds)):
         logs[row, 0] = min(-log_odds[row], 0.0) - surprise[row]

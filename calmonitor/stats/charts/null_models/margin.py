@@ -22,7 +22,10 @@ _LARGEST_CHANCE = 0.1
 
 
 def margin(error: float, variance: float, alpha: float, rows: float) -> float:
-    """The margin for a standard error `error` of u, which will stay much as it is for the next `rows` predictions."""
+    """The margin u for a chart with this `alpha` per prediction, whose weights have this `variance`.
+
+    `error` is the standard error of u. It is taken to stay as it is for the next `rows` predictions.
+    """
     rows = min(rows, _LARGEST_CHANCE / alpha)
     rates = 1 / _run_length(error * _ERRORS, _LIMITS[:, None], variance)
     alarm_chances = (-np.expm1(-rows * rates) * _ERROR_CHANCES).sum(axis=1)
@@ -31,6 +34,7 @@ def margin(error: float, variance: float, alpha: float, rows: float) -> float:
 
 
 def _run_length(u: Floats, limit: Floats, variance: float) -> Floats:
+    """L(u, h) above. θh is kept off 0, where the formula is 0/0, and under what would overflow."""
     x = np.minimum((1 - 2 * u) * limit, 300)
     x = np.where(np.abs(x) < 1e-4, 1e-4, x)
     return 2 * limit**2 * (np.expm1(x) - x) / (variance * x**2)

@@ -9,45 +9,42 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from calmonitor.stats.charts.chart import View
 from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.design import ChartSpec
 from calmonitor.stats.charts.null_models.exact import Forecasts
-from calmonitor.stats.charts.plan import View
 from calmonitor.stats.charts.stored import StoredResolution
-from calmonitor.stats.log_odds import Floats
+from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.rounding import exact_zeros
 from calmonitor.stats.special import log_softmax
-
-Mask = NDArray[np.bool_]
 
 # The resolution is the coarsest of these steps that the latest rows all lie on. Failing that, as for float16, it is
 # the smallest probability lately given, up to the last figure.
 _STEPS = np.array([0.1, 0.05, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
-_ROWS_ON_A_STEP = 12
-_ROWS_A_BLOCK = 256
+_ROWS_ON_A_STEP = 12  # So many in a row lie on a coarser step than their own by chance about once in 2**12.
+_ROWS_A_BLOCK = 256  # "Lately" is this block of rows and the one before.
 _COARSEST_GUESS = 0.01
 # Within this many steps of 0, scores can thin out so steeply that a rounded value is not its rows' mean.
 _NEAR_STEPS = 5.5
-_MOST_MOVED = 0.9
-_FADING = 0.999
+_MOST_MOVED = 0.9  # Of the other outcomes' chance, which must stay above 0.
+_FADING = 0.999  # Counts are multiplied by this at each row, so that they follow a change of format.
 # As faded counts: one zero within about 2,000 rows, and within 20,000.
 _FEWEST_ZEROS, _FEWEST_ZEROS_TOLD_OF = 0.1, 1e-9
-_SHARES_AT_THE_BOUND = (0.05, 0.5)
+_SHARES_AT_THE_BOUND = (0.05, 0.5)  # The range of `RoundedRows.at_the_bound`.
 # The columns of the state, which has a row for each end of the scale. Several classes have one end: 0.
 _SMALLEST, _SMALLEST_BEFORE, _IN_BLOCK, _ZEROS, _NEAR, _RESOLUTION = range(6)
 
 
 class RoundedRows(NamedTuple):
-    """The rows that rounding leaves in doubt, with an entry for each outcome."""
+    """The m rows whose chances rounding leaves in doubt. The arrays after `rows` broadcast to shape (m, outcomes)."""
 
-    rows: NDArray[np.intp]
+    rows: Integers
     chances: Floats
-    zeros: Mask
-    more: Floats  # How much likelier than given the outcome may be.
-    less: Floats
-    most_for_a_zero: Floats  # Taken by itself. `more` shares what all of a row's zeros may add up to.
+    zeros: Mask  # Given as exactly 0.
+    more: Floats  # How much likelier than given the outcome may be. A row's zeros share what they may add up to.
+    less: Floats  # How much less likely it may be.
+    most_for_a_zero: Floats  # The most that any one zero may be.
     at_the_bound: Floats  # Roughly, the share of zeros whose true chance is near the most that it may be.
 
     def forecast(self, view: View, spec: ChartSpec) -> tuple[Floats, Floats]:
@@ -66,11 +63,12 @@ class RoundedRows(NamedTuple):
         return np.log(alternative / null), null
 
     def likeliest_scores(self, *, binary: bool) -> Floats:
-        """With each zero at a typical value."""
+        """These rows' scores with each zero at a typical value: log odds (m,) if `binary`, or else (m, K)."""
         logs = log_softmax(np.log(self.chances + self.zeros * self.more * self.at_the_bound), axis=1)
         return logs[:, 1] - logs[:, 0] if binary else logs
 
     def _seen_by(self, view: View) -> tuple[Floats, Mask, Floats, Floats]:
+        """`chances`, `zeros`, `more` and `at_the_bound`, for the view's outcomes."""
         if view.kind in ("event", "classes"):
             return self.chances, self.zeros, self.more, self.at_the_bound
         rows = np.arange(len(self.rows))
@@ -106,14 +104,14 @@ class Resolution:
         return float(in_use.max()) if len(in_use) else None
 
     def read(self, scores: Floats, unassigned: Floats) -> RoundedRows | None:
-        """Take in the next rows. `unassigned` is 1 less the sum of each row's probabilities as they were given."""
+        """Take in the next rows, and return those in doubt. `LabelledRows` describes the arguments."""
         chances, zeros = Forecasts(scores).chances, exact_zeros(scores)
         given = chances * (1 - unassigned[:, None])
         steps, shares = _follow(self.ends, self.rows_on_steps, given, zeros, 2 if scores.ndim == 1 else 1)
         return _in_doubt(chances, zeros, steps, shares, unassigned)
 
     def reread(self, scores: Floats) -> RoundedRows | None:
-        """Earlier rows, by what is known now."""
+        """As `read`, for earlier rows, by the resolution that is known now. It changes nothing."""
         ends = self.ends[: 2 if scores.ndim == 1 else 1]
         in_use = np.tile(ends[:, _RESOLUTION] * (ends[:, _ZEROS] > 0), (len(scores), 1))
         shares = np.tile(_share_at_the_bound(ends[:, _NEAR], ends[:, _ZEROS]), (len(scores), 1))
@@ -121,7 +119,11 @@ class Resolution:
 
 
 def _in_doubt(chances: Floats, zeros: Mask, steps: Floats, shares: Floats, unassigned: Floats) -> RoundedRows | None:
-    """`steps` and `shares` have a column for each end. A step is 0 where rounding is of no concern."""
+    """The rows with a zero or a chance near it, and how far off each may be. None if there are none.
+
+    `chances` and `zeros` have shape (n, outcomes). The resolution `steps`, which is 0 where rounding is of no concern,
+    and the `shares` at the bound have shape (n, ends of the scale).
+    """
     if not steps.any():
         return None
     given = chances * (1 - unassigned[:, None])
@@ -138,7 +140,7 @@ def _in_doubt(chances: Floats, zeros: Mask, steps: Floats, shares: Floats, unass
 
 
 def _moved(chances: Floats, added: Floats, givers: Mask) -> Floats:
-    """With `added`, as far as the givers can spare it, and those scaled down to match."""
+    """The chances with `added` moved to them from the outcomes `givers`, as far as those can spare it."""
     spare, wanted = (np.sum(each, axis=1, keepdims=True) + 1e-300 for each in (chances * givers, added))
     moved = np.minimum(wanted, _MOST_MOVED * spare)
     return chances * (1 - givers * moved / spare) + added * moved / wanted
@@ -151,13 +153,13 @@ def _forecasts(chances: Floats) -> Forecasts:
 
 @compiled
 def _share_at_the_bound(near: Floats, zeros: Floats) -> Floats:
-    """The more zeros there are for each value just above 0, the further below the resolution most of them lie."""
+    """Estimate `RoundedRows.at_the_bound`. It is lower the more zeros there are for each value just above 0."""
     return np.minimum(np.maximum((near + 1) / (zeros + 1) / 2, _SHARES_AT_THE_BOUND[0]), _SHARES_AT_THE_BOUND[1])
 
 
 @compiled
 def _follow(state: Floats, rows_on_steps: Floats, given: Floats, zeros: Mask, ends: int) -> tuple[Floats, Floats]:
-    """Move the state over the rows. Returns the step and the share at the bound for each row and end."""
+    """Update a `Resolution`'s arrays with each row. Returns the step and the share at the bound, each (n, ends)."""
     rows, outcomes = given.shape
     steps, counts = np.zeros((rows, ends)), np.empty((2, rows * ends))
     for row in range(rows):

@@ -19,13 +19,16 @@ from calmonitor.stats.special import bdtrc, logit
 _HALVINGS = 4  # Each gives two replays.
 # The charts are made eager, so that a short replay says something: a healthy one signals with about these chances.
 _CHANCE, _CHANCE_IN_ORDER = 0.05, 0.01
-_RARE = 0.01
-_FEWEST_ROWS = 100
-_MOST_ROWS, _MOST_SCORES = 10_000, 500_000
+_RARE = 0.01  # A fit fails if a good one would signal in that many replays less often than this.
+_FEWEST_ROWS = 100  # Independent ones. Halves of fewer are too small to fit on.
+_MOST_ROWS, _MOST_SCORES = 10_000, 500_000  # These bound the time.
 
 
 def judge(scores: Floats, outcomes: Integers, fit: Fit, family: str, design: ChartDesign) -> Verdict:
-    """`scores` are the model's own, in the reference's order, with one row for each group."""
+    """The verdict on a fit of the reference set: the first fault that makes it unfit to monitor with, if any.
+
+    `scores`, (n,) or (n, K), are the model's own, in the reference's order, with one row for each group.
+    """
     replays = _replay(scores, outcomes, family, design, fit.design_effect)
     too_few = len(outcomes) / fit.design_effect < _FEWEST_ROWS or replays.shuffled < _HALVINGS
     faults: dict[Fault, bool] = {
@@ -41,6 +44,7 @@ def judge(scores: Floats, outcomes: Integers, fit: Fit, family: str, design: Cha
 
 
 def _replay(scores: Floats, outcomes: Integers, family: str, design: ChartDesign, design_effect: float) -> Replays:
+    """Fit on half of the rows and chart the other half, at random several times and once in order. Counts signals."""
     random = np.random.default_rng(design.seed)
     # Shuffling would hide dependence, and put copies of a row on both sides. So dependent rows are thinned first.
     rows = np.arange(0, len(outcomes), round(design_effect))
@@ -69,7 +73,10 @@ def _replay(scores: Floats, outcomes: Integers, family: str, design: ChartDesign
 
 
 def _calibrated_p_value(scores: Floats, outcomes: Integers, fit: Fit) -> float:
-    """Either test may find fault, at half the level. The fit's own would blame the model for a rounded 0."""
+    """The p-value for the scores being calibrated as given, by the fit's own test and one for a bend (Bonferroni).
+
+    Rounded scores get only the second, since the fit's own would blame the model for a rounded 0.
+    """
     log_odds, happened = as_binary(scores, outcomes)
     step = step_of(scores)
     if step:

@@ -15,18 +15,19 @@ from typing import NamedTuple
 import numpy as np
 
 from calmonitor.errors import InputError
-from calmonitor.stats.accuracy import chances_of_being_right
+from calmonitor.stats.accuracy import answers
+from calmonitor.stats.charts.chart import CalibrationChart
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.charts.evidence.calibration import Calibration
+from calmonitor.stats.charts.evidence.error_rate import ErrorRate, weights_for_a_drop
+from calmonitor.stats.charts.evidence.protocol import LabelledRows, Setup
 from calmonitor.stats.charts.limits.computed import GridLimits
-from calmonitor.stats.charts.null_models.error_rate import weights_for_a_drop
 from calmonitor.stats.charts.null_models.exact import Forecasts
-from calmonitor.stats.charts.null_models.stratified import is_on
-from calmonitor.stats.charts.plan import Chart, View, plan_charts
+from calmonitor.stats.charts.plan import plan_evidence
 from calmonitor.stats.charts.planning.scenarios import Shift, plan_shifts
 from calmonitor.stats.charts.validation import checked_input
 from calmonitor.stats.log_odds import Floats, Integers, Mask
-from calmonitor.stats.recalibration.families import accuracy_of
 from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.strata import StratumFits
 
@@ -37,11 +38,12 @@ CHANGE_AFTER_RANGE = (5_000, 100_000)
 # The allowance learns from the older half of the stream, so for about this share of its age it learns nothing of a
 # shift, and a healthy stream's limits hold.
 HORIZON_SHARE = 0.9
-CHARTS_FOLLOWED = 3
+# Following a chart is the costly part, so only this many are, and none far less sensitive than the best.
+CHARTS_FOLLOWED, _LEAST_SHARE_OF_BEST = 3, 1 / 3
 # A step of a chart over more classes than this is slow, so fewer are taken.
 MANY_CLASSES = 20
 _MOST_CELLS = 500_000  # Of the sample of scores, and of a block of the stream.
-_ATTEMPTS = 8
+_ATTEMPTS = 8  # At drawing a healthy stream with no false alarm.
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class RunLengths:
 
 
 class Picked(NamedTuple):
-    """How the sample's rows came to be labelled, under a budget."""
+    """How the sample's rows came to be labelled, under a budget. `LabelledRows` describes the masks."""
 
     fits: StratumFits | None
     unfamiliar: Mask
@@ -92,75 +94,74 @@ def estimate_run_lengths(
     if change_after is not None and change_after < 2:
         raise InputError(f"change_after is {change_after}. Give the number of healthy predictions, such as 5000.")
     rng = np.random.default_rng(design.seed)
-    scores, _ = checked_input(design, scores, np.zeros(len(scores), np.int64))
-    kept = rng.permutation(len(scores))[: _block_rows(scores)]
-    picked = picked or Picked(None, np.zeros(len(scores), bool), np.ones(len(scores), bool))
-    served, picked = scores[kept], Picked(picked.fits, picked.unfamiliar[kept], picked.fair[kept])
-    scores, plan = (
-        picked.fits.apply(served, picked.unfamiliar) if picked.fits else served,
-        plan_charts(design, picks_by_novelty=picked.fits is not None),
-    )
-    charts = [_Followed.of(chart, scores, picked) for chart in plan if chart.kind != "accuracy"]
+    sample = LabelledRows.of(*checked_input(design, scores, np.zeros(len(scores), np.int64)))
+    sample = replace(sample, unfamiliar=picked.unfamiliar, fair=picked.fair) if picked else sample
+    sample = sample[rng.permutation(len(scores))[: _block_rows(sample.scores)]]
+    setup = Setup(design, reference, picked.fits if picked else None)
+    scores = setup.fits.apply(sample.scores, sample.unfamiliar) if setup.fits else sample.scores
+    _, evidence = plan_evidence(setup)
+    charts = {
+        chart: _Followed.of(chart, scores, each.sees(sample))
+        for each in evidence
+        if isinstance(each, Calibration)
+        for chart in each.charts
+    }
     change_after = change_after or _default_change_after(charts, design)
     horizon = math.ceil(HORIZON_SHARE * change_after)
     points = CHANGE_POINTS if scores[0].size <= MANY_CLASSES else CHANGE_POINTS // 2
     changes = np.linspace(change_after, 1.5 * change_after, points).astype(int)
-    stream = _HealthyStream.draw(served, scores, picked, design, reference, changes, horizon, rng)
+    stream = _HealthyStream.draw(sample, scores, setup, changes, horizon, rng)
     delays = [_delay(shift, scores, charts, stream) for shift in plan_shifts(design, scores)]
-    if design.accuracy_drop:
-        errors = 1 - chances_of_being_right(served, design.threshold)
-        rate = accuracy_of(reference, design.threshold).error_rate if reference else float(errors[picked.fair].mean())
-        delays += _accuracy_delays(plan[-1], design.accuracy_drop, rate, picked.fair, stream)
+    for each in evidence:
+        delays += _delays_of_a_drop(each, sample, reference, stream) if isinstance(each, ErrorRate) else []
     return RunLengths(
         1 / design.false_alarm_every, stream.rate, change_after, horizon, delays, _notes(design, reference)
     )
 
 
 def _block_rows(scores: Floats) -> int:
+    """How many rows of scores like these fit in `_MOST_CELLS`."""
     return max(1, _MOST_CELLS // scores[0].size)
 
 
 @dataclass(frozen=True)
 class _HealthyStream:
-    rows: Integers  # Into the sample of scores.
-    limits: dict[str, Floats]
-    rate: float
-    changes: Integers
+    """A simulated stream with no fault, and the limits that the design's charts had on it."""
+
+    rows: Integers  # For each step, an index into the sample.
+    limits: dict[str, Floats]  # By chart, for each step.
+    rate: float  # The attained false alarms per prediction.
+    changes: Integers  # The steps at which a shift is made to begin.
     horizon: int
 
     @classmethod
     def draw(
         cls,
-        served: Floats,
-        scores: Floats,
-        picked: Picked,
-        design: ChartDesign,
-        reference: Fit | None,
+        sample: LabelledRows,
+        truth: Floats,
+        setup: Setup,
         changes: Integers,
         horizon: int,
         rng: np.random.Generator,
     ) -> "_HealthyStream":
-        """`scores` are those that come true."""
+        """Draw rows from the sample, and their outcomes from the scores `truth`, which has a row for each of its."""
+        design, reference = setup.design, setup.reference
         if design.limits == "monte_carlo":
             design = replace(design, limits="plain", draws=None)
-        rows = rng.integers(len(scores), size=changes[-1] + horizon)
-        thresholds = np.cumsum(Forecasts(scores).chances[:, :-1], axis=1)
+        rows = rng.integers(len(sample), size=changes[-1] + horizon)
+        thresholds = np.cumsum(Forecasts(truth).chances[:, :-1], axis=1)
         learns = reference is not None and design.limits == "allow_for_error"
         # A false alarm stops the allowance's learning, and a delay is that of a monitor that has had none.
         for _ in range(_ATTEMPTS if learns else 1):
-            charts, traces = ChartSet(design, reference, fits=picked.fits), []
-            for first in range(0, len(rows), _block_rows(scores)):
-                block = rows[first : first + _block_rows(scores)]
-                outcomes = (rng.random((len(block), 1)) >= thresholds[block]).sum(axis=1)
-                segments = ["all"] * len(block) if design.max_segments else None
+            charts, traces = ChartSet(design, reference, fits=setup.fits), []
+            for first in range(0, len(rows), _block_rows(truth)):
+                block = sample[at := rows[first : first + _block_rows(truth)]]
+                outcomes = (rng.random((len(at), 1)) >= thresholds[at]).sum(axis=1)
+                segments = ["all"] * len(at) if design.max_segments else None
                 traces += charts.update(
-                    served[block],
-                    outcomes,
-                    segments=segments,
-                    unfamiliar=picked.unfamiliar[block],
-                    fair=picked.fair[block],
+                    block.scores, outcomes, segments=segments, unfamiliar=block.unfamiliar, fair=block.fair
                 )
-            drawn = {name: [trace for trace in traces if trace.name == name] for name in charts.names}
+            drawn = {name: [trace for trace in traces if trace.name == name] for name in charts.charts}
             if not any(np.concatenate([t.signal for t in parts])[: changes[-1]].any() for parts in drawn.values()):
                 break
         limits = {name: np.concatenate([trace.limit for trace in parts]) for name, parts in drawn.items()}
@@ -168,23 +169,26 @@ class _HealthyStream:
 
 
 class _Followed:
-    """One chart: what each prediction of the sample can weigh, and the statistic's distribution at change points."""
+    """A chart whose statistic is followed as a distribution.
 
-    def __init__(self, chart: Chart, weights: Floats, healthy: Floats) -> None:
-        self.chart, self.weights, self.healthy = chart, weights, healthy
+    `weights`, and their `healthy` chances, have shape (rows of the sample, outcomes), as do the methods' `chances`.
+    """
+
+    def __init__(self, name: str, weights: Floats, healthy: Floats) -> None:
+        self.name, self.weights, self.healthy = name, weights, healthy
         self._at_changes: list[GridLimits] = []
 
     @classmethod
-    def of(cls, chart: Chart, scores: Floats, picked: Picked) -> "_Followed":
+    def of(cls, chart: CalibrationChart, scores: Floats, seen: Mask) -> "_Followed":
         forecasts = Forecasts(chart.view.select(scores, np.zeros(len(scores), np.int64))[0])
-        return cls(chart, forecasts.weights(chart.spec) * is_on(chart, picked.unfamiliar)[:, None], forecasts.chances)
+        return cls(chart.name, forecasts.weights(chart.spec) * seen[:, None], forecasts.chances)
 
     def drift(self, chances: Floats) -> float:
         """The mean weight of a prediction."""
         return float(np.vdot(chances, self.weights)) / len(chances)
 
-    def promise(self, chances: Floats) -> float:
-        """The drift in standard deviations of a weight, by which the charts that can see a shift are chosen."""
+    def sensitivity(self, chances: Floats) -> float:
+        """How far these chances raise the mean weight above a healthy stream's, in standard deviations of a weight."""
         spread = math.sqrt(np.vdot(chances, self.weights**2) / len(chances))
         return (self.drift(chances) - self.drift(self.healthy)) / (spread or 1)
 
@@ -202,62 +206,61 @@ class _Followed:
         hazards = np.empty(stop - start)
         for first in range(start, stop, _block_rows(chances)):
             steps = slice(first, min(stop, first + _block_rows(chances)))
-            rows, limits = stream.rows[steps], stream.limits[self.chart.name][steps]
+            rows, limits = stream.rows[steps], stream.limits[self.name][steps]
             found = grid.signal_chances(self.weights[rows], chances[rows], np.ones(len(rows), np.int64), limits)
             hazards[first - start : steps.stop - start] = found
         return hazards
 
 
-def _default_change_after(charts: list[_Followed], design: ChartDesign) -> int:
-    """A few times the slowest alternative's delay, by Wald's rule of thumb: the limit over the drift."""
+def _default_change_after(charts: dict[CalibrationChart, _Followed], design: ChartDesign) -> int:
+    """How many healthy predictions precede a shift: a few times the slowest chart's delay, which is limit ÷ drift."""
     drifts: dict[str, float] = {}
-    for chart in charts:
-        alternative = chart.healthy * np.exp(np.minimum(chart.weights, 700))
-        drift = chart.drift(alternative / alternative.sum(axis=1, keepdims=True))
-        drifts[chart.chart.spec.name] = max(drift, drifts.get(chart.chart.spec.name, 1e-12))
+    for chart, followed in charts.items():
+        alternative = followed.healthy * np.exp(np.minimum(followed.weights, 700))
+        drift = followed.drift(alternative / alternative.sum(axis=1, keepdims=True))
+        drifts[chart.spec.name] = max(drift, drifts.get(chart.spec.name, 1e-12))
     wanted = np.clip(3 * math.log(design.false_alarm_every) / min(drifts.values()), *CHANGE_AFTER_RANGE)
     # A healthy stream rarely gets much further than this without a false alarm.
     return max(2, int(float(f"{min(wanted, design.false_alarm_every / 2):.2g}")))
 
 
-def _likeliest(charts: list[_Followed], truths: dict[View, Floats]) -> list[_Followed]:
-    """The charts worth following under a shift. Leaving one out can only lengthen the delay that is reported."""
-    promises = {chart: chart.promise(truths[chart.chart.view]) for chart in charts}
-    best, *others = sorted(charts, key=lambda chart: -promises[chart])[:CHARTS_FOLLOWED]
-    return [best, *(c for c in others if promises[c] > promises[best] / 3 and c.weights.shape[1] <= MANY_CLASSES)]
+def _delay(shift: Shift, scores: Floats, charts: dict[CalibrationChart, _Followed], stream: _HealthyStream) -> Delay:
+    """The delay for one shift. Only the most sensitive charts are followed, which can only lengthen it."""
+    by_view = shift.chances(scores, {chart.view for chart in charts})
+    truths = {followed: by_view[chart.view] for chart, followed in charts.items()}
+    sensitivity = {followed: followed.sensitivity(truth) for followed, truth in truths.items()}
+    best, *others = sorted(truths, key=lambda followed: -sensitivity[followed])[:CHARTS_FOLLOWED]
+    least = sensitivity[best] * _LEAST_SHARE_OF_BEST
+    kept = [best, *(each for each in others if sensitivity[each] > least and each.weights.shape[1] <= MANY_CLASSES)]
+    quickest = _quickest({followed: truths[followed] for followed in kept}, stream)
+    return Delay(shift.words, shift.delta, shift.gamma, shift.tuned, *quickest)
 
 
-def _delay(shift: Shift, scores: Floats, charts: list[_Followed], stream: _HealthyStream) -> Delay:
-    truths = shift.chances(scores, {chart.chart.view for chart in charts})
-    return Delay(
-        shift.words, shift.delta, shift.gamma, shift.tuned, *_quickest(_likeliest(charts, truths), truths, stream)
-    )
-
-
-def _accuracy_delays(chart: Chart, drop: float, rate: float, fair: Mask, stream: _HealthyStream) -> list[Delay]:
-    """For a fall of the chart's own size, and of twice that. The probabilities are taken to stay true."""
+def _delays_of_a_drop(
+    evidence: ErrorRate, sample: LabelledRows, reference: Fit | None, stream: _HealthyStream
+) -> list[Delay]:
+    """The delays for a fall of the chart's own size, and of twice that. The probabilities are taken to stay true."""
+    predicted, seen, drop = Forecasts(sample.scores).chances, evidence.sees(sample), evidence.drop
+    answer, outcome = np.broadcast_arrays(answers(sample.scores, evidence.threshold)[:, None], range(len(predicted.T)))
+    counted = evidence.counts(answer, outcome)
+    uncounted, wrong = (np.sum(predicted * each, axis=1) for each in (~counted, counted & (answer != outcome)))
+    rate = evidence.in_reference(reference).error_rate if reference else wrong[seen].sum() / (1 - uncounted[seen]).sum()
 
     def chances(error_rate: float) -> Floats:
-        return np.tile([1 - error_rate, error_rate], (len(fair), 1))
+        """That each row is a right answer, a wrong one, or doesn't count."""
+        return np.column_stack([np.outer(1 - uncounted, [1 - error_rate, error_rate]), uncounted])
 
-    followed = _Followed(chart, np.outer(fair, weights_for_a_drop(rate, drop)), chances(rate))
+    followed = _Followed(evidence.name, np.outer(seen, [*weights_for_a_drop(rate, drop), 0]), chances(rate))
+    falls = {fall: f"{evidence.name} falls by {100 * fall:.3g} points" for fall in (drop, 2 * drop) if rate + fall < 1}
     return [
-        Delay(
-            f"accuracy falls by {100 * fall:.3g} points",
-            1.0,
-            1.0,
-            fall == drop,
-            *_quickest([followed], {chart.view: chances(rate + fall)}, stream),
-        )
-        for fall in (drop, 2 * drop)
-        if rate + fall < 1
+        Delay(words, 1.0, 1.0, fall == drop, *_quickest({followed: chances(rate + fall)}, stream))
+        for fall, words in falls.items()
     ]
 
 
-def _quickest(
-    followed: list[_Followed], truths: dict[View, Floats], stream: _HealthyStream
-) -> tuple[str, int | None, int | None]:
-    """The chart likeliest to signal, and the median and the 90th percentile of the delay."""
+def _quickest(truths: dict[_Followed, Floats], stream: _HealthyStream) -> tuple[str, int | None, int | None]:
+    """Given each chart's true chances: the one likeliest to signal, and the delay's median and 90th percentile."""
+    followed = list(truths)
     grids = [chart.at_changes(stream) for chart in followed]
     # The chance of no signal yet, by chart, change point and steps since the change.
     quiet = np.ones((len(followed), len(stream.changes), 1))
@@ -267,14 +270,14 @@ def _quickest(
         stop = min(stream.horizon, max(32, start * 3 // 2))
         hazards = [
             [
-                chart.hazards(grid, truths[chart.chart.view], stream, change + start, change + stop)
+                chart.hazards(grid, truths[chart], stream, change + start, change + stop)
                 for grid, change in zip(at_changes, stream.changes, strict=True)
             ]
             for chart, at_changes in zip(followed, grids, strict=True)
         ]
         quiet = quiet[:, :, -1:] * np.cumprod(1 - np.array(hazards), axis=2)
         signalled = np.append(signalled, 1 - quiet.min(axis=0).mean(axis=0))
-    quickest = followed[int(quiet.mean(axis=(1, 2)).argmin())].chart.name
+    quickest = followed[int(quiet.mean(axis=(1, 2)).argmin())].name
     median, p90 = (int(np.searchsorted(signalled, level)) if signalled[-1] >= level else None for level in (0.5, 0.9))
     return quickest, median, p90
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calmonitor.stats.charts.chart import View
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.null_models.exact import Forecasts
-from calmonitor.stats.charts.plan import View
 from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.recalibration.families import CURVES
 from calmonitor.stats.special import softmax
@@ -20,7 +20,7 @@ BOTH = ((2, 0.5), (0.5, 0.5))
 
 @dataclass(frozen=True)
 class Shift:
-    """The truth is the predictions' map under δ and γ. Among many classes, δ acts on the odds that `target` asks of."""
+    """A miscalibration by δ and γ. Among several classes, δ multiplies the odds of the outcome `target`."""
 
     delta: float
     gamma: float
@@ -30,7 +30,7 @@ class Shift:
     words: str
 
     def chances(self, scores: Floats, views: Iterable[View]) -> dict[View, Floats]:
-        """The true chances of each view's outcomes, for predictions `scores`."""
+        """The true chances of each view's outcomes under this shift, shape (n, outcomes), for predictions `scores`."""
         if self.target.kind == "event":
             log_odds, _ = self.target.select(scores, np.zeros(len(scores), np.int64))
             truth = CURVES[self.family].curve(log_odds, math.log(self.delta), self.gamma)

@@ -135,7 +135,7 @@ def test_cutting_and_restoring_change_no_bit(classes, fitted):
         cut = ChartSet.from_bytes(cut.to_bytes())
         pieces.append(cut.update(scores[rows], outcomes[rows], times=times[rows], unassigned=unassigned[rows]))
     # With no reference, the copies may raise a false alarm before they are found.
-    assert whole.null_model.design_effect > 2 or (not fitted and any(trace.signal.any() for trace in expected))
+    assert whole.calibration.design_effect > 2 or (not fitted and any(trace.signal.any() for trace in expected))
     assert cut.to_bytes() == whole.to_bytes()
     for number, trace in enumerate(expected):
         assert np.array_equal(np.hstack([piece[number][4:6] for piece in pieces]), trace[4:6])
@@ -150,6 +150,6 @@ def test_a_bend_that_the_reference_missed_is_learned(classes):
     fit = fit_recalibration(given[:300], outcomes[:300], family="auto")
     charts, stored = charts_for(given, fit, every=1e15), fit.apply_scores(given[300:])
     assert not any(trace.signal.any() for trace in charts.update(stored, outcomes[300:]))
-    *_, (view, allowance) = charts.null_model.allowances.items()
+    *_, (view, allowance) = charts.calibration.allowances.items()
     truth, stored = (view.select(each, outcomes[300:])[0] for each in (truth[300:], stored))
     assert np.abs(allowance.correct(stored) - truth).mean() < np.abs(stored - truth).mean() / 3

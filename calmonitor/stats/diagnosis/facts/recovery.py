@@ -4,19 +4,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calmonitor.stats.diagnosis.change_point import ChangeEstimate
-from calmonitor.stats.diagnosis.miscalibration import refit
-from calmonitor.stats.diagnosis.questions import Question
+from calmonitor.stats.diagnosis.facts.change_point import ChangeEstimate
+from calmonitor.stats.diagnosis.facts.miscalibration import refit
+from calmonitor.stats.diagnosis.facts.questions import Question
 from calmonitor.stats.log_odds import Floats, log_loss_terms
 from calmonitor.stats.recalibration.newton import fit_logistic
 
+# Dismissing a real fault is the costly error, so the later rows must be many, speak strongly against it, and pass
+# the test of calibration at a level that turns away one healthy stream in ten.
 _LEAST_ROWS = 200
 _LOG_ODDS_AGAINST = np.log(1000)
 _LEAST_P_VALUE = 0.1
 
 
 def has_passed(questions: Sequence[Question], weights: Floats, change: ChangeEstimate) -> bool:
-    """Passing the test of calibration is not enough, as few rows always do: they must also speak against the change."""
+    """Whether the rows after the signal look calibrated on every question, and also speak against the change.
+
+    Looking calibrated is not enough, as a few rows always do. `weights`, shape (n,), are the chart's.
+    """
     climb, fresh = slice(change.index, change.signal_index + 1), slice(change.signal_index + 1, None)
     if len(weights[fresh]) < _LEAST_ROWS or weights[fresh].sum() > -_LOG_ODDS_AGAINST:
         return False
@@ -35,11 +40,12 @@ def evidence_elsewhere(here: Question, elsewhere: Question) -> float:
 
 
 def _departure(question: Question) -> Floats:
-    """(log δ, γ − 1), kept finite by a standard normal prior."""
+    """The fitted miscalibration (log δ, γ − 1), kept finite by a standard normal prior."""
     return fit_logistic(_features(question), question.happened, offset=question.log_odds, precision=1).parameters
 
 
 def _log_likelihood_ratio(question: Question, departure: Floats) -> float:
+    """How much likelier the answers are under this miscalibration than under none, in logs."""
     moved = question.log_odds + _features(question) @ departure
     return float(
         np.sum(log_loss_terms(question.log_odds, question.happened) - log_loss_terms(moved, question.happened))

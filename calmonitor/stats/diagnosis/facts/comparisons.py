@@ -1,4 +1,4 @@
-"""Discrimination before a change beside discrimination since: over all rows, and in the corners under suspicion."""
+"""Discrimination before a change beside discrimination since: over all rows, and in suspect subgroups."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,17 +7,21 @@ from typing import Literal
 import numpy as np
 
 from calmonitor.documents import Document
-from calmonitor.stats.diagnosis.column_evidence import Suspects
-from calmonitor.stats.diagnosis.questions import main_log_odds, pair_question
-from calmonitor.stats.diagnosis.ranking import Ranking, ranking
+from calmonitor.stats.diagnosis.facts.column_evidence import Suspects
+from calmonitor.stats.diagnosis.facts.questions import main_log_odds, pair_question
+from calmonitor.stats.diagnosis.facts.ranking import Ranking, ranking
 from calmonitor.stats.log_odds import Floats, Integers
 
 Inputs = Literal["unfamiliar", "seem_unfamiliar", "familiar", "unknown"]
 
-_LEAST_ROWS_BEFORE = 30
+LEAST_ROWS_BEFORE = 30  # Fewer rows before the change are no past to compare with.
 # The chance that the model was surer of an earlier row than of a later one, from which the difference matters.
-_LESS_SURE = 0.54
+# To call the inputs familiar, its interval must end under the second figure.
+_LESS_SURE, _SURELY_AS_SURE = 0.54, 0.56
 _CONFIDENCES_KEPT = 500
+# To match the later mix of classes, earlier rows are dropped until only this share of later rows have too few.
+# At least this share of the earlier rows is kept.
+_SHORT_OF_ROWS = 0.1
 _VALUES_NAMED = 3
 
 
@@ -37,9 +41,10 @@ class Baseline(Document, name="discrimination", format=1):
 
 @dataclass(frozen=True)
 class Comparison(Document):
-    """`where` is empty for all rows, else a phrase such as "where camera is north"."""
+    """The AUC before the change and since. Either is None where its rows are too few, or have one outcome."""
 
     where: str
+    """Empty for all rows, or a phrase such as "where camera is north"."""
     before: Ranking | None
     since: Ranking | None
     inputs: Inputs
@@ -49,15 +54,16 @@ class Comparison(Document):
 
 
 def compare_overall(scores: Floats, outcomes: Integers, change: int, reference: Baseline | None) -> Comparison:
+    """Compare the rows from index `change` on with those before it or, if those are too few, with the reference."""
     since = ranking(scores[change:], outcomes[change:])
     if since is None:
         # One outcome only: rank its rows against the other outcomes' rows from before the change.
         rows = np.flatnonzero((np.arange(len(outcomes)) >= change) | (outcomes != outcomes[-1]))
         since = ranking(scores[rows], outcomes[rows])
     earlier = _rows_to_compare_with(scores, outcomes, change)
-    past = Baseline.of(scores[earlier], outcomes[earlier]) if len(earlier) >= _LEAST_ROWS_BEFORE else None
-    # The stream's own past is the fairer comparison, unless it is much the vaguer.
-    from_reference = _vagueness(reference) < _vagueness(past) / 2
+    past = Baseline.of(scores[earlier], outcomes[earlier]) if len(earlier) >= LEAST_ROWS_BEFORE else None
+    # The stream's own past is the fairer comparison, unless its interval is over twice as wide.
+    from_reference = _interval_width(reference) < _interval_width(past) / 2
     past = reference if from_reference else past
     if past is None:
         return Comparison("", None, since, "unknown")
@@ -67,7 +73,7 @@ def compare_overall(scores: Floats, outcomes: Integers, change: int, reference: 
 def compare_suspects(
     scores: Floats, outcomes: Integers, change: int, suspects: Sequence[Suspects], overall: Comparison
 ) -> Iterator[Comparison]:
-    """A fault in one camera or one new subtype hardly moves the AUC of all rows."""
+    """A comparison for each flagged subgroup, since a fault in one camera hardly moves the AUC of all rows."""
     for group in suspects:
         rows = np.flatnonzero(group.rows)
         earlier, later = rows[rows < change], rows[rows >= change]
@@ -85,7 +91,7 @@ def compare_suspects(
 def compare_pairs(
     scores: Floats, outcomes: Integers, change: int, pairs: Sequence[tuple[int, int]], names: Sequence[str]
 ) -> Iterator[Comparison]:
-    """Nor does one pair of classes, out of dozens, that can no longer be told apart."""
+    """A comparison for each pair of classes that are confused, on the rows that were one of the two."""
     is_earlier = np.arange(len(outcomes)) < change
     for first, second in pairs:
         question, among = pair_question(scores, outcomes, first, second)
@@ -95,31 +101,32 @@ def compare_pairs(
 
 
 def _rows_to_compare_with(scores: Floats, outcomes: Integers, change: int) -> Integers:
-    """Earlier rows in about the later mix of classes, or more of the hard classes would pass for a worse model."""
+    """The indices of earlier rows in about the later mix of classes, so that a harder mix is not taken for a loss."""
     if scores.ndim == 1 or change == 0 or np.ptp(outcomes[change:]) == 0:
         return np.arange(change)
     had, has = (np.bincount(part, minlength=scores.shape[1]) for part in (outcomes[:change], outcomes[change:]))
-    multiple = np.quantile(had[outcomes[change:]] / has[outcomes[change:]], 0.1)
-    wanted = np.ceil(has * max(multiple, 0.1 * change / has.sum()))
+    multiple = np.quantile(had[outcomes[change:]] / has[outcomes[change:]], _SHORT_OF_ROWS)
+    wanted = np.ceil(has * max(multiple, _SHORT_OF_ROWS * change / has.sum()))
     by_class = np.argsort(outcomes[:change], kind="stable")
     place_in_class = np.arange(change) - np.repeat(np.cumsum(had) - had, had)
     return by_class[place_in_class < np.repeat(wanted, had)]
 
 
-def _vagueness(past: Baseline | None) -> float:
+def _interval_width(past: Baseline | None) -> float:
     return past.ranking.high - past.ranking.low if past and past.ranking else np.inf
 
 
 def _confidence(scores: Floats) -> Floats:
-    """Rounded, so that equal predictions stay tied."""
+    """The log odds of each row's likeliest outcome, shape (n,). Rounded, so that equal predictions stay tied."""
     return (np.abs(scores) if scores.ndim == 1 else main_log_odds(scores)).round(6)
 
 
 def _familiarity(past: Baseline, later_scores: Floats) -> Inputs:
+    """Whether the later inputs are unfamiliar, going by whether the model is less sure of them than of the past's."""
     is_past = np.repeat([1, 0], [len(past.confidences), len(later_scores)])
     surer_before = ranking(np.concatenate([past.confidences, _confidence(later_scores)]), is_past)
     if surer_before is None:
         return "unknown"
     if surer_before.auc > _LESS_SURE:
         return "unfamiliar" if surer_before.low > 0.5 else "seem_unfamiliar"
-    return "familiar" if surer_before.high < _LESS_SURE + 0.02 else "unknown"
+    return "familiar" if surer_before.high < _SURELY_AS_SURE else "unknown"

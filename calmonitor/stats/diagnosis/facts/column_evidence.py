@@ -6,17 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from calmonitor.documents import Document
-from calmonitor.stats.diagnosis.change_point import ChangeEstimate
-from calmonitor.stats.log_odds import Mask
+from calmonitor.stats.diagnosis.facts.change_point import ChangeEstimate
+from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.special import logsumexp
 
-_VALUES_KEPT = 8
-_SUSPECTS_KEPT = 4
-_LEAST_SUSPECT_SHARE = 0.1
-_LONGEST_VALUE = 200
-_FALSE_FLAGS_PER_COLUMN = 0.05
-_FALSE_NOVELTIES_PER_COLUMN = 0.01
-_TILTS = np.geomspace(0.01, 10, 25)
+_VALUES_KEPT, _SUSPECTS_KEPT, _LONGEST_VALUE = 8, 4, 200  # These bound what a review stores.
+_LEAST_SUSPECT_SHARE = 0.1  # Of the evidence. Values with less can't be what raised the signal.
+# The chances that an innocent column has a value marked as standing out, and as new.
+_FALSE_FLAGS_PER_COLUMN, _FALSE_NOVELTIES_PER_COLUMN = 0.05, 0.01
+_TILTS = np.geomspace(0.01, 10, 25)  # Chernoff's bound is minimised over these.
+# A column with more values a row than this is an id, and one that had more rows of unseen values always moves on.
+_VALUES_A_ROW_OF_IDS, _USUAL_SHARE_UNSEEN = 0.5, 0.2
+# A new kind of input may trickle in before it does harm: for this many times as long as the climb, and these rows.
+_TRICKLE, _LEAST_TRICKLE_ROWS = 3, 50
 
 
 @dataclass(frozen=True)
@@ -60,22 +62,25 @@ class _Residuals:
     Without that centring, any column that tells the outcome (a subtype) would be blamed for a plain shift.
     """
 
-    def __init__(self, weights: np.ndarray, outcomes: np.ndarray) -> None:
+    def __init__(self, weights: Floats, outcomes: Integers) -> None:
         residuals = weights - (np.bincount(outcomes, weights) / np.maximum(np.bincount(outcomes), 1))[outcomes]
         self._values = residuals / max(residuals.std(), 1e-6)
         self._cumulants = logsumexp(np.outer(_TILTS, self._values), axis=1) - np.log(len(residuals))
 
-    def stand_out(self, codes: np.ndarray, counts: np.ndarray) -> Mask:
-        """By Chernoff's bound on each value's sum, had values been dealt at random: too skewed for a z-test."""
+    def stand_out(self, codes: Integers, counts: Integers) -> Mask:
+        """Which values' rows weigh more than chance allows, given each row's value and each value's count.
+
+        The test is Chernoff's bound for values dealt at random, since weights are too skewed for a z-test.
+        """
         sums = np.bincount(codes, self._values, len(counts))
         log_bounds = np.min(np.outer(counts, self._cumulants) - np.outer(sums, _TILTS), axis=1)
         return log_bounds < np.log(_FALSE_FLAGS_PER_COLUMN / np.count_nonzero(counts))
 
 
 def columns_evidence(
-    extras: Mapping[str, Sequence[str | None]], weights: np.ndarray, outcomes: np.ndarray, change: ChangeEstimate
+    extras: Mapping[str, Sequence[str | None]], weights: Floats, outcomes: Integers, change: ChangeEstimate
 ) -> tuple[list[ColumnEvidence], list[Suspects]]:
-    """Every column's leading values, and the few groups of rows that weigh most among those flagged."""
+    """Each column's leading values since the change, and the flagged subgroups that carry most of the evidence."""
     if not extras:
         return [], []
     residuals = _Residuals(weights[change.index :], outcomes[change.index :])
@@ -86,16 +91,16 @@ def columns_evidence(
 
 
 def _column_evidence(
-    name: str, column: Sequence[str | None], weights: np.ndarray, residuals: _Residuals, change: ChangeEstimate
+    name: str, column: Sequence[str | None], weights: Floats, residuals: _Residuals, change: ChangeEstimate
 ) -> tuple[ColumnEvidence, list[Suspects]]:
-    """A column in which hardly a value repeats, such as an id, gets no values."""
+    """One column's leading values and flagged subgroups. A column of ids, which hardly repeat, has neither."""
     import pandas as pd  # `status` needs this module's types, and no pandas.
 
     codes, uniques = pd.factorize(np.asarray(column, dtype=object), use_na_sentinel=False)
     since = slice(change.index, None)
     counts = np.bincount(codes[since], minlength=len(uniques))
     distinct = int(np.count_nonzero(counts))
-    if len(uniques) > max(_VALUES_KEPT, 0.5 * len(codes)) and distinct > 0.5 * counts.sum():
+    if len(uniques) > _VALUES_KEPT and min(len(uniques) / len(codes), distinct / counts.sum()) > _VALUES_A_ROW_OF_IDS:
         return ColumnEvidence(name, distinct, 0, ()), []
 
     def text(code: int) -> str | None:
@@ -104,7 +109,7 @@ def _column_evidence(
     evidence = np.maximum(np.bincount(codes[since], weights[since], len(uniques)), 0)
     shares = evidence / (evidence.sum() or 1)
     stands_out = residuals.stand_out(codes[since], counts) & (evidence > 0)
-    new = _new(codes, change) & (counts > 0)
+    new = _new_values(codes, change) & (counts > 0)
     counts_before = np.bincount(codes[: change.index], minlength=len(uniques))
     order = np.lexsort((-counts, -evidence, ~(stands_out | new)))[: min(distinct, _VALUES_KEPT)]
     values = tuple(
@@ -127,14 +132,15 @@ def _column_evidence(
     return ColumnEvidence(name, distinct, int(new.sum()), values), suspects
 
 
-def _new(codes: np.ndarray, change: ChangeEstimate) -> np.ndarray:
-    """Values first seen around the change or later, and too often since to have been absent before by chance."""
+def _new_values(codes: Integers, change: ChangeEstimate) -> Mask:
+    """Which values were first seen around the change or later, and too often since to be absent before by chance."""
     _, first_seen, totals = np.unique(codes, return_index=True, return_counts=True)
-    # A new kind of input may trickle in for a while before it first does harm.
-    onset = max(change.earliest - max(50, 3 * (change.signal_index - change.earliest)), change.index // 2)
+    trickle = max(_LEAST_TRICKLE_ROWS, _TRICKLE * (change.signal_index - change.earliest))
+    onset = max(change.earliest - trickle, change.index // 2)
     # Dates, seasons and batch numbers follow one another, or bring unseen values all the time, which is no news.
     in_succession = len(totals) > 2 and np.count_nonzero(np.diff(codes)) < len(totals)
-    if onset == 0 or in_succession or np.mean(first_seen[codes[onset // 2 : onset]] >= max(1, onset // 2)) > 0.2:
+    were_unseen = first_seen[codes[onset // 2 : onset]] >= max(1, onset // 2)
+    if onset == 0 or in_succession or were_unseen.mean() > _USUAL_SHARE_UNSEEN:
         return np.zeros(len(totals), dtype=bool)
     log_chance = totals * np.log1p(-first_seen / len(codes))
     return (first_seen >= onset) & (log_chance < np.log(_FALSE_NOVELTIES_PER_COLUMN / len(totals)))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from calmonitor.documents import Document
+from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.special import xlog1py
 
-_CLASSES_KEPT = 10
-_PAIRS_KEPT = 3
-_LEAST_SHARE_OF_MISTAKES = 1 / 3
-_FALSE_FLAGS = 0.05
+_CLASSES_KEPT, _PAIRS_KEPT = 10, 3  # As many as a reader will look into.
+_LEAST_SHARE_OF_MISTAKES = 1 / 3  # Of a class's excess mistakes, for one other class to be named as their cause.
+_FALSE_FLAGS = 0.05  # The chance that any healthy class is blamed.
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,11 @@ class ClassEvidence(Document):
         return self.count_off or self.calls_off
 
 
-def class_evidence(scores: np.ndarray, outcomes: np.ndarray, names: Sequence[str]) -> tuple[list[ClassEvidence], int]:
+def class_evidence(scores: Floats, outcomes: Integers, names: Sequence[str]) -> tuple[list[ClassEvidence], int]:
     """The classes that depart most from their probabilities, worst first, and how many in all are at fault.
 
-    Counts alone would miss two classes that are mistaken for each other equally often, hence the second test.
+    `scores` are log probabilities, shape (n, K). Each class's count is tested, and so is how often it is right as the
+    top prediction, since counts alone would miss two classes that are mistaken for each other equally often.
     """
     n_classes = scores.shape[1]
     probabilities = np.exp(scores)
@@ -88,7 +89,7 @@ def confused_pairs(classes: Sequence[ClassEvidence]) -> list[tuple[int, int]]:
     return list(dict.fromkeys((min(pair), max(pair)) for pair in pairs))[:_PAIRS_KEPT]
 
 
-def _surprise(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _surprise(excess: np.ndarray, variance: np.ndarray) -> Floats:
     """Minus the log of Bennett's bound on a count straying this far. It holds however rare the class is."""
     variance = np.maximum(variance, 1e-12)
     return xlog1py(variance + np.abs(excess), np.abs(excess) / variance) - np.abs(excess)

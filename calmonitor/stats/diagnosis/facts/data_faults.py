@@ -1,27 +1,13 @@
 """Faults in the data that make a healthy model signal. Where there is one, the model is not blamed."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-
 import numpy as np
 
-from calmonitor.stats.diagnosis.diagnose import Diagnosis
 from calmonitor.stats.log_odds import Floats, Integers, Mask, chances_of
 
-_LEAST_SHARE_ALIKE = 0.98
+_LEAST_SHARE_ALIKE = 0.98  # All but a few slips.
 _LEAST_ROWS = 3
 # The rows were picked for a signal, but the others weren't, so this needs no wide margin.
 _STANDARD_ERRORS = 2.5
-
-
-def with_data_faults(diagnosis: Diagnosis, faults: Mapping[str, str]) -> Diagnosis:
-    """`faults` has a sentence for each kind."""
-    if not faults:
-        return diagnosis
-    reason = "A new fit or a new model would learn that fault from these rows."
-    return replace(
-        diagnosis, recommendation="dismiss", firm=False, reason=reason, data_faults={**diagnosis.data_faults, **faults}
-    )
 
 
 def marks_one_outcome(chosen: Mask, scores: Floats, outcomes: Integers) -> bool:
@@ -38,6 +24,7 @@ def marks_one_outcome(chosen: Mask, scores: Floats, outcomes: Integers) -> bool:
 
 
 def segment_fault(in_segment: Mask, has_segment: Mask, scores: Floats, outcomes: Integers) -> dict[str, str]:
+    """The data fault, if any, that being in this segment, or in any, gives away the outcome."""
     if not any(marks_one_outcome(chosen, scores, outcomes) for chosen in (in_segment, has_segment, ~has_segment)):
         return {}
     return {
@@ -47,6 +34,7 @@ def segment_fault(in_segment: Mask, has_segment: Mask, scores: Floats, outcomes:
 
 
 def time_fault(has_time: Mask, scores: Floats, outcomes: Integers, setting: str) -> dict[str, str]:
+    """The data fault, if any, that having a time gives away the outcome. `setting` names the column of times."""
     if not any(marks_one_outcome(chosen, scores, outcomes) for chosen in (has_time, ~has_time)):
         return {}
     return {
@@ -56,4 +44,5 @@ def time_fault(has_time: Mask, scores: Floats, outcomes: Integers, setting: str)
 
 
 def share_of_evidence(rows: Mask, weights: Floats) -> float:
+    """These rows' part of the summed weights. Other rows that speak against the change count as 0."""
     return float(weights[rows].sum() / max(weights[rows].sum() + max(weights[~rows].sum(), 0), 1e-9))

@@ -9,7 +9,7 @@ from calmonitor.stats.log_odds import Floats, Integers, Mask, as_binary, event_l
 
 @dataclass(frozen=True)
 class Question:
-    """The log odds that the model gave to "yes" on each row, and 1 where it was yes."""
+    """The log odds that the model gave to "yes" on each row, and 1 where it was yes. Both have shape (n,)."""
 
     log_odds: Floats
     happened: Integers
@@ -36,4 +36,5 @@ def pair_question(scores: Floats, outcomes: Integers, first: int, second: int) -
 
 
 def main_log_odds(scores: Floats) -> Floats:
+    """The log odds of the event or, with several classes, of the top prediction being right, shape (n,)."""
     return scores if scores.ndim == 1 else top_log_odds(scores)

@@ -8,11 +8,12 @@ import numpy as np
 
 from calmonitor.documents import Document
 from calmonitor.errors import InputError
-from calmonitor.stats.diagnosis.questions import Question
+from calmonitor.stats.diagnosis.facts.questions import Question
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.stats.special import expit, rel_entr
 
+# A log likelihood ratio, of about 2.5 standard errors. That is over the usual two, as a band is the worst of several.
 _CLEAR_SURPRISE = 3.0
 _BAND_EDGES = (0.1, 0.3, 0.5, 0.7, 0.9)
 # Scores in a fit: a thousand classes by a hundred thousand rows would keep a review waiting.
@@ -31,7 +32,7 @@ class Refit(Document):
 
 @dataclass(frozen=True)
 class Band(Document):
-    """Predictions of about one size: of the event, of the top class, or of the named class."""
+    """Predictions of about one size, and how many came true: of the event, the top class, or the named class."""
 
     predicted: float
     rows: int
@@ -42,13 +43,13 @@ class Band(Document):
 
     @property
     def is_clearly_off(self) -> bool:
-        """By about 2.5 standard errors, as it is the worst of several."""
+        """Whether the share that came true differs from the prediction by more than chance explains."""
         seen, predicted = self.came_true / self.rows, min(self.predicted, 1 - 1e-16)
         return bool(self.rows * (rel_entr(seen, predicted) + rel_entr(1 - seen, 1 - predicted)) > _CLEAR_SURPRISE)
 
 
 def refit(scores: Floats, outcomes: Integers) -> Refit | None:
-    """None when there is no finite fit: one outcome only, or perfect separation."""
+    """The LLO fit of the latest of these rows. None if there is none: for one outcome, or perfect separation."""
     latest = slice(-(_MOST_SCORES_FITTED // scores[0].size), None)
     try:
         fit = fit_recalibration(scores[latest], outcomes[latest])

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from calmonitor.stats.dependence import LagSums, Residuals
-from calmonitor.stats.diagnosis.questions import Question
+from calmonitor.stats.diagnosis.facts.questions import Question
 from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.recalibration.newton import fit_logistic
 
@@ -13,15 +13,18 @@ from calmonitor.stats.recalibration.newton import fit_logistic
 _STANDARD_ERRORS = 3.5
 # Copies of a row needn't be next to it. Sorted by score within this many rows, they are.
 _COPIES_WITHIN = 1000
-_LEAST_EFFECT_OF_COPIES = 1.5
+_LEAST_EFFECT_OF_COPIES = 1.5  # Less could be no more than rounded scores that tie.
 # About ten times a usual limit. Beyond it, the evidence is too much for dependence to explain.
 _OVERWHELMING = 100
-_LARGEST_LOG_ODDS = 15
+_LARGEST_LOG_ODDS = 15  # So that one wild row can't decide the line.
 _ROWS_OF_LIKE_SCORE = 100
 
 
 def explaining_design_effect(question: Question, weights: Floats, change_index: int, known: float) -> float:
-    """The design effect, if it could explain the signal, or else 1. `known` is what the charts had found before."""
+    """The design effect of these rows, if it could explain the signal, or else 1.
+
+    `weights`, shape (n,), are the chart's. `known` is the design effect that its limits already allow for.
+    """
     totals = np.cumsum(weights)
     statistic = totals - np.minimum.accumulate(np.minimum(totals, 0))
     # The start and the end of a change would pass for dependence, so each stretch is taken against its own fit.
@@ -41,7 +44,7 @@ def explaining_design_effect(question: Question, weights: Floats, change_index: 
 
 
 def _residuals(question: Question) -> Residuals:
-    """About a line in the log odds, and then about the mean among rows of like score, since a change may bend it."""
+    """Outcomes less what miscalibration explains: a fitted line, and then the mean among rows of like score."""
     log_odds = np.clip(question.log_odds, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
     features = np.column_stack([np.ones(len(log_odds)), log_odds])
     line = log_odds + features @ fit_logistic(features, question.happened, offset=log_odds, precision=1).parameters

@@ -11,15 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from calmonitor.documents import Document
-from calmonitor.stats.diagnosis.recommendation import Advice
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.recalibration.familiarity import Familiarity, UnfamiliarShare
 
 _MISTAKE_COUNTS = 3.0
-_LEAST_ROWS_BEFORE = 200
-_ROWS_OF_PRIOR = 5
+_LEAST_ROWS_BEFORE = 200  # With fewer, the comparison is with the reference set.
+_ROWS_OF_PRIOR = 5  # A rare class's usual score is drawn toward that of all rows, as if by this many.
 # In standard errors: too much to be sure of recalibrating, enough to lean to retraining, and clear.
-_DOUBT, _LIKELY, _CLEAR = 1.0, 2.0, 3.0
+_POSSIBLE, _LIKELY, _CLEAR = 1.0, 2.0, 3.0
 # With very many rows, a rise in the mean score that is smaller than this is clear, yet explains nothing.
 _LEAST_RISE = 0.01
 # The median row since the change is more novel than this share of those before, when most of them have changed.
@@ -27,7 +26,7 @@ _MOST_HAVE_MOVED = 0.62
 
 
 class Inputs(NamedTuple):
-    """A fair sample of rows. `classes` are the outcomes or, where most have no label, the answers."""
+    """A fair sample of rows, each array of shape (n,). `classes` are the outcomes or, with no labels, the answers."""
 
     novelty: Floats
     classes: Integers
@@ -36,9 +35,15 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True)
 class NoveltyEvidence(Document):
+    """How far the inputs' novelty has risen with the change, in `standard_errors`."""
+
     unfamiliar: UnfamiliarShare
     standard_errors: float
     most_have_moved: bool
+
+    @property
+    def is_possible(self) -> bool:
+        return self.standard_errors >= _POSSIBLE
 
     @property
     def is_likely(self) -> bool:
@@ -53,6 +58,7 @@ class NoveltyEvidence(Document):
 
 
 def novelty_evidence(familiarity: Familiarity, before: Inputs, since: Inputs) -> NoveltyEvidence:
+    """Compare the novelty of the rows since the change with that before it."""
     ranks_before, ranks_since = (familiarity.ranks(rows.novelty) for rows in (before, since))
     earlier, later = -np.log1p(-ranks_before), -np.log1p(-ranks_since)
     share = familiarity.beside_reference(since.novelty)
@@ -78,24 +84,3 @@ def novelty_evidence(familiarity: Familiarity, before: Inputs, since: Inputs) ->
         float(rise / max(error, _LEAST_RISE / _CLEAR)),
         bool(np.mean(ranks_before < np.median(ranks_since)) > _MOST_HAVE_MOVED),
     )
-
-
-def given_novelty(advice: Advice, evidence: NoveltyEvidence) -> Advice:
-    """A recalibration can't tell unfamiliar inputs from the rest, so it would be wrong for both."""
-    if advice.decision == "dismiss" or evidence.standard_errors < _DOUBT:
-        return advice
-    if not evidence.is_likely:
-        if advice.decision == "retrain":
-            return advice
-        doubt = "But the inputs may have become less familiar, which would call for retraining: look at the examples."
-        return Advice(advice.decision, False, f"{advice.reason} {doubt}")
-    is_clear = evidence.is_clear
-    found = f"The evidence {'lies' if is_clear else 'seems to lie'} on unfamiliar inputs"
-    reason = (
-        f"{found}, and many inputs have changed. First check the camera or the pipeline; if they are as they should "
-        "be, retrain."
-        if evidence.most_have_moved
-        else f"{found}, such as kinds that the model never saw, and recalibrating can't fix those. If they look "
-        "damaged, check the camera or the pipeline first."
-    )
-    return Advice("retrain", is_clear or (advice.firm and advice.decision == "retrain"), reason)

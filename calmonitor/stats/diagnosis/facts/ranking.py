@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from calmonitor.documents import Document
+from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.ranks import mid_ranks
 from calmonitor.stats.recalibration.interface import Z_95
 from calmonitor.stats.special import ndtri
 
 # Separation is infinite at an AUC of 1, and differences beyond this don't matter to anyone's decision.
 _BEST_AUC = 0.999
-_MOST_MULTICLASS_ROWS = 1000
+_MOST_MULTICLASS_ROWS = 1000  # Every pair of them is compared.
 
 
 @dataclass(frozen=True)
@@ -36,18 +37,20 @@ class Ranking(Document):
         return gap > np.hypot(self._reach(self.high), share * before._reach(before.low))
 
     def surely_above(self, share: float, before: "Ranking") -> bool:
+        """Whether the separation is over `share` of the earlier one, beyond both estimates' error."""
         gap = _separation(self.auc) - share * _separation(before.auc)
         return gap > np.hypot(self._reach(self.low), share * before._reach(before.high))
 
     def _reach(self, end: float) -> float:
+        """The distance in separation from the estimate to one end of its interval."""
         return abs(_separation(end) - _separation(self.auc))
 
 
-def ranking(scores: np.ndarray, outcomes: np.ndarray) -> Ranking | None:
-    """None unless at least two different outcomes occur."""
+def ranking(scores: Floats, outcomes: Integers) -> Ranking | None:
+    """The AUC of scores of shape (n,) or (n, K). None unless at least two different outcomes occur."""
     if len(outcomes) == 0 or np.ptp(outcomes) == 0:
         return None
-    return _binary(scores, outcomes == 1) if scores.ndim == 1 else _multiclass(scores, outcomes)
+    return _binary_auc(scores, outcomes == 1) if scores.ndim == 1 else _multiclass_auc(scores, outcomes)
 
 
 def _separation(auc: float) -> float:
@@ -55,7 +58,7 @@ def _separation(auc: float) -> float:
     return float(np.sqrt(2) * ndtri(np.clip(auc, 1 - _BEST_AUC, _BEST_AUC)))
 
 
-def _binary(scores: np.ndarray, events: np.ndarray) -> Ranking:
+def _binary_auc(scores: Floats, events: Mask) -> Ranking:
     ranks = mid_ranks(scores)
     n_events, n_others = int(events.sum()), int((~events).sum())
     events_right = (ranks[events] - mid_ranks(scores[events])) / n_others
@@ -64,7 +67,7 @@ def _binary(scores: np.ndarray, events: np.ndarray) -> Ranking:
     return _with_interval(float(events_right.mean()), delong_variance, min(n_events, n_others))
 
 
-def _multiclass(scores: np.ndarray, outcomes: np.ndarray) -> Ranking:
+def _multiclass_auc(scores: Floats, outcomes: Integers) -> Ranking:
     # Evenly spaced in order of class, so that the sample has the classes' own shares and never just one class.
     picks = np.linspace(0, len(outcomes) - 1, min(len(outcomes), _MOST_MULTICLASS_ROWS)).astype(int)
     rows = np.argsort(outcomes, kind="stable")[picks]

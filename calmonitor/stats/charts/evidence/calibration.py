@@ -1,0 +1,214 @@
+"""Evidence that probabilities no longer come true: the paper's charts, and all that their limits allow for."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from calmonitor.stats.charts.chart import CalibrationChart, Chart, View, shift_subject
+from calmonitor.stats.charts.design import MOST_CLASSES_WATCHED, ChartDesign
+from calmonitor.stats.charts.evidence.protocol import AlphaOf, Evidence, Forecast, LabelledRows, Setup
+from calmonitor.stats.charts.null_models.dependent import Dependence
+from calmonitor.stats.charts.null_models.estimated import Allowance
+from calmonitor.stats.charts.null_models.estimated_curve import restore_allowance, start_allowance
+from calmonitor.stats.charts.null_models.exact import Forecasts, observed
+from calmonitor.stats.charts.null_models.rounded import Resolution
+from calmonitor.stats.charts.null_models.schedule import rows_until
+from calmonitor.stats.charts.stored import StoredEvidence, StoredNull
+from calmonitor.stats.dependence import LagSums, describe_dependence
+from calmonitor.stats.log_odds import Floats, Mask
+from calmonitor.stats.recalibration.interface import Fit
+from calmonitor.stats.recalibration.strata import StratumFits
+from calmonitor.stats.rounding import describe_rounding
+
+# With a fitted curve, the rest of the budget is kept for what real models do that no curve or approximation covers.
+_BUDGET_WITH_A_CURVE = 0.8
+
+
+class Calibration(Evidence):
+    """The calibration of all rows or, where rows were picked by their novelty, of the familiar ones.
+
+    The limits allow for the recalibration's estimation error, for dependence between rows and for rounded
+    probabilities. Plain limits allow for none, and the paper's chart only for what its reference fit brings with it.
+    """
+
+    name = "calibration"
+    charts: Sequence[CalibrationChart]
+
+    def __init__(self, setup: Setup, one_part: float) -> None:
+        self.charts = self._plan(setup.design, one_part)
+        self._views: dict[View, list[CalibrationChart]] = defaultdict(list)
+        for chart in self.charts:
+            self._views[chart.view].append(chart)
+        self._stratum_fit = self._take_stratum(setup.fits) if setup.fits else None
+        self.allowances: dict[View, Allowance] = {}
+        self._margins: dict[str, float] = {}
+        self._dependence: Dependence | None = None
+        self._resolution: Resolution | None = None
+        if setup.design.limits != "allow_for_error":
+            return
+        if fit := self._stratum_fit or setup.reference:
+            self.allowances = {
+                view: start_allowance(view, [chart.spec for chart in charts], fit)
+                for view, charts in self._views.items()
+            }
+        if fit and fit.dependence:
+            self._dependence = Dependence.start(fit.dependence)
+        elif not setup.per_time_point:
+            self._dependence = Dependence.start(LagSums.empty())
+            self._resolution = None if fit else Resolution()
+
+    @classmethod
+    def parts_of_budget(cls, design: ChartDesign) -> int:
+        return len(design.specs)
+
+    def _take_stratum(self, fits: StratumFits) -> Fit:
+        """Confine the charts to one stratum of inputs, and return its fit."""
+        self.stratum = "familiar"
+        return fits.familiar
+
+    def _plan(self, design: ChartDesign, one_part: float) -> list[CalibrationChart]:
+        """A chart for each of the design's specs. Among several classes, a shift has one for each watched class."""
+        classes, segmented = design.classes or (), bool(design.max_segments)
+        if len(classes) <= 2:
+            subject = shift_subject(classes[1]) if classes else None
+            return [
+                CalibrationChart(spec.name, one_part, segmented, spec, View("event"), subject) for spec in design.specs
+            ]
+        watched = [(name, View("class", classes.index(name)), shift_subject(name)) for name in design.watch_classes]
+        if len(classes) > MOST_CLASSES_WATCHED:
+            watched.append((".top" if "top" in classes else "top", View("top"), shift_subject(None)))
+        charts = []
+        for spec in design.specs:
+            if spec.delta == 1:
+                charts.append(CalibrationChart(spec.name, one_part, segmented, spec, View("classes")))
+                continue
+            for name, view, subject in watched:
+                share = one_part / len(watched)
+                charts.append(CalibrationChart(f"{spec.name}.{name}", share, segmented, spec, view, subject))
+        return charts
+
+    def sees(self, rows: LabelledRows) -> Mask:
+        return rows.unfamiliar == (self.stratum == "unfamiliar") if self.stratum else np.ones(len(rows), bool)
+
+    def fitted(self, scores: Floats) -> Floats:
+        return self._stratum_fit.apply_scores(scores) if self._stratum_fit and len(scores) else scores
+
+    def forecast(self, rows: LabelledRows, *, learning: bool) -> Iterator[tuple[Chart, Forecast]]:
+        own = rows[seen := self.sees(rows)]
+        scores = self.fitted(own.scores)
+        rounded = self._resolution and self._resolution.read(scores, own.unassigned)
+        for view, charts in self._views.items():
+            selected, happened = view.select(scores, own.outcomes)
+            forecasts = self._corrected(view, selected)
+            all_weights = [forecasts.weights(chart.spec) for chart in charts]
+            if learning and self.allowances:
+                self.allowances[view].observe(selected, happened, forecasts.chances, all_weights)
+            for chart, weights in zip(charts, all_weights, strict=True):
+                chances = forecasts.moved(weights, self._margins.get(chart.name, 0.0))
+                if rounded:
+                    chances = chances.copy()
+                    weights[rounded.rows], chances[rounded.rows] = rounded.forecast(view, chart.spec)
+                yield chart, _padded(Forecast(weights, chances, happened), seen)
+
+    def weights(self, chart: str, rows: LabelledRows) -> Floats:
+        view, spec = next((each.view, each.spec) for each in self.charts if each.name == chart)
+        scores = self.fitted(rows.scores)
+        selected, happened = view.select(scores, rows.outcomes)
+        weights = self._corrected(view, selected).weights(spec)
+        if rounded := self._resolution and self._resolution.reread(scores):
+            weights[rounded.rows] = rounded.forecast(view, spec)[0]
+        return observed(weights, happened) * self.sees(rows)
+
+    def rows_to_window_end(self, ahead: LabelledRows) -> int:
+        left = self._dependence.schedule.rows_left if self._dependence else math.inf
+        return rows_until(
+            min([left, *(each.schedule.rows_left for each in self.allowances.values())]), self.sees(ahead)
+        )
+
+    def learn(self, rows: LabelledRows, alpha_of: AlphaOf) -> None:
+        own = rows[self.sees(rows)]
+        if self._dependence and len(own):
+            self._dependence.observe(self.fitted(own.scores), own.outcomes)
+        if any(allowance.schedule.rows_left <= 0 for allowance in self.allowances.values()):
+            for allowance in self.allowances.values():
+                allowance.end_window(self.design_effect)
+            self.set_margins(alpha_of)
+
+    def set_margins(self, alpha_of: AlphaOf) -> None:
+        for view, allowance in self.allowances.items():
+            margins = allowance.margins([alpha_of(chart) for chart in self._views[view]])
+            self._margins |= {chart.name: margin for chart, margin in zip(self._views[view], margins, strict=True)}
+
+    def drop_recent(self) -> None:
+        for allowance in self.allowances.values():
+            allowance.drop_recent()
+        if self._dependence:
+            self._dependence.drop_recent()
+
+    def stored(self) -> StoredNull:
+        return StoredNull(
+            [allowance.stored() for allowance in self.allowances.values()],
+            self._margins,
+            self._dependence.stored() if self._dependence else None,
+            self._resolution.stored() if self._resolution else None,
+        )
+
+    def restore(self, stored: StoredEvidence) -> None:
+        assert isinstance(stored, StoredNull)
+        self.allowances = {
+            view: restore_allowance(allowance, [chart.spec for chart in charts])
+            for (view, charts), allowance in zip(self._views.items(), stored.allowances, strict=False)
+        }
+        self._margins = stored.margins
+        self._dependence = Dependence.restored(stored.dependence) if stored.dependence else None
+        self._resolution = Resolution.restored(stored.resolution) if stored.resolution else None
+
+    @property
+    def design_effect(self) -> float:
+        return self._dependence.learned.design_effect if self._dependence else 1.0
+
+    @property
+    def rounding_step(self) -> float | None:
+        """The resolution that probabilities are rounded to, if exact 0s or 1s have lately come with no fit."""
+        return self._resolution.step if self._resolution else None
+
+    @property
+    def usable_budget(self) -> float:
+        """The share of the promised false alarms that the monitor's charts may spend."""
+        return _BUDGET_WITH_A_CURVE if any(each.kind != "line" for each in self.allowances.values()) else 1.0
+
+    def unrounded(self, scores: Floats) -> Floats:
+        """The scores with each exact 0 at a typical value below the resolution, so that they can be fitted on."""
+        if rounded := self._resolution and self._resolution.reread(scores):
+            scores = scores.copy()
+            scores[rounded.rows] = rounded.likeliest_scores(binary=scores.ndim == 1)
+        return scores
+
+    def notes(self) -> Iterator[str]:
+        """Warnings about what the limits are allowing for."""
+        if any(allowance.is_off() for allowance in self.allowances.values()):
+            yield (
+                "The outcomes so far show that the stored recalibration is off, from the start or through a change too "
+                "small to signal. The charts allow for that, but the probabilities that you serve don't: recalibrate."
+            )
+        if self.rounding_step:
+            yield describe_rounding(self.rounding_step, "taken to be within half of that")
+        if self.design_effect > 1:
+            yield describe_dependence(self.design_effect)
+
+    def _corrected(self, view: View, scores: Floats) -> Forecasts:
+        """A view's forecasts, with the correction that has been learned from the stream."""
+        return Forecasts(self.allowances[view].correct(scores) if self.allowances else scores)
+
+
+def _padded(forecast: Forecast, seen: Mask) -> Forecast:
+    """A forecast of the `seen` rows, as one of all rows. The others weigh nothing, so a chart has every step."""
+    if seen.all():
+        return forecast
+    weights, chances = np.zeros((2, len(seen), forecast.weights.shape[1]))
+    happened = np.zeros(len(seen), np.int64)
+    chances[:, 0] = 1
+    weights[seen], chances[seen], happened[seen] = forecast
+    return Forecast(weights, chances, happened)

@@ -1,0 +1,153 @@
+"""The interface between `ChartSet` and the things that its charts watch.
+
+`ChartSet` gives each kind of evidence the stream in blocks. For a block it calls `forecast`, draws the charts, and then
+calls `learn` if no chart has signalled yet, or `drop_recent` if one just has.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+
+from calmonitor.stats.charts.chart import Chart
+from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.stored import StoredEvidence
+from calmonitor.stats.log_odds import Floats, Integers, Mask
+from calmonitor.stats.recalibration.interface import Fit
+from calmonitor.stats.recalibration.strata import StratumFits
+
+# Gives a chart's chance of a false alarm per prediction.
+AlphaOf = Callable[[Chart], float]
+
+
+class Setup(NamedTuple):
+    """What a set of charts starts from. The fields are the arguments of `ChartSet`."""
+
+    design: ChartDesign
+    reference: Fit | None
+    fits: StratumFits | None = None
+    per_time_point: bool = False
+
+
+@dataclass(frozen=True)
+class LabelledRows:
+    """Predictions with their outcomes, in the order in which they are charted. Arrays have shape (n,) unless noted."""
+
+    scores: Floats
+    """Recalibrated log odds or, for K classes, log probabilities of shape (n, K)."""
+    outcomes: Integers
+    unassigned: Floats
+    """1 less the sum of the row's probabilities as they were given, which rounding can leave."""
+    unfamiliar: Mask
+    """In the stratum of unfamiliar inputs, where rows were picked for labelling by their novelty."""
+    fair: Mask
+    """Part of a random sample of the stream. All rows are, unless some were picked for other reasons."""
+
+    @classmethod
+    def of(
+        cls,
+        scores: Floats,
+        outcomes: Integers,
+        unassigned: Floats | None = None,
+        unfamiliar: Mask | None = None,
+        fair: Mask | None = None,
+    ) -> Self:
+        """What is left out is as for a stream that is labelled in full."""
+        return cls(
+            scores,
+            outcomes,
+            np.zeros(len(scores)) if unassigned is None else unassigned,
+            np.zeros(len(scores), bool) if unfamiliar is None else unfamiliar,
+            np.ones(len(scores), bool) if fair is None else fair,
+        )
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def __getitem__(self, rows: slice | Mask | Integers) -> Self:
+        return type(self)(*(column[rows] for column in vars(self).values()))
+
+
+class Forecast(NamedTuple):
+    """What n rows can add to one chart's statistic, and what they did."""
+
+    weights: Floats
+    """Shape (n, outcomes): each outcome's log likelihood ratio. All 0 for a row that the chart doesn't see."""
+    chances: Floats
+    """Shape (n, outcomes): each outcome's chance in a healthy stream. The limits follow from these."""
+    happened: Integers
+    """Shape (n,): the column of the outcome that occurred."""
+
+
+class Evidence(ABC):
+    """One thing that a monitor watches, such as calibration or accuracy: its charts, and its model of health.
+
+    Every method takes the whole stream's rows, and picks out its own.
+    """
+
+    name: ClassVar[str]
+    """The key of its stored state."""
+    counts_mistakes: ClassVar[bool] = False
+    """Whether it watches a rate of mistakes in a fair sample, rather than whether probabilities come true."""
+    stratum: Literal["familiar", "unfamiliar"] | None = None
+    """The inputs that it is confined to, where rows were picked by their novelty."""
+    charts: Sequence[Chart]
+
+    @abstractmethod
+    def __init__(self, setup: Setup, one_part: float) -> None:
+        """Start with nothing learned from the stream. `one_part` is the share of the false alarms that a part is."""
+
+    @classmethod
+    @abstractmethod
+    def parts_of_budget(cls, design: ChartDesign) -> int:
+        """How many parts of the false alarms its charts get together. A usual chart gets one."""
+
+    @abstractmethod
+    def sees(self, rows: LabelledRows) -> Mask:
+        """Which rows its charts are drawn from."""
+
+    @abstractmethod
+    def forecast(self, rows: LabelledRows, *, learning: bool) -> Iterator[tuple[Chart, Forecast]]:
+        """Each chart's forecast for the stream's next rows. While `learning`, it may keep sums of them for `learn`."""
+
+    @abstractmethod
+    def weights(self, chart: str, rows: LabelledRows) -> Floats:
+        """What each of some earlier rows adds to a chart's statistic by what is known now, shape (n,)."""
+
+    @abstractmethod
+    def rows_to_window_end(self, ahead: LabelledRows) -> int:
+        """How many of the rows `ahead` can be forecast in one block before a learning window ends."""
+
+    @abstractmethod
+    def learn(self, rows: LabelledRows, alpha_of: AlphaOf) -> None:
+        """Take in the rows of the last forecast, which raised no signal."""
+
+    @abstractmethod
+    def set_margins(self, alpha_of: AlphaOf) -> None:
+        """Work out how far each chart's healthy chances must lean toward its alternative, for estimation error."""
+
+    @abstractmethod
+    def drop_recent(self) -> None:
+        """Forget the rows that have not been learned from yet, as they may have led up to a signal."""
+
+    @abstractmethod
+    def stored(self) -> StoredEvidence: ...
+
+    @abstractmethod
+    def restore(self, stored: StoredEvidence) -> None:
+        """Go on from what `stored` returned."""
+
+    @property
+    @abstractmethod
+    def design_effect(self) -> float:
+        """How many of its rows are worth one independent row, as measured so far."""
+
+    def fitted(self, scores: Floats) -> Floats:
+        """From recalibrated scores to those that it expects to come true on its own rows, in the same shape."""
+        return scores
+
+    def yes_or_no(self, rows: LabelledRows) -> tuple[Floats, Integers] | None:
+        """If it asks its own question of each row: the healthy log odds of yes, and 1 where it was yes, each (n,)."""
+        return None

@@ -1,0 +1,171 @@
+"""Gathering the facts about a signal from the stream around it. `check` and reviews both go this way."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from calmonitor.stats.accuracy import Accuracy, AccuracyChange
+from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.charts.evidence.protocol import LabelledRows
+from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
+from calmonitor.stats.diagnosis.diagnosis import Facts
+from calmonitor.stats.diagnosis.facts.comparisons import LEAST_ROWS_BEFORE, Baseline, compare_overall
+from calmonitor.stats.diagnosis.facts.data_faults import segment_fault
+from calmonitor.stats.diagnosis.facts.honesty import kind_of_fall
+from calmonitor.stats.diagnosis.facts.miscalibration import clearest_band, refit
+from calmonitor.stats.diagnosis.facts.neighbours import explaining_design_effect
+from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
+from calmonitor.stats.diagnosis.facts.questions import Question, main_question
+from calmonitor.stats.diagnosis.facts.recovery import evidence_elsewhere
+from calmonitor.stats.log_odds import Floats, Integers, Mask
+from calmonitor.stats.reliability import Reliability
+from calmonitor.stats.weighting import fair_subsample
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive steps of the whole stream around a signal. Each sequence has an entry for each step."""
+
+    rows: LabelledRows
+    signal_index: int
+    extras: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
+    segments: Sequence[str | None] = ()
+    pick_weights: Floats | None = None
+    """Under a labelling budget: 1 / each row's chance of being picked."""
+
+
+class Reference(NamedTuple):
+    """What is known of the reference set, for when too few rows precede the change."""
+
+    discrimination: Baseline | None = None
+    accuracy: Accuracy | None = None
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """The facts about a signal, and where they lie in the stretch. Indices and arrays here go by all its steps."""
+
+    facts: Facts
+    in_stream: Mask
+    """The rows of the chart's stream: all of them, or those of its segment. Further facts must rest on these alone."""
+    weights: Floats
+    """What each row added to the chart's statistic; 0 for a row that it didn't see."""
+    change: int
+    earliest: int
+    latest: int
+    heaviest: list[int]
+
+
+def gather_facts(
+    charts: ChartSet, chart: str, segment: str | None, stretch: Stretch, reference: Reference, threshold: float = 0.5
+) -> Gathered:
+    """The facts about a signal of `chart` on `segment` (None: the whole stream). Accuracy is taken at `threshold`."""
+    evidence, rows, pick_weights = charts.evidence_of(chart), stretch.rows, stretch.pick_weights
+    in_stream = np.ones(len(rows), bool) if segment is None else charts.in_segment(segment, stretch.segments)
+    # Under a labelling budget, a chart sees only one stratum of its stream, or only the random picks.
+    seen = in_stream & evidence.sees(rows)
+    own, steps, weights = rows[seen], np.flatnonzero(seen), evidence.weights(chart, rows)
+    scores = charts.calibration.unrounded(evidence.fitted(own.scores))
+    is_picked = pick_weights is not None and not evidence.counts_mistakes
+    asked = Question(*answers) if (answers := evidence.yes_or_no(own)) else None
+    extras = {name: list(compress(column, seen.tolist())) for name, column in stretch.extras.items()}
+    facts = facts_of_chart_rows(
+        scores,
+        own.outcomes,
+        weights=weights[seen],
+        signal_index=int(np.searchsorted(steps, stretch.signal_index, side="right")) - 1,
+        extras={name: column for name, column in extras.items() if any(column)},
+        classes=charts.design.classes,
+        # Picked rows are harder than the reference's.
+        baseline=None if is_picked else reference.discrimination,
+        asked=asked,
+    )
+    change, earliest, latest = steps[[facts.change_index, *facts.change_range]].tolist()
+    is_since = np.arange(len(rows)) >= change
+    before, since = np.flatnonzero(in_stream & ~is_since), np.flatnonzero(in_stream & is_since)
+
+    if is_picked:
+        facts = _weighted_back(facts, charts, stretch, before, since, reference.discrimination)
+    if evidence.stratum == "unfamiliar":
+        facts = _beside_familiar_rows(facts, charts, rows[since], scores[facts.change_index :])
+    elif evidence.stratum and rows.unfamiliar.any():
+        facts = replace(facts, band=replace(facts.band, stratum=evidence.stratum))
+
+    accuracy = _accuracy(stretch, before, since, threshold, reference.accuracy if segment is None else None)
+    fall = kind_of_fall(accuracy)
+    is_fall_told = evidence.counts_mistakes or (accuracy.has_clearly_fallen and fall != "honest")
+    question, known_effect = asked or main_question(scores, own.outcomes), charts.design_effect(evidence)
+    has_segment = np.array([each is not None for each in stretch.segments])
+    facts = replace(
+        facts,
+        accuracy=accuracy,
+        fall=fall if is_fall_told else None,
+        design_effect=explaining_design_effect(question, weights[seen], facts.change_index, known_effect),
+        other_segments=float(weights[~in_stream & is_since].sum()),
+        data_faults={} if segment is None else segment_fault(in_stream, has_segment, rows.scores, rows.outcomes),
+    )
+    return Gathered(facts, in_stream, weights * seen, change, earliest, latest, steps[list(facts.heaviest)].tolist())
+
+
+def with_novelty(facts: Facts, evidence: NoveltyEvidence) -> Facts:
+    """The facts with what novelty shows, discounted for dependence. If it is still clear, dependence is no excuse."""
+    evidence = evidence.among_dependent_rows(facts.design_effect)
+    return replace(facts, novelty=evidence, design_effect=1.0 if evidence.is_clear else facts.design_effect)
+
+
+def _weighted_back(
+    facts: Facts, charts: ChartSet, stretch: Stretch, before: Integers, since: Integers, baseline: Baseline | None
+) -> Facts:
+    """The facts of picked rows, with the AUC, fit and reliability of the stream that they were picked from.
+
+    `before` and `since` index the picked rows of both strata on either side of the change.
+    """
+    assert stretch.pick_weights is not None
+    scores, outcomes = charts.calibration.unrounded(stretch.rows.scores), stretch.rows.outcomes
+    weights, subgroups = stretch.pick_weights, facts.discrimination[1:]
+    fair_before, fair_since = (rows[fair_subsample(weights[rows])] if len(rows) else rows for rows in (before, since))
+    fair = np.concatenate([fair_before, fair_since])
+    overall = compare_overall(scores[fair], outcomes[fair], len(fair_before), baseline)
+    return replace(
+        facts,
+        rows_since=len(since),
+        fit=refit(scores[fair_since], outcomes[fair_since]),
+        discrimination=(overall, *subgroups),
+        separation=facts.separation if facts.one_outcome else (overall, *(subgroups if overall.since else ())),
+        reliability_before=Reliability.of(scores[before], outcomes[before], weights[before]),
+        reliability_since=Reliability.of(scores[since], outcomes[since], weights[since]),
+    )
+
+
+def _beside_familiar_rows(facts: Facts, charts: ChartSet, since: LabelledRows, fitted: Floats) -> Facts:
+    """The facts of a signal on unfamiliar inputs, with what the familiar ones say of the same fault.
+
+    `since` has both kinds of rows since the change, and `fitted` the scores that the chart took for the unfamiliar.
+    """
+    unfamiliar, familiar = since[since.unfamiliar], since[~since.unfamiliar]
+    elsewhere = main_question(charts.calibration.fitted(familiar.scores), familiar.outcomes)
+    return replace(
+        facts,
+        familiar_rows=evidence_elsewhere(main_question(fitted, unfamiliar.outcomes), elsewhere),
+        # The band is quoted to users, so it is of the probabilities that they serve.
+        band=replace(clearest_band([main_question(unfamiliar.scores, unfamiliar.outcomes)]), stratum="unfamiliar"),
+    )
+
+
+def _accuracy(
+    stretch: Stretch, before: Integers, since: Integers, threshold: float, reference: Accuracy | None
+) -> AccuracyChange:
+    """The accuracy of the rows at these indices, on either side of the change, weighted back if they were picked."""
+
+    def of(rows: Integers) -> Accuracy:
+        weights = None if stretch.pick_weights is None else stretch.pick_weights[rows]
+        return Accuracy.of(stretch.rows.scores[rows], stretch.rows.outcomes[rows], threshold, weights)
+
+    past = of(before) if len(before) >= LEAST_ROWS_BEFORE else None
+    # The stream's own past is the fairer comparison, unless its standard error is over twice the reference's.
+    if reference and (past is None or 2**2 * past.independent_rows < reference.independent_rows):
+        return AccuracyChange(reference, of(since), from_reference=True)
+    return AccuracyChange(past, of(since))
