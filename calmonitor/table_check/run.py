@@ -224,7 +224,7 @@ class CheckRun:
         return Signal(at.step, at.row, at.time, at.words, crossing.chart, crossing.segment, meaning)
 
     def _data_faults(self, segment: str | None, whole: Fit | None) -> dict[str, str]:
-        """The faults of the signalling chart's rows. Their order doesn't explain a table that is far off in any."""
+        """The faults of a segment's rows, or of all. Their order doesn't explain a table that is far off in any."""
         faults = self.data_faults
         if segment is not None:
             faults = self.table.data_faults(self.style, partial(self.charts.in_segment, segment))
@@ -243,7 +243,9 @@ class CheckRun:
             baseline = Baseline.of(fit.apply_scores(table.scores[: self.first]), table.outcomes[: self.first])
             reference = Reference(baseline, accuracy_of(fit, self.threshold))
         found = gather_facts(self.charts, signal.chart, signal.segment, stretch, reference, self.threshold)
-        data_faults = found.facts.data_faults | self._data_faults(signal.segment, whole)
+        data_faults = found.facts.data_faults | self._data_faults(
+            None if found.facts.is_shared else signal.segment, whole
+        )
         self.diagnosis = decide(replace(found.facts, data_faults=data_faults))
         self.examples = [self._example(start + index, float(found.weights[index])) for index in found.heaviest]
         at, earliest, latest = (self._charted_row(start + i) for i in (found.change, found.earliest, found.latest))

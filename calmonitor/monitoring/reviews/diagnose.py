@@ -90,9 +90,10 @@ def _with_monitors_facts(monitor: MonitorContext, connection: sa.Connection, str
         facts = replace(facts, uneven_answers=True, accuracy=None, fall=None, fit=None)
     if novelty := evidence_of_novelty(connection, stream):
         facts = with_novelty(facts, novelty)
+    faults = data_faults(monitor, connection, stream.with_all_segments() if facts.is_shared else stream)
     return replace(
         facts,
-        data_faults=facts.data_faults | data_faults(monitor, connection, stream),
+        data_faults=facts.data_faults | faults,
         ended_epoch=epoch.number if epoch.closed_at is not None and epoch.closed_at <= review.opened_at else None,
         retraining_obstacle=None if stream.stored.can_be_tuned or monitor.settings.retrain.has_trainer else CANT_TUNE,
     )

@@ -1,10 +1,12 @@
 """The stored rows of the stream that a signalling chart is drawn on: the whole stream, or one segment of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
+from typing import Self
 
+import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.monitoring.table_rows import segments_of
@@ -50,6 +52,11 @@ class SignalStream:
     @property
     def since(self) -> list[ChartedPrediction]:
         return self.rows[self.change :]
+
+    def with_all_segments(self) -> Self:
+        """The same signal, taken as one of the whole stream."""
+        gathered = replace(self.gathered, in_stream=np.ones(len(self.all_rows), bool))
+        return replace(self, review=self.review._replace(segment=None), gathered=gathered)
 
     def among(self, connection: sa.Connection, rows: list[PredictionContent]) -> list[PredictionContent] | None:
         """Those of some other rows, labelled or not, that are in this stream.

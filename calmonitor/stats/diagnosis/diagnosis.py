@@ -67,6 +67,11 @@ class Facts(ReportedFacts):
     retraining_obstacle: str | None = None
     """A sentence on why the monitor can't retrain as it is set up."""
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether the other segments show the fault too. It is then theirs as well, and so their data faults count."""
+        return self.other_segments > 0
+
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnosis(ReportedFacts, Document, name="diagnosis", format=3):

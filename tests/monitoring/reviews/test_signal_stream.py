@@ -9,9 +9,9 @@ from tests.sites import DAY, START, stream, with_novelty
 
 
 def cameras(start, rows, odds=1.0):
-    """Four cameras in turn. Camera a's odds are multiplied."""
+    """Ten cameras in turn. Camera a's odds are multiplied."""
     healthy, drifted = (stream(rows, seed=1, start=start, delta=delta) for delta in (1, odds))
-    camera = np.resize(list("abcd"), rows)
+    camera = np.resize(list("abcdefghij"), rows)
     return healthy.assign(camera=camera, label=drifted["label"].where(camera == "a", healthy["label"]))
 
 
@@ -23,25 +23,25 @@ def other_camera(rows, start=10**5):
 def site(site):
     """With camera a's fault under way, but not yet signalled."""
     site.configure(segment_by="camera", classes=["no", "yes"], event="yes", charts=["shift_up"])
-    assert site.run(pd.concat([cameras(0, 2000), cameras(2000, 100, odds=4)])).open_review is None
+    assert site.run(pd.concat([cameras(0, 2000), cameras(2000, 150, odds=6)])).open_review is None
     return site
 
 
 def outcome(site):
     review = site.reviews()[0]
-    assert review.segment == "a"
+    assert "segment a," in review.verdict
     return review.recommendation, "data may be at fault" in review.verdict
 
 
 def test_a_late_row_of_another_camera_is_no_backfill(site):
     """Its weight is above 0, and the healthy cameras' sum is below, so of the whole stream's evidence it has all."""
     late = other_camera(1).assign(time=START - pd.Timedelta(days=20), prob=0.5, label=1)
-    site.run(pd.concat([late, cameras(2100, 2000, odds=4)]))
+    site.run(pd.concat([late, cameras(2150, 3000, odds=6)]))
     assert outcome(site) == ("retrain", False)
 
 
 def test_corrections_count_only_in_the_cameras_own_rows(site):
-    rows = cameras(2100, 2000, odds=4)
+    rows = cameras(2150, 3000, odds=6)
     site.run(rows)
     site.run(None, rows.query("camera != 'a'")[["id"]].assign(label=0))
     assert outcome(site) == ("retrain", False)
@@ -51,25 +51,26 @@ def test_corrections_count_only_in_the_cameras_own_rows(site):
 
 @pytest.mark.parametrize(("camera", "expected"), [("c", ("retrain", False)), ("a", ("dismiss", True))])
 def test_labels_that_were_dropped_from_one_cameras_table(site, camera, expected):
-    site.run(cameras(2100, 2000, odds=4))
-    misspelt = other_camera(100, 4100).assign(camera=camera)
+    site.run(cameras(2150, 3000, odds=6))
+    misspelt = other_camera(100, 5150).assign(camera=camera)
     site.run(misspelt.assign(label=misspelt["label"].astype(str).mask(misspelt.index < 20, "yse")))
     assert outcome(site) == expected
 
 
 def test_another_cameras_rows_that_are_sorted_or_lack_a_time_for_one_outcome(site):
-    site.run(cameras(2100, 2000, odds=4))
+    site.run(cameras(2150, 3000, odds=6))
     site.run(other_camera(1000).sort_values("label").drop(columns="time"))
     assert outcome(site) == ("retrain", False)
 
 
-def test_another_cameras_labels_that_come_only_for_events(site):
-    site.run(cameras(2100, 2000, odds=4))
+@pytest.mark.parametrize(("quick", "expected"), [(0, ("retrain", False)), (1, ("dismiss", True))])
+def test_another_cameras_one_sided_labels_count_only_where_they_make_the_fault_look_shared(site, quick, expected):
+    site.run(cameras(2150, 3000, odds=6))
     rows = other_camera(9000).drop(columns="time")
     site.run(rows.drop(columns="label"))
     site.ahead = DAY
-    assert any("label_wait" in each for each in site.run(None, rows.query("label == 1")[["id", "label"]]).warnings)
-    assert outcome(site) == ("retrain", False)
+    assert any("label_wait" in each for each in site.run(None, rows[rows["label"] == quick][["id", "label"]]).warnings)
+    assert outcome(site) == expected
 
 
 @pytest.mark.parametrize(("camera", "is_named"), [("c", False), ("a", True)])
@@ -79,7 +80,7 @@ def test_unfamiliar_inputs_count_only_in_the_cameras_own_rows(site, camera, is_n
 
     with_distance(stream(1500, seed=3)).to_csv(site.folder / "reference.csv", index=False)
     site.configure(reference="reference.csv", labelling={"novelty": "distance"})
-    later = cameras(6000, 2400, odds=4)
+    later = cameras(6000, 2400, odds=6)
     site.run(pd.concat([with_distance(cameras(4000, 2000)), with_distance(later, 3 * (later["camera"] == camera))]))
     assert outcome(site) == ("retrain", False)
     assert ("lies on unfamiliar inputs" in site.reviews()[0].findings[0]) == is_named
@@ -98,6 +99,6 @@ def test_one_outcome_on_unfamiliar_inputs_is_not_firm(site):
 @pytest.mark.parametrize(("camera", "expected"), [("c", "retrain"), ("a", "dismiss")])
 def test_check_asks_whether_a_time_gives_the_outcome_away_of_the_cameras_own_rows(camera, expected):
     untimed = other_camera(5).assign(camera=camera, label=0).drop(columns="time")
-    table = pd.concat([cameras(0, 2000), cameras(2000, 4000, odds=4), untimed])
+    table = pd.concat([cameras(0, 2000), cameras(2000, 4000, odds=6), untimed])
     found = calmonitor.check(table, segment_by="camera")
     assert (found.signal.segment, found.to_dict()["recommendation"]["decision"]) == ("a", expected)
