@@ -230,7 +230,7 @@ class ChartSet:
         """Move one chart on one stream over its part of a block. `forecast` and `rates` are of the whole block."""
         if (chart.name, stream.segment) not in self._runs:
             self._runs[chart.name, stream.segment] = ChartRun(self._new_limits(chart.name))
-        own, alphas = forecast._make(each[stream.rows] for each in forecast), self._budget.alphas(chart, stream, rates)
+        own, alphas = Forecast._make(each[stream.rows] for each in forecast), self._budget.alphas(chart, stream, rates)
         trace = self._runs[chart.name, stream.segment].advance(own, stream.sizes, alphas, design_effect)
         self._signalled |= bool(trace.signal.any())
         return trace
