@@ -13,6 +13,7 @@ import sqlalchemy as sa
 from hypothesis import settings
 
 from tests import sharing, sites
+from tests.marks import exhaustive_case
 from tests.startup import sitecustomize
 
 _PREFECT_HOME = tempfile.TemporaryDirectory(prefix="prefect-home-", ignore_cleanup_errors=True)
@@ -184,9 +185,9 @@ def bucket(monkeypatch, tmp_path, s3_server):
     type(uploader).clear_instance_cache()
 
 
-@pytest.fixture(params=["files", pytest.param("s3", marks=pytest.mark.slow)])
+@pytest.fixture(params=["files", exhaustive_case("s3")])
 def on_any_store(request):
-    """Puts a site's inbox and labels on each kind of store."""
+    """Puts a site's inbox and labels on each kind of store. In `make test`, inputs/test_s3.py stands for S3."""
     if request.param == "files":
         return lambda site: site
     from tests import object_store

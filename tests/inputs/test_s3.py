@@ -3,21 +3,23 @@ import pytest
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.folders import Folder
+from tests.marks import exhaustive_case
 from tests.sites import stream
 
 
-def test_images_and_labels_on_s3_over_more_than_one_page_of_listing(image_site, bucket):
+@pytest.mark.parametrize("images", [30, exhaustive_case(1005, id="more than one page of listing")])
+def test_images_and_labels_on_s3(image_site, bucket, images):
     site, (s3, root) = image_site, bucket
-    site.batch("1", 1005, seed=1)
+    site.batch("1", images, seed=1)
     late = site.batch("2", 20, seed=2, class_folders=False)
     s3.put(f"{site.inbox}/", f"{root}/inbox/", recursive=True)
     status = site.configure(inbox=f"{root}/inbox/", labels=f"{root}/labels").run()
-    assert (status.scored, status.charted, status.awaiting_labels, status.quarantined) == (1025, 1005, 20, 0)
+    assert (status.scored, status.charted, status.awaiting_labels, status.quarantined) == (images + 20, images, 20, 0)
 
     s3.pipe(f"{root}/labels/late.csv", late.to_csv(index=False).encode())
     s3.pipe(f"{root}/inbox/2/more.png", (site.inbox / late["id"][0]).read_bytes())
     status = site.run()
-    assert (status.scored, status.charted, status.state) == (1026, 1025, "in_control")
+    assert (status.scored, status.charted, status.state) == (images + 21, images + 20, "in_control")
 
 
 def test_a_growing_table_on_s3(site, bucket):

@@ -30,6 +30,7 @@ def new_site(folder, empty_mlflow):
     return site
 
 
+@pytest.mark.exhaustive
 def test_fliers_are_caught_and_the_example_trainer_fixes_the_model(study, tmp_path, empty_mlflow):
     site = new_site(tmp_path, empty_mlflow)
     network = trained("blind", study.training.without_fliers(), cifar.TWO_CLASSES, study.recipe)

@@ -1,11 +1,12 @@
 import pandas as pd
 import pytest
 
+from tests.marks import exhaustive_case, postgresql_is_exhaustive
 from tests.sites import DAY, Site, drifting, stream
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("columns", [["id", "time", "prob", "label"], ["prob", "label"]])
+@pytest.mark.parametrize("columns", [["id", "time", "prob", "label"], exhaustive_case(["prob", "label"])])
 def test_old_rows_go_but_are_not_counted_again_and_the_chart_is_unchanged(stored_site, tmp_path, columns):
     rows = pd.concat([drifting(200, 200, seed=1, delta=8), stream(3000, seed=1, start=400)])[columns]
     kept, pruned = Site(tmp_path / "kept", None), stored_site.configure(keep_for="30d")
@@ -60,6 +61,7 @@ def test_pruned_ids_are_known_in_other_files_and_in_labels(stored_site):
 
 
 @pytest.mark.parametrize("decimals", [1, 8])
+@postgresql_is_exhaustive
 def test_ids_that_come_round_again_are_new_rows_and_get_their_own_labels(stored_site, decimals):
     site = stored_site.configure(keep_for="1d")
     for seed in (1, 2):

@@ -12,6 +12,7 @@ import calmonitor
 from calmonitor.errors import InputError
 from calmonitor.tracking import registry, runs
 from calmonitor.tracking.connection import Tracking
+from tests.marks import exhaustive_case
 from tests.sites import ImageSite, Site, drifting, stream, write_images
 
 
@@ -22,7 +23,7 @@ def at(folder, site):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_copy", [False, True])
+@pytest.mark.parametrize("is_copy", [exhaustive_case(False), True])
 def test_staging_does_not_take_over_production(image_site, tmp_path, is_copy):
     production = image_site
     production.top["mlflow"] = f"sqlite:///{production.folder}/.calmonitor/mlflow.db"

@@ -18,6 +18,7 @@ import calmonitor
 from calmonitor.demo import digits
 from calmonitor.demo.receiver import receiver
 from tests import servers, sites
+from tests.marks import exhaustive_case
 from tests.startup import sitecustomize
 
 TRAINER = """
@@ -87,11 +88,56 @@ def one_scheduled_pass(env):
     assert set(states_of(env, "monitor")) == {"COMPLETED"}
 
 
+def copy_deployment_files(root, site, interval):
+    shutil.copytree(root / "flows", site.folder / "flows")
+    schedule = (root / "prefect.yaml").read_text()
+    (site.folder / "prefect.yaml").write_text(schedule.replace("interval: 600", f"interval: {interval}"))
+
+
+@contextmanager
+def deployed_with_a_worker(site, env):
+    servers.prefect_post(env, "work_pools/", {"name": "calmonitor", "type": "process"})
+    prefect(site, env, "deploy", "--all")
+    # The worker starts elsewhere, as it would on a real machine.
+    worker = ["prefect", "worker", "start", "--pool", "calmonitor", "--limit", 2]
+    with servers.running(worker, site.folder.parent, "worker.log", env=env | {"PREFECT_WORKER_QUERY_SECONDS": "1"}):
+        yield
+
+
+def assert_retrained_through_the_deployments(env, review):
+    start_run(env, "review", review=review.id, decision="retrain", by="on-call", reason="New digits.")
+    servers.wait_until(lambda: {"COMPLETED", "FAILED", "CRASHED"} & {*states_of(env, "retrain")}, "retraining", 480)
+    assert (states_of(env, "review"), states_of(env, "retrain")) == (["COMPLETED"], ["COMPLETED"])
+
+
+def assert_one_event(env, review):
+    (event,) = servers.prefect_post(env, "events/filter", {"filter": {"event": {"prefix": ["calmonitor."]}}})["events"]
+    assert (event["event"], event["payload"]["review"]) == ("calmonitor.review.opened", review.id)
+
+
+def test_a_worker_runs_the_three_deployments_of_prefect_yaml(site, pytestconfig, empty_prefect_home, command):
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    copy_deployment_files(pytestconfig.rootpath, site, interval=600)
+    (site.folder / "table_trainer.py").write_text("def train(manifest, champion):\n    pass\n")
+    site.configure(retrain={"trainer": "table_trainer:train"}).put("a.csv", sites.drifting(500, 300, seed=1, delta=4))
+    with servers.prefect_server(site.folder, empty_prefect_home) as env, deployed_with_a_worker(site, env):
+        start_run(env, "monitor")
+        servers.wait_until(lambda: {"COMPLETED", "FAILED", "CRASHED"} & {*states_of(env, "monitor")}, "the pass")
+        assert states_of(env, "monitor") == ["COMPLETED"]
+        (review,) = site.reviews()
+        assert_retrained_through_the_deployments(env, review)
+        assert site.reviews()[0].retraining["state"] == "finished"
+        assert_one_event(env, review)
+        with temporary_settings({PREFECT_API_URL: env["PREFECT_API_URL"]}):
+            code, printed, _ = command(site.folder, "doctor")
+    assert (code, printed.count("Deployed, and its runs")) == (0, 3), printed
+
+
+@pytest.mark.exhaustive
 def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig, empty_prefect_home):
     training, reference, ordinary, drifted = digits.deal(0)
-    shutil.copytree(pytestconfig.rootpath / "flows", site.folder / "flows")
-    schedule = (pytestconfig.rootpath / "prefect.yaml").read_text()
-    (site.folder / "prefect.yaml").write_text(schedule.replace("interval: 600", "interval: 20"))
+    copy_deployment_files(pytestconfig.rootpath, site, interval=20)
     reference.save(site.folder / "reference")
     ordinary.save(site.inbox / "1")
     drifted[:550].save(site.inbox / "2")
@@ -108,22 +154,13 @@ def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig, em
             sites.register(context.tracking, digits.train(training, 0), training.tensor()[:2].numpy(), "digits")
         monitor = calmonitor.Monitor(config=site.config)
         monitor.calibrate()
-        servers.prefect_post(env, "work_pools/", {"name": "calmonitor", "type": "process"})
-        prefect(site, env, "deploy", "--all")
-
-        # The worker starts elsewhere, as it would on a real machine.
-        worker = ["prefect", "worker", "start", "--pool", "calmonitor", "--limit", 2]
-        with servers.running(worker, site.folder.parent, "worker.log", env=env | {"PREFECT_WORKER_QUERY_SECONDS": "1"}):
+        with deployed_with_a_worker(site, env):
             one_scheduled_pass(env)
             (review,) = monitor.reviews()
             assert (review.step > len(ordinary), review.recommendation, len(messages)) == (True, "retrain", 1)
             assert mlflow in messages[0]["message"]
 
-            start_run(env, "review", review=review.id, decision="retrain", by="on-call", reason="New digits.")
-            servers.wait_until(
-                lambda: {"COMPLETED", "FAILED", "CRASHED"} & {*states_of(env, "retrain")}, "retraining", 480
-            )
-            assert (states_of(env, "review"), states_of(env, "retrain")) == (["COMPLETED"], ["COMPLETED"])
+            assert_retrained_through_the_deployments(env, review)
             (review,) = monitor.reviews()
             assert (review.retraining["comparison"]["better"], review.decisions[0]["by"]) == (True, "on-call")
             assert site.client().get_registered_model("digits").aliases == {"champion": "1", "challenger": "2"}
@@ -138,10 +175,7 @@ def test_from_a_scheduled_signal_to_a_promoted_challenger(site, pytestconfig, em
         assert (status.state, status.epoch, status.model_version, status.charted) == ("in_control", 2, 2, 997)
         assert (len(monitor.reviews()), len(messages)) == (1, 1)
         assert (doctor.returncode, doctor.stdout.count("Deployed, and its runs")) == (0, 3), doctor.stdout
-        (event,) = servers.prefect_post(env, "events/filter", {"filter": {"event": {"prefix": ["calmonitor."]}}})[
-            "events"
-        ]
-        assert (event["event"], event["payload"]["review"]) == ("calmonitor.review.opened", review.id)
+        assert_one_event(env, review)
 
 
 @contextmanager
@@ -184,7 +218,7 @@ def test_serve_needs_no_server_or_work_pool(site, empty_prefect_home, tmp_path):
 
 @pytest.mark.parametrize(
     "stop",
-    [subprocess.Popen.terminate, pytest.param(press_ctrl_c, marks=pytest.mark.exhaustive)],
+    [subprocess.Popen.terminate, exhaustive_case(press_ctrl_c)],
     ids=["sigterm", "ctrl-c"],
 )
 def test_stopping_serve_cancels_a_running_flow_and_leaves_no_process(site, empty_prefect_home, stop):

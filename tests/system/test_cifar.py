@@ -5,6 +5,7 @@ import json
 import shutil
 
 import numpy as np
+import pytest
 from PIL import Image
 
 from models.network import IMAGE_SHAPE, PREPROCESS
@@ -22,6 +23,7 @@ def deliver(files, folder):
         shutil.copy(file, target)
 
 
+@pytest.mark.exhaustive
 def test_quiet_on_known_classes_and_one_review_after_the_fliers(site, cifar_images, shared_prefect, empty_prefect_home):
     random = np.random.default_rng(0)
     files = sorted(cifar_images.glob("*/*.jpg"))

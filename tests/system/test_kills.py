@@ -1,8 +1,13 @@
 import subprocess
 import sys
 
+import pytest
 
-def test_a_dozen_kills_change_nothing(pytestconfig):
-    command = [sys.executable, "-m", "tests.system.kills", "--kills", "12"]
+from tests.marks import exhaustive_case
+
+
+@pytest.mark.parametrize("kills", [4, exhaustive_case(12)])
+def test_kills_change_nothing(pytestconfig, kills):
+    command = [sys.executable, "-m", "tests.system.kills", "--kills", str(kills)]
     done = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True, timeout=1500)
-    assert "12 kills, 0 with a different result" in done.stdout, done.stdout + done.stderr
+    assert f"{kills} kills, 0 with a different result" in done.stdout, done.stdout + done.stderr

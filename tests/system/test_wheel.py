@@ -5,6 +5,7 @@ Its dependencies are borrowed from this environment, as PyTorch alone is gigabyt
 """
 
 import ast
+import json
 import os
 import re
 import subprocess
@@ -18,8 +19,10 @@ from pathlib import Path
 
 import pytest
 
-from tests import sites
+from tests import sharing, sites
 from tests.startup import sitecustomize
+
+COMMAND = "venv/bin/calmonitor"
 
 
 def call(*command, cwd=None):
@@ -27,13 +30,12 @@ def call(*command, cwd=None):
     return subprocess.run(list(map(str, command)), cwd=cwd, env=env, capture_output=True, text=True, timeout=1500)
 
 
-@pytest.fixture
-def installed(pytestconfig, tmp_path):
-    """The calmonitor command of a new environment."""
-    root, home, source = pytestconfig.rootpath, tmp_path / "venv", os.environ.get("CALMONITOR_TEST_INSTALL")
-    built = call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, root)
+def install(root, folder):
+    """Into a new environment."""
+    home, source = folder / "venv", os.environ.get("CALMONITOR_TEST_INSTALL")
+    built = call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, root)
     assert built.returncode == 0, built.stderr
-    (wheel,) = tmp_path.glob("*.whl")
+    (wheel,) = folder.glob("*.whl")
     assert {name.split("/")[0].split("-")[0] for name in zipfile.ZipFile(wheel).namelist()} == {"calmonitor"}
 
     venv.create(home, with_pip=True)
@@ -43,30 +45,43 @@ def installed(pytestconfig, tmp_path):
     assert pip.returncode == 0, pip.stderr
     if source is None:
         (next(home.glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    assert call(python, "-c", "import calmonitor; print(calmonitor.__file__)", cwd=tmp_path).stdout.startswith(
-        str(home)
-    )
-    return home / "bin" / "calmonitor"
+    assert call(python, "-c", "import calmonitor; print(calmonitor.__file__)", cwd=folder).stdout.startswith(str(home))
 
 
-def test_demo_check_and_a_monitor_of_ones_own(installed, tmp_path):
-    work = tmp_path / "my work"
-    stale = work / "calmonitor-demo"
-    stale.mkdir(parents=True)
-    (stale / "calmonitor.yaml").write_text(
-        "# Written by `calmonitor demo`, which replaces this whole folder when it is run again.\n"
-    )
-    demo = call(installed, "demo", cwd=work)
-    assert demo.returncode == 0, demo.stderr
-    assert re.search(r"signalled \d+ images after the change.*promoted and is in control", demo.stdout), demo.stdout
-    assert "received the notification" in demo.stdout
-    assert "Traceback" not in demo.stderr
-    assert "3 (new)" in (stale / "report.html").read_text()
+@pytest.fixture
+def after_the_demo(pytestconfig, tmp_path_factory):
+    """The installed command, the folder in which it ran the demo, and what that printed to stdout and stderr."""
+
+    def install_and_run(folder):
+        install(pytestconfig.rootpath, folder)
+        stale = folder / "my work" / "calmonitor-demo"
+        stale.mkdir(parents=True)
+        (stale / "calmonitor.yaml").write_text(
+            "# Written by `calmonitor demo`, which replaces this whole folder when it is run again.\n"
+        )
+        demo = call(folder / COMMAND, "demo", cwd=stale.parent)
+        assert demo.returncode == 0, demo.stderr
+        (folder / "printed.json").write_text(json.dumps([demo.stdout, demo.stderr]))
+
+    folder = sharing.once(tmp_path_factory, "wheel", install_and_run)
+    return folder / COMMAND, folder / "my work", *json.loads((folder / "printed.json").read_text())
+
+
+def test_demo_and_check(after_the_demo):
+    installed, work, printed, errors = after_the_demo
+    assert re.search(r"signalled \d+ images after the change.*promoted and is in control", printed), printed
+    assert "received the notification" in printed
+    assert "Traceback" not in errors
+    assert "3 (new)" in (work / "calmonitor-demo" / "report.html").read_text()
 
     sites.drifting(500, 500, seed=1, gamma=0.3).to_csv(work / "table.csv", index=False)
     assert call(installed, "check", "table.csv", "--report", "table.html", cwd=work).returncode == 3
     assert (work / "table.html").stat().st_size > 10_000
 
+
+@pytest.mark.exhaustive
+def test_a_monitor_of_ones_own_on_the_demos_model(after_the_demo):
+    installed, work, *_ = after_the_demo
     assert call(installed, "init", cwd=work).returncode == 0
     config = (work / "calmonitor.yaml").read_text()
     own = {"vehicle-cnn": "digits-cnn", "[animal, vehicle]": "[low, high]", "event: vehicle": "event: high"}

@@ -11,6 +11,7 @@ from calmonitor import InputError, check
 from calmonitor.monitoring.design_estimate import estimate_design
 from calmonitor.monitoring.grouping import group_names
 from calmonitor.stats.groups import GROUP_IS_CHARTED
+from tests.marks import postgresql_is_exhaustive
 from tests.sites import START, stream
 
 
@@ -53,6 +54,7 @@ def test_images_are_grouped_by_a_pattern_in_the_reference_too(image_site):
         site.configure(group_by="(").run()
 
 
+@postgresql_is_exhaustive
 def test_rounded_classes_are_charted_as_check_charts_them_however_they_are_cut(stored_site):
     rng, names = np.random.default_rng(0), list("abcdef")
     logits = rng.normal(0, 4, (900, 6))

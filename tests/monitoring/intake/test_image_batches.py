@@ -13,6 +13,7 @@ from PIL import Image
 import calmonitor
 from calmonitor.errors import InputError
 from calmonitor.monitoring.intake.deduplication import same_image_scores
+from tests.marks import postgresql_is_exhaustive
 from tests.sites import write_images
 
 
@@ -21,6 +22,7 @@ def age(*files):
         os.utime(file, (1e9, 1e9))
 
 
+@postgresql_is_exhaustive
 def test_class_folders_are_not_charted_class_by_class(image_site, state_url):
     site = image_site
     site.top["state"] = state_url
@@ -108,6 +110,7 @@ def test_a_table_beside_the_images_gives_labels_times_and_extras(any_image_site)
     assert json.loads(charted["extras"].iloc[0]) == {"site": "north"}
 
 
+@postgresql_is_exhaustive
 def test_late_labels_join_by_path_or_unique_name_and_cannot_reach_outside(image_site, state_url):
     site = image_site
     site.top["state"] = state_url

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from calmonitor.errors import InputError
+from tests.marks import postgresql_is_exhaustive
 from tests.sites import DAY, START, stream
 
 
@@ -51,6 +52,7 @@ def test_labels_filled_into_the_table_itself(site, columns):
     assert (status.scored, status.charted, status.changed_labels) == (40, 40, 0)
 
 
+@postgresql_is_exhaustive
 def test_late_labels_open_a_review_of_an_epoch_that_has_ended(stored_site):
     site, rows = stored_site, stream(1200, seed=4, delta=8)
     for part in (rows[:400], rows[400:800]):
@@ -198,6 +200,7 @@ def test_a_predicted_class_called_label_is_not_taken_for_a_late_one(site):
     )
 
 
+@postgresql_is_exhaustive
 def test_a_copy_or_another_spelling_of_old_labels_undoes_no_correction(stored_site):
     site, rows = stored_site, stream(100, seed=1).assign(id=range(100))
     first = rows[["id", "label"]]

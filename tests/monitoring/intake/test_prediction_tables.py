@@ -14,6 +14,7 @@ from scipy.special import expit, logit
 
 import calmonitor
 from calmonitor.monitoring.charting import update
+from tests.marks import exhaustive_case, postgresql_is_exhaustive
 from tests.sites import DAY, Site, drifting, stream
 
 
@@ -52,7 +53,7 @@ def charted_in_pieces(folder, rows, cuts, passes, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("time_point", ["prediction", "hour"])
+@pytest.mark.parametrize("time_point", [exhaustive_case("prediction"), "hour"])
 def test_however_a_stream_is_cut_into_files_and_passes_the_chart_is_the_same(tmp_path, time_point, monkeypatch):
     rows = drifting(700, 500, seed=2, delta=4).assign(camera=lambda frame: np.where(frame.index % 3, "a", "b"))
     options = {"time_point": time_point, "segment_by": "camera"}
@@ -90,6 +91,7 @@ def test_every_format_is_taken(any_site):
 
 @pytest.mark.parametrize("columns", [["id", "time", "prob", "label"], ["prob", "label"]])
 @pytest.mark.parametrize("name", ["log.csv", "log.parquet"])
+@postgresql_is_exhaustive
 def test_a_growing_file_is_read_on(stored_site, columns, name):
     rows, file = stream(300, seed=3)[columns], stored_site.inbox / name
     for stop in (100, 100, 250, 300):
@@ -190,6 +192,7 @@ def test_dataframes_from_python(site):
     assert (monitor.status().state, monitor.status().scored, monitor.reviews()) == ("in_control", 400, [])
 
 
+@postgresql_is_exhaustive
 def test_a_changed_design_starts_an_epoch_and_keeps_history(stored_site):
     stored_site.put("a.csv", stream(100, seed=1))
     stored_site.run()

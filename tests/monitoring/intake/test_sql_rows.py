@@ -12,6 +12,7 @@ from calmonitor.inputs.databases import SqlTable
 from calmonitor.monitoring.doctor import check_monitor
 from calmonitor.monitoring.intake import sql_rows
 from calmonitor.state import spans
+from tests.marks import exhaustive_case
 from tests.servers import free_port
 from tests.sites import stream
 
@@ -56,7 +57,7 @@ def log(site, state_url, monkeypatch):
     return Log(site, state_url)
 
 
-@pytest.mark.parametrize("cursor", ["serial", "written"])
+@pytest.mark.parametrize("cursor", [exhaustive_case("serial"), "written"])
 def test_rows_that_tie_or_commit_late_are_each_taken_once(log, cursor):
     log.site.configure(inbox=log.source(cursor=cursor))
     order = np.argsort(np.arange(150) + np.random.default_rng(0).exponential(25, 150)).tolist()

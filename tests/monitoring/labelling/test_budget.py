@@ -8,6 +8,7 @@ import calmonitor
 from calmonitor.errors import InputError
 from calmonitor.monitoring.design_estimate import estimate_design
 from calmonitor.state import requests
+from tests.marks import exhaustive_case
 from tests.sites import DAY, START, Site, with_novelty
 
 BUDGET = {"share": 0.04, "novelty": "distance"}
@@ -90,7 +91,7 @@ def test_complaints_that_nobody_asked_for_stay_off_the_charts(site, way):
     assert (status.state, status.charted, status.open_requests) == ("in_control", 160, 0)
 
 
-@pytest.mark.parametrize("passes_over_complaints", [True, False])
+@pytest.mark.parametrize("passes_over_complaints", [True, exhaustive_case(False)])
 def test_picks_that_were_complained_of_are_charted_in_step_with_the_answers(site, passes_over_complaints):
     frame, _ = arrive(on_a_budget(site, labelling=BUDGET | {"share": 0.2}), 15_000)
     complaints, asked = mistakes(frame), answers(site, frame)[["id", "label"]].sample(frac=1, random_state=0)

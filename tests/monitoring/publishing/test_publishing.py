@@ -12,6 +12,7 @@ from calmonitor.demo.receiver import receiver
 from calmonitor.errors import redact
 from calmonitor.state import outbox
 from calmonitor.stats.thinning import bucket_ends
+from tests.marks import exhaustive_case
 from tests.servers import free_port
 from tests.sites import DAY, drifting, stream
 
@@ -52,7 +53,7 @@ def test_a_million_steps_have_few_buckets():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("deleted", ["run", "experiment"])
+@pytest.mark.parametrize("deleted", [exhaustive_case("run"), "experiment"])
 def test_what_was_deleted_in_mlflow_is_published_again(site, deleted):
     site.put("a.csv", drifting(60, 60, seed=1, delta=30))
     site.run(publish=True)

@@ -16,6 +16,7 @@ from calmonitor.config.scoring import ScoringSettings
 from calmonitor.errors import InputError
 from calmonitor.scoring.pytorch import finetune as finetuning
 from calmonitor.scoring.pytorch.saving import log_model
+from tests.marks import exhaustive_case
 from tests.scoring.support import SIDE, Then, save, scorer_for, small_cnn, usual_logits
 
 DIGIT = (1, 8, 8)
@@ -78,13 +79,13 @@ def assert_clearly_lower(after, before):
 @pytest.mark.parametrize(
     ("kind", "outputs", "width", "ending", "options"),
     [
-        ("pt2", "logits", 2, nn.Identity(), {}),
+        exhaustive_case("pt2", "logits", 2, nn.Identity(), {}),
         ("pt2", "probabilities", 2, nn.Softmax(1), {}),
         ("pt2", "one_logit", 1, nn.Identity(), {"rows": 8, "free_rows": False}),
         ("pt2", "logits", 2, lambda z: {"logits": z.float()}, {"dtype": torch.float16}),
         ("pickle", "logits", 2, lambda z: (z,), {"dtype": torch.bfloat16}),
-        ("pickle", "one_logit", 1, nn.Identity(), {}),
-        ("pickle", "probabilities", 1, nn.Sigmoid(), {}),
+        exhaustive_case("pickle", "one_logit", 1, nn.Identity(), {}),
+        exhaustive_case("pickle", "probabilities", 1, nn.Sigmoid(), {}),
     ],
 )
 def test_a_tuned_model_is_saved_and_beats_its_parent(tmp_path, digits, tracking, kind, outputs, width, ending, options):

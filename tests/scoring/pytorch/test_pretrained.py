@@ -13,6 +13,7 @@ from sklearn.datasets import load_sample_images
 
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.scoring.pytorch.scorer import Scorer
+from tests.marks import exhaustive_case
 from tests.scoring.flavors import save_pipeline
 from tests.scoring.support import save, scorer_for, small_cnn, usual_logits
 
@@ -54,7 +55,7 @@ def test_timms_resnet_18(tmp_path, photos):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["microsoft/resnet-50", "timm/resnet18.a1_in1k"])
+@pytest.mark.parametrize("name", [exhaustive_case("microsoft/resnet-50"), "timm/resnet18.a1_in1k"])
 def test_a_pipeline_brings_its_own_classes_and_preprocessing(tmp_path, photos, name):
     transformers = pytest.importorskip("transformers")
     pipeline = from_the_hub(lambda name: transformers.pipeline("image-classification", model=name), name)

@@ -16,6 +16,7 @@ from calmonitor.stats.charts.plan import View
 from calmonitor.stats.diagnosis.signals import first_crossings
 from calmonitor.stats.log_odds import from_probabilities
 from calmonitor.stats.recalibration.families import fit_recalibration
+from tests.marks import exhaustive_case
 from tests.stats.forecasts import class_scores
 
 # Eager charts, so that a few hundred short streams give alarms enough to tell 1 from 1.5 times the promise.
@@ -33,7 +34,7 @@ def charts_for(scores, fit=None, every=EVERY):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_promise_on_real_models(real_data):
     names = [name for name in model_names() if model_rows(name)[0][0].size <= 10]
     cases = [partial(drawn, name, 500, ROWS) for name in names] * 20
@@ -55,7 +56,9 @@ def test_the_promise_on_a_simulated_model_that_llo_does_not_fit():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "most"), [(partial(drifted, "imdb", 2500), 1.15), (partial(flier_rows, 2500), 1.3)])
+@pytest.mark.parametrize(
+    ("case", "most"), [exhaustive_case(partial(drifted, "imdb", 2500), 1.15), (partial(flier_rows, 2500), 1.3)]
+)
 def test_the_default_is_nearly_as_quick_as_llo(real_data, case, most):
     old, new = (np.array([signal(case, method, seed) for seed in range(40)]) for method in ("llo", "default"))
     both_quiet = np.minimum(old, new) > 3500

@@ -15,6 +15,7 @@ from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.charts.null_models.margin import margin
 from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.stats.recalibration.llo import LloFit
+from tests.marks import exhaustive_case
 from tests.stats.forecasts import share_margin
 
 POOL = true_log_odds("uniform")
@@ -34,7 +35,7 @@ def assert_only_the_allowance_keeps_the_promise(scenario, rows, every):
     assert np.mean(signals(scenario, 60, "plain", every) <= rows) > promise + share_margin(promise, 60)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_false_alarms_on_real_outcomes(real_data):
     assert_only_the_allowance_keeps_the_promise(partial(shuffled, "cifar", 200), 7500, 20_000)
 
@@ -44,8 +45,8 @@ def test_false_alarms_on_real_outcomes(real_data):
     ("pool", "size", "family"),
     [
         (POOL, 100, "llo"),
-        (POOL, 100, "prelec"),
-        (log_softmax(np.random.default_rng(0).normal(size=(2000, 3)), axis=1), 100, "llo"),
+        exhaustive_case(POOL, 100, "prelec"),
+        exhaustive_case(log_softmax(np.random.default_rng(0).normal(size=(2000, 3)), axis=1), 100, "llo"),
     ],
     ids=["llo", "prelec", "multiclass"],
 )
@@ -54,14 +55,14 @@ def test_false_alarms_on_simulated_outcomes(pool, size, family):
     assert_only_the_allowance_keeps_the_promise(scenario, 2000, 5000)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_false_alarms_with_a_reference_of_two_or_so_events():
     found = signals(partial(simulated_stream, true_log_odds("rare"), 200, 3000), 120)
     assert np.mean(found <= 3000) < promised(3000) + share_margin(promised(3000), 120)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "most"), [(2500, 1.3), (500, 1.5)])
+@pytest.mark.parametrize(("size", "most"), [(2500, 1.3), exhaustive_case(500, 1.5)])
 def test_fliers_are_caught_nearly_as_soon(real_data, size, most):
     plain, allowed = (signals(partial(fliers_stream, size), 60, how) for how in ("plain", "allow_for_error"))
     both_quiet = np.minimum(plain, allowed) > 3500
@@ -146,6 +147,6 @@ def test_a_class_absent_from_the_reference_is_charted(rng):
     assert all(np.isfinite([trace.statistic, trace.limit]).all() for trace in traces)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_reference_of_constant_predictions_is_allowed_for():
     assert_only_the_allowance_keeps_the_promise(partial(simulated_stream, np.array([-1.0]), 60, 1500), 1500, 5000)

@@ -7,6 +7,7 @@ from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.picking import Picker
 from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.stats.recalibration.strata import fit_strata
+from tests.marks import exhaustive_case
 from tests.sites import with_novelty
 
 
@@ -32,7 +33,7 @@ def healthy_run(seed, every, *, stratified=True):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("every", "streams"), [(500, 130), pytest.param(5000, 800, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(("every", "streams"), [(500, 130), exhaustive_case(5000, 800)])
 def test_the_promise_holds_on_picked_rows(every, streams):
     alarms, charted = np.sum([healthy_run(seed, every) for seed in range(streams)], axis=0)
     promised = charted / every
