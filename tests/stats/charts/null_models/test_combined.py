@@ -9,10 +9,10 @@ from scipy.special import expit, log_softmax, softmax
 from benchmarks.messy_streams import rounded
 from benchmarks.real_models import drawn, drifted, model_names, model_rows, rate_ratio, signal
 from benchmarks.streams import draw_outcomes, flier_rows, median_delay
+from calmonitor.stats.charts.chart import View
 from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.charts.null_models.rounded import Resolution
-from calmonitor.stats.charts.plan import View
 from calmonitor.stats.diagnosis.signals import first_crossings
 from calmonitor.stats.log_odds import from_probabilities
 from calmonitor.stats.recalibration.families import fit_recalibration
