@@ -1,5 +1,6 @@
 import json
 import os
+import sqlite3
 import sys
 import tarfile
 import tempfile
@@ -39,6 +40,13 @@ for name in ("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", "PREFECT_API_URL", "P
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@sa.event.listens_for(sa.Engine, "connect")
+def _never_wait_for_the_disk(connection, _record):
+    """Only a power cut would tell the difference. Processes that the tests start do wait."""
+    if isinstance(connection, sqlite3.Connection):
+        connection.execute("PRAGMA synchronous = OFF")
 
 
 _SERVERS = {"shared_prefect", "empty_prefect_home", "bucket"}

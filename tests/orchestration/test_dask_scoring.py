@@ -3,6 +3,7 @@ import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
+import pytest
 from distributed import Client, LocalCluster
 
 from tests import servers
@@ -16,6 +17,7 @@ def model_loads():
     return scorer._load_scorer.cache_info().misses if hasattr(scorer, "_load_scorer") else 0
 
 
+@pytest.mark.exhaustive
 def test_scoring_fans_out_and_survives_a_killed_worker(image_site, tmp_path, mlflow_with_model, shared_prefect):
     site, alone = image_site, ImageSite(tmp_path / "alone", mlflow_with_model)
     for each in (site, alone):
