@@ -1,8 +1,9 @@
-"""NumPy arrays as fields of a `Document`."""
+"""NumPy arrays and generators as fields of a `Document`."""
 
 import base64
 from collections.abc import Callable
-from typing import Annotated
+from operator import attrgetter
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import GetPydanticSchema
@@ -34,7 +35,20 @@ def _unpack_integers(stored: str) -> Integers:
     return np.frombuffer(base64.b64decode(stored), "<i8").astype(np.int64)
 
 
-def _stored_as(form: object, read: Callable[..., np.ndarray], write: Callable[..., object]) -> GetPydanticSchema:
+class _GeneratorState(TypedDict):
+    bit_generator: Literal["PCG64"]
+    state: dict[str, int]
+    has_uint32: int
+    uinteger: int
+
+
+def _generator(state: _GeneratorState) -> np.random.Generator:
+    bits: np.random.BitGenerator = np.random.PCG64(0)
+    bits.state = state
+    return np.random.Generator(bits)
+
+
+def _stored_as(form: object, read: Callable[..., object], write: Callable[..., object]) -> GetPydanticSchema:
     dump = core_schema.plain_serializer_function_ser_schema(write)
     return GetPydanticSchema(
         lambda _, handler: core_schema.no_info_after_validator_function(
@@ -49,3 +63,6 @@ ListedMatrix = Annotated[Floats, _stored_as(list[list[float]], np.array, np.ndar
 # For large arrays, of any shape.
 PackedFloats = Annotated[Floats, _stored_as(_Packed, _unpack, _pack)]
 PackedIntegers = Annotated[Integers, _stored_as(str, _unpack_integers, _pack_integers)]
+StoredGenerator = Annotated[
+    np.random.Generator, _stored_as(_GeneratorState, _generator, attrgetter("bit_generator.state"))
+]

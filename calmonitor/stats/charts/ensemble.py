@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from calmonitor.stats.charts.budget import FalseAlarmBudget
 from calmonitor.stats.charts.chart import Chart
 from calmonitor.stats.charts.design import ChartDesign
-from calmonitor.stats.charts.evidence.protocol import Evidence, Forecast, LabelledRows, Setup
+from calmonitor.stats.charts.evidence.protocol import Evidence, LabelledRows, Setup
 from calmonitor.stats.charts.limits.computed import GridLimits
 from calmonitor.stats.charts.limits.monte_carlo import MonteCarloLimits
 from calmonitor.stats.charts.plan import plan_evidence
 from calmonitor.stats.charts.segments import OVERFLOW, Segments, Stream
-from calmonitor.stats.charts.statistic import ChartRun, Trace
+from calmonitor.stats.charts.statistic import ChartRun, Forecast, Trace
 from calmonitor.stats.charts.stored import StoredCharts, StoredCounters
 from calmonitor.stats.charts.time_budget import TimeBudget
 from calmonitor.stats.charts.validation import (
@@ -176,11 +176,11 @@ class ChartSet:
         runs, budget = sorted(self._runs.items(), key=lambda item: repr(item[0])), self._budget
         state = StoredCharts(
             design=self.design,
-            runs=[(chart, segment, run.stored()) for (chart, segment), run in runs],
-            segments=self._segments.stored(),
+            runs=[(chart, segment, run) for (chart, segment), run in runs],
+            segments=self._segments,
             allowances=[],
             progress=StoredCounters(budget.per_time_point, budget.rows, budget.time_points, {}, self._signalled),
-            time_budget=budget.in_time.stored() if budget.in_time else None,
+            time_budget=budget.in_time,
             groups=self._groups,
             fits=self._fits,
         )
@@ -190,15 +190,13 @@ class ChartSet:
     def from_bytes(cls, stored: bytes) -> Self:
         state = StoredCharts.from_bytes(stored)
         charts = cls(state.design, None, fits=state.fits, per_time_point=state.progress.per_time_point)
-        charts._runs = {(chart, segment): ChartRun.restored(run) for chart, segment, run in state.runs}
-        charts._segments = Segments.restored(state.segments)
+        charts._runs = {(chart, segment): run for chart, segment, run in state.runs}
         for evidence in charts.evidence:
             evidence.restore(state.evidence[evidence.name])
         budget = charts._budget
-        budget.usable = charts.calibration.usable_budget
-        budget.in_time = TimeBudget.restored(state.time_budget) if state.time_budget else None
+        budget.usable, budget.in_time = charts.calibration.usable_budget, state.time_budget
         budget.rows, budget.time_points = state.progress.rows, state.progress.time_points
-        charts._groups, charts._signalled = state.groups, state.progress.signalled
+        charts._segments, charts._groups, charts._signalled = state.segments, state.groups, state.progress.signalled
         return charts
 
     def _block_length(self, ahead: LabelledRows) -> int:

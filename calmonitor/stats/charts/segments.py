@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from calmonitor.stats.charts.stored import StoredSegments
+from calmonitor.documents import Document
 from calmonitor.stats.log_odds import Integers, Mask
 
 # Values that first appear once the cap is reached are charted together under this name.
@@ -23,19 +23,12 @@ class Stream(NamedTuple):
 
 
 @dataclass
-class Segments:
+class Segments(Document):
     """The segment values that have charts of their own: the first `cap` to appear."""
 
     cap: int
     values: list[str] = field(default_factory=list)  # In order of first appearance.
     overflow_rows: int = 0
-
-    def stored(self) -> StoredSegments:
-        return StoredSegments(cap=self.cap, values=self.values, overflow_rows=self.overflow_rows)
-
-    @classmethod
-    def restored(cls, stored: StoredSegments) -> Self:
-        return cls(stored.cap, stored.values, stored.overflow_rows)
 
     def members(self, segment: str, values: Sequence[str | None]) -> Mask:
         """Which rows, given their values, have been charted under `segment`."""

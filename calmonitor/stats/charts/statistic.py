@@ -1,16 +1,27 @@
 """One running chart: its statistic and its limits."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
+from calmonitor.documents import Document
 from calmonitor.stats.charts.compiled import compiled
-from calmonitor.stats.charts.evidence.protocol import Forecast
 from calmonitor.stats.charts.limits.computed import GridLimits
 from calmonitor.stats.charts.limits.monte_carlo import MonteCarloLimits
-from calmonitor.stats.charts.stored import StoredGrid, StoredStatistic
 from calmonitor.stats.log_odds import Floats, Integers, Mask
+
+
+class Forecast(NamedTuple):
+    """What n rows can add to one chart's statistic, and what they did."""
+
+    weights: Floats
+    """Shape (n, outcomes): each outcome's log likelihood ratio. All 0 for a row that the chart doesn't see."""
+    chances: Floats
+    """Shape (n, outcomes): each outcome's chance in a healthy stream. The limits follow from these."""
+    happened: Integers
+    """Shape (n,): the column of the outcome that occurred."""
 
 
 class Trace(NamedTuple):
@@ -22,10 +33,11 @@ class Trace(NamedTuple):
 
 
 @dataclass
-class ChartRun:
+class ChartRun(Document):
     limits: GridLimits | MonteCarloLimits
     statistic: float = 0.0
-    hazard: float = 0.0  # The sum over time points of −log(1 − the attained chance of a false alarm).
+    hazard: Annotated[float, Field(alias="spent")] = 0.0
+    """The sum over time points of −log(1 − the attained chance of a false alarm)."""
 
     def advance(self, forecast: Forecast, sizes: Integers, alphas: Floats, design_effect: float) -> Trace:
         """Chart the forecast's rows as time points of these `sizes`, each with its alpha."""
@@ -37,15 +49,6 @@ class ChartRun:
         )
         self.statistic = float(statistic[-1])
         return Trace(statistic, limit, statistic > limit)
-
-    def stored(self) -> StoredStatistic:
-        return StoredStatistic(limits=self.limits.stored(), statistic=self.statistic, spent=self.hazard)
-
-    @classmethod
-    def restored(cls, stored: StoredStatistic) -> Self:
-        kept = stored.limits
-        limits = GridLimits.restored(kept) if isinstance(kept, StoredGrid) else MonteCarloLimits.restored(kept)
-        return cls(limits, stored.statistic, stored.spent)
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Chart state as it is stored: compressed JSON, with arrays kept bit for bit. Nothing in it can run code.
 
-These classes are the format. The classes that do the charting convert to and from them, and are free to change.
+These classes are the format, with the `Document`s that they hold. Those that learn convert to and from them.
 """
 
 import json
@@ -10,11 +10,14 @@ from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field
-from typing_extensions import TypedDict
 
 from calmonitor.documents import UNLESS_EMPTY, Document
 from calmonitor.errors import InputError
 from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.null_models.rounded import Resolution
+from calmonitor.stats.charts.segments import Segments
+from calmonitor.stats.charts.statistic import ChartRun
+from calmonitor.stats.charts.time_budget import TimeBudget
 from calmonitor.stats.dependence import LagSums
 from calmonitor.stats.recalibration.strata import StratumFits
 from calmonitor.stats.stored_arrays import PackedFloats, PackedIntegers
@@ -22,48 +25,18 @@ from calmonitor.stats.stored_arrays import PackedFloats, PackedIntegers
 AllowanceKind = Literal["line", "curve", "class_curve"]
 
 
-@dataclass(frozen=True)
-class StoredGrid(Document):
-    masses: PackedFloats
-    cell: float
-    likeliest: PackedFloats
+@dataclass
+class WindowSums(Document):
+    """What an allowance keeps of the rows of one learning window."""
 
-
-class GeneratorState(TypedDict):
-    """As NumPy gives it."""
-
-    bit_generator: Literal["PCG64"]
-    state: dict[str, int]
-    has_uint32: int
-    uinteger: int
-
-
-@dataclass(frozen=True)
-class StoredPaths(Document):
-    paths: PackedFloats
-    generator: GeneratorState
-
-
-@dataclass(frozen=True)
-class StoredStatistic(Document):
-    limits: StoredGrid | StoredPaths
-    statistic: float
-    spent: float
-
-
-@dataclass(frozen=True)
-class StoredSegments(Document):
-    cap: int
-    values: list[str]
-    overflow_rows: int
-
-
-@dataclass(frozen=True)
-class StoredWindow(Document):
     sums: Annotated[PackedFloats, Field(alias="span")]
+    """Shape (columns + 1, columns), where the columns are the correction's features and then each chart's weight:
+    their summed covariances with each other, and in the last row their observed less their expected sums."""
     rows: int
     bins: PackedFloats | None
+    """Shape (3, BINS), while information is scarce: the count, the events and the summed score in each bin."""
     correction: PackedFloats
+    """The one in force when the sums were taken."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +51,7 @@ class StoredAllowance(Document):
     window_sums: Annotated[PackedFloats, Field(alias="span")]
     window_rows: Annotated[int, Field(alias="span_rows")]
     window_bins: Annotated[PackedFloats | None, Field(alias="span_bins")]
-    held: list[StoredWindow]
+    held: list[WindowSums]
     kind: AllowanceKind = "line"
     surplus: PackedFloats | None = None
 
@@ -92,25 +65,11 @@ class StoredDependence(Document):
 
 
 @dataclass(frozen=True)
-class StoredResolution(Document):
-    ends: PackedFloats
-    rows_on_steps: PackedFloats
-
-
-@dataclass(frozen=True)
-class StoredTimeBudget(Document):
-    latest: float | None
-    elapsed: float
-    rows: float
-    recent: PackedFloats
-
-
-@dataclass(frozen=True)
 class StoredNull(Document):
     allowances: list[StoredAllowance]
     margins: dict[str, float]
     dependence: StoredDependence | None
-    resolution: StoredResolution | None
+    resolution: Resolution | None
 
 
 class MistakeCount(NamedTuple):
@@ -149,16 +108,16 @@ class StoredCounters(Document):
 @dataclass(frozen=True)
 class StoredCharts(Document, name="chart", format=3):
     design: ChartDesign
-    runs: list[tuple[str, str | None, StoredStatistic]]
+    runs: list[tuple[str, str | None, ChartRun]]
     """Each chart's name and segment, with its state."""
-    segments: StoredSegments
+    segments: Segments
     allowances: list[StoredAllowance]
     """One for each view, in the order of the design's plan, or none."""
     progress: StoredCounters
     # Charts that began in format 1 have none of these, and go on without.
     dependence: StoredDependence | None = None
-    resolution: StoredResolution | None = None
-    time_budget: StoredTimeBudget | None = None
+    resolution: Resolution | None = None
+    time_budget: TimeBudget | None = None
     groups: PackedIntegers | None = None
     # Since format 3. With `fits`, the calibration in the fields above is that of the familiar rows.
     fits: StratumFits | None = None

@@ -7,15 +7,15 @@ passed, plus a hundredth of the log of the factor by which the volume has grown.
 
 import math
 from dataclasses import dataclass, field
-from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from calmonitor.documents import Document
 from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.design import RAREST_FALSE_ALARM
-from calmonitor.stats.charts.stored import StoredTimeBudget
 from calmonitor.stats.log_odds import Floats
+from calmonitor.stats.stored_arrays import PackedFloats
 
 _MEMORY = 0.01  # In periods.
 # The clock is the median of this many latest times, so that a mistyped date doesn't move it.
@@ -23,20 +23,13 @@ _CLOCK_ROWS = 9
 
 
 @dataclass
-class TimeBudget:
+class TimeBudget(Document):
     """Discounted totals of time, in periods, and of rows. They start above 0, so that the first rows get a rate."""
 
     latest: float | None = None
     elapsed: float = _MEMORY / 10
     rows: float = 100.0
-    recent: Floats = field(default_factory=lambda: np.empty(0))
-
-    def stored(self) -> StoredTimeBudget:
-        return StoredTimeBudget(latest=self.latest, elapsed=self.elapsed, rows=self.rows, recent=self.recent)
-
-    @classmethod
-    def restored(cls, stored: StoredTimeBudget) -> Self:
-        return cls(stored.latest, stored.elapsed, stored.rows, stored.recent)
+    recent: PackedFloats = field(default_factory=lambda: np.empty(0))
 
     @property
     def rate(self) -> float:

@@ -8,13 +8,14 @@ import numpy as np
 
 from calmonitor.stats.charts.chart import CalibrationChart, Chart, View, shift_subject
 from calmonitor.stats.charts.design import MOST_CLASSES_WATCHED, ChartDesign
-from calmonitor.stats.charts.evidence.protocol import AlphaOf, Evidence, Forecast, LabelledRows, Setup
+from calmonitor.stats.charts.evidence.protocol import AlphaOf, Evidence, LabelledRows, Setup
 from calmonitor.stats.charts.null_models.dependent import Dependence
 from calmonitor.stats.charts.null_models.estimated import Allowance
 from calmonitor.stats.charts.null_models.estimated_curve import restore_allowance, start_allowance
 from calmonitor.stats.charts.null_models.exact import Forecasts, observed
 from calmonitor.stats.charts.null_models.rounded import Resolution
 from calmonitor.stats.charts.null_models.schedule import rows_until
+from calmonitor.stats.charts.statistic import Forecast
 from calmonitor.stats.charts.stored import StoredEvidence, StoredNull
 from calmonitor.stats.dependence import LagSums, describe_dependence
 from calmonitor.stats.log_odds import Floats, Mask
@@ -148,12 +149,9 @@ class Calibration(Evidence):
             self._dependence.drop_recent()
 
     def stored(self) -> StoredNull:
-        return StoredNull(
-            [allowance.stored() for allowance in self.allowances.values()],
-            self._margins,
-            self._dependence.stored() if self._dependence else None,
-            self._resolution.stored() if self._resolution else None,
-        )
+        allowances = [allowance.stored() for allowance in self.allowances.values()]
+        dependence = self._dependence.stored() if self._dependence else None
+        return StoredNull(allowances, self._margins, dependence, self._resolution)
 
     def restore(self, stored: StoredEvidence) -> None:
         assert isinstance(stored, StoredNull)
@@ -161,9 +159,8 @@ class Calibration(Evidence):
             view: restore_allowance(allowance, [chart.spec for chart in charts])
             for (view, charts), allowance in zip(self._views.items(), stored.allowances, strict=False)
         }
-        self._margins = stored.margins
+        self._margins, self._resolution = stored.margins, stored.resolution
         self._dependence = Dependence.restored(stored.dependence) if stored.dependence else None
-        self._resolution = Resolution.restored(stored.resolution) if stored.resolution else None
 
     @property
     def design_effect(self) -> float:

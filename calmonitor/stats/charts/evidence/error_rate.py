@@ -16,11 +16,12 @@ import numpy as np
 from calmonitor.stats.accuracy import Accuracy, answers, mistakes
 from calmonitor.stats.charts.chart import Chart
 from calmonitor.stats.charts.design import ChartDesign
-from calmonitor.stats.charts.evidence.protocol import AlphaOf, Evidence, Forecast, LabelledRows, Setup
+from calmonitor.stats.charts.evidence.protocol import AlphaOf, Evidence, LabelledRows, Setup
 from calmonitor.stats.charts.null_models.dependent import Dependence
 from calmonitor.stats.charts.null_models.exact import Forecasts
 from calmonitor.stats.charts.null_models.margin import margin
 from calmonitor.stats.charts.null_models.schedule import LearningSchedule, rows_until
+from calmonitor.stats.charts.statistic import Forecast
 from calmonitor.stats.charts.stored import MistakeCount, StoredErrorRate, StoredEvidence
 from calmonitor.stats.dependence import LagSums
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers, Mask

@@ -13,6 +13,7 @@ import numpy as np
 
 from calmonitor.stats.charts.chart import Chart
 from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.statistic import Forecast
 from calmonitor.stats.charts.stored import StoredEvidence
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.recalibration.interface import Fit
@@ -68,17 +69,6 @@ class LabelledRows:
 
     def __getitem__(self, rows: slice | Mask | Integers) -> Self:
         return type(self)(*(column[rows] for column in vars(self).values()))
-
-
-class Forecast(NamedTuple):
-    """What n rows can add to one chart's statistic, and what they did."""
-
-    weights: Floats
-    """Shape (n, outcomes): each outcome's log likelihood ratio. All 0 for a row that the chart doesn't see."""
-    chances: Floats
-    """Shape (n, outcomes): each outcome's chance in a healthy stream. The limits follow from these."""
-    happened: Integers
-    """Shape (n,): the column of the outcome that occurred."""
 
 
 class Evidence(ABC):

@@ -7,10 +7,10 @@ distribution of S is moved by those weights, what falls below 0 is folded into 0
 
 import math
 from dataclasses import dataclass, field
-from typing import Self
 
 import numpy as np
 
+from calmonitor.documents import Document
 from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.limits.batch_sums import new_sum_buffers, sum_weights
 from calmonitor.stats.charts.limits.kernels import (
@@ -24,8 +24,8 @@ from calmonitor.stats.charts.limits.kernels import (
     new_taps,
     total,
 )
-from calmonitor.stats.charts.stored import StoredGrid
 from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.stored_arrays import PackedFloats
 
 # The cell doubles whenever a limit would pass the last of REACH cells, so state and cost have a fixed bound.
 _FIRST_CELL = 2.0**-14
@@ -36,14 +36,14 @@ _NEGLIGIBLE = 1e-3
 
 
 @dataclass
-class GridLimits:
+class GridLimits(Document):
     """The distribution of an in-control statistic that has not signalled: relative masses at 0, cell, 2·cell..."""
 
-    masses: Floats = field(default_factory=lambda: np.ones(1))
+    masses: PackedFloats = field(default_factory=lambda: np.ones(1))
     cell: float = _FIRST_CELL
     # The statistic and the chance of the path on which every prediction takes its likeliest outcome. With very sharp
     # predictions it holds most of the mass for long, and on the grid alone it would be smeared and then worn away.
-    likeliest: Floats = field(default_factory=lambda: np.array([0.0, 1.0]))
+    likeliest: PackedFloats = field(default_factory=lambda: np.array([0.0, 1.0]))
 
     def advance(self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats) -> tuple[Floats, Floats]:
         """Move over time points of these `sizes`. Returns each one's limit, and the false-alarm chance it attains."""
@@ -72,13 +72,6 @@ class GridLimits:
             self.masses, self.cell, self.likeliest, weights, chances, sizes, alphas, limits, given
         )
         return attained
-
-    def stored(self) -> StoredGrid:
-        return StoredGrid(masses=self.masses, cell=self.cell, likeliest=self.likeliest)
-
-    @classmethod
-    def restored(cls, stored: StoredGrid) -> Self:
-        return cls(stored.masses, stored.cell, stored.likeliest)
 
 
 @compiled

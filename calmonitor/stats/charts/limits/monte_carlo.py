@@ -7,13 +7,14 @@ time point's M paths are drawn with replacement from those that stayed within it
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 
+from calmonitor.documents import Document
 from calmonitor.errors import InputError
-from calmonitor.stats.charts.stored import GeneratorState, StoredPaths
 from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.stored_arrays import PackedFloats, StoredGenerator
 
 # The paper's number in its simulation study. Its case study takes 1/α, the fewest that can place the quantile.
 USUAL_DRAWS = 5_000
@@ -24,11 +25,11 @@ _ROUNDING = 1e-9
 
 
 @dataclass
-class MonteCarloLimits:
+class MonteCarloLimits(Document):
     """In-control paths that have not signalled. Time points use the generator in turn, however calls are cut."""
 
-    paths: Floats
-    generator: np.random.Generator
+    paths: PackedFloats
+    generator: StoredGenerator
 
     @classmethod
     def start(cls, seed: int | Sequence[int], draws: int | None, alpha: float) -> Self:
@@ -57,15 +58,6 @@ class MonteCarloLimits:
         if len(thresholds) == 1:
             return (uniforms >= thresholds[0]).astype(np.int64)
         return np.searchsorted(thresholds, uniforms, side="right")
-
-    def stored(self) -> StoredPaths:
-        return StoredPaths(paths=self.paths, generator=cast(GeneratorState, self.generator.bit_generator.state))
-
-    @classmethod
-    def restored(cls, stored: StoredPaths) -> Self:
-        bits: np.random.BitGenerator = np.random.PCG64(0)
-        bits.state = stored.generator
-        return cls(stored.paths, np.random.Generator(bits))
 
 
 def checked_draws(draws: int | None, alpha: float) -> int:

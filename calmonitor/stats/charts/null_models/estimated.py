@@ -21,7 +21,7 @@ from calmonitor.stats.charts.design import ChartSpec
 from calmonitor.stats.charts.null_models.exact import Forecasts
 from calmonitor.stats.charts.null_models.margin import margin
 from calmonitor.stats.charts.null_models.schedule import LearningSchedule
-from calmonitor.stats.charts.stored import AllowanceKind, StoredAllowance, StoredWindow
+from calmonitor.stats.charts.stored import AllowanceKind, StoredAllowance, WindowSums
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers
 from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.newton import fit_logistic
@@ -34,20 +34,6 @@ VAGUE = 0.1  # Information that keeps the estimate finite where the rows say not
 # A correction is worth telling of when it is this unlikely to be noise, and this far toward some chart's alternative.
 _OFF_P_VALUE = 1e-3
 _OFF_DISTANCE = 0.25
-
-
-@dataclass
-class WindowSums:
-    """What is kept of the rows of one learning window."""
-
-    sums: Floats
-    """Shape (columns + 1, columns), where the columns are the correction's features and then each chart's weight:
-    their summed covariances with each other, and in the last row their observed less their expected sums."""
-    rows: int
-    bins: Floats | None
-    """Shape (3, BINS), while information is scarce: the count, the events and the summed score in each bin."""
-    correction: Floats
-    """The one in force when the sums were taken."""
 
 
 @dataclass
@@ -89,16 +75,16 @@ class Allowance:
         return cls(specs, np.zeros(size), information, np.zeros(size), rows, None, reference, rows, schedule)
 
     def stored(self) -> StoredAllowance:
-        window, held = self.schedule.open, [StoredWindow(**vars(each)) for each in self.schedule.held]
+        window = self.schedule.open
         learned = self.correction, self.information, self.target, self.rows, self.bins
-        waiting = window.sums, window.rows, window.bins, held
+        waiting = window.sums, window.rows, window.bins, self.schedule.held
         return StoredAllowance(*learned, self.reference, self.reference_rows, *waiting, self.kind, self.surplus)
 
     @classmethod
     def restored(cls, stored: StoredAllowance, specs: Sequence[ChartSpec]) -> Self:
         schedule = LearningSchedule(
             WindowSums(stored.window_sums, stored.window_rows, stored.window_bins, stored.correction),
-            [WindowSums(**vars(each)) for each in stored.held],
+            stored.held,
             quiet_rows=stored.rows - stored.reference_rows + sum(each.rows for each in stored.held),
         )
         learned = stored.correction, stored.information, stored.target, stored.rows, stored.bins

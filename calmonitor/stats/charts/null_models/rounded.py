@@ -6,18 +6,19 @@ outcomes, and nothing is changed until an exact 0 or 1 has come.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
+from calmonitor.documents import Document
 from calmonitor.stats.charts.chart import View
 from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.design import ChartSpec
 from calmonitor.stats.charts.null_models.exact import Forecasts
-from calmonitor.stats.charts.stored import StoredResolution
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.rounding import exact_zeros
 from calmonitor.stats.special import log_softmax
+from calmonitor.stats.stored_arrays import PackedFloats
 
 # The resolution is the coarsest of these steps that the latest rows all lie on. Failing that, as for float16, it is
 # the smallest probability lately given, up to the last figure.
@@ -84,18 +85,11 @@ class RoundedRows(NamedTuple):
 
 
 @dataclass
-class Resolution:
+class Resolution(Document):
     """What the predictions so far show of how they were rounded."""
 
-    ends: Floats = field(default_factory=lambda: np.array([[1.0, 1.0, 0, 0, 0, _COARSEST_GUESS]] * 2))
-    rows_on_steps: Floats = field(default_factory=lambda: np.zeros(len(_STEPS)))
-
-    def stored(self) -> StoredResolution:
-        return StoredResolution(ends=self.ends, rows_on_steps=self.rows_on_steps)
-
-    @classmethod
-    def restored(cls, stored: StoredResolution) -> Self:
-        return cls(stored.ends, stored.rows_on_steps)
+    ends: PackedFloats = field(default_factory=lambda: np.array([[1.0, 1.0, 0, 0, 0, _COARSEST_GUESS]] * 2))
+    rows_on_steps: PackedFloats = field(default_factory=lambda: np.zeros(len(_STEPS)))
 
     @property
     def step(self) -> float | None:

@@ -7,7 +7,6 @@ from benchmarks.false_alarm_oracles import enumerate_alarms, llo_steps, simulate
 from calmonitor.errors import InputError
 from calmonitor.stats.charts.limits.computed import GridLimits
 from calmonitor.stats.charts.limits.monte_carlo import MonteCarloLimits, _upper_quantile, checked_draws
-from calmonitor.stats.charts.stored import StoredPaths
 from tests.stats.forecasts import class_scores
 
 
@@ -44,7 +43,7 @@ def test_cutting_and_restoring_change_no_bit():
     for first, stop in (0, 1), (1, 12), (12, 12), (12, 30):
         rows = slice(sizes[:first].sum(), sizes[:stop].sum())
         pieces.append(limits_of(engine, (weights[rows], chances[rows]), sizes[first:stop], 0.005))
-        engine = MonteCarloLimits.restored(StoredPaths.from_dict(json.loads(json.dumps(engine.stored().to_dict()))))
+        engine = MonteCarloLimits.from_dict(json.loads(json.dumps(engine.to_dict())))
     assert np.array_equal(np.concatenate(pieces), whole)
     other_seed = limits_of(MonteCarloLimits.start([7, 2], None, 0.005), (weights, chances), sizes, 0.005)
     assert not np.array_equal(other_seed, whole)
