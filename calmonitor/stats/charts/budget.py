@@ -53,4 +53,5 @@ class FalseAlarmBudget:
         return np.minimum(-np.expm1(-hazards), _LARGEST_ALPHA)
 
     def _share(self, chart: Chart) -> float:
+        """The share of the promised false alarms that a chart gets on one stream."""
         return self.usable * chart.share / (2 if chart.is_segmented else 1)

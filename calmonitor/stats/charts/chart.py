@@ -58,6 +58,7 @@ class CalibrationChart(Chart):
     """Ends the meaning, for a chart on some rows only."""
 
     def subject_for(self, event: Sequence[str] | None) -> str:
+        """`subject`, with the event's name filled in."""
         named = f"the event ({event[0]})" if event and len(event) == 1 else "the event"
         return self.subject or f"{named} happens"
 

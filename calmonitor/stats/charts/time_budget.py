@@ -33,6 +33,7 @@ class TimeBudget(Document):
 
     @property
     def rate(self) -> float:
+        """The current rate of false alarms per prediction."""
         return max(self.elapsed / self.rows, 1 / RAREST_FALSE_ALARM)
 
     def rates(self, times: Floats) -> Floats:

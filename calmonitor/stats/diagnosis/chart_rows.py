@@ -9,12 +9,7 @@ from calmonitor.stats.diagnosis.diagnosis import Facts
 from calmonitor.stats.diagnosis.facts.change_point import Hypothesis, locate_change, start_of_climb
 from calmonitor.stats.diagnosis.facts.class_evidence import class_evidence, confused_pairs
 from calmonitor.stats.diagnosis.facts.column_evidence import columns_evidence
-from calmonitor.stats.diagnosis.facts.comparisons import (
-    Baseline,
-    compare_overall,
-    compare_pairs,
-    compare_suspects,
-)
+from calmonitor.stats.diagnosis.facts.comparisons import Baseline, compare_overall, compare_pairs, compare_suspects
 from calmonitor.stats.diagnosis.facts.miscalibration import clearest_band, refit
 from calmonitor.stats.diagnosis.facts.questions import Question, class_question, main_question, pair_question
 from calmonitor.stats.diagnosis.facts.recovery import has_passed

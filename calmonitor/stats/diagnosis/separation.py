@@ -29,7 +29,7 @@ def never_separated(facts: Facts) -> Grounds | None:
     # Exactly a half: every prediction is the same, and was never meant to rank.
     if before or not since or since.auc == 0.5 or since.auc >= _USELESS_AUC or not since.low <= 0.5 <= since.high:
         return None
-    reason = f"{_no_past(since)}: the predictions barely rank the outcomes, and recalibrating can't change that."
+    reason = f"{_say_auc_since(since)}: the predictions barely rank the outcomes, and recalibrating can't change that."
     return Grounds(since.high < _USELESS_AUC, reason)
 
 
@@ -46,17 +46,17 @@ def separation_is_left(facts: Facts) -> Grounds:
     if before is None:
         return _without_a_past(since)
     if before.low <= 0.5:
-        reason = f"The model had little discrimination to lose ({_figures(before, since)}), so recalibrating will do."
+        reason = f"The model had little discrimination to lose ({_say_aucs(before, since)}), so recalibrating will do."
         return Grounds(before.high < _USELESS_AUC, reason)
     firm = since.surely_above(_MOSTLY_LOST if overall.inputs == "familiar" else _HELD_UP, before)
     if since.surely_below(1, before) and since.share_kept(before) < _UNCHANGED:
         return Grounds(
             firm,
-            f"Discrimination slipped ({_figures(before, since)}), but most of it is left. Recalibrating makes the "
+            f"Discrimination slipped ({_say_aucs(before, since)}), but most of it is left. Recalibrating makes the "
             "probabilities true again; only a better model could win back the rest.",
         )
     finding = "Discrimination held up" if firm else "No loss of discrimination shows yet"
-    return Grounds(firm, f"{finding} ({_figures(before, since)}), so recalibrating can fix the probabilities.")
+    return Grounds(firm, f"{finding} ({_say_aucs(before, since)}), so recalibrating can fix the probabilities.")
 
 
 def _loss(comparison: Comparison) -> Grounds | None:
@@ -80,23 +80,23 @@ def _loss(comparison: Comparison) -> Grounds | None:
     return Grounds(
         firm,
         f"Discrimination {'fell' if since.surely_below(1, before) else 'seems to have fallen'}{where} "
-        f"({_figures(before, since)}){inputs}. Recalibrating can't win that back.",
+        f"({_say_aucs(before, since)}){inputs}. Recalibrating can't win that back.",
     )
 
 
 def _without_a_past(since: Ranking) -> Grounds:
     """Grounds to recalibrate, from the AUC since the change alone."""
     if since.auc == 0.5:
-        return Grounds(since.high < _USELESS_AUC, f"{_no_past(since)}, so only the rate can be fixed.")
+        return Grounds(since.high < _USELESS_AUC, f"{_say_auc_since(since)}, so only the rate can be fixed.")
     if since.high < 0.5:
-        reason = f"{_no_past(since)}, so the probabilities look reversed. First check which outcome they are for."
+        reason = f"{_say_auc_since(since)}, so the probabilities look reversed. First check which outcome they are for."
         return Grounds(False, reason)
-    return Grounds(since.low > 0.5, f"{_no_past(since)}; if that is good enough, recalibrating will do.")
+    return Grounds(since.low > 0.5, f"{_say_auc_since(since)}; if that is good enough, recalibrating will do.")
 
 
-def _no_past(since: Ranking) -> str:
+def _say_auc_since(since: Ranking) -> str:
     return f"There is too little from before the change to compare with. The AUC since is {since.auc:.3f}"
 
 
-def _figures(before: Ranking, since: Ranking) -> str:
+def _say_aucs(before: Ranking, since: Ranking) -> str:
     return f"AUC {before.auc:.3f} before, {since.auc:.3f} since"

@@ -83,12 +83,14 @@ def convolve(source: Floats, low: int, high: int, target: Floats, shift: int, ta
 
 @compiled
 def clear(masses: Floats, start: int, stop: int) -> None:
+    """Set masses[start:stop] to 0."""
     for i in range(uint64(max(stop - start, 0))):
         masses[uint64(start) + i] = 0
 
 
 @compiled_sum
 def total(masses: Floats, start: int, stop: int) -> float:
+    """The sum of masses[start:stop]."""
     mass = 0.0
     for i in range(uint64(max(stop - start, 0))):
         mass += masses[uint64(start) + i]

@@ -56,6 +56,7 @@ class Allowance:
 
     @classmethod
     def start(cls, view: View, specs: Sequence[ChartSpec], reference: Fit) -> Self:
+        """The allowance of one view's charts, knowing only the reference set."""
         sums = _reference_sums(view, specs, reference)
         size = sums.shape[1] - len(specs)
         allowance = cls._fresh(specs, sums[:size, :size] + VAGUE * np.eye(size), sums, reference.rows, sums.shape)

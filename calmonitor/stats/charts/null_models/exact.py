@@ -41,6 +41,7 @@ def observed(weights: Floats, outcomes: Integers) -> Floats:
 
 
 def _log_chances(scores: Floats) -> Floats:
+    """Each outcome's log probability, shape (n, outcomes)."""
     if scores.ndim == 2:
         return scores
     return _both_outcomes(np.array(scores), np.log1p(np.exp(-np.abs(scores))))

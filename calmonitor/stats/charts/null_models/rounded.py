@@ -52,11 +52,11 @@ class RoundedRows(NamedTuple):
         """The chart's weights for these rows, and the chances that its limits must allow for."""
         chances, zeros, more, at_the_bound = self._seen_by(view)
         # What the zeros may hold comes out of all the other outcomes. The rest comes out of those not favoured.
-        tempered = zeros & (_forecasts(chances).weights(spec) > 0)
+        tempered = zeros & (_as_forecasts(chances).weights(spec) > 0)
         filled = _moved(chances, more * tempered, ~zeros)
-        favoured = _forecasts(filled).weights(spec) > 0
+        favoured = _as_forecasts(filled).weights(spec) > 0
         null = _moved(filled, more * (favoured & ~zeros), ~favoured)
-        alternative = null * np.exp(np.minimum(_forecasts(null).weights(spec), 700)) + 1e-300
+        alternative = null * np.exp(np.minimum(_as_forecasts(null).weights(spec), 700)) + 1e-300
         # Most zeros are far below the bound, drift or not. Expecting them all to fail would make the chart deaf.
         alternative = np.where(tempered, null + at_the_bound * (alternative - null), alternative)
         on_zeros, on_others = (np.sum(alternative * part, axis=1, keepdims=True) for part in (tempered, ~tempered))
@@ -140,7 +140,7 @@ def _moved(chances: Floats, added: Floats, givers: Mask) -> Floats:
     return chances * (1 - givers * moved / spare) + added * moved / wanted
 
 
-def _forecasts(chances: Floats) -> Forecasts:
+def _as_forecasts(chances: Floats) -> Forecasts:
     logs = np.log(chances)
     return Forecasts(logs[:, 1] - logs[:, 0] if chances.shape[1] == 2 else logs)
 

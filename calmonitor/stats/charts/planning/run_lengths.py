@@ -115,7 +115,7 @@ def estimate_run_lengths(
     for each in evidence:
         delays += _delays_of_a_drop(each, sample, reference, stream) if isinstance(each, ErrorRate) else []
     return RunLengths(
-        1 / design.false_alarm_every, stream.rate, change_after, horizon, delays, _notes(design, reference)
+        1 / design.false_alarm_every, stream.rate, change_after, horizon, delays, _caveats(design, reference)
     )
 
 
@@ -180,6 +180,7 @@ class _Followed:
 
     @classmethod
     def of(cls, chart: CalibrationChart, scores: Floats, seen: Mask) -> "_Followed":
+        """A calibration chart on the sample's `scores`, of which it weighs the rows marked `seen`."""
         forecasts = Forecasts(chart.view.select(scores, np.zeros(len(scores), np.int64))[0])
         return cls(chart.name, forecasts.weights(chart.spec) * seen[:, None], forecasts.chances)
 
@@ -282,7 +283,7 @@ def _quickest(truths: dict[_Followed, Floats], stream: _HealthyStream) -> tuple[
     return quickest, median, p90
 
 
-def _notes(design: ChartDesign, reference: Fit | None) -> list[str]:
+def _caveats(design: ChartDesign, reference: Fit | None) -> list[str]:
     notes = ["Each delay is that of the quickest single chart. All the charts together signal no later."]
     if reference is not None:
         notes.append("The delays take the recalibration to be exact. Its error spreads them out, both ways.")

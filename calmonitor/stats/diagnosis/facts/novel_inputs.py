@@ -54,6 +54,7 @@ class NoveltyEvidence(Document):
         return self.standard_errors >= _CLEAR
 
     def among_dependent_rows(self, design_effect: float) -> "NoveltyEvidence":
+        """The same evidence, discounted for rows of which `design_effect` are worth one."""
         return replace(self, standard_errors=self.standard_errors / design_effect**0.5)
 
 

@@ -53,4 +53,5 @@ def _log_likelihood_ratio(question: Question, departure: Floats) -> float:
 
 
 def _features(question: Question) -> Floats:
+    """A constant and the log odds, shape (n, 2)."""
     return np.column_stack([np.ones(len(question.log_odds)), question.log_odds])
