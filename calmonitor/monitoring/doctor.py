@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Literal
 
-import pandas as pd
 from scipy.special import softmax
 
 from calmonitor.config.labelling import OWN_FEATURES
@@ -14,6 +13,7 @@ from calmonitor.errors import CalmonitorError, InputError, describe, redact
 from calmonitor.inputs.databases import Range
 from calmonitor.inputs.tables.columns.names import column_key
 from calmonitor.inputs.tables.formats.file_names import tables_in
+from calmonitor.inputs.tables.formats.records import Records
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import status
@@ -119,9 +119,8 @@ def _database(monitor: MonitorContext, setting: str) -> str:
         first, waiting = table.rows(Range(None, None), _ROWS_TRIED), table.count_without_cursor()
         found = "no rows yet"
         if first and (monitor.settings.classes or not monitor.settings.model):
-            frame = pd.DataFrame(map(tuple, first), columns=table.columns, dtype=object)
             kind: SourceKind = "table" if setting == "inbox" else "labels"
-            found = _roles(next(read_rows(monitor.settings, frame, kind, name=table.name)))
+            found = _roles(next(read_rows(monitor.settings, Records(table.columns, first), kind, name=table.name)))
         elif first:
             found = "rows"
         unread = f" Not read until {table.cursor_name} has a value: {counted(waiting, 'row')}." if waiting else ""

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import pandas as pd
 
+from calmonitor.config.sql import SqlSettings
 from calmonitor.errors import InputError, UnavailableError, describe
 from calmonitor.monitoring import outbox_delivery
 from calmonitor.monitoring.charting.update import chart
@@ -14,11 +15,13 @@ from calmonitor.monitoring.epochs import current_epoch
 from calmonitor.monitoring.health.early_warnings import observe
 from calmonitor.monitoring.health.silence import announce_trouble
 from calmonitor.monitoring.intake.discovery import NewInput, discover
-from calmonitor.monitoring.intake.image_batches import take_batches
-from calmonitor.monitoring.intake.label_tables import join_waiting_labels, take_label_frame, take_labels
-from calmonitor.monitoring.intake.prediction_tables import take_prediction_frame, take_prediction_tables
-from calmonitor.monitoring.labelling.answers import settle
-from calmonitor.monitoring.labelling.draws import pick
+from calmonitor.monitoring.intake.labels.matching import join_waiting_labels
+from calmonitor.monitoring.intake.sources.files import take_files
+from calmonitor.monitoring.intake.sources.frames import take_frame
+from calmonitor.monitoring.intake.sources.images import take_batches
+from calmonitor.monitoring.intake.sources.sql import take_sql_rows
+from calmonitor.monitoring.labelling.answers import settle_requests
+from calmonitor.monitoring.labelling.draws import pick_for_labelling
 from calmonitor.monitoring.outbox_delivery import Handler
 from calmonitor.monitoring.retention import prune
 from calmonitor.monitoring.reviews import lifecycle
@@ -55,10 +58,10 @@ class Pipeline:
         monitor = self.monitor
         with monitor.locked():
             try:
-                epoch, new_input = self._look_around(look_up=False)
+                epoch, new_input = self._resolve_and_discover(ask_registry=False)
                 if new_input.batches and monitor.settings.model_reference.version:
                     # The model may have been registered anew under that number.
-                    epoch, new_input = self._look_around(look_up=True)
+                    epoch, new_input = self._resolve_and_discover(ask_registry=True)
                 self.stage("score", lambda: self._take_in(epoch, new_input, predictions, labels))
                 self.stage("recalibrate-and-chart", self._chart)
             except Exception as error:
@@ -82,9 +85,10 @@ class Pipeline:
             if self._dispatchers and outbox_delivery.is_pending(monitor, *self._dispatchers):
                 self._attempt("dispatch", lambda: outbox_delivery.deliver(monitor, self._dispatchers))
 
-    def _look_around(self, *, look_up: bool) -> tuple[int, NewInput]:
-        monitor = self.monitor
-        epoch = self.stage("resolve-model", lambda: current_epoch(monitor, lifecycle.supersede, look_up=look_up).id)
+    def _resolve_and_discover(self, *, ask_registry: bool) -> tuple[int, NewInput]:
+        """The current epoch's id and the input to read. Unless `ask_registry`, a numbered version is not looked up."""
+        monitor, on_change = self.monitor, lifecycle.supersede
+        epoch = self.stage("resolve-model", lambda: current_epoch(monitor, on_change, look_up=ask_registry).id)
         return epoch, self.stage("discover", lambda: discover(monitor))
 
     def _take_in(
@@ -95,24 +99,28 @@ class Pipeline:
             epoch = epochs.get(connection, epoch_id)
         if new_input.inbox and new_input.batches:
             take_batches(monitor, epoch, new_input.inbox, new_input.batches, self._run_jobs)
-        take_prediction_tables(monitor, epoch, new_input.tables)
+        if isinstance(monitor.settings.inbox, SqlSettings):
+            take_sql_rows(monitor, epoch, "table", monitor.settings.inbox)
+        take_files(monitor, epoch, "table", new_input.tables)
         if predictions is not None:
-            take_prediction_frame(monitor, epoch, predictions)
-        # Labels that were waiting go first, so that a newer word on the same prediction wins.
+            take_frame(monitor, epoch, "table", predictions)
+        # Labels that were waiting go first, so that a newer label for the same prediction wins.
         join_waiting_labels(monitor)
-        take_labels(monitor, new_input.label_tables)
+        if isinstance(monitor.settings.labels, SqlSettings):
+            take_sql_rows(monitor, epoch, "labels", monitor.settings.labels)
+        take_files(monitor, epoch, "labels", new_input.label_tables)
         if labels is not None:
-            take_label_frame(monitor, labels)
+            take_frame(monitor, epoch, "labels", labels)
 
     def _chart(self) -> None:
-        pick(self.monitor)
-        settle(self.monitor)
+        pick_for_labelling(self.monitor)
+        settle_requests(self.monitor)
         chart(self.monitor, on_charted=lifecycle.open_on_signal)
         observe(self.monitor)
         prune(self.monitor)
 
     def _end_unless_mlflow_is_stuck(self) -> None:
-        """An outage passes by itself. A store that must be upgraded doesn't, so the pass fails, with its work done."""
+        """End the pass, and fail it if MLflow has a fault that won't pass by itself, such as a store to upgrade."""
         monitor = self.monitor
         with monitor.read() as connection:
             was_failing = monitors.get(connection, monitor.id).last_error is not None

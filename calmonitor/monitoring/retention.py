@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from calmonitor.monitoring.charting.metric_points import ROLLING_WINDOW
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.intake.deduplication import remember
+from calmonitor.monitoring.intake.identity.pruned import remember
 from calmonitor.state import epochs, monitors, predictions, retention, reviews, sources
 from calmonitor.state.rows import EpochRow, PredictionRow
 

@@ -9,6 +9,7 @@ import pandas as pd
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.columns.names import column_key
+from calmonitor.inputs.tables.formats.records import Records
 from calmonitor.inputs.tables.reader import read_table, table_name
 from calmonitor.inputs.tables.request import Request
 from calmonitor.inputs.tables.resume import ResumePoint
@@ -35,7 +36,7 @@ def label_text(label: str | None, outcome: int) -> str:
 
 def read_rows(
     settings: MonitorSettings,
-    source: str | pd.DataFrame,
+    source: str | pd.DataFrame | Records,
     kind: SourceKind,
     *,
     resume: ResumePoint | None = None,

@@ -26,7 +26,7 @@ class Label(NamedTuple):
     time: float | None = None
     time_is_date: bool = False
     may_be_old: bool = False
-    """From a table with no marks, so it may be one that has been read before."""
+    """From a table with no fingerprints, so it may be one that has been read before."""
 
 
 class Unmatched(NamedTuple):

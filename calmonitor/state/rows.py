@@ -102,10 +102,10 @@ class SourceRow(NamedTuple):
     skipped: dict[str, int] | None
     first_prediction: int
     read_with: str | None
-    has_marks: bool | None
+    has_fingerprints: bool | None
 
 
-class SpanRow(NamedTuple):
+class CursorRangeRow(NamedTuple):
     id: int
     upper: str | None
     cells: int | None

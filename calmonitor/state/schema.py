@@ -188,13 +188,13 @@ class Sources(Table):
     first_prediction: Mapped[Big]
     # A digest of the settings that a table was last tried with.
     read_with: Mapped[str | None]
-    # Whether `marks` has all of its rows. Not so if it was read before schema 0003, or has long been gone.
-    has_marks: Mapped[bool | None]
+    # Whether all its rows have fingerprints. Not so if it was read before schema 0003, or has long been gone.
+    has_fingerprints: Mapped[bool | None] = mapped_column("has_marks")
     gone_at: Mapped[float | None]
 
 
-class Marks(Table):
-    """What tables held when they were last read, in runs of rows. marks.py has the format."""
+class Fingerprints(Table):
+    """What tables held when they were last read, in runs of rows. fingerprints.py has the format."""
 
     __tablename__ = "marks"
     __table_args__ = (sa.Index("ix_marks_monitor_id_has_ids_id", "monitor_id", "has_ids", "id"),)
@@ -208,14 +208,14 @@ class Marks(Table):
     packed: Mapped[bytes]
 
 
-class Spans(Table):
+class CursorRanges(Table):
     """A table in a user's database, cut by its cursor into runs of rows. They are in the order of their ids."""
 
     __tablename__ = "spans"
 
     id: Mapped[Id]
     source_id: Mapped[int] = _link("sources", index=True)
-    # The cursor's last value, as inputs/databases.py writes it. Null for the last span, which has no end.
+    # The cursor's last value, as inputs/databases.py writes it. Null for the last range, which has no end.
     upper: Mapped[str | None]
     # How many cells had a value when it was last read. Null: it must be read.
     cells: Mapped[Big | None]

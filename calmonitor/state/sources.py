@@ -31,33 +31,16 @@ def set_gone(connection: sa.Connection, source_ids: Sequence[int], at: float | N
         sql.update(connection, {Sources.gone_at: at}, Sources.id.in_(some))
 
 
-def gone_with_marks(connection: sa.Connection, monitor_id: int, before: float) -> list[int]:
-    own = Sources.monitor_id == monitor_id, Sources.gone_at < before, Sources.has_marks == sa.true()
-    return list(connection.scalars(sa.select(Sources.id).where(*own)))
-
-
 def get(connection: sa.Connection, source_id: int) -> SourceRow:
     return _SOURCES.one(connection, Sources.id == source_id)
 
 
-def find(connection: sa.Connection, monitor_id: int, kind: SourceKind, path: str) -> SourceRow | None:
-    return _SOURCES.first(connection, Sources.monitor_id == monitor_id, Sources.kind == kind, Sources.path == path)
-
-
 def ensure(connection: sa.Connection, monitor_id: int, kind: SourceKind, path: str) -> SourceRow:
-    if found := find(connection, monitor_id, kind, path):
+    name: dict[sql.Column, object] = {Sources.monitor_id: monitor_id, Sources.kind: kind, Sources.path: path}
+    if found := _SOURCES.first(connection, *(column == value for column, value in name.items())):
         return found
     first = (connection.scalar(sa.select(sa.func.max(Predictions.id))) or 0) + 1
-    return _SOURCES.insert(
-        connection,
-        {
-            Sources.monitor_id: monitor_id,
-            Sources.kind: kind,
-            Sources.path: path,
-            Sources.first_prediction: first,
-            Sources.has_marks: True,
-        },
-    )
+    return _SOURCES.insert(connection, {**name, Sources.first_prediction: first, Sources.has_fingerprints: True})
 
 
 def set_signature(
@@ -75,8 +58,9 @@ def set_read_with(connection: sa.Connection, source_id: int, settings: str) -> N
     sql.update(connection, {Sources.read_with: settings}, Sources.id == source_id)
 
 
-def rename(connection: sa.Connection, source: SourceRow, path: str, separator: str) -> None:
+def rename(connection: sa.Connection, source: SourceRow, path: str) -> None:
     """Follow a source to its new name, with the predictions whose ids start with its old one."""
+    separator = "/" if source.kind == "batch" else "#"
     old = source.path + separator
     sql.update(
         connection,

@@ -21,7 +21,7 @@ import pandas as pd
 
 from calmonitor.demo.receiver import receiver
 from calmonitor.monitoring.charting import update
-from calmonitor.monitoring.intake import image_batches
+from calmonitor.monitoring.intake.sources import images
 from calmonitor.monitoring.pipeline import Pipeline
 from calmonitor.orchestration.operations import Operations
 from calmonitor.tracking.environment import NO_TELEMETRY
@@ -66,7 +66,7 @@ def one_pass(site, pipe):
             return result
 
     # Small commits put many of them within reach of a kill.
-    image_batches.IMAGES_A_JOB = update.ROWS_A_COMMIT = 100
+    images.IMAGES_A_JOB = update.ROWS_A_COMMIT = 100
     with site.open() as monitor:
         Operations(monitor, Announced).run()
 

@@ -192,7 +192,7 @@ def first_days(site, files):
     files.put("picked/inbox/a.csv", UNSEEN[:600].drop(columns="label"))
     files.put("picked/labels/unasked.csv", UNSEEN[:30][["id", "label"]])
     files.put("logged/log.db", LOGGED[:100].drop(index=7))
-    with mock.patch("calmonitor.monitoring.intake.sql_rows.ROWS_A_SPAN", 20):
+    with mock.patch("calmonitor.monitoring.intake.sources.sql.ROWS_A_RANGE", 20):
         run(6)
     site.name = "table"
     site.resolve("dismiss", site.reviews()[0].id, by="on-call", reason="A known sale.")

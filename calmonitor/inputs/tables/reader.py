@@ -8,6 +8,7 @@ import numpy as np
 
 from calmonitor.errors import redact
 from calmonitor.inputs.tables.formats.frames import Frame, as_pandas
+from calmonitor.inputs.tables.formats.records import Records
 from calmonitor.inputs.tables.formats.sources import open_source
 from calmonitor.inputs.tables.interpreter import Interpreter
 from calmonitor.inputs.tables.request import Request, UnfinishedError
@@ -16,7 +17,7 @@ from calmonitor.inputs.tables.rows import Rows
 
 
 def read_table(
-    source: str | Path | Frame, request: Request, *, resume: ResumePoint | None = None, growing: bool = False
+    source: str | Path | Frame | Records, request: Request, *, resume: ResumePoint | None = None, growing: bool = False
 ) -> Iterator[Rows]:
     """Yield at least one chunk of rows, in file order. Trouble with the whole file raises InputError.
 
@@ -24,7 +25,8 @@ def read_table(
     starts at the top and the first chunk is marked `rewritten`. With `growing`, what a writer may not have finished
     is left for later.
     """
-    source = str(source) if isinstance(source, str | Path) else as_pandas(source)
+    if not isinstance(source, Records):
+        source = str(source) if isinstance(source, str | Path) else as_pandas(source)
     digest = request.digest
     with open_source(source, request, growing=growing) as (table, may_grow):
         try:

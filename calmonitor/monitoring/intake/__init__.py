@@ -1,1 +1,1 @@
-"""Taking in what is new: images, tables of predictions, and labels."""
+"""Taking in new predictions and labels. A row goes from `sources` to `store`, which has `identity` classify it."""

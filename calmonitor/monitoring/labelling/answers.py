@@ -1,10 +1,9 @@
 """Settling requests: which labels count as their answers, and which requests have lapsed.
 
 Labels that nobody asked for tend to come because of their outcome, as complaints do, and a few of them fall on picked
-rows. Charted while the other requests are unanswered, they would make a healthy model signal. A table of labels that
-are nearly all for requests is taken as answers by intake/answer_tables.py. Any other label on a picked row counts if no
-unasked labels are about, or once nearly all the open requests made with it have a label, so that the outcome can't have
-chosen it. Until then it is held.
+rows. Charted while the other requests are unanswered, they would make a healthy model signal. answer_tables.py takes a
+labeller's table as answers. Any other label on a picked row counts at once if none or nearly all of the unpicked rows
+have labels. Otherwise it is held until nearly all the requests made with it have one, so that no outcome chose it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,17 +19,20 @@ from calmonitor.state import epochs, monitors, outbox, requests
 from calmonitor.state.rows import EpochRow, RequestRow
 
 LAPSED = "a request for a label that lapsed"
-_LAPSE_SECONDS = 14 * DAY
-_NEARLY_ALL = 0.9
-# Fewer requests than this could all have an unasked label by chance.
-_LEAST_TOGETHER = 10
+_LAPSE_SECONDS = 14 * DAY  # Time for labellers to answer, after which an answer would be charted far out of order.
+_NEARLY_ALL = (
+    0.9  # With this share labelled, the outcome can have done little choosing, and a few gaps hold nothing up.
+)
+_LEAST_TOGETHER = 10  # Fewer requests than this could all have an unasked label by chance.
 
 
 def lapse_seconds(settings: MonitorSettings) -> float:
+    """How long a request for a label stays open."""
     return settings.label_wait.total_seconds() if settings.label_wait else _LAPSE_SECONDS
 
 
-def settle(monitor: MonitorContext) -> None:
+def settle_requests(monitor: MonitorContext) -> None:
+    """Release answered requests to the chart, and give up on those that have been open too long."""
     with monitor.read() as connection:
         picking = [epoch for epoch in epochs.of_monitor(connection, monitor.id) if epoch.design.picks]
     for epoch in picking:
@@ -44,6 +46,7 @@ def settle(monitor: MonitorContext) -> None:
 
 
 def _answered(connection: sa.Connection, epoch: EpochRow, now: float) -> list[RequestRow]:
+    """The epoch's open requests that have a label which can be taken as an answer, and need not be held."""
     since = requests.first_unsettled(connection, epoch.id)
     if since is None:
         return []
@@ -55,6 +58,7 @@ def _answered(connection: sa.Connection, epoch: EpochRow, now: float) -> list[Re
 
 
 def _nearly_all_labelled(made: Sequence[RequestRow]) -> Iterator[list[RequestRow]]:
+    """Group requests by the runs that made them, and give the open ones of each group that is nearly all labelled."""
     together: list[RequestRow] = []
     for _, of_a_run in groupby(made, key=lambda row: row.requested_at):
         together += of_a_run

@@ -12,11 +12,11 @@ from calmonitor.state.rows import EpochRow
 from calmonitor.stats.picking import Picker, mix_for
 
 NOT_PICKED = "not picked for labelling"
-ROWS_A_DRAW = 10_000
-_MOST_SCORES_A_DRAW = 2_000_000
+ROWS_A_DRAW, _MOST_SCORES_A_DRAW = 10_000, 2_000_000  # These bound the memory and the length of a commit.
 
 
-def pick(monitor: MonitorContext) -> None:
+def pick_for_labelling(monitor: MonitorContext) -> None:
+    """Decide, within the labelling budget, which new predictions to request labels for."""
     now, more = monitor.now(), monitor.settings.labelling.has_budget
     while more:
         with monitor.commit() as connection:
@@ -26,14 +26,14 @@ def pick(monitor: MonitorContext) -> None:
 
 
 def _draw(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, now: float) -> bool:
-    """Returns whether one was made."""
+    """Pick among the oldest undecided predictions. Returns False if there are none, or the budget makes them wait."""
     labelling, limit = monitor.settings.labelling, _MOST_SCORES_A_DRAW // epoch.design.charts.scores_a_row
     rows = requests.undrawn(connection, epoch.id, min(ROWS_A_DRAW, limit))
     if not rows:
         return False
     share, most, budget = labelling.share or 0, math.inf, None
     if labelling.per_day:
-        budget = daily_budget.brought_up_to(
+        budget = daily_budget.accrued(
             monitors.get(connection, monitor.id).daily_budget,
             now,
             labelling.per_day,
@@ -41,7 +41,7 @@ def _draw(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, n
             requests.count_undrawn(connection, epoch.id),
         )
         monitors.set_daily_budget(connection, monitor.id, budget)
-        share, most = daily_budget.spending(budget, labelling.per_day)
+        share, most = daily_budget.allowed(budget, labelling.per_day)
     if not share:
         return False
     stored, progress = recalibrations.of_epoch(connection, epoch), epoch.progress
@@ -53,8 +53,7 @@ def _draw(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, n
     epochs.set_progress(connection, epoch.id, progress)
     monitors.add_skipped(connection, monitor.id, {NOT_PICKED: draw.reasons.count(None)})
     if budget:
-        monitors.set_daily_budget(
-            connection, monitor.id, daily_budget.after_draw(budget, len(rows), draw.chances.sum())
-        )
+        left = daily_budget.after_draw(budget, len(rows), draw.chances.sum())
+        monitors.set_daily_budget(connection, monitor.id, left)
     outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
     return True

@@ -14,12 +14,11 @@ from calmonitor.monitoring.labelling.answers import lapse_seconds
 from calmonitor.state import requests
 from calmonitor.state.rows import RequestRow
 
-# Where a table of predictions may say where each row's file is.
 _PATH_COLUMNS = ("path", "image", "image_path", "file", "filepath", "file_path", "filename", "url")
 
 
 def open_requests(monitor: MonitorContext) -> pd.DataFrame:
-    """The oldest run's first, each run's in a random order, so that those who stop halfway leave a fair sample."""
+    """The rows to label: oldest run first, each shuffled, so that a labeller who stops early leaves a fair sample."""
     with monitor.read() as connection:
         rows = requests.open_ones(connection, monitor.id, monitor.now() - lapse_seconds(monitor.settings))
     if not rows and not monitor.settings.labelling.has_budget:
@@ -30,16 +29,17 @@ def open_requests(monitor: MonitorContext) -> pd.DataFrame:
     shuffled = zip(rows, stable_hash([f"to label {row.key}" for row in rows]).tolist(), strict=True)
     rows = [row for row, _ in sorted(shuffled, key=lambda pair: (pair[0].requested_at, pair[1]))]
     inbox = monitor.folder("inbox") if monitor.settings.model else None
-    records = [(row.key, redact(inbox.url(row.key)) if inbox else _path_in(row), row.pick_reason) for row in rows]
+    records = [(row.key, redact(inbox.url(row.key)) if inbox else _logged_path(row), row.pick_reason) for row in rows]
     return pd.DataFrame(records, columns=list(REQUEST_COLUMNS), dtype=object)
 
 
-def _path_in(row: RequestRow) -> str | None:
+def _logged_path(row: RequestRow) -> str | None:
+    """Where the row's file is, if its table of predictions had a column for that."""
     return next(filter(None, map((row.extras or {}).get, _PATH_COLUMNS)), None)
 
 
 def label_studio_tasks(monitor: MonitorContext, table: pd.DataFrame) -> list[dict[str, dict[str, str]]]:
-    """Local images are addressed from the folder above the inbox, which Label Studio must have as its document root."""
+    """A Label Studio task for each request in `table`. A local image's address starts at the inbox's parent folder."""
     inbox = _local_inbox(monitor)
     return [
         {"data": {"image": LOCAL_FILES + quote(f"{inbox.name}/{key}") if inbox else path or "", TASK_ID: key}}
@@ -48,7 +48,7 @@ def label_studio_tasks(monitor: MonitorContext, table: pd.DataFrame) -> list[dic
 
 
 def label_studio_setup(monitor: MonitorContext, table: pd.DataFrame) -> str:
-    """What a project needs for those tasks."""
+    """Instructions for setting up a Label Studio project that can show the requests in `table`."""
     choices = "".join(f"<Choice value={quoteattr(name)}/>" for name in monitor.settings.distinct_classes or ("1", "0"))
     has_images = monitor.settings.model or table["path"].notna().any()
     shown = '<Image name="item" value="$image"/>' if has_images else f'<Text name="item" value="${TASK_ID}"/>'
@@ -63,5 +63,6 @@ def label_studio_setup(monitor: MonitorContext, table: pd.DataFrame) -> str:
 
 
 def _local_inbox(monitor: MonitorContext) -> PurePosixPath | None:
+    """The inbox, if it holds images and is on this machine. A scheme of one letter is a Windows drive."""
     location = monitor.folder("inbox").location.replace("\\", "/") if monitor.settings.model else None
     return PurePosixPath(location) if location and len(urlsplit(location).scheme) < 2 else None

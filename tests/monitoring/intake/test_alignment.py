@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from calmonitor.inputs.tables.values.precision import probability_precision
-from calmonitor.monitoring.intake.alignment import NEW, Alignment, Earlier
-from calmonitor.state import marks
+from calmonitor.monitoring.intake.identity.fingerprints import UNPAIRED
+from calmonitor.monitoring.intake.identity.without_id import Alignment, Earlier
+from calmonitor.state import fingerprints
 
 MODELS = {
     "exact": lambda p: p,
@@ -17,7 +18,7 @@ MODELS = {
 
 
 def rows(model, count, seed):
-    random, made = np.random.default_rng(seed), marks.blank(count)
+    random, made = np.random.default_rng(seed), fingerprints.blank(count)
     made["probability"] = p = MODELS[model](random.uniform(size=count))
     made["precision"], made["time"] = probability_precision(p[:, None], log_odds=False), np.nan
     made["label"] = 1 + (random.random(count) < p)
@@ -25,7 +26,7 @@ def rows(model, count, seed):
 
 
 def pairs(new, *files, own):
-    old, pieces = marks.joined(files), np.repeat(np.arange(len(files)), list(map(len, files)))
+    old, pieces = fingerprints.joined(files), np.repeat(np.arange(len(files)), list(map(len, files)))
     earlier = Earlier(old, pieces, len(files[0]) if own else 0, np.ones(len(old), bool))
     return Alignment(new, earlier, np.ones(len(old), bool)).pairs(0 if own else None)
 
@@ -34,20 +35,20 @@ def pairs(new, *files, own):
 @pytest.mark.parametrize("model", MODELS)
 def test_new_rows_are_new(model, own):
     for seed, (before, now) in enumerate([(20, 20), (200, 300), (2000, 2000), (20_000, 500), (500, 20_000)] * 4):
-        assert (pairs(rows(model, now, 100 + seed), rows(model, before, seed), own=own) == NEW).all()
+        assert (pairs(rows(model, now, 100 + seed), rows(model, before, seed), own=own) == UNPAIRED).all()
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_window_that_moves_on(model):
     stream = rows(model, 1200, 1)
-    assert pairs(stream[200:], stream[:1000], own=True).tolist() == [*range(200, 1000), *[NEW] * 200]
+    assert pairs(stream[200:], stream[:1000], own=True).tolist() == [*range(200, 1000), *[UNPAIRED] * 200]
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_files_merged_in_another_order_with_new_rows_between(model):
     first, second, other, new = (rows(model, 100, seed) for seed in range(4))
-    found = pairs(marks.joined([second, new, first]), first, other, second, own=False)
-    assert found.tolist() == [*range(200, 300), *[NEW] * 100, *range(100)]
+    found = pairs(fingerprints.joined([second, new, first]), first, other, second, own=False)
+    assert found.tolist() == [*range(200, 300), *[UNPAIRED] * 100, *range(100)]
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -65,4 +66,4 @@ def test_a_file_that_is_sorted_keeps_each_label_with_its_row(model):
 def test_the_same_inputs_on_another_day_are_new():
     old, new = rows("exact", 500, 1), rows("exact", 500, 1)
     new["label"] = 1 + (np.random.default_rng(2).random(500) < new["probability"])
-    assert (pairs(new, old, own=False) == NEW).all()
+    assert (pairs(new, old, own=False) == UNPAIRED).all()

@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
 
 from calmonitor.monitoring.health.status import status
-from calmonitor.monitoring.intake.label_tables import REMOVED
-from calmonitor.monitoring.intake.prediction_tables import REPEATED, REPEATED_WITHOUT_ID
+from calmonitor.monitoring.intake.labels.writer import REMOVED
+from calmonitor.monitoring.intake.prediction_writer import REPEATED, REPEATED_WITHOUT_ID
 from calmonitor.monitoring.pipeline import Pipeline
 from calmonitor.state import predictions
 from tests.sites import DAY, START, Site

@@ -12,7 +12,7 @@ from PIL import Image
 
 import calmonitor
 from calmonitor.errors import InputError
-from calmonitor.monitoring.intake.deduplication import same_image_scores
+from calmonitor.monitoring.intake.sources.images import same_image_scores
 from tests.marks import postgresql_is_exhaustive
 from tests.sites import write_images
 

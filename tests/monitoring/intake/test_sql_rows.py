@@ -10,8 +10,8 @@ from calmonitor.config.project import Project
 from calmonitor.errors import InputError, UnavailableError
 from calmonitor.inputs.databases import SqlTable
 from calmonitor.monitoring.doctor import check_monitor
-from calmonitor.monitoring.intake import sql_rows
-from calmonitor.state import spans
+from calmonitor.monitoring.intake.sources import sql
+from calmonitor.state import cursor_ranges
 from tests.marks import exhaustive_case
 from tests.servers import free_port
 from tests.sites import stream
@@ -53,7 +53,7 @@ class Log:
 
 @pytest.fixture
 def log(site, state_url, monkeypatch):
-    monkeypatch.setattr(sql_rows, "ROWS_A_SPAN", 10)
+    monkeypatch.setattr(sql, "ROWS_A_RANGE", 10)
     return Log(site, state_url)
 
 
@@ -79,7 +79,7 @@ def test_a_transaction_that_was_open_during_a_pass_is_taken_later(log):
 
 
 def test_a_pass_reads_only_the_end_and_counts_the_rest_in_turn(log, monkeypatch):
-    monkeypatch.setattr(sql_rows, "SPANS_COUNTED", 3)
+    monkeypatch.setattr(sql, "RANGES_COUNTED", 3)
     log.add(range(1, 130))
     log.site.run()
     fetched, rows = [], SqlTable.rows
@@ -124,7 +124,7 @@ def test_labels_from_a_query_with_corrections_and_a_cursor_that_is_null_until_th
 def test_a_crash_within_a_page_stores_none_of_it(log, monkeypatch):
     log.site.configure(inbox=log.source(query="SELECT prob, label, serial FROM log"))
     log.add(range(50))
-    calls, record = [], spans.record
+    calls, record = [], cursor_ranges.record
 
     def dying(*given):
         if calls.append(1) or len(calls) == 4:
@@ -132,7 +132,7 @@ def test_a_crash_within_a_page_stores_none_of_it(log, monkeypatch):
         record(*given)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(spans, "record", dying)
+        patch.setattr(cursor_ranges, "record", dying)
         log.site.run()
     assert log.site.run().scored == 50
     np.testing.assert_allclose(sorted(log.site.history()["predictions"]["recalibrated"]), sorted(ROWS["prob"][:50]))

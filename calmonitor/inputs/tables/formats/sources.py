@@ -25,6 +25,7 @@ from calmonitor.inputs.tables.formats.json_lines import JsonLinesSource
 from calmonitor.inputs.tables.formats.packing import copied, unpacked
 from calmonitor.inputs.tables.formats.parquet import read_parquet
 from calmonitor.inputs.tables.formats.partitions import partitions_of, with_partitions
+from calmonitor.inputs.tables.formats.records import Records
 from calmonitor.inputs.tables.formats.whole_files import WholeSource
 from calmonitor.inputs.tables.formats.workbooks import read_workbook
 from calmonitor.inputs.tables.limits import MAX_FILE_BYTES
@@ -38,8 +39,13 @@ _JSON_START = re.compile(rb"[\xef\xbb\xbf\xff\xfe\s\0]*([/#`].*\n)*(?P<list>\[[\
 
 
 @contextlib.contextmanager
-def open_source(source: str | pd.DataFrame, request: Request, *, growing: bool) -> Iterator[tuple[Source, bool]]:
+def open_source(
+    source: str | pd.DataFrame | Records, request: Request, *, growing: bool
+) -> Iterator[tuple[Source, bool]]:
     """The table, and whether it may still be being written."""
+    if isinstance(source, Records):
+        yield WholeSource(lambda: source.blocks(request)), False
+        return
     if isinstance(source, pd.DataFrame):
         yield WholeSource(lambda: read_frame(source, request)), False
         return

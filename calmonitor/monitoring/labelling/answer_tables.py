@@ -1,10 +1,9 @@
-"""Taking a table of labels as answers to requests, where nearly all of it is for them.
+"""Recognising a labeller's table: one whose labels are nearly all for requested rows. They answer those requests.
 
-Labels that were held on picked rows, as complaints are, must be charted no sooner and no later than the answers, or the
-order would depend on the outcome. So each has the same chance of going with a table as the requests beside it.
+A label that came unasked on a picked row, such as a complaint, is *held*. It must be charted no sooner and no later
+than the answers, or the order would depend on the outcome. So it goes with a table as often as the other requests do.
 """
 
-from collections import defaultdict
 from collections.abc import Container, Iterator, Sequence
 from itertools import compress
 
@@ -14,36 +13,34 @@ from calmonitor.inputs.ordering import stable_hash
 from calmonitor.state import requests
 from calmonitor.state.rows import PredictionRow, RequestRow
 
-# Fewer labels could all be for requests by chance. labelling/answers.py settles those.
-_LEAST_ANSWERS = 5
-_LEAST_SHARE_REQUESTED = 0.8
+_LEAST_ANSWERS = 5  # Fewer labels could all be for requests by chance. answers.py settles those.
+_LEAST_SHARE_REQUESTED = 0.8  # Unasked labels fall mostly on rows that weren't picked. A labeller's seldom do.
 
 
 def take_answers(connection: sa.Connection, rows: Sequence[PredictionRow]) -> None:
-    """These rows, given as they were before, have just had labels stored together."""
+    """Mark requests as answered, if the `rows` just labelled, given as they were before, are a labeller's table."""
     requested = [row for row in rows if row.requested_at is not None]
     if len(requested) < max(_LEAST_ANSWERS, _LEAST_SHARE_REQUESTED * sum(row.pick_chance is not None for row in rows)):
         return
     answered = {row.id for row in requested if requests.is_open(row)}
     fresh = {row.id for row in requested if row.id in answered and row.latest_outcome is None}
-    # Mostly held labels: they were answers all along, and have now been sent by themselves.
+    # If most of its labels were already held, they were answers all along, and have now been sent by themselves.
     are_resent = 2 * len(fresh) < len(answered)
     for epoch_id in {row.epoch_id for row in requested if row.id in answered}:
         times = [row.requested_at or 0 for row in requested if row.epoch_id == epoch_id]
         waiting = list(filter(requests.is_open, requests.made_between(connection, epoch_id, min(times), max(times))))
-        taken = [row for row in waiting if row.id in answered] if are_resent else _with_held(waiting, answered, fresh)
+        taken = [row for row in waiting if row.id in answered] if are_resent else _draw_held(waiting, answered, fresh)
         requests.take_as_answered(connection, [row for row in taken if row.latest_outcome is not None])
 
 
-def _with_held(waiting: Sequence[RequestRow], answered: Container[int], fresh: Container[int]) -> Iterator[RequestRow]:
-    """A labeller may or may not pass over rows that have a label, so lots decide which of those go with the answers."""
-    alike = defaultdict(list)
-    for row in waiting:
-        alike[row.pick_reason].append(row)
-    for rows in alike.values():
+def _draw_held(waiting: Sequence[RequestRow], answered: Container[int], fresh: Container[int]) -> Iterator[RequestRow]:
+    """The `fresh` answers, and held labels drawn by lot at the rate at which requests of their kind were answered."""
+    for reason in {row.pick_reason for row in waiting}:
+        rows = [row for row in waiting if row.pick_reason == reason]
         answers = [row for row in rows if row.id in fresh]
         held = [row for row in rows if row.id not in fresh and row.latest_outcome is not None]
         yield from answers
+        # A labeller may or may not pass over rows that have a label, so which of those it sent says nothing.
         if unlabelled := len(rows) - len(held):
             lots = stable_hash([f"{row.key} among {unlabelled}" for row in held]) % unlabelled
             yield from compress(held, lots < len(answers))

@@ -1,4 +1,4 @@
-"""Scoring new images and storing their predictions."""
+"""Batches of images. New ones are scored and stored. An image is known by its path, or after a move by its file."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -6,17 +6,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import sqlalchemy as sa
-from numpy.typing import NDArray
 
 from calmonitor.inputs import batches
 from calmonitor.inputs.batches import Contents, ImageInbox
-from calmonitor.inputs.folders import File
+from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.intake.deduplication import same_image_scores
-from calmonitor.monitoring.intake.label_matching import attach
-from calmonitor.monitoring.intake.label_tables import take_batch_labels
-from calmonitor.monitoring.intake.reading import store_arrivals
+from calmonitor.monitoring.intake.labels.updates import attach_labels
+from calmonitor.monitoring.intake.prediction_writer import add_predictions
+from calmonitor.monitoring.intake.sources.files import take_file
 from calmonitor.monitoring.scoring_jobs import IMAGES_A_JOB, JobResult, JobRunner, ScoringJob
 from calmonitor.monitoring.table_rows import outcome_of
 from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
@@ -26,13 +24,16 @@ from calmonitor.state.predictions import Arrivals
 from calmonitor.state.rows import EpochRow, NoteRow, PredictionRow, SourceRow
 from calmonitor.state.sources import Rejection
 from calmonitor.state.sql import storable
+from calmonitor.stats.log_odds import Floats
 
-_RECENT_SECONDS = 600
-_SAMPLED = 4
+_RECENT_SECONDS = 600  # A file changed this lately may still be being copied.
+_SAMPLED = 4  # Digests of this many images tell a batch from another with the same names, without reading them all.
+_SAME_SCORE = 0.01  # GPUs multiply in TensorFloat-32, which has three digits.
 
 
 @dataclass
 class _Batch:
+    folder: Folder
     name: str
     source: SourceRow
     contents: Contents
@@ -43,6 +44,8 @@ class _Batch:
 
 @dataclass(frozen=True)
 class _Piece:
+    """As many of a batch's new images as one scoring job takes. `ranks` give their order on the chart."""
+
     batch: _Batch
     images: list[File]
     ranks: list[int]
@@ -52,7 +55,7 @@ class _Piece:
 def take_batches(
     monitor: MonitorContext, epoch: EpochRow, inbox: ImageInbox, names: list[str], run_jobs: JobRunner
 ) -> None:
-    """Score the images of these batches that haven't been."""
+    """Score and store the new images of the batches with these names, and read the labels beside them."""
     with monitor.read() as connection:
         stored = recalibrations.of_epoch(connection, epoch)
         neighbours = recalibrations.neighbours_of(connection, monitor.id, stored) if monitor.settings.novelty else None
@@ -62,7 +65,7 @@ def take_batches(
 
     def jobs() -> Iterator[ScoringJob]:
         for name in names:
-            for piece in _pieces(monitor, inbox, name):
+            for piece in _unscored_pieces(monitor, inbox, name):
                 under_way.append(piece)
                 yield ScoringJob(monitor, model, [inbox.folder.url(image.path) for image in piece.images], source)
 
@@ -70,25 +73,21 @@ def take_batches(
         for result in run_jobs(jobs(), advance):
             piece = under_way.popleft()
             novelty = neighbours.distances(result.features) if neighbours and result.features is not None else None
-            _store(monitor, epoch, inbox, piece, result, novelty)
+            _store_piece(monitor, epoch, piece, result, novelty)
             if piece.is_last:
-                _finish(monitor, inbox, piece.batch)
+                _finish_batch(monitor, epoch, piece.batch)
 
 
-def _pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> Iterator[_Piece]:
+def _unscored_pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> Iterator[_Piece]:
+    """A batch's images that were never stored, shuffled and cut into scoring jobs. At least one, if only empty."""
     assert monitor.settings.classes
     files = inbox.files(name)
     contents = batches.sort_out(name, files, monitor.settings.classes, IMAGE_SUFFIXES)
     with monitor.commit() as connection:
         source = sources.ensure(connection, monitor.id, "batch", storable(name))
-        batch = _Batch(
-            name,
-            source,
-            contents,
-            batches.batch_signature(name, files),
-            sources.waiting_signatures(connection, source.id),
-        )
-    if _has_other_images(inbox, batch):
+        rejected_before = sources.waiting_signatures(connection, source.id)
+    batch = _Batch(inbox.folder, name, source, contents, batches.batch_signature(name, files), rejected_before)
+    if _reuses_names(batch):
         # Its ids would be those of the earlier images, and its labels would be taken for theirs.
         contents.hold(f"Other images had these names before. Rename {'them' if name == batches.TOP else name}.")
     paths = [image.path for image in contents.images]
@@ -108,22 +107,17 @@ def _pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> Iterator[_
         yield _Piece(batch, images, ranks[chosen].tolist(), start + IMAGES_A_JOB >= len(order))
 
 
-def _has_other_images(inbox: ImageInbox, batch: _Batch) -> bool:
-    sample = batch.source.sample or {}
-    present = [
-        (i, sample[path]) for i in batch.contents.images if sample.get(path := batches.within(batch.name, i.path))
-    ]
-    return bool(present) and all(inbox.folder.digest(image) not in (digest, None) for image, digest in present)
+def _reuses_names(batch: _Batch) -> bool:
+    """Whether a batch has other images under the file names that it had before, judged by a sample of them."""
+    sample, images = batch.source.sample or {}, batch.contents.images
+    present = [(image, digest) for image in images if (digest := sample.get(batches.within(batch.name, image.path)))]
+    return bool(present) and all(batch.folder.digest(image) not in (digest, None) for image, digest in present)
 
 
-def _store(
-    monitor: MonitorContext,
-    epoch: EpochRow,
-    inbox: ImageInbox,
-    piece: _Piece,
-    result: JobResult,
-    novelty: NDArray[np.float64] | None,
+def _store_piece(
+    monitor: MonitorContext, epoch: EpochRow, piece: _Piece, result: JobResult, novelty: Floats | None
 ) -> None:
+    """Store a scoring job's `result`, with `novelty` of shape (n,), and note the images that couldn't be read."""
     classes, batch = monitor.settings.classes, piece.batch
     assert classes
     for index, (reason, may_be_incomplete) in result.failures.items():
@@ -136,22 +130,18 @@ def _store(
         return
     images = [piece.images[index] for index in result.scored]
     labels = [None if (found := batch.contents.class_of(image)) is None else classes[found] for image in images]
-    outcomes = {
-        label: None if label is None else outcome_of(label, classes, monitor.settings.event) for label in set(labels)
-    }
+    by_label = {label: outcome_of(label, classes, monitor.settings.event) for label in set(labels) if label is not None}
+    outcomes = [None if label is None else by_label[label] for label in labels]
     hashes = batches.file_hashes(images).tolist()
     with monitor.commit() as connection:
         for warning in result.warnings:
             notes.put(connection, monitor.id, NoteRow("device", warning), monitor.now())
-        moved = _moved_images(monitor, connection, epoch, inbox, hashes, result.scores)
+        moved, relabelled = _moved_images(connection, epoch, batch.folder, hashes, result.scores), []
         for index, row in moved.items():
             predictions.move(connection, row, batch.source, images[index].path)
-        relabelled = [
-            Label(images[i].path, labels[i], outcome, None, monitor.now())
-            for i in moved
-            if (outcome := outcomes[labels[i]]) is not None
-        ]
-        attach(monitor, connection, [(label.key, label) for label in relabelled])
+            if (outcome := outcomes[index]) is not None:
+                relabelled.append(Label(images[index].path, labels[index], outcome, None, monitor.now()))
+        attach_labels(monitor, connection, [(label.key, label) for label in relabelled])
         if new := [index for index in range(len(images)) if index not in moved]:
             keys = [images[index].path for index in new]
             arrivals = Arrivals(
@@ -159,45 +149,44 @@ def _store(
                 scores=result.scores[new],
                 ranks=[piece.ranks[result.scored[index]] for index in new],
                 labels=[labels[index] for index in new],
-                outcomes=[outcomes[labels[index]] for index in new],
+                outcomes=[outcomes[index] for index in new],
                 name_hashes=batches.name_hashes(keys).tolist(),
                 file_hashes=[hashes[index] for index in new],
                 novelty=None if novelty is None else novelty[new],
             )
-            store_arrivals(monitor, connection, batch.source, epoch, arrivals)
+            add_predictions(monitor, connection, batch.source, epoch, arrivals)
 
 
 def _moved_images(
-    monitor: MonitorContext,
-    connection: sa.Connection,
-    epoch: EpochRow,
-    inbox: ImageInbox,
-    hashes: list[int],
-    scores: NDArray[np.float64],
+    connection: sa.Connection, epoch: EpochRow, inbox: Folder, hashes: list[int], scores: Floats
 ) -> dict[int, PredictionRow]:
-    """Images that are stored under a path where they no longer are: archived, or put in another class's folder.
+    """Index -> stored prediction, for the images that were moved here: archived, or put in another class's folder.
 
     Archives give many files one time, so the score has to agree too, where the same model made both.
     """
     place: dict[int | None, int] = {each: index for index, each in enumerate(hashes)}
     return {
         place[row.file_hash]: row
-        for row in predictions.by_file_hash(connection, monitor.id, hashes)
-        if (
-            row.epoch_id != epoch.id or same_image_scores(predictions.scores_of([row])[0], scores[place[row.file_hash]])
-        )
-        and not inbox.folder.has(row.key)
+        for row in predictions.by_file_hash(connection, epoch.monitor_id, hashes)
+        if row.epoch_id != epoch.id or same_image_scores(predictions.scores_of([row])[0], scores[place[row.file_hash]])
+        if not inbox.has(row.key)
     }
 
 
-def _finish(monitor: MonitorContext, inbox: ImageInbox, batch: _Batch) -> None:
-    """The signature is stored last, and only when nothing waits, so an interrupted batch is looked at again."""
-    tables_done = [take_batch_labels(monitor, inbox.folder, table) for table in batch.contents.tables]
+def same_image_scores(first: Floats, second: Floats) -> bool:
+    """Whether two scores for one image, each a scalar or (K,), are equal apart from rounding on another device."""
+    tolerance = _SAME_SCORE * max(1, np.abs(first).max())
+    return np.shape(first) == np.shape(second) and bool(np.abs(first - second).max() <= tolerance)
+
+
+def _finish_batch(monitor: MonitorContext, epoch: EpochRow, batch: _Batch) -> None:
+    """Read a batch's label tables and quarantine its bad files. Unless something waits, record it as done."""
+    tables_done = [take_file(monitor, epoch, "batch_labels", table) for table in batch.contents.tables]
     rejections = [*(Rejection(*item) for item in batch.contents.rejected.items()), *batch.rejections]
     done = all(tables_done) and not batch.contents.held and not any(item.waiting_signature for item in rejections)
     failed = {item.item for item in batch.rejections}
     taken = sorted(image for image in batch.contents.images if image.path not in failed)
-    sample = {batches.within(batch.name, i.path): inbox.folder.digest(i) for i in taken[:: len(taken) // _SAMPLED + 1]}
+    sample = {batches.within(batch.name, i.path): batch.folder.digest(i) for i in taken[:: len(taken) // _SAMPLED + 1]}
     with monitor.commit() as connection:
         sources.clear_rejections(connection, batch.source.id)
         sources.reject(connection, batch.source, rejections, monitor.now())

@@ -1,0 +1,1 @@
+"""Joining labels to their predictions, whichever came first."""

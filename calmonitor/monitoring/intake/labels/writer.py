@@ -1,0 +1,111 @@
+"""Writing a table of labels: each goes to its prediction, or is kept until that arrives."""
+
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+import sqlalchemy as sa
+
+from calmonitor.errors import InputError
+from calmonitor.inputs import batches
+from calmonitor.monitoring.intake.identity.fingerprints import label_id_hashes
+from calmonitor.monitoring.intake.identity.label_news import ClassifiedLabels, chance_of_agreement
+from calmonitor.monitoring.intake.identity.memory import TableMemory
+from calmonitor.monitoring.intake.labels.matching import match_ids
+from calmonitor.monitoring.intake.labels.updates import attach_labels
+from calmonitor.monitoring.intake.reading import Why
+from calmonitor.monitoring.table_rows import extras_of, labels_of, times_of
+from calmonitor.state import labels, predictions, retention
+from calmonitor.state.fingerprints import FingerprintArray
+from calmonitor.state.labels import Label, Unmatched
+from calmonitor.state.sources import Rejection
+
+REMOVED = "a label for a prediction that keep_for has removed"
+_MOST_WITHDRAWN = 0.5  # A file that loses more than this share of its rows was written over, and not edited.
+_LEAST_OF_CHANCE = 0.5  # Halfway between a corrected file, where few labels differ, and one about other predictions.
+
+
+class _Row(NamedTuple):
+    number: int
+    label: Label
+    is_news: bool
+    is_correction: bool
+
+
+_Match = tuple[str, _Row]  # With the id of its prediction.
+
+
+def write_labels(
+    connection: sa.Connection, memory: TableMemory, chunk: ClassifiedLabels
+) -> tuple[list[Rejection], dict[str, int]]:
+    """Attach or keep each label. Returns the rows to quarantine, and how many were skipped, by reason."""
+    monitor, scope = memory.monitor, memory.reading.scope
+    given, refused = _labelled_rows(memory, chunk)
+    found = match_ids(monitor, connection, scope, [row.label.key for row in given])
+    matched = [(key, row) for row in given if (key := found.get(row.label.key))]
+    to_apply, outdated = _labels_to_apply(connection, memory, matched)
+    attach_labels(monitor, connection, [(key, row.label) for key, row in to_apply])
+
+    missing = [path for row in given if row.label.key not in found for path in {row.label.key, scope + row.label.key}]
+    pruned = retention.pruned_by_key(connection, monitor.id, missing).keys()
+    unmatched = [row for row in given if not found.get(row.label.key)]
+    waiting = {
+        row.label.key: Unmatched(row.label, row.number, ambiguous=row.label.key in found)
+        for row in unmatched
+        if pruned.isdisjoint((row.label.key, scope + row.label.key))
+    }
+    labels.forget(connection, monitor.id, scope, [row.label.key for row in given if row.is_news])
+    labels.keep(connection, monitor.id, scope, list(waiting.values()))
+    memory.remember(connection, chunk.fingerprints[chunk.fingerprints["label"] > 0])
+    return refused, {REMOVED: outdated + sum(row.is_news and row.label.key not in waiting for row in unmatched)}
+
+
+def forget_withdrawn_labels(connection: sa.Connection, memory: TableMemory, deleted: FingerprintArray) -> None:
+    """Drop the unmatched labels whose rows were `deleted` from their file, unless the whole file was written over."""
+    if 0 < len(deleted) <= _MOST_WITHDRAWN * np.count_nonzero(memory.own["number"]):
+        keys = [row.key for row in labels.unmatched_of(connection, memory.source)]
+        gone = np.isin(label_id_hashes(keys), deleted["key"])
+        labels.forget(connection, memory.source.monitor_id, memory.reading.scope, list(compress(keys, gone)))
+
+
+def _labelled_rows(memory: TableMemory, chunk: ClassifiedLabels) -> tuple[list[_Row], list[Rejection]]:
+    """The chunk's rows that have a label, and quarantine records for those whose id points outside the inbox."""
+    monitor, rows = memory.monitor, chunk.rows
+    now, inbox = monitor.now(), monitor.folder("inbox") if monitor.settings.model else None
+    names, outcomes = labels_of(rows, monitor.settings.classes), rows.outcomes.tolist()
+    is_news, is_correction, may_be_old = chunk.is_news.tolist(), chunk.is_correction.tolist(), memory.lacks_fingerprints
+    extras, times, given, refused = extras_of(rows), times_of(rows), [], []
+    for index, (number, text) in enumerate(zip(rows.numbers.tolist(), rows.ids or (), strict=True)):
+        try:
+            key = batches.image_id(text, inbox) if inbox else text
+        except InputError as error:
+            refused.append(Rejection(memory.reading.row_name(number), str(error)))
+            continue
+        if outcomes[index] >= 0:
+            when = times[index], rows.times_are_dates
+            label = Label(key, names[index], outcomes[index], extras[index], now, memory.source.id, *when, may_be_old)
+            given.append(_Row(number, label, is_news[index], is_correction[index]))
+    return given, refused
+
+
+def _labels_to_apply(connection: sa.Connection, memory: TableMemory, matched: list[_Match]) -> tuple[list[_Match], int]:
+    """The labels that are news or whose prediction has none, and how many were meant for a removed prediction."""
+    if all(row.is_news and not row.is_correction for _, row in matched):
+        return matched, 0
+    stored = predictions.by_key(connection, memory.monitor.id, [key for key, _ in matched])
+    # A frame that is given again after every one of its labels was changed takes those changes back.
+    if memory.reading.why is Why.RESENT and all(
+        stored[key].latest_outcome != row.label.outcome for key, row in matched
+    ):
+        return matched, 0
+    # An id that the file had before, and whose prediction has no label, has been reused since `keep_for` freed it.
+    reused = [r for key, r in matched if stored[key].latest_outcome is None and (r.is_correction or not r.is_news)]
+    outdated = set() if memory.monitor.settings.keep_for is None or _are_renewed(reused) else {r.number for r in reused}
+    wanted = [(key, row) for key, row in matched if row.is_news or stored[key].latest_outcome is None]
+    return [(key, row) for key, row in wanted if row.number not in outdated], len(outdated)
+
+
+def _are_renewed(reused: list[_Row]) -> bool:
+    """Whether labels for reused ids are about the new predictions: they then differ from the old as by chance."""
+    changed, outcomes = sum(row.is_correction for row in reused), np.array([row.label.outcome for row in reused])
+    return changed > 0 and changed >= _LEAST_OF_CHANCE * len(reused) * (1 - chance_of_agreement(outcomes))
