@@ -32,7 +32,8 @@ def store_table(
     memory, has_predictions = TableMemory(monitor, reading, replaced), source.kind == "table"
     classifier = Classifier(memory) if has_predictions else LabelClassifier(memory)
     for group in _chunk_groups(chunks):
-        if has_predictions and monitor.settings.labels and any(map(_can_never_be_labelled, group)):
+        can_be_labelled = all(rows.ids or rows.columns.get("label") for rows in group if len(rows))
+        if has_predictions and monitor.settings.labels and not can_be_labelled:
             raise InputError("It has neither labels nor ids, so no late label could ever join it. Set `table.id`.")
         for chunk in classifier.classify(group):
             rows = chunk.rows
@@ -71,10 +72,6 @@ def _chunk_groups(chunks: Iterable[Rows]) -> Iterator[list[Rows]]:
             group, cells = [], 0
     if group:
         yield group
-
-
-def _can_never_be_labelled(rows: Rows) -> bool:
-    return len(rows) > 0 and not rows.ids and not rows.columns.get("label")
 
 
 def _clear_outdated_warnings(connection: sa.Connection, memory: TableMemory) -> None:

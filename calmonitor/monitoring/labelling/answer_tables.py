@@ -29,12 +29,12 @@ def take_answers(connection: sa.Connection, rows: Sequence[PredictionRow]) -> No
     for epoch_id in {row.epoch_id for row in requested if row.id in answered}:
         times = [row.requested_at or 0 for row in requested if row.epoch_id == epoch_id]
         waiting = list(filter(requests.is_open, requests.made_between(connection, epoch_id, min(times), max(times))))
-        taken = [row for row in waiting if row.id in answered] if are_resent else _draw_held(waiting, answered, fresh)
+        taken = [row for row in waiting if row.id in answered] if are_resent else _to_close(waiting, answered, fresh)
         requests.take_as_answered(connection, [row for row in taken if row.latest_outcome is not None])
 
 
-def _draw_held(waiting: Sequence[RequestRow], answered: Container[int], fresh: Container[int]) -> Iterator[RequestRow]:
-    """The `fresh` answers, and held labels drawn by lot at the rate at which requests of their kind were answered."""
+def _to_close(waiting: Sequence[RequestRow], answered: Container[int], fresh: Container[int]) -> Iterator[RequestRow]:
+    """The requests to close: the `fresh` answers, and a like share, drawn by lot, of those labelled unasked before."""
     for reason in {row.pick_reason for row in waiting}:
         rows = [row for row in waiting if row.pick_reason == reason]
         answers = [row for row in rows if row.id in fresh]

@@ -46,7 +46,7 @@ def settle_requests(monitor: MonitorContext) -> None:
 
 
 def _answered(connection: sa.Connection, epoch: EpochRow, now: float) -> list[RequestRow]:
-    """The epoch's open requests that have a label which can be taken as an answer, and need not be held."""
+    """The open requests whose row has a label that is safe to chart, as its outcome can't be why it was given."""
     since = requests.first_unsettled(connection, epoch.id)
     if since is None:
         return []

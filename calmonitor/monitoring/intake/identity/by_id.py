@@ -23,7 +23,7 @@ _SHIFTS = range(1, 9)  # Rows this far apart are unrelated, so their agreements 
 
 
 def pair(new: FingerprintArray, own: FingerprintArray, pairs: Integers, *, settings_changed: bool) -> None:
-    """Fill in `pairs`, shape (n,), with the index in `own` of the row that has the same id, prediction and time."""
+    """Set each `new` row's entry in `pairs`, (n,), to the earlier row in `own` with its id, prediction and time."""
     places = np.flatnonzero(occurrences(combined(own["key"], own["prediction"])) == 0)
     generations = occurrences(own["key"][places])
     # A file holds one id for several predictions if it came round again after `keep_for`.
@@ -44,7 +44,7 @@ def pair(new: FingerprintArray, own: FingerprintArray, pairs: Integers, *, setti
 def gained_ids(
     connection: sa.Connection, monitor_id: int, rows: Rows, paired: FingerprintArray, gains_id: Mask
 ) -> dict[str, PredictionRow]:
-    """New id -> stored prediction, for the rows in `gains_id` whose id is unused. An edit or a setting can add ids."""
+    """New id -> stored prediction, for rows read before that now have an unused id, after an edit or a setting."""
     wanted = {(rows.ids or ())[index]: int(paired["prediction"][index]) for index in np.flatnonzero(gains_id)}
     stored = predictions.by_id(connection, list(wanted.values()))
     used = predictions.known_keys(connection, monitor_id, list(wanted))
@@ -55,11 +55,11 @@ def gained_ids(
 def stored_under(
     connection: sa.Connection, monitor_id: int, ids: list[str], indices: list[int], gained: dict[str, PredictionRow]
 ) -> tuple[dict[str, PredictionRow], dict[str, PredictionRow]]:
-    """The predictions with the `ids` at `indices`, once `gained` is applied: as written, and respelled (7 for 007)."""
+    """Id -> stored prediction for the rows at `indices`: the exact matches, and those by number (7 for 007)."""
     wanted, given_up = [ids[index] for index in indices], {row.key for row in gained.values()}
     exact = predictions.by_key(connection, monitor_id, [key for key in wanted if key not in given_up]) | gained
     spellings = keys_by_number(connection, monitor_id, [text for text in wanted if text not in exact])
-    # Two spellings in one table are two rows.
+    # Two spellings in one table are two rows. The `gained` ids count as stored already.
     in_chunk, gained_numbers, twins = set(ids if spellings else ()), set(map(plain_number, gained)), {}
     for text, keys in spellings.items():
         keys = [key for key in keys if key not in given_up]

@@ -34,13 +34,13 @@ class Classified:
 
     rows: Rows
     verdicts: Integers
-    fingerprints: FingerprintArray  # That of a repeat names its prediction.
+    fingerprints: FingerprintArray  # A repeat's holds the id of its stored prediction.
     has_new_label: Mask
     gained_ids: dict[str, PredictionRow]  # New id -> the prediction that was stored without it.
     copies: dict[int, int] = field(default_factory=dict)  # Index of a repeat -> that of the new row that it repeats.
 
     def link_to_stored(self, new: list[int], prediction_ids: list[int]) -> None:
-        """Put the ids under which the rows `new` have just been stored in their fingerprints, and in their copies'."""
+        """Record the `prediction_ids` of the rows `new`, just stored, in their fingerprints and their copies'."""
         self.fingerprints["prediction"][new], self.fingerprints["is_first"][new] = prediction_ids, True
         self.fingerprints["prediction"][list(self.copies)] = self.fingerprints["prediction"][list(self.copies.values())]
 
@@ -57,7 +57,7 @@ class Classifier:
         """A verdict for every row, chunk by chunk. Store each chunk before taking the next, which may repeat it."""
         monitor, new = self.memory.monitor, fingerprints_of(chunks)
         with monitor.read() as connection:
-            seen, old = self._recognise(connection, new, any(rows.ids for rows in chunks))
+            seen, old = self._find_earlier(connection, new, any(rows.ids for rows in chunks))
         is_pruned = pruned.repeats_without_id(self.memory.pruned, chunks, ~seen)
         new["is_first"] |= is_pruned
         verdicts = np.where(seen | is_pruned, Verdict.REPEAT, Verdict.NEW)
@@ -74,10 +74,10 @@ class Classifier:
                 chunk.fingerprints["precision"][-1], chunk.fingerprints["time"][-1] = 1, np.nan
             yield chunk
 
-    def _recognise(
+    def _find_earlier(
         self, connection: sa.Connection, new: FingerprintArray, has_ids: bool
     ) -> tuple[Mask, FingerprintArray]:
-        """Which of `new` were read before, and as what: both of shape (n,). Those rows take on their predictions."""
+        """Which of the n `new` rows were read before, and each one's earlier fingerprint. Sets their `prediction`."""
         if self.earlier is None:
             self.earlier = self.memory.earlier_rows(connection, 0 if has_ids else len(new))
         pairs = self._pair(new, self.earlier, has_ids)
@@ -90,7 +90,7 @@ class Classifier:
         return seen, old
 
     def _pair(self, new: FingerprintArray, earlier: Earlier, has_ids: bool) -> Integers:
-        """Each row's index in `earlier`, or UNPAIRED, shape (n,). The surest rule goes first."""
+        """Each new row's index in `earlier`, or UNPAIRED, shape (n,): by row number, then id, then prediction."""
         pairs = np.full(len(new), UNPAIRED)
         if not len(new) or not len(earlier.rows):
             return pairs

@@ -57,7 +57,7 @@ class LabelNews:
         self.has_changed = np.zeros(len(keys), bool)
 
     def of(self, new: FingerprintArray) -> tuple[Mask, Mask]:
-        """For the next n rows: which labels are news, and which replace the table's last one for that id. Both (n,)."""
+        """Two masks, (n,): the labels not given before, and those that correct the table's last label for their id."""
         pairs, is_news, corrects = combined(new["key"], new["label"]), new["label"] > 0, np.zeros(len(new), bool)
         if len(self.pairs):
             at = self.pairs.get_indexer(pairs)

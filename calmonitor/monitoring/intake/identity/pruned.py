@@ -45,7 +45,7 @@ def repeats_by_id(
 
 
 def repeats_without_id(unclaimed: Counter[int], chunks: Sequence[Rows], among: Mask) -> Mask:
-    """Which rows `among` these, shape (n,), have a removed row's hash. Each is taken out of `unclaimed`."""
+    """Which rows, of those `among`, (n,), equal a removed row with no id. Each uses up its hash in `unclaimed`."""
     found = np.zeros(len(among), bool)
     if unclaimed:
         texts = [

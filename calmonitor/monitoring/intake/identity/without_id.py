@@ -38,7 +38,7 @@ class Earlier:
 
 
 def pair_by_number(new: FingerprintArray, earlier: Earlier, pairs: Integers) -> None:
-    """Fill in `pairs`, shape (n,), with the index of the table's own earlier row that has the same row number."""
+    """Set each `new` row's entry in `pairs`, (n,), to the same table's earlier row with its row number."""
     places = np.flatnonzero(earlier.free[: earlier.own] & (earlier.rows["number"][: earlier.own] > 0))
     numbers, first = np.unique(earlier.rows["number"][places], return_index=True)
     at = pd.Index(numbers).get_indexer(new["number"])
@@ -63,7 +63,7 @@ class Alignment:
         self.min_run = min(math.ceil(needed), _LONGEST_MIN_RUN)  # The shortest run that chance doesn't explain.
 
     def pairs(self, start: int | None) -> Integers:
-        """Each new row's earlier index, or UNPAIRED, shape (n,). In an unchanged file the first would be `start`."""
+        """For each new row, the index of the earlier row that it repeats, or UNPAIRED, (n,). `start` is tried first."""
         if start is not None:
             self._pair_unchanged_prefix(start)
         self._pair_runs()
@@ -74,7 +74,7 @@ class Alignment:
         return self.found
 
     def _tokenise(self) -> tuple[Integers, Integers, float]:
-        """Codes for new and old rows, equal where prediction and time agree, and a code's chance if evenly spread."""
+        """An integer for each new and each old row, equal where they agree, and the chance that two random rows do."""
         both = np.concatenate([self.new, self.old])
         coarser = max(self.new, self.old[self.free], key=lambda rows: np.median(rows["precision"]))
         centres, first = np.unique(coarser["probability"], return_index=True)
@@ -149,14 +149,14 @@ class Alignment:
         self.found[rows[kept]], self.free[places[kept]] = places[kept], False
 
     def _in_overlapping_files(self, among: Mask) -> Mask:
-        """Narrow `among`, shape (m,), to files that share over a tenth of their unique rows, or of the unpaired new."""
+        """The earlier rows `among` these, (m,), whose file overlaps the unpaired new rows by over 10% of either."""
         files, unique = self.earlier.files, among & (self.old_counts[self.old_tokens] == 1)
         left = self.new_tokens[self.found == UNPAIRED]
         shared = np.bincount(files, unique & np.isin(self.old_tokens, left))
         return among & (_SHARED_ONE_IN * shared > np.minimum(np.bincount(files, unique), len(left)))[files]
 
     def _pair_unordered(self, among: Mask, *, own: bool) -> None:
-        """Pair the remaining rows with equal ones `among` the earlier, in any order, if too many match for chance."""
+        """Pair the unpaired rows with equal earlier ones in any order, if more match than chance would explain."""
         left, candidates = np.flatnonzero(self.found == UNPAIRED), np.flatnonzero(among)
         if not len(left) or not len(candidates):
             return

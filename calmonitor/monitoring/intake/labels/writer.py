@@ -89,7 +89,7 @@ def _labelled_rows(memory: TableMemory, chunk: ClassifiedLabels) -> tuple[list[_
 
 
 def _labels_to_apply(connection: sa.Connection, memory: TableMemory, matched: list[_Match]) -> tuple[list[_Match], int]:
-    """The labels that are news or whose prediction has none, and how many were meant for a removed prediction."""
+    """The labels to apply (new ones, and any for unlabelled rows), and how many were for a pruned row with that id."""
     if all(row.is_news and not row.is_correction for _, row in matched):
         return matched, 0
     stored = predictions.by_key(connection, memory.monitor.id, [key for key, _ in matched])
@@ -100,12 +100,13 @@ def _labels_to_apply(connection: sa.Connection, memory: TableMemory, matched: li
         return matched, 0
     # An id that the file had before, and whose prediction has no label, has been reused since `keep_for` freed it.
     reused = [r for key, r in matched if stored[key].latest_outcome is None and (r.is_correction or not r.is_news)]
-    outdated = set() if memory.monitor.settings.keep_for is None or _are_renewed(reused) else {r.number for r in reused}
+    are_old = memory.monitor.settings.keep_for is not None and not _are_for_new_rows(reused)
+    outdated = {row.number for row in reused if are_old}
     wanted = [(key, row) for key, row in matched if row.is_news or stored[key].latest_outcome is None]
     return [(key, row) for key, row in wanted if row.number not in outdated], len(outdated)
 
 
-def _are_renewed(reused: list[_Row]) -> bool:
-    """Whether labels for reused ids are about the new predictions: they then differ from the old as by chance."""
+def _are_for_new_rows(reused: list[_Row]) -> bool:
+    """Whether labels for reused ids differ from the file's old ones as often as labels of other rows would."""
     changed, outcomes = sum(row.is_correction for row in reused), np.array([row.label.outcome for row in reused])
     return changed > 0 and changed >= _LEAST_OF_CHANCE * len(reused) * (1 - chance_of_agreement(outcomes))

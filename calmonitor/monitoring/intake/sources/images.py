@@ -63,14 +63,14 @@ def take_batches(
     assert model
     under_way: deque[_Piece] = deque()
 
-    def jobs() -> Iterator[ScoringJob]:
+    def scoring_jobs() -> Iterator[ScoringJob]:
         for name in names:
             for piece in _unscored_pieces(monitor, inbox, name):
                 under_way.append(piece)
                 yield ScoringJob(monitor, model, [inbox.folder.url(image.path) for image in piece.images], source)
 
     with monitor.listener.progress("Scoring") as advance:
-        for result in run_jobs(jobs(), advance):
+        for result in run_jobs(scoring_jobs(), advance):
             piece = under_way.popleft()
             novelty = neighbours.distances(result.features) if neighbours and result.features is not None else None
             _store_piece(monitor, epoch, piece, result, novelty)
@@ -79,7 +79,7 @@ def take_batches(
 
 
 def _unscored_pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> Iterator[_Piece]:
-    """A batch's images that were never stored, shuffled and cut into scoring jobs. At least one, if only empty."""
+    """A batch's images that were never stored, shuffled and cut into scoring jobs. An empty one if there are none."""
     assert monitor.settings.classes
     files = inbox.files(name)
     contents = batches.sort_out(name, files, monitor.settings.classes, IMAGE_SUFFIXES)

@@ -48,7 +48,7 @@ def take_sql_rows(monitor: MonitorContext, epoch: EpochRow, kind: SourceKind, se
 
 
 class _SqlSource:
-    """The user's `table`, and the record of what has been read from it. New settings have refused rows retried."""
+    """The user's `table`, and the record of what has been read from it. New settings retry refused rows."""
 
     def __init__(
         self, monitor: MonitorContext, epoch: EpochRow, kind: SourceKind, settings: SqlSettings, table: SqlTable
@@ -94,7 +94,7 @@ class _SqlSource:
         return {each: Range(lower, each.upper) for each, lower in zip(found, lowers, strict=False)}
 
     def take_over_from_other_cursors(self) -> Integers:
-        """The sorted hashes of the rows that were taken under another `cursor`. Those refused then are retried now."""
+        """Sorted hashes of the rows stored while `cursor` named another column. Rows refused then get another try."""
         found = [np.empty(0, np.int64)]
         with self.monitor.commit() as connection:
             for name, other in sources.known(connection, self.monitor.id, self.source.kind).items():
@@ -105,7 +105,7 @@ class _SqlSource:
         return np.sort(np.concatenate(found))
 
     def take_range(self, stored: CursorRangeRow, rows: list[Row], taken: Integers) -> None:
-        """Store those of a range's `rows` whose hash is neither recorded for it nor in `taken`, a page a commit."""
+        """Store the `rows` of one cursor range that it hasn't had before, and that no other cursor has `taken`."""
         with self.monitor.read() as connection:
             seen, refused = before = cursor_ranges.hashes_of(connection, stored.id)
         hashes = self.table.hashes(rows)
@@ -180,7 +180,7 @@ def _counts(hashes: Integers, in_order: Integers) -> Integers:
 
 
 def _vanished(before: Hashes, now: Integers) -> Hashes:
-    """The hashes that a range has lost, as updated rows' do. Its oldest rows don't count: they were cleared out."""
+    """The row hashes that a range had `before` and lacks `now`: likely updates. The oldest were only cleared out."""
     is_there = np.isin(before.seen, now)
     later = before.seen[is_there.argmax() :] if len(is_there) else before.seen
     return Hashes(np.setdiff1d(later, np.append(now, before.refused)), np.setdiff1d(before.refused, now))
