@@ -8,23 +8,22 @@ from calmonitor.state import sql
 from calmonitor.state.documents import ReviewFindings
 from calmonitor.state.rows import DecisionRow, EpochRow, RecordedDecision, RetrainingRow, ReviewRow
 from calmonitor.state.schema import Decisions, Monitors, Retrainings, Reviews
+from calmonitor.stats.diagnosis.signals import Crossing
 
 _REVIEWS = sql.RowReader(Reviews, ReviewRow)
 _DECISIONS = sql.RowReader(Decisions, DecisionRow)
 _RETRAININGS = sql.RowReader(Retrainings, RetrainingRow)
 
 
-def add(
-    connection: sa.Connection, epoch: EpochRow, chart: str, segment: str | None, step: int, now: float
-) -> ReviewRow:
+def add(connection: sa.Connection, epoch: EpochRow, signal: Crossing, now: float) -> ReviewRow:
     return _REVIEWS.insert(
         connection,
         {
             Reviews.monitor_id: epoch.monitor_id,
             Reviews.epoch_id: epoch.id,
-            Reviews.chart: chart,
-            Reviews.segment: segment,
-            Reviews.step: step,
+            Reviews.chart: signal.chart,
+            Reviews.segment: signal.segment,
+            Reviews.step: signal.step,
             Reviews.opened_at: now,
         },
     )

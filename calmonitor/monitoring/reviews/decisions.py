@@ -13,19 +13,11 @@ from calmonitor.monitoring.novelty import Novelty
 from calmonitor.monitoring.recalibration.fit import keep
 from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.recalibration.stored import CANT_TUNE, bases_for, fit_to
-from calmonitor.monitoring.reviews import lifecycle
-from calmonitor.monitoring.reviews.training_rows import (
-    LEAST_ROWS,
-    labels_for_one,
-    rows_before_change,
-    rows_to_learn_from,
-    shortfall,
-    split_for_retraining,
-)
+from calmonitor.monitoring.reviews import lifecycle, training_rows
 from calmonitor.reports.calibration import fault_sentence
 from calmonitor.state import epochs, predictions, recalibrations, reviews
 from calmonitor.state.documents import StoredRecalibration
-from calmonitor.state.rows import ReviewRow
+from calmonitor.state.rows import ChartedPrediction, ReviewRow
 from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.diagnosis.decision import Decision
 
@@ -85,32 +77,26 @@ def retrain_if_configured(monitor: MonitorContext) -> None:
 def _recalibrate(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) -> None:
     """The new epoch starts empty, so the rows fitted on are not charted again."""
     in_use = _unchanged_recalibration(monitor, connection, review)
-    rows = rows_to_learn_from(connection, review)
+    rows = training_rows.rows_to_learn_from(connection, review)
+    training_rows.require_enough(monitor, rows, training_rows.LEAST_ROWS, "recalibrate")
     outcomes = predictions.latest_outcomes_of(rows)
-    if lacking := shortfall(outcomes, labels_for_one(rows) * LEAST_ROWS, multiclass=monitor.settings.multiclass):
-        raise InputError(
-            f"Too little has been labelled since the change to recalibrate: {lacking} The review stays open."
-        )
     novelty = Novelty(in_use.familiarity.source, predictions.novelty_of(rows)) if in_use.familiarity else None
     extras, weights = [row.extras for row in rows], predictions.weights_of(rows)
     data = Labelled(predictions.scores_of(rows), outcomes, extras, novelty=novelty, weights=weights)
     stored = fit_to(monitor, in_use.model, data, origin=f"review {review.id}", can_be_tuned=in_use.can_be_tuned)
-    for warning in *stored.warnings, *_harm_of(monitor, connection, review, in_use, stored):
+    earlier = training_rows.rows_before_change(connection, review, _ROWS_COMPARED)
+    for warning in *stored.warnings, *_harm_of(monitor, in_use, stored, earlier):
         monitor.listener.warn(f"{monitor.name}: {warning}")
     begin_epoch(monitor, connection, keep(monitor, connection, stored), f"recalibrated after review {review.id}")
 
 
 def _harm_of(
-    monitor: MonitorContext,
-    connection: sa.Connection,
-    review: ReviewRow,
-    old: StoredRecalibration,
-    new: StoredRecalibration,
+    monitor: MonitorContext, old: StoredRecalibration, new: StoredRecalibration, rows: list[ChartedPrediction]
 ) -> Iterator[str]:
-    """A fit to a broken camera's rows, or to a new kind's, is applied to ordinary inputs too."""
+    """A fit to a broken camera's rows, or to a new kind's, is applied to ordinary inputs too, such as `rows`."""
     if new.fault:
         yield fault_sentence(new.fault, monitor.settings.publish_as)
-    if len(rows := rows_before_change(connection, review, _ROWS_COMPARED)) < LEAST_ROWS // 2:
+    if len(rows) < training_rows.LEAST_ROWS // 2:
         return
     scores, outcomes = predictions.scores_of(rows), predictions.latest_outcomes_of(rows)
     threshold, weights = monitor.settings.threshold, predictions.weights_of(rows)
@@ -132,7 +118,7 @@ def _require_retrainable(monitor: MonitorContext, connection: sa.Connection, rev
         )
     if not (_unchanged_recalibration(monitor, connection, review).can_be_tuned or monitor.settings.retrain.has_trainer):
         raise InputError(CANT_TUNE)
-    split_for_retraining(monitor, connection, review)
+    training_rows.split_for_retraining(monitor, connection, review)
 
 
 def _unchanged_recalibration(

@@ -42,7 +42,7 @@ def open_on_signal(
             return None
         if review:
             decide(monitor, connection, review, "superseded", AUTOMATIC, "The current epoch has signalled too.")
-        review = reviews.add(connection, epoch, signals[0].chart, signals[0].segment, signals[0].step, now)
+        review = reviews.add(connection, epoch, signals[0], now)
         outbox.add(connection, monitor.id, "event", review.id, now)
         if monitor.settings.notify:
             outbox.add(connection, monitor.id, "notify", f"review {review.id}", now, Payload(review=review.id))

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import sqlalchemy as sa
-from numpy.typing import NDArray
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.ordering import stable_hash
@@ -59,9 +58,15 @@ def labels_for_one(rows: Sequence[ChartedPrediction]) -> float:
     return 1.0 if weights is None else max(1.0, len(rows) / effective_rows(weights) / 2)
 
 
-def shortfall(outcomes: NDArray[np.int64], needed: float, *, multiclass: bool) -> str | None:
+def require_enough(monitor: MonitorContext, rows: Sequence[ChartedPrediction], least: int, verb: str) -> None:
+    """Refuses the rows since the change if they count for fewer than `least`, or nearly all have one outcome."""
+    if lacking := _shortfall(rows, labels_for_one(rows) * least, multiclass=monitor.settings.multiclass):
+        raise InputError(f"Too little has been labelled since the change to {verb}: {lacking} The review stays open.")
+
+
+def _shortfall(rows: Sequence[ChartedPrediction], needed: float, *, multiclass: bool) -> str | None:
     """Why these rows are too few to fit a recalibration on, with the number needed. None if they will do."""
-    needed = math.ceil(needed)
+    outcomes, needed = predictions.latest_outcomes_of(rows), math.ceil(needed)
     if len(outcomes) < needed:
         return f"there are {len(outcomes):,} rows and {needed:,} are needed, so {needed - len(outcomes):,} more."
     counts = np.bincount(outcomes, minlength=2)
@@ -81,10 +86,8 @@ def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, rev
     before = rows_before_change(connection, review, max(4 * len(rows), 5000))
     if not monitor.settings.model:
         return Split(before, rows, [], [])
-    multiclass, scale = monitor.settings.multiclass, labels_for_one(rows)
-    lacking = shortfall(predictions.latest_outcomes_of(rows), scale * LEAST_TO_RETRAIN, multiclass=multiclass)
-    if lacking:
-        raise InputError(f"Too little has been labelled since the change to retrain: {lacking} The review stays open.")
+    require_enough(monitor, rows, LEAST_TO_RETRAIN, "retrain")
+    scale = labels_for_one(rows)
     # Salted, because the plain hash is the order within a batch.
     order = np.lexsort(
         (stable_hash([f"hold out {row.key}" for row in rows]), np.array([row.step <= review.step for row in rows]))
@@ -92,7 +95,7 @@ def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, rev
     to_compare = max(int(scale * _LEAST_TO_COMPARE), int(_SHARE_TO_COMPARE * len(rows)))
     held_out = to_compare + max(int(scale * LEAST_ROWS), int(_SHARE_TO_CALIBRATE * len(rows)))
     compare, calibrate, train = ([rows[i] for i in sorted(part)] for part in np.split(order, [to_compare, held_out]))
-    if lacking := shortfall(predictions.latest_outcomes_of(calibrate), LEAST_ROWS, multiclass=multiclass):
+    if lacking := _shortfall(calibrate, LEAST_ROWS, multiclass=monitor.settings.multiclass):
         raise InputError(f"Too little can be held out to calibrate a challenger on: {lacking} The review stays open.")
     return Split(before, train, calibrate, compare)
 
