@@ -21,7 +21,7 @@ from calmonitor.tracking.connection import Tracking
 LOCK_WAIT_SECONDS = 600.0
 
 
-class MonitorContext:
+class MonitorContext(AbstractContextManager["MonitorContext"]):
     """Use it in a `with` block, which closes the database."""
 
     def __init__(
@@ -47,9 +47,6 @@ class MonitorContext:
         if classes:
             with suppress(ValueError):
                 self.settings = self.settings.with_models_classes(classes)
-
-    def __enter__(self) -> "MonitorContext":
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.database.close()

@@ -16,7 +16,7 @@ from calmonitor.monitoring.table_rows import read_rows
 from calmonitor.state import epochs, predictions, recalibrations
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.stats.charts.planning.run_lengths import Picked, RunLengths, estimate_run_lengths
-from calmonitor.stats.log_odds import Floats, Mask
+from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.picking import Picker, mix_for
 
 _SAMPLE_ROWS = 20_000
@@ -93,17 +93,14 @@ def estimate_design(
         raise InputError(f"{monitor.name} has no predictions yet, and no `reference`. Give a table with --predictions.")
     based_on, scores, picked = f"{len(scores):,} rows of {source}", stored.apply(scores) if stored else scores, None
     if share:
-        scores, picked = _picked(
-            scores, stored.unfamiliar(novelty) if stored and stored.strata else None, stored, share
-        )
+        scores, picked = _picked(scores, novelty, stored, share)
     run_lengths = estimate_run_lengths(scores, design, stored.fit if stored else None, picked=picked)
     return DesignEstimate(monitor.name, based_on, design.false_alarm_every, volume, run_lengths, share)
 
 
-def _picked(
-    scores: Floats, unfamiliar: Mask | None, stored: StoredRecalibration | None, share: float
-) -> tuple[Floats, Picked]:
+def _picked(scores: Floats, novelty: Floats, stored: StoredRecalibration | None, share: float) -> tuple[Floats, Picked]:
     """A sample like the rows that would be labelled: each is taken in proportion to its chance."""
+    unfamiliar = stored.unfamiliar(novelty) if stored and stored.strata else None
     mix = mix_for(stored.accuracy(0.5) if stored else None, unfamiliar is not None)
     chances, random = Picker.start(0).draw(scores, unfamiliar, share, mix=mix).chances, np.random.default_rng(0)
     rows = random.choice(len(scores), len(scores), p=chances / chances.sum())

@@ -41,7 +41,7 @@ def score_with_novelty(
     description: str,
 ) -> tuple[JobResult, Novelty | None]:
     """The neighbours are drawn from the first `familiar` paths. No image is measured against its own group."""
-    if monitor.settings.novelty is None:
+    if monitor.settings.novelty is None or not familiar:
         return score_all(monitor, model, paths, description), None
     source, warnings = novelty_source(monitor, model, monitor.settings.novelty)
     members = np.sort(np.random.default_rng(0).permutation(draw_from_groups(groups[:familiar]))[:MOST_NEIGHBOURS])

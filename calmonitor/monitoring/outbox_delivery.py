@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from calmonitor.errors import UnavailableError, describe
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.publishing.mlflow_runs import TO_MLFLOW, notice_deleted_run, publish_epoch, publish_review
+from calmonitor.monitoring.publishing.mlflow_runs import notice_deleted_run, publish_epoch, publish_review
 from calmonitor.monitoring.publishing.notifications import notify
 from calmonitor.monitoring.publishing.overview import publish_overview
 from calmonitor.monitoring.publishing.recalibration_runs import store_in_registry
@@ -18,6 +18,12 @@ from calmonitor.state.rows import OutboxEntry, OutboxKind
 _SIGN_OF_LIFE_SECONDS = 3600
 # Returns True to leave the entry for someone else.
 Handler = Callable[[MonitorContext, OutboxEntry], bool | None]
+_TO_MLFLOW: dict[OutboxKind, Handler] = {
+    "store_recalibration": store_in_registry,
+    "publish_model": publish_model,
+    "publish_epoch": publish_epoch,
+    "publish_review": publish_review,
+}
 
 
 def diagnose_reviews(monitor: MonitorContext) -> None:
@@ -28,14 +34,8 @@ def publish(monitor: MonitorContext) -> None:
     if _can_wait(monitor):
         return
     notice_deleted_run(monitor)
-    handlers: dict[OutboxKind, Handler] = {
-        "store_recalibration": store_in_registry,
-        "publish_model": publish_model,
-        "publish_epoch": publish_epoch,
-        "publish_review": publish_review,
-    }
     try:
-        deliver(monitor, handlers)
+        deliver(monitor, _TO_MLFLOW)
     finally:
         with suppress(UnavailableError):
             publish_overview(monitor)
@@ -48,7 +48,7 @@ def _can_wait(monitor: MonitorContext) -> bool:
     with monitor.read() as connection:
         last, epoch = monitors.get(connection, monitor.id).overview_at, epochs.current(connection, monitor.id)
     is_recent = last is not None and abs(monitor.now() - last) < _SIGN_OF_LIFE_SECONDS
-    if not is_recent or monitor.tracking.is_connected or is_pending(monitor, *TO_MLFLOW):
+    if not is_recent or monitor.tracking.is_connected or is_pending(monitor, *_TO_MLFLOW):
         return False
     return not (epoch and epoch.run_id and monitor.tracking.is_known_to_lack(epoch.run_id))
 

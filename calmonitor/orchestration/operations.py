@@ -1,7 +1,7 @@
 """What users ask for, from the command line, from Python or through a flow: a change, then all that it sets off."""
 
-from collections.abc import Iterable, Iterator
 from contextlib import closing
+from functools import partial
 from typing import TYPE_CHECKING
 
 from calmonitor.config.project import Project
@@ -16,7 +16,7 @@ from calmonitor.monitoring.retraining import promotion
 from calmonitor.monitoring.retraining.run import retrain
 from calmonitor.monitoring.reviews import decisions, lifecycle
 from calmonitor.monitoring.reviews.review import Review, get_review
-from calmonitor.monitoring.scoring_jobs import Advance, JobResult, ScoringJob, run_here
+from calmonitor.monitoring.scoring_jobs import JobRunner, run_here
 from calmonitor.orchestration import server
 from calmonitor.orchestration.events import Dispatcher
 from calmonitor.state import reviews
@@ -34,7 +34,12 @@ class Operations:
     def __init__(self, monitor: MonitorContext, kind: type[Pipeline] = Pipeline) -> None:
         self.monitor = monitor
         self._dispatcher = Dispatcher()
-        self._pipeline = kind(monitor, run_jobs=self._run_jobs, dispatchers=self._dispatcher.handlers)
+        run_jobs: JobRunner = run_here
+        if kind.in_prefect and monitor.settings.dask is not None:
+            from calmonitor.orchestration.dask_scoring import run_on_dask
+
+            run_jobs = partial(run_on_dask, monitor.settings.dask)
+        self._pipeline = kind(monitor, run_jobs=run_jobs, dispatchers=self._dispatcher.handlers)
 
     def calibrate(self) -> StoredRecalibration:
         monitor = self.monitor
@@ -80,14 +85,6 @@ class Operations:
         review_id, self._dispatcher.to_retrain_here = self._dispatcher.to_retrain_here, None
         if review_id is not None:
             self.retrain(review_id)
-
-    def _run_jobs(self, jobs: Iterable[ScoringJob], advance: Advance) -> Iterator[JobResult]:
-        setting = self.monitor.settings.dask
-        if setting is None or not self._pipeline.in_prefect:
-            return run_here(jobs, advance)
-        from calmonitor.orchestration.dask_scoring import run_on_dask
-
-        return run_on_dask(setting, jobs, advance)
 
 
 def monitor_of_review(project: Project, review_id: int) -> str:

@@ -55,8 +55,7 @@ class Database:
     def snapshot(self) -> Iterator[sa.Connection]:
         """For long reads whose parts must agree. In SQLite every read is one already."""
         with self.read() as connection:
-            is_server = connection.dialect.name == "postgresql"
-            yield connection.execution_options(isolation_level="REPEATABLE READ") if is_server else connection
+            yield connection if self.is_file else connection.execution_options(isolation_level="REPEATABLE READ")
 
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
@@ -74,9 +73,7 @@ class Database:
         except sa.exc.DBAPIError as error:
             reason = redact(str(error.orig).strip().splitlines()[0])
             if getattr(error.orig, "sqlstate", None) in _NOT_ALLOWED or "readonly database" in reason:
-                remedy = (
-                    _GRANT if self._engine.dialect.name == "postgresql" else "Grant write access to it and its folder."
-                )
+                remedy = "Grant write access to it and its folder." if self.is_file else _GRANT
                 raise InputError(f"The state database {self.name} may not be changed: {reason}. {remedy}") from error
             if isinstance(error, sa.exc.OperationalError) or error.connection_invalidated:
                 raise UnavailableError(

@@ -37,18 +37,18 @@ class Lease:
         """A transaction that is stored only if this is still the latest holder."""
         with self._database.write() as connection:
             # The update also locks the row, so nobody takes over between this check and the commit.
-            if not self._extend(connection, LEASE_SECONDS):
+            if not self._extend(connection):
                 raise BusyError("This run stalled, and another took over the monitor. Its unsaved work was dropped.")
             yield connection
-            self._extend(connection, LEASE_SECONDS)
+            self._extend(connection)
 
-    def _extend(self, connection: sa.Connection, seconds: float) -> bool:
-        return sql.update(connection, {Leases.expires_at: _clock(connection) + seconds}, self._mine) == 1
+    def _extend(self, connection: sa.Connection) -> bool:
+        return sql.update(connection, {Leases.expires_at: _clock(connection) + LEASE_SECONDS}, self._mine) == 1
 
     def keep_alive(self, stop: threading.Event) -> None:
         while not stop.wait(LEASE_SECONDS / 4):
             with suppress(UnavailableError), self._database.write() as connection:
-                self._extend(connection, LEASE_SECONDS)
+                self._extend(connection)
 
     def release(self) -> None:
         # If the database is away, the lease lapses by itself.

@@ -30,6 +30,7 @@ class Tracking:
         self.given_ui_address = ui_address and ui_address.partition("#")[0].rstrip("/")
         self.is_server = uri.startswith(("http://", "https://", "databricks"))
         self.is_databricks = uri.startswith("databricks")
+        self._port_file = artifact_folder.parent / "ui-port"
         self._outage: UnavailableError | None = None
         # Why MLflow won't work until someone acts, once that has been found.
         self.lasting_fault: str | None = None
@@ -111,10 +112,6 @@ class Tracking:
 
     def note_ui_port(self, port: int) -> None:
         self._port_file.write_text(str(port))
-
-    @property
-    def _port_file(self) -> Path:
-        return self.artifact_folder.parent / "ui-port"
 
     @cached_property
     def _client(self) -> "MlflowClient":

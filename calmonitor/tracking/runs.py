@@ -42,12 +42,11 @@ class Run:
 
     def link(self, artifact: str = "", *, relative: bool = False) -> str:
         """Within MLflow, a `relative` link works whichever host and port the UI is reached by."""
+        page = f"experiments/{self.experiment_id}/runs/{self.id}" + (f"/artifacts/{artifact}" if artifact else "")
         if self.tracking.is_databricks:
-            page = f"{self.tracking.ui_address}/ml/experiments/{self.experiment_id}/runs/{self.id}"
-            return f"{page}/artifacts/{artifact}" if artifact else page
+            return f"{self.tracking.ui_address}/ml/{page}"
         address = "" if relative else f"{self.tracking.ui_address}/"
-        page = f"{address}#/experiments/{self.experiment_id}/runs/{self.id}"
-        return f"{page}/artifacts/{artifact}?{UI_MODE}" if artifact else f"{page}?{UI_MODE}"
+        return f"{address}#/{page}?{UI_MODE}"
 
     def file_address(self, path: str) -> str:
         """Of the file itself, from within the UI."""
@@ -155,8 +154,7 @@ def read_file(tracking: Tracking, run_id: str, path: str) -> bytes:
 
 def metric_key(name: str) -> str:
     """`name` in the characters that MLflow takes. Class and segment names can hold any."""
-    chart, *rest = name.split("/", 1)
-    return "/".join(_safe(part) for part in (chart, *rest))
+    return "/".join(_safe(part) for part in name.split("/", 1))
 
 
 def _safe(part: str) -> str:

@@ -21,7 +21,6 @@ _POINTS_A_COMMIT = 5000
 _TROUBLES = ("signal", "failing", "silent")
 # That these are undelivered would be out of date by the time anyone read it in MLflow.
 _SOON_OUTDATED: tuple[OutboxKind, ...] = ("store_recalibration", "publish_epoch", "publish_review")
-TO_MLFLOW: tuple[OutboxKind, ...] = (*_SOON_OUTDATED, "publish_model")
 
 
 def publish_epoch(monitor: MonitorContext, entry: OutboxEntry) -> None:

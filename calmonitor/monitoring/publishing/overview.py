@@ -30,9 +30,8 @@ def publish_overview(monitor: MonitorContext) -> Run:
     with monitor.read() as connection:
         sites = monitors.sites_by_name(connection)
     run, site = runs.find_or_create(monitor.tracking, None, uid="overview", name="overview"), sites[monitor.name] or ""
-    run.describe(
-        tags={_tag(monitor.name, site): json.dumps(row_of(monitor, site, _chart(monitor, run, site)).to_dict())}
-    )
+    row = row_of(monitor, site, _chart(monitor, run, site))
+    run.describe(tags={_tag(monitor.name, site): json.dumps(row.to_dict())})
     # Its row from before its first pass, and the rows of monitors that have left the configuration.
     outdated = {_tag(monitor.name, "")} - {_tag(monitor.name, site)}
     outdated |= {_tag(name, each or "") for name, each in sites.items() if name not in monitor.project.names()}

@@ -29,7 +29,7 @@ _REPORT_STATES: dict[str, ReportState] = {"signal": "signal", "in_control": "in_
 
 
 def epoch_report(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, status: Status) -> ReportData:
-    stored = recalibrations.of_epoch(connection, epoch)
+    stored, seen = recalibrations.of_epoch(connection, epoch), epoch.observations
     report = ReportData(
         title=f"{monitor.name}, epoch {epoch.number}",
         state=_REPORT_STATES.get(status.state, "silent"),
@@ -41,22 +41,19 @@ def epoch_report(monitor: MonitorContext, connection: sa.Connection, epoch: Epoc
         step_names=partial(axis_names, monitor, epoch.id),
         multiclass=stored.multiclass,
         warnings=status.warnings,
-        hint=epoch.observations.hint if epoch.observations else None,
-        unfamiliar=epoch.observations.unfamiliar if epoch.observations else None,
-        gallery=_gallery(
-            monitor, stored, epoch.observations.gallery if epoch.observations and not epoch.closed_at else None
-        ),
+        hint=seen.hint if seen else None,
+        unfamiliar=seen.unfamiliar if seen else None,
+        gallery=_gallery(monitor, stored, seen.gallery if seen and not epoch.closed_at else None),
     )
     if epoch.closed_at is not None:
         ended = f"{counted(epoch.charted, 'prediction')} and {counted(epoch.progress.signals, 'signal')}"
         verdict = f"This epoch ended at {format_time(epoch.closed_at)}, with {ended}."
         return replace(report, state="closed", verdict=verdict, warnings=(), hint=None)
     if review := reviews.open_review(connection, monitor.id):
-        read_on = Action(
-            "Read the review. Its report is in reviews/, beside this one", f"calmonitor review show {review.id}"
-        )
+        show = f"calmonitor review show {review.id}"
         if review.epoch_id != epoch.id:
-            return replace(report, actions=[Action("Read the review", read_on.command)])
+            return replace(report, actions=[Action("Read the review", show)])
+        read_on = Action("Read the review. Its report is in reviews/, beside this one", show)
         return _with_diagnosis(replace(report, actions=[read_on]), review)
     return report
 

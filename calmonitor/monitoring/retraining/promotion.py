@@ -33,7 +33,7 @@ def promote(monitor: MonitorContext, by: str | None = None, reason: str | None =
 
 def _move_alias(monitor: MonitorContext) -> tuple[RecalibrationRow, str]:
     reference = monitor.settings.model_reference
-    if reference.alias in (None, CHALLENGER):
+    if reference.alias is None or reference.alias == CHALLENGER:
         raise InputError(
             f"{monitor.name} watches {monitor.settings.model}, so there is no alias to move to the challenger. "
             f"Set `model` to models:/{reference.name}@champion, or change the version there."
@@ -47,7 +47,6 @@ def _move_alias(monitor: MonitorContext) -> tuple[RecalibrationRow, str]:
         ) from None
     # Found first, so that the alias never moves to a version that can't be monitored.
     recalibration = latest_recalibration(monitor, challenger, tags)
-    assert reference.alias
     registry.set_alias(monitor.tracking, challenger, reference.alias)
     with suppress(UnavailableError):
         registry.drop_alias(monitor.tracking, reference.name, CHALLENGER)

@@ -18,7 +18,7 @@ from calmonitor.monitoring.retraining.promotion import CHALLENGER, promote
 from calmonitor.monitoring.retraining.trainers import DeploymentRunner, train, write_manifest
 from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.monitoring.reviews.training_rows import Split, split_for_retraining
-from calmonitor.monitoring.scoring_jobs import ScoringJob, score_all
+from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.state import epochs, lease, predictions, recalibrations, reviews
 from calmonitor.state.documents import ChallengerReport, StoredRecalibration, TrainerReport
 from calmonitor.state.rows import ChartedPrediction, RetrainingRow, ReviewRow
@@ -127,10 +127,7 @@ def _scored(
     familiar = trained_on[-MOST_NEIGHBOURS:] if monitor.settings.novelty else ()
     inbox, first = monitor.folder("inbox"), len(familiar)
     paths = [inbox.url(row.key) for row in (*familiar, *rows)]
-    if familiar:
-        result, novelty = score_with_novelty(monitor, model, paths, np.arange(len(paths)), first, description)
-    else:
-        result, novelty = score_all(monitor, model, paths, description), None
+    result, novelty = score_with_novelty(monitor, model, paths, np.arange(len(paths)), first, description)
     own = np.array(result.scored) >= first
     failures = {index - first: failure.reason for index, failure in result.failures.items() if index >= first}
     if own.sum() < _LEAST_READABLE_SHARE * len(rows):
