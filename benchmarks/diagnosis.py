@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.drifts import BATCH, BEFORE, DRIFTS, diagnose_first_signal
 from benchmarks.streams import calibrated_rows, draw_outcomes, true_log_odds
-from calmonitor.reports.data import ChartSeries
+from calmonitor.reports.data import ChartSeries, ReportData
 from calmonitor.reports.picture import chart_png
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
@@ -63,12 +63,13 @@ def report_speed() -> None:
     weights = charts.weights(chart, scores, outcomes)
     steps = np.arange(1_000_000)
     series = [ChartSeries(t.name, "", steps, np.tile(t.statistic, 10), np.tile(t.limit, 10)) for t in traces]
+    report = ReportData("speed", "in_control", "", charts=series)
     works = {
         "Charting 100,000 rows": lambda: ChartSet(ChartDesign(), None).update(scores, outcomes),
         "Diagnosing them": lambda: decide(
             facts_of_chart_rows(scores, outcomes, weights=weights, signal_index=signal, extras=extras)
         ),
-        "Drawing the charts at a million steps": lambda: chart_png(series, title="speed"),
+        "Drawing the charts at a million steps": lambda: chart_png(report),
     }
     seconds = [best_seconds(work) for work in works.values()]
     for name, taken in zip(works, seconds, strict=True):

@@ -1,15 +1,14 @@
 """What a picture or a report is made from. Callers fill these in; nothing here reads state."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from numpy.typing import ArrayLike
-
 from calmonitor.documents import Document
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.hint import Hint
-from calmonitor.stats.log_odds import Floats, to_probabilities
+from calmonitor.stats.log_odds import Floats, Integers, to_probabilities
 from calmonitor.stats.recalibration.familiarity import UnfamiliarShare
 from calmonitor.stats.reliability import Reliability
 
@@ -24,11 +23,21 @@ class ChartSeries:
 
     name: str
     meaning: str
-    steps: ArrayLike
-    statistic: ArrayLike
-    limit: ArrayLike
+    steps: Integers
+    statistic: Floats
+    limit: Floats
     signal_steps: Sequence[int] = ()
     """The steps at which a signal was raised: one for each review, not every step above the limit."""
+
+
+def by_urgency(charts: Sequence[ChartSeries]) -> list[ChartSeries]:
+    """The charts that have any points. Those that signalled, earliest first; then the nearest to their limit."""
+
+    def urgency(chart: ChartSeries) -> tuple[float, float]:
+        nearness = chart.statistic[-1] / max(chart.limit[-1], 1e-9)
+        return min(chart.signal_steps, default=math.inf), -nearness
+
+    return sorted((chart for chart in charts if len(chart.steps)), key=urgency)
 
 
 @dataclass(frozen=True)
@@ -114,4 +123,4 @@ class ReportData:
     """Rows of images, each with its heading."""
     actions: Sequence[Action] = ()
     chart_png: bytes | None = None
-    """`charts` as `html.draw_charts` already drew them, to save drawing them again."""
+    """`charts` as `picture.chart_png` already drew them, to save drawing them again."""

@@ -6,9 +6,8 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from calmonitor.reports import accuracy, findings, wording
-from calmonitor.reports.data import Action, Example, ReportData, Thumbnail
+from calmonitor.reports.data import Action, Example, ReportData, Thumbnail, by_urgency
 from calmonitor.reports.overview import STATES
-from calmonitor.reports.urgency import by_urgency
 from calmonitor.stats.reliability import Reliability
 
 _BADGES = STATES | {"no_data": "○ No data yet", "closed": "■ Closed"}
@@ -19,17 +18,10 @@ _MOST_CHARTS_LISTED = 200
 _MOST_COLUMNS = 12
 
 
-def draw_charts(data: ReportData) -> bytes:
-    from calmonitor.reports.picture import chart_png  # Matplotlib is slow to import.
-
-    step = data.change.step if data.change else None
-    return chart_png(data.charts, title=data.title, change_step=step, restarts=data.restarts, names=data.step_names)
-
-
 def render_report(data: ReportData) -> str:
-    from calmonitor.reports.picture import reliability_png
+    from calmonitor.reports.picture import chart_png, reliability_png  # Matplotlib is slow to import.
 
-    summaries = by_urgency(data.charts)
+    charts = by_urgency(data.charts)
     tables = _reliability_tables(data)
     multiclass = data.multiclass or (data.diagnosis is not None and data.diagnosis.multiclass)
     columns = [column for column in data.diagnosis.columns if column.values] if data.diagnosis else []
@@ -39,9 +31,9 @@ def render_report(data: ReportData) -> str:
         diagnosis=data.diagnosis,
         badge=_BADGES[data.state],
         actions=_recommended_first(data),
-        chart=_data_url(data.chart_png or draw_charts(data), "png") if summaries else None,
-        summaries=summaries[:_MOST_CHARTS_LISTED],
-        chart_count=len(summaries),
+        chart=_data_url(data.chart_png or chart_png(data), "png") if charts else None,
+        charts=charts[:_MOST_CHARTS_LISTED],
+        chart_count=len(charts),
         reliability=_data_url(reliability_png(tables, multiclass=multiclass), "png") if tables else None,
         tables=tables,
         columns=columns[:_MOST_COLUMNS],

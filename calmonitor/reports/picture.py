@@ -11,8 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLocator, PercentFormatter
 
 from calmonitor.reports.canvas import BLUE, FONT, GREY, INK, VERMILION, add_panel, drawing, png_bytes, write
-from calmonitor.reports.data import ChartSeries, StepNames
-from calmonitor.reports.urgency import by_urgency
+from calmonitor.reports.data import ChartSeries, ReportData, StepNames, by_urgency
 from calmonitor.stats.reliability import Reliability
 
 MOST_PANELS = 6
@@ -31,21 +30,15 @@ _RESTART: _Style = {"color": GREY, "linewidth": 0.8, "linestyle": "-."}
 _SIGNAL: _Style = {"color": VERMILION, "marker": "o", "markersize": 8, "mfc": "none", "mew": 1.8, "linestyle": "none"}
 
 
-def chart_png(
-    charts: Sequence[ChartSeries],
-    *,
-    title: str,
-    change_step: int | None = None,
-    restarts: Sequence[int] = (),
-    names: StepNames | None = None,
-) -> bytes:
+def chart_png(data: ReportData) -> bytes:
     """A panel for each chart or, of many, for those that signalled or are nearest their limit."""
-    urgent = [summary.chart for summary in by_urgency(charts)]
+    change_step = data.change.step if data.change else None
+    urgent = by_urgency(data.charts)
     shown = urgent[:MOST_PANELS]
     signalled = bool(shown) and len(shown[0].signal_steps) > 0
     if not signalled and len(urgent) <= MOST_PANELS:
         # A quiet monitor's panels keep their places from pass to pass.
-        shown = [chart for chart in charts if np.size(chart.steps)]
+        shown = [chart for chart in data.charts if len(chart.steps)]
     close_up = _close_up(shown[0], change_step) if signalled else None
     views: list[tuple[ChartSeries, tuple[int, int] | None]] = [(chart, None) for chart in shown]
     if close_up:
@@ -53,25 +46,25 @@ def chart_png(
         views = [views[0], (shown[0], close_up), *views[1 : len(shown)]]
     # An odd panel out would leave a hole, so the first one takes the picture's whole width.
     rows = max(1, (len(views) + 1) // 2)
-    pitch, names = _ROW + (_NAMES if names else 0), names and cache(names)
+    pitch, names = _ROW + (_NAMES if data.step_names else 0), data.step_names and cache(data.step_names)
     height = _HEADER + rows * pitch + _FOOTER
     with drawing(_WIDTH, height) as figure:
-        write(figure, 0.12, 0.17, title, room=_WIDTH - 0.3, size=11, weight="bold")
+        write(figure, 0.12, 0.17, data.title, room=_WIDTH - 0.3, size=11, weight="bold")
         if not views:
             write(figure, _WIDTH / 2, height / 2, "Nothing has been charted yet.", room=4, color=GREY, ha="center")
             return png_bytes(figure)
-        first = min(np.asarray(chart.steps)[0] for chart in shown)
-        last = max(np.asarray(chart.steps)[-1] for chart in shown)
+        first = min(chart.steps[0] for chart in shown)
+        last = max(chart.steps[-1] for chart in shown)
         for place, (chart, window) in enumerate(views):
             cell = place + (len(views) % 2 if place else 0)
             left, top = 0.55 + cell % 2 * _WIDTH / 2, _HEADER + cell // 2 * pitch
             width = (_WIDTH if place == 0 and len(views) % 2 else _WIDTH / 2) - 0.8
             _name_panel(figure, chart, left, top, width, close_up=window is not None)
             panel = add_panel(figure, left, top + 0.4, width, _ROW - 0.7)
-            _draw_chart(panel, chart, window or (first, last), change_step, restarts)
+            _draw_chart(panel, chart, window or (first, last), change_step, data.restarts)
             if names:
                 _name_steps(figure, panel, window or (first, last), names, left, top + _ROW - 0.04, width)
-        _add_legend(figure, signalled=signalled, change=change_step is not None, restart=len(restarts) > 0)
+        _add_legend(figure, signalled=signalled, change=change_step is not None, restart=len(data.restarts) > 0)
         axis_title = "Step, and its date or batch" if names else "Step"
         write(figure, _WIDTH / 2, height - 0.15, axis_title, room=3, size=8, color=GREY, ha="center")
         if len(urgent) > len(shown):
@@ -107,8 +100,8 @@ def peaks(steps: np.ndarray, values: np.ndarray, buckets: int) -> np.ndarray:
 
 def _close_up(chart: ChartSeries, change_step: int | None) -> tuple[int, int] | None:
     """The steps around the latest signal, if the climb to it is too short to see in the whole series."""
-    steps, signal = np.asarray(chart.steps), max(chart.signal_steps)
-    at_rest = steps[(np.asarray(chart.statistic) <= 0) & (steps < signal)]
+    steps, signal = chart.steps, max(chart.signal_steps)
+    at_rest = steps[(chart.statistic <= 0) & (steps < signal)]
     start = at_rest[-1] if len(at_rest) else steps[0]
     if change_step is not None and change_step <= signal:
         start = min(start, change_step)
@@ -133,9 +126,8 @@ def _draw_chart(
     panel: Axes, chart: ChartSeries, window: tuple[int, int], change_step: int | None, restarts: Sequence[int]
 ) -> None:
     first, last = window
-    steps = np.asarray(chart.steps)
-    inside = slice(np.searchsorted(steps, first), np.searchsorted(steps, last, side="right"))
-    steps, statistic, limit = steps[inside], np.asarray(chart.statistic)[inside], np.asarray(chart.limit)[inside]
+    inside = slice(np.searchsorted(chart.steps, first), np.searchsorted(chart.steps, last, side="right"))
+    steps, statistic, limit = chart.steps[inside], chart.statistic[inside], chart.limit[inside]
     single: _Style = {"marker": "."} if len(steps) == 1 else {}
     signals = [step for step in chart.signal_steps if first <= step <= last][-_MOST_MARKS:]
     crossings = np.minimum(np.searchsorted(steps, signals), len(steps) - 1)

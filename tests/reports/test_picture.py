@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from calmonitor.reports import picture
-from calmonitor.reports.data import ChartSeries
+from calmonitor.reports.data import Change, ChartSeries, ReportData
 from calmonitor.reports.picture import chart_png, peaks, reliability_png
 from calmonitor.stats.reliability import Reliability
 from tests.reports.samples import series
@@ -15,11 +15,16 @@ from tests.reports.samples import series
 pytestmark = pytest.mark.filterwarnings("error")
 
 
+def drawn(charts, title="title", change_step=None, **parts):
+    change = change_step and Change(change_step, (change_step, change_step))
+    return chart_png(ReportData(title, "in_control", "", charts=charts, change=change, **parts))
+
+
 @pytest.fixture
 def figure_of(monkeypatch):
     """The figure that chart_png would have saved."""
     monkeypatch.setattr(picture, "png_bytes", lambda figure: figure)
-    return lambda charts, **options: chart_png(charts, title="title", **options)
+    return drawn
 
 
 def words(figure):
@@ -70,14 +75,14 @@ def test_a_quiet_monitors_panels_keep_their_order(figure_of):
     "charts",
     [
         [],
-        [ChartSeries("empty", "", [], [], [])],
-        [ChartSeries("one step", "", [1], [12.0], [0.0], [1])],
+        [ChartSeries("empty", "", np.arange(0), np.empty(0), np.empty(0))],
+        [ChartSeries("one step", "", np.array([1]), np.array([12.0]), np.array([0.0]), [1])],
         [series(name) for name in (r"$\frac{$ 5%", "犬 كلب 🐕\n\0\udcff", "x" * 5000)],
-        [series(), replace(series(steps=3), limit=[0, np.inf, 1], signal_steps=[99])],
+        [series(), replace(series(steps=3), limit=np.array([0, np.inf, 1]), signal_steps=[99])],
     ],
 )
 def test_any_names_and_lengths_give_a_picture(charts):
-    image = Image.open(io.BytesIO(chart_png(charts, title="$x^$ 犬", change_step=1, restarts=range(2000))))
+    image = Image.open(io.BytesIO(drawn(charts, title="$x^$ 犬", change_step=1, restarts=range(2000))))
     assert image.format == "PNG"
     assert np.ptp(np.asarray(image)) == 255
 
@@ -88,7 +93,7 @@ def test_names_in_a_script_that_the_font_lacks_stay_distinct(figure_of):
 
 def test_threads_draw_the_same_picture():
     with ThreadPoolExecutor(3) as pool:
-        assert len(set(pool.map(lambda _: chart_png([series()], title="same"), range(3)))) == 1
+        assert len(set(pool.map(lambda _: drawn([series()], title="same"), range(3)))) == 1
 
 
 def test_the_reliability_of_rare_events_is_drawn_close_up(monkeypatch):

@@ -8,7 +8,7 @@ from calmonitor.monitoring.health.status import Status, status
 from calmonitor.monitoring.publishing.recalibration_runs import log_recalibration, mark_version
 from calmonitor.monitoring.publishing.report_data import epoch_report, review_report
 from calmonitor.monitoring.reviews.review import brief_findings
-from calmonitor.reports.html import draw_charts, render_report
+from calmonitor.reports.html import render_report
 from calmonitor.reports.markdown import summary
 from calmonitor.reports.overview import STATES
 from calmonitor.state import epochs, history, outbox, recalibrations, reviews
@@ -32,7 +32,9 @@ def publish_epoch(monitor: MonitorContext, entry: OutboxEntry) -> None:
         report = epoch_report(monitor, connection, epoch, current)
         later = [each for each in epochs.of_monitor(connection, monitor.id) if each.number > epoch.number]
     if report.charts:
-        picture = draw_charts(report)
+        from calmonitor.reports.picture import chart_png  # Matplotlib is slow to import.
+
+        picture = chart_png(report)
         run.log_file("chart.png", picture)
         report = replace(report, chart_png=picture)
     run.log_file("report.html", render_report(report))
