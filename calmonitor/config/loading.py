@@ -77,37 +77,24 @@ def describe_invalid(details: ErrorDetails, model: type[BaseModel]) -> str:
 
 def _describe_unknown_key(location: Place, model: type[BaseModel]) -> str:
     key = str(location[-1])
-    known = _keys_at(model, location[:-1])
+    known = sorted(_section_at(model, location[:-1]).model_fields)
     if close := difflib.get_close_matches(key.lower().replace("-", "_").replace(" ", "_"), known, n=1):
         return f"unknown setting. Did you mean `{close[0]}`?"
-    if any(key in section.model_fields for section in _all_sections(model, set())):
+    if key in _keys_at_any_depth(model):
         return "this setting belongs in another group: check its indentation"
     return f"unknown setting. The settings here are {', '.join(known)}"
 
 
-def _keys_at(model: type[BaseModel], location: Place) -> list[str]:
-    annotations: list[Any] = [model]
-    for key in location:
-        # A key that leads nowhere is the name of a union's member.
-        annotations = [inner for annotation in annotations for inner in _step(annotation, key)] or annotations
-    sections = [section for annotation in annotations for section in _sections_in(annotation)]
-    return sorted({field.alias or name for section in sections for name, field in section.model_fields.items()})
-
-
-def _step(annotation: Any, key: str | int) -> Iterator[Any]:
-    """The types that `key` may lead to inside a value of this type."""
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
-    if origin is None:
-        for section in _sections_in(annotation):
-            if key in section.model_fields:
-                yield section.model_fields[str(key)].annotation
-    elif origin is dict:
-        yield arguments[1]
-    elif origin in (list, tuple):
-        yield from arguments if isinstance(key, int) else ()
-    else:
-        for argument in arguments:
-            yield from _step(argument, key)
+def _section_at(section: type[BaseModel], location: Place) -> type[BaseModel]:
+    """The group of settings that the keys in `location` lead to, from `section`."""
+    keys = iter(location)
+    for key in keys:
+        # A key that is no setting is a place in a list, or the name of a union's member.
+        if field := section.model_fields.get(str(key)):
+            section = next(_sections_in(field.annotation))
+            if typing.get_origin(field.annotation) is dict:
+                next(keys)  # A name of the user's choosing, which may well be a setting's too.
+    return section
 
 
 def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
@@ -117,9 +104,6 @@ def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _sections_in(argument)
 
 
-def _all_sections(model: type[BaseModel], seen: set[type[BaseModel]]) -> set[type[BaseModel]]:
-    seen.add(model)
-    for field in model.model_fields.values():
-        for section in set(_sections_in(field.annotation)) - seen:
-            _all_sections(section, seen)
-    return seen
+def _keys_at_any_depth(section: type[BaseModel]) -> set[str]:
+    inner = (each for field in section.model_fields.values() for each in _sections_in(field.annotation))
+    return set(section.model_fields).union(*map(_keys_at_any_depth, inner))
