@@ -1,14 +1,43 @@
 """Settings that say how a table is read. Each is needed only where the file itself doesn't tell."""
 
 import codecs
-from typing import Literal
+from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
-from pydantic import field_validator
+from pydantic import AfterValidator
 
 from calmonitor.config.base import Count, Name, Names, Section
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
+
+
+def _one_character(value: str) -> str:
+    value = _DELIMITER_NAMES.get(value.lower(), value)
+    if len(value) != 1 or not value.isascii() or value in '"\r\n':
+        raise ValueError("should be one character, or tab, comma, semicolon, pipe or space")
+    return value
+
+
+def _known_encoding(value: str) -> str:
+    try:
+        "".encode(value)
+        return codecs.lookup(value).name
+    except LookupError:
+        raise ValueError("should be a text encoding, such as utf-8, cp1252 or shift_jis") from None
+
+
+def _known_zone(value: str) -> str:
+    try:
+        ZoneInfo(value)
+    except (KeyError, ValueError, OSError):
+        raise ValueError("should be a time zone, such as UTC or Europe/Berlin") from None
+    return value
+
+
+def _counted_from_one(value: int) -> int:
+    if value < 1:
+        raise ValueError("should be 1 or more")
+    return value
 
 
 class TableSettings(Section):
@@ -24,49 +53,11 @@ class TableSettings(Section):
     time: Name | None = None
     # The other columns to keep, for diagnosis and segments. By default all of them.
     extras: Names | None = None
-    delimiter: str | None = None
+    delimiter: Annotated[str, AfterValidator(_one_character)] | None = None
     decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
+    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     # The zone of times that name none. By default UTC.
-    timezone: str | None = None
+    timezone: Annotated[str, AfterValidator(_known_zone)] | None = None
     sheet: str | None = None
-    header_row: Count | None = None
-
-    @field_validator("delimiter")
-    @classmethod
-    def _one_character(cls, value: str | None) -> str | None:
-        if value is None:
-            return None
-        value = _DELIMITER_NAMES.get(value.lower(), value)
-        if len(value) != 1 or not value.isascii() or value in '"\r\n':
-            raise ValueError("should be one character, or tab, comma, semicolon, pipe or space")
-        return value
-
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, value: str | None) -> str | None:
-        if value is None:
-            return None
-        try:
-            "".encode(value)
-            return codecs.lookup(value).name
-        except LookupError:
-            raise ValueError("should be a text encoding, such as utf-8, cp1252 or shift_jis") from None
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, value: str | None) -> str | None:
-        if value is not None:
-            try:
-                ZoneInfo(value)
-            except (KeyError, ValueError, OSError):
-                raise ValueError("should be a time zone, such as UTC or Europe/Berlin") from None
-        return value
-
-    @field_validator("header_row")
-    @classmethod
-    def _counted_from_one(cls, value: int | None) -> int | None:
-        if value is not None and value < 1:
-            raise ValueError("should be 1 or more")
-        return value
+    header_row: Annotated[Count, AfterValidator(_counted_from_one)] | None = None
