@@ -74,6 +74,7 @@ def train(
 
 
 def _fine_tune(monitor: MonitorContext, champion: ModelVersion, rows: pd.DataFrame) -> Any:
+    from calmonitor.scoring.pytorch.classifier import Classifier
     from calmonitor.scoring.pytorch.finetune import finetune
 
     settings = monitor.settings
@@ -94,14 +95,11 @@ def _fine_tune(monitor: MonitorContext, champion: ModelVersion, rows: pd.DataFra
             advance(100 * done // total - shown)
             shown = 100 * done // total
 
+        folder = ScoringJob(monitor, champion, ()).model_folder()
         return finetune(
-            ScoringJob(monitor, champion, ()).model_folder(),
-            settings,
+            Classifier(folder, settings, len(classes), monitor.project.folder, settings.has_models_classes),
             paths=list(rows["path"]),
             targets=targets,
-            n_classes=len(classes),
-            code_dir=monitor.project.folder,
-            own_classes=settings.has_models_classes,
             epochs=settings.retrain.epochs,
             learning_rate=settings.retrain.learning_rate,
             on_progress=on_progress,

@@ -3,12 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
 
-from calmonitor.config.scoring import ScoringSettings
 from calmonitor.errors import InputError
 from calmonitor.scoring.pytorch.classifier import Classifier
 from calmonitor.scoring.pytorch.conversion import widen, widened
@@ -33,30 +31,26 @@ _LOSS_OF_NAN = 100.0
 
 
 def finetune(
-    model_dir: Path,
-    settings: ScoringSettings,
+    classifier: Classifier,
     *,
     paths: Sequence[str],
     targets: np.ndarray,
-    n_classes: int,
-    code_dir: Path,
-    own_classes: bool = False,
     epochs: int | None = None,
     learning_rate: float | None = None,
     seed: int = 0,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> torch.nn.Module:
-    """A tuned copy of the model, in at least single precision, ready for `saving.log_model`.
+    """The classifier's module, tuned in place, in at least single precision, ready for `saving.log_model`.
 
     `targets` has shape (len(paths), n_classes) and marks the classes that each label allows; the loss is minus the
     log of their total probability. The model stays in evaluation mode throughout, which a pt2 model can't leave
     anyway. A share of the images is held out, and epochs that do clearly worse on it are discarded: if all do,
     the model comes back unchanged. `on_progress(done, total)` counts steps. Unreadable images are left out.
     """
-    allowed = np.asarray(targets, dtype=bool)
+    allowed, n_classes = np.asarray(targets, dtype=bool), classifier.n_classes
     if allowed.shape != (len(paths), n_classes) or not allowed.any(axis=1).all():
         raise InputError(f"`targets` must have shape ({len(paths)}, {n_classes}), and allow a class in every row.")
-    classifier = _trainable(Classifier(model_dir, settings, n_classes, code_dir, own_classes))
+    _make_trainable(classifier)
     examples = _Examples(classifier, paths, allowed)
     random = np.random.default_rng(seed)
     shuffled = random.permutation(examples.readable)
@@ -73,7 +67,7 @@ def finetune(
     return trainer.kept_module()
 
 
-def _trainable(classifier: Classifier) -> Classifier:
+def _make_trainable(classifier: Classifier) -> None:
     weights = [weight for weight in classifier.module.parameters() if weight.is_floating_point()]
     if not weights:
         raise InputError("The model has no weights that can be trained. Name your own trainer.")
@@ -84,7 +78,6 @@ def _trainable(classifier: Classifier) -> Classifier:
     if not classifier.input.frozen_batch_size:
         classifier.batch_size = min(classifier.batch_size, _IMAGES_A_STEP)
     try_out(classifier, trial_images(classifier))
-    return classifier
 
 
 class _Examples:

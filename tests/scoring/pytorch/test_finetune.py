@@ -15,6 +15,7 @@ from torch import nn
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.errors import InputError
 from calmonitor.scoring.pytorch import finetune as finetuning
+from calmonitor.scoring.pytorch.classifier import Classifier
 from calmonitor.scoring.pytorch.saving import log_model
 from tests.marks import exhaustive_case
 from tests.scoring.support import SIDE, Then, save, scorer_for, small_cnn, usual_logits
@@ -55,9 +56,8 @@ def champion(digits, width=2):
 def tune(folder, part, *, targets=None, settings=None, **options):
     targets = np.eye(2, dtype=bool)[part.high] if targets is None else targets
     settings = ScoringSettings(device="cpu", **(settings or {}))
-    return finetuning.finetune(
-        folder, settings, paths=part.paths, targets=targets, n_classes=targets.shape[1], code_dir=folder, **options
-    )
+    classifier = Classifier(folder, settings, n_classes=targets.shape[1], code_dir=folder)
+    return finetuning.finetune(classifier, paths=part.paths, targets=targets, **options)
 
 
 def registered(module, example, experiment, folder):
