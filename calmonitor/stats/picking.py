@@ -45,8 +45,8 @@ _ROWS_TO_SCALE_ON = 200
 LEAST_MISTAKES = 25
 
 
-def mix_for(reference: Accuracy | None, with_novelty: bool, mix: Mix = MIX) -> Mix:
-    mix = mix if with_novelty else MIX_WITHOUT_NOVELTY
+def mix_for(reference: Accuracy | None, with_novelty: bool) -> Mix:
+    mix = MIX if with_novelty else MIX_WITHOUT_NOVELTY
     if reference and (1 - reference.right) * reference.independent_rows < LEAST_MISTAKES:
         return Mix(mix.random + mix.uncertain, 0, mix.novel)
     return mix

@@ -1,7 +1,7 @@
 """What `check` found, as values, as JSON and in plain words."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, cast
 
 from calmonitor.reports import wording
@@ -24,7 +24,7 @@ class ChartedRow:
     words: str = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"step": self.step, "row": self.row, "time": self.time}
+        return asdict(self, dict_factory=lambda fields: {name: value for name, value in fields if name != "words"})
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,6 @@ class Signal(ChartedRow):
     chart: str
     segment: str | None
     meaning: str
-
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"chart": self.chart, "segment": self.segment, "meaning": self.meaning}
 
     @property
     def name(self) -> str:
@@ -49,9 +46,6 @@ class ChangePoint(ChartedRow):
 
     earliest: ChartedRow
     latest: ChartedRow
-
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"earliest": self.earliest.to_dict(), "latest": self.latest.to_dict()}
 
 
 @dataclass(frozen=True, repr=False)

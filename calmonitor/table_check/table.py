@@ -64,19 +64,24 @@ class OrderedTable:
     segment_column: str | None
     skipped_rows: SkippedRows
 
-    def only(self, rows: Integers, reason: str) -> "OrderedTable":
-        """With the other rows counted as skipped."""
+    def one_of_each_group(self, reference_rows: int) -> "OrderedTable":
+        """With the other rows counted as skipped. The reference's rows all stay: its fit weighs them by group."""
+        assert self.groups is not None
+        if reference_rows >= len(self.groups):
+            return self
+        drawn = reference_rows + draw_from_groups(self.groups[reference_rows:])
+        rows = np.append(np.arange(reference_rows), drawn)
         return replace(
             self,
             numbers=self.numbers[rows],
             scores=self.scores[rows],
             unassigned=self.unassigned[rows],
             outcomes=self.outcomes[rows],
-            groups=None if self.groups is None else self.groups[rows],
+            groups=self.groups[rows],
             ids=None if self.ids is None else self.ids.take(rows),
             times=None if self.times is None else self.times[rows],
             extras={key: values[rows] for key, values in self.extras.items()},
-            skipped=dict(Counter(self.skipped) + Counter({reason: len(self.numbers) - len(rows)})),
+            skipped=dict(Counter(self.skipped) + Counter({GROUP_IS_CHARTED: len(self.numbers) - len(rows)})),
         )
 
     def extra(self, key: str, rows: Integers | slice) -> list[str | None]:
@@ -149,22 +154,13 @@ def load_table(table: Table, options: CheckOptions, style: SettingStyle) -> Orde
         )
     ordered = gathered.ordered(shuffle=options.shuffle)
     if options.group_by:
-        ordered = _one_of_each_group(ordered, options.recalibrate_on or 0)
+        ordered = ordered.one_of_each_group(options.recalibrate_on or 0)
     if options.event and not ordered.classes and not ordered.outcomes.any():
         raise InputError(
             f"{name}: no label is {listed(options.event)}. Check {option_name('event', style)} or, if the event "
             f"never happened, list all the classes in {option_name('classes', style)}."
         )
     return ordered
-
-
-def _one_of_each_group(table: OrderedTable, reference_rows: int) -> OrderedTable:
-    """The reference's rows all stay: its fit weighs them by group."""
-    assert table.groups is not None
-    if reference_rows >= len(table.groups):
-        return table
-    drawn = reference_rows + draw_from_groups(table.groups[reference_rows:])
-    return table.only(np.append(np.arange(reference_rows), drawn), GROUP_IS_CHARTED)
 
 
 class _Gathered:
