@@ -20,15 +20,15 @@ from calmonitor.tracking.registry import ModelVersion
 OnChange = Callable[[MonitorContext, sa.Connection, str], None]
 
 
-def current_epoch(monitor: MonitorContext, on_change: OnChange, *, look_up: bool = True) -> EpochRow:
+def current_epoch(monitor: MonitorContext, on_change: OnChange, *, ask_registry: bool = True) -> EpochRow:
     """The epoch that new predictions belong to, started now if need be.
 
-    Without `look_up`, a version that is named by its number is taken to be the one in use, and MLflow is not asked.
+    Without `ask_registry`, a version named by its number is taken to be the one in use, and MLflow is not asked.
     """
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
         in_use = recalibrations.of_epoch(connection, epoch) if epoch else None
-    model, tags = _model_now(monitor, in_use.model if in_use else None, look_up)
+    model, tags = _model_now(monitor, in_use.model if in_use else None, ask_registry)
     recalibration = latest_recalibration(monitor, model, tags)
     if epoch is None or in_use is None:
         cause = "the monitor is new"
@@ -78,9 +78,9 @@ def design_of(settings: MonitorSettings) -> EpochDesign:
 
 
 def _model_now(
-    monitor: MonitorContext, last_used: ModelVersion | None, look_up: bool
+    monitor: MonitorContext, last_used: ModelVersion | None, ask_registry: bool
 ) -> tuple[ModelVersion | None, dict[str, str]]:
-    if not look_up and last_used and last_used.uri == monitor.settings.model:
+    if not ask_registry and last_used and last_used.uri == monitor.settings.model:
         return last_used, {}
     try:
         model, tags = watched_model(monitor)

@@ -88,8 +88,8 @@ class Pipeline:
     def _resolve_and_discover(self, *, ask_registry: bool) -> tuple[int, NewInput]:
         """The current epoch's id and the input to read. Unless `ask_registry`, a numbered version is not looked up."""
         monitor, on_change = self.monitor, lifecycle.supersede
-        epoch = self.stage("resolve-model", lambda: current_epoch(monitor, on_change, look_up=ask_registry).id)
-        return epoch, self.stage("discover", lambda: discover(monitor))
+        epoch = self.stage("resolve-model", lambda: current_epoch(monitor, on_change, ask_registry=ask_registry))
+        return epoch.id, self.stage("discover", lambda: discover(monitor))
 
     def _take_in(
         self, epoch_id: int, new_input: NewInput, predictions: pd.DataFrame | None, labels: pd.DataFrame | None

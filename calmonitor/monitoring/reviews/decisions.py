@@ -102,7 +102,7 @@ def _harm_of(
     threshold, weights = monitor.settings.threshold, predictions.weights_of(rows)
     before, after = (Accuracy.of(fit.apply(scores), outcomes, threshold, weights).right for fit in (old, new))
     if before - after >= _NOTABLE_FALL:
-        way_back = " `calmonitor calibrate` goes back to the reference's fit." * bool(monitor.settings.reference)
+        way_back = " `calmonitor calibrate` goes back to the reference's fit." if monitor.settings.reference else ""
         yield (
             f"On the {len(rows):,} labelled rows before the change, the new fit is right {after:.1%} of the time, and "
             f"the old one {before:.1%}. It will harm such inputs if they still come, or come back.{way_back}"
