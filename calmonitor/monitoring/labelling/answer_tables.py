@@ -18,7 +18,10 @@ _LEAST_SHARE_REQUESTED = 0.8  # Unasked labels fall mostly on rows that weren't 
 
 
 def take_answers(connection: sa.Connection, rows: Sequence[PredictionRow]) -> None:
-    """Mark requests as answered, if the `rows` just labelled, given as they were before, are a labeller's table."""
+    """Mark the requests of `rows` as answered, if enough of them were requested to show that a labeller sent them.
+
+    `rows` are the predictions that one table has just labelled, as they were before it did.
+    """
     requested = [row for row in rows if row.requested_at is not None]
     if len(requested) < max(_LEAST_ANSWERS, _LEAST_SHARE_REQUESTED * sum(row.pick_chance is not None for row in rows)):
         return
@@ -34,7 +37,10 @@ def take_answers(connection: sa.Connection, rows: Sequence[PredictionRow]) -> No
 
 
 def _to_close(waiting: Sequence[RequestRow], answered: Container[int], fresh: Container[int]) -> Iterator[RequestRow]:
-    """The requests to close: the `fresh` answers, and a like share, drawn by lot, of those labelled unasked before."""
+    """Which `waiting` requests a labeller's table closes. `answered` has all its rows' ids, `fresh` the new labels'.
+
+    Rows that already had a label, unasked, are closed at random, at the rate at which the others were answered.
+    """
     for reason in {row.pick_reason for row in waiting}:
         rows = [row for row in waiting if row.pick_reason == reason]
         answers = [row for row in rows if row.id in fresh]

@@ -58,7 +58,10 @@ def _answered(connection: sa.Connection, epoch: EpochRow, now: float) -> list[Re
 
 
 def _nearly_all_labelled(made: Sequence[RequestRow]) -> Iterator[list[RequestRow]]:
-    """Group requests by the runs that made them, and give the open ones of each group that is nearly all labelled."""
+    """The open requests of each group in which nearly all of them have a label, a group at a time.
+
+    A group is the requests of consecutive runs, `_LEAST_TOGETHER` or more. A last group with fewer has to wait.
+    """
     together: list[RequestRow] = []
     for _, of_a_run in groupby(made, key=lambda row: row.requested_at):
         together += of_a_run

@@ -50,6 +50,7 @@ def checked_sizes(sizes: ArrayLike | None, rows: int) -> Integers:
 
 
 def checked_segments(design: ChartDesign, segments: Sequence[str | None] | None, rows: int) -> list[str | None] | None:
+    """The segment of each of so many `rows`, as a list. Refuses other values, and a design with no segments."""
     if segments is None:
         return None
     if not design.max_segments:
@@ -69,6 +70,7 @@ def checked_times(design: ChartDesign, times: Floats | None, rows: int) -> Float
 
 
 def require_fitting_reference(design: ChartDesign, reference: object) -> None:
+    """Refuse a `reference` that is not a fit, or is a fit of other classes than the design's."""
     if not isinstance(reference, Fit):
         raise InputError(f"reference is a {type(reference).__name__}. Give a fit, such as fit_llo(p, y), or None.")
     fitted, charted = reference.class_count, len(design.classes or ())

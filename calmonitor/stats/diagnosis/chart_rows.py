@@ -93,6 +93,7 @@ def facts_of_chart_rows(
 
 
 def _check_rows(rows: int, signal_index: int, others: Sequence[tuple[str, Sized]]) -> None:
+    """Refuse a signal outside so many `rows`, and any named array in `others` that has another length."""
     for name, values in others:
         if len(values) != rows:
             raise InputError(f"{name} has {len(values):,} entries for {rows:,} predictions. Give one for each.")

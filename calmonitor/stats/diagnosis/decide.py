@@ -46,12 +46,14 @@ def _first_line_that_fits(facts: Facts) -> tuple[Decision, Grounds]:
 
 
 def _data_at_fault(facts: Facts) -> Grounds | None:
+    """Grounds, never firm, for fixing the data first, where a column gives the outcome away or the like."""
     if not facts.data_faults:
         return None
     return Grounds(False, "A new fit or a new model would learn that fault from these rows.")
 
 
 def _fault_has_passed(facts: Facts) -> Grounds | None:
+    """Firm grounds to dismiss, where the rows after the signal show that the fault has ended."""
     if not facts.has_passed:
         return None
     return Grounds(

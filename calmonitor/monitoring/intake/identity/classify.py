@@ -57,7 +57,7 @@ class Classifier:
         """A verdict for every row, chunk by chunk. Store each chunk before taking the next, which may repeat it."""
         monitor, new = self.memory.monitor, fingerprints_of(chunks)
         with monitor.read() as connection:
-            seen, old = self._find_earlier(connection, new, any(rows.ids for rows in chunks))
+            seen, old = self._claim_earlier(connection, new, any(rows.ids for rows in chunks))
         is_pruned = pruned.repeats_without_id(self.memory.pruned, chunks, ~seen)
         new["is_first"] |= is_pruned
         verdicts = np.where(seen | is_pruned, Verdict.REPEAT, Verdict.NEW)
@@ -74,10 +74,13 @@ class Classifier:
                 chunk.fingerprints["precision"][-1], chunk.fingerprints["time"][-1] = 1, np.nan
             yield chunk
 
-    def _find_earlier(
+    def _claim_earlier(
         self, connection: sa.Connection, new: FingerprintArray, has_ids: bool
     ) -> tuple[Mask, FingerprintArray]:
-        """Which of the n `new` rows were read before, and each one's earlier fingerprint. Sets their `prediction`."""
+        """Pair n `new` rows with rows read before. Returns which were paired, and their earlier fingerprints, (n,).
+
+        A paired row takes over the earlier one's `prediction`, and its mark as the row that the prediction came from.
+        """
         if self.earlier is None:
             self.earlier = self.memory.earlier_rows(connection, 0 if has_ids else len(new))
         pairs = self._pair(new, self.earlier, has_ids)

@@ -87,7 +87,7 @@ def _unscored_pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> I
         source = sources.ensure(connection, monitor.id, "batch", storable(name))
         rejected_before = sources.waiting_signatures(connection, source.id)
     batch = _Batch(inbox.folder, name, source, contents, batches.batch_signature(name, files), rejected_before)
-    if _reuses_names(batch):
+    if _has_replaced_its_images(batch):
         # Its ids would be those of the earlier images, and its labels would be taken for theirs.
         contents.hold(f"Other images had these names before. Rename {'them' if name == batches.TOP else name}.")
     paths = [image.path for image in contents.images]
@@ -107,8 +107,8 @@ def _unscored_pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> I
         yield _Piece(batch, images, ranks[chosen].tolist(), start + IMAGES_A_JOB >= len(order))
 
 
-def _reuses_names(batch: _Batch) -> bool:
-    """Whether a batch has other images under the file names that it had before, judged by a sample of them."""
+def _has_replaced_its_images(batch: _Batch) -> bool:
+    """Whether each image whose digest was kept, of those still in the batch, is now another image under its name."""
     sample, images = batch.source.sample or {}, batch.contents.images
     present = [(image, digest) for image in images if (digest := sample.get(batches.within(batch.name, image.path)))]
     return bool(present) and all(batch.folder.digest(image) not in (digest, None) for image, digest in present)

@@ -167,6 +167,7 @@ class _SqlSource:
                 notes.put(connection, monitor.id, NoteRow(kind, text), monitor.now(), self.source.id)
 
     def _null_cursor_rows_are_unlabelled(self) -> bool:
+        """Whether a sample of the rows whose cursor is NULL has no label, so that skipping them loses none."""
         sample = Records(self.table.columns, self.table.without_cursor(_ROWS_SAMPLED))
         try:
             return not any((rows.outcomes >= 0).any() for rows in read_rows(self.monitor.settings, sample, "labels"))

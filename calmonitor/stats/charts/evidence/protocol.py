@@ -55,7 +55,7 @@ class LabelledRows:
         unfamiliar: Mask | None = None,
         fair: Mask | None = None,
     ) -> Self:
-        """What is left out is as for a stream that is labelled in full."""
+        """Rows whose arrays default to those of a fully labelled stream: no rounding, none unfamiliar, all fair."""
         return cls(
             scores,
             outcomes,
@@ -132,7 +132,7 @@ class Evidence(ABC):
     @property
     @abstractmethod
     def design_effect(self) -> float:
-        """How many of its rows are worth one independent row, as measured so far."""
+        """How many of its rows, being dependent, tell as much as one independent row, as measured so far."""
 
     def fitted(self, scores: Floats) -> Floats:
         """From recalibrated scores to those that it expects to come true on its own rows, in the same shape."""

@@ -21,6 +21,7 @@ _LOWER_TAIL = 1e-4
 
 @compiled
 def new_sum_buffers() -> tuple[Floats, Floats]:
+    """Two zeroed arrays, as scratch space for `sum_weights`."""
     return np.zeros(_WIDTH + 4 * PAD), np.zeros(_WIDTH + 4 * PAD)
 
 
@@ -28,9 +29,10 @@ def new_sum_buffers() -> tuple[Floats, Floats]:
 def sum_weights(
     weights: Floats, chances: Floats, negligible: float, buffers: tuple, taps: tuple
 ) -> tuple[Floats, Floats, float]:
-    """The sum's possible values and their chances, as one prediction of shape (1, values), and the grid's cell.
+    """The distribution of n rows' summed weights: values and chances, each (1, values), and the grid's cell.
 
-    Outcomes and an upper tail that together have a chance of about `negligible` get an infinite weight.
+    `weights` and `chances` have shape (n, outcomes). `buffers` and `taps` are scratch space. Outcomes and an upper tail
+    that together have a chance of about `negligible` get an infinite weight.
     """
     rows = len(weights)
     allowed = negligible / (2 * rows)
@@ -65,7 +67,11 @@ def sum_weights(
 
 @compiled
 def _choose_grid(weights: Floats, chances: Floats, rare: float) -> tuple[Floats, Floats, float, float]:
-    """Choose the sum's grid: the chances above `rare`, each row's likeliest weight, the cell, and the chance lost."""
+    """Choose the grid on which to add up n rows' `weights`, which like their `chances` have shape (n, outcomes).
+
+    Returns the chances with those under `rare` set to 0, each row's likeliest weight, the cell's width, and the total
+    chance that was set to 0.
+    """
     rows, outcomes = weights.shape
     kept, bases = np.zeros((rows, outcomes)), np.empty(rows)
     variance, longest, lost, spacing, likeliest_jump = 0.0, 0.0, 0.0, 0.0, 0.0

@@ -86,7 +86,11 @@ def _propagate(
     limits: Floats,
     given: bool,
 ) -> tuple[Floats, float, Floats]:
-    """The kernel of `GridLimits._propagate`. Returns the new masses and cell, and each time point's signal chance."""
+    """Move a CUSUM's distribution, `masses` on cells of width `cell`, over time points with `sizes` rows each.
+
+    `weights` and `chances` have shape (n, outcomes). Unless `given`, each of `limits` is set to meet its alpha. Returns
+    the new masses and cell, and each time point's chance of a signal.
+    """
     source, target = np.zeros(REACH + 2 * PAD), np.zeros(REACH + 2 * PAD)
     top, stale_top = PAD + len(masses), PAD
     for i in range(len(masses)):

@@ -20,7 +20,7 @@ _FEW_OUTCOMES = 8
 
 @compiled
 def new_taps() -> tuple[Integers, Floats, Floats]:
-    """Room for offsets and chances, and the zeroed scratch space of `make_taps`."""
+    """Empty arrays for one row's taps (moves along the grid): their offsets in cells, chances, and scratch space."""
     return np.empty(PAD, np.int64), np.empty(PAD), np.zeros(PAD)
 
 
@@ -64,7 +64,10 @@ def make_taps(weights: Floats, chances: Floats, row: int, origin: float, cell: f
 
 @compiled
 def convolve(source: Floats, low: int, high: int, target: Floats, shift: int, taps: tuple, count: int) -> None:
-    """Move source[low:high] by each tap and by `shift`, overwriting just the cells of `target` that it can reach."""
+    """Write to `target` the masses source[low:high] after one random move, by one of `count` taps plus `shift`.
+
+    Only the cells of `target` that a move can reach are overwritten.
+    """
     offsets, shares, _ = taps
     for tap in range(0, count, 4):
         start, length = low + offsets[tap], high - low + offsets[tap + 3] - offsets[tap]
@@ -112,6 +115,7 @@ def find_tail(masses: Floats, start: int, stop: int, budget: float) -> tuple[int
 
 @compiled
 def likeliest_outcome(chances: Floats, row: int) -> int:
+    """The argmax of chances[row], where `chances` has shape (n, outcomes)."""
     best = 0
     for outcome in range(1, chances.shape[1]):
         if chances[row, outcome] > chances[row, best]:

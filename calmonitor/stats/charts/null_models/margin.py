@@ -22,9 +22,10 @@ _LARGEST_CHANCE = 0.1
 
 
 def margin(error: float, variance: float, alpha: float, rows: float) -> float:
-    """The margin u for a chart with this `alpha` per prediction, whose weights have this `variance`.
+    """How far toward its alternative a chart must take the truth to lie, as a fraction, to allow for a fit's error.
 
-    `error` is the standard error of u. It is taken to stay as it is for the next `rows` predictions.
+    `error` is the standard error of that fraction, and is taken to hold for the next `rows` predictions. `variance` is
+    that of the chart's weights, and `alpha` its false-alarm rate per prediction.
     """
     rows = min(rows, _LARGEST_CHANCE / alpha)
     rates = 1 / _run_length(error * _ERRORS, _LIMITS[:, None], variance)
@@ -34,7 +35,7 @@ def margin(error: float, variance: float, alpha: float, rows: float) -> float:
 
 
 def _run_length(u: Floats, limit: Floats, variance: float) -> Floats:
-    """L(u, h) above. θh is kept off 0, where the formula is 0/0, and under what would overflow."""
+    """A CUSUM's mean run length at `limit`, when the truth lies the fraction `u` of the way to its alternative."""
     x = np.minimum((1 - 2 * u) * limit, 300)
     x = np.where(np.abs(x) < 1e-4, 1e-4, x)
     return 2 * limit**2 * (np.expm1(x) - x) / (variance * x**2)

@@ -69,7 +69,7 @@ class RoundedRows(NamedTuple):
         return logs[:, 1] - logs[:, 0] if binary else logs
 
     def _seen_by(self, view: View) -> tuple[Floats, Mask, Floats, Floats]:
-        """`chances`, `zeros`, `more` and `at_the_bound`, for the view's outcomes."""
+        """The fields `chances`, `zeros`, `more` and `at_the_bound`, reduced to no and yes for a view of one class."""
         if view.kind in ("event", "classes"):
             return self.chances, self.zeros, self.more, self.at_the_bound
         rows = np.arange(len(self.rows))
@@ -98,10 +98,13 @@ class Resolution(Document):
         return float(in_use.max()) if len(in_use) else None
 
     def read(self, scores: Floats, unassigned: Floats) -> RoundedRows | None:
-        """Take in the next rows, and return those in doubt. `LabelledRows` describes the arguments."""
+        """Learn the rounding from the next rows' scores, (n,) or (n, K), and return the rows that it leaves in doubt.
+
+        `unassigned`, (n,), is the probability that each row gave to no class.
+        """
         chances, zeros = Forecasts(scores).chances, exact_zeros(scores)
         given = chances * (1 - unassigned[:, None])
-        steps, shares = _follow(self.ends, self.rows_on_steps, given, zeros, 2 if scores.ndim == 1 else 1)
+        steps, shares = _track_rounding(self.ends, self.rows_on_steps, given, zeros, 2 if scores.ndim == 1 else 1)
         return _in_doubt(chances, zeros, steps, shares, unassigned)
 
     def reread(self, scores: Floats) -> RoundedRows | None:
@@ -141,19 +144,27 @@ def _moved(chances: Floats, added: Floats, givers: Mask) -> Floats:
 
 
 def _as_forecasts(chances: Floats) -> Forecasts:
+    """`Forecasts` from chances of shape (n, outcomes): log odds for two outcomes, and log probabilities for more."""
     logs = np.log(chances)
     return Forecasts(logs[:, 1] - logs[:, 0] if chances.shape[1] == 2 else logs)
 
 
 @compiled
 def _share_at_the_bound(near: Floats, zeros: Floats) -> Floats:
-    """Estimate `RoundedRows.at_the_bound`. It is lower the more zeros there are for each value just above 0."""
+    """Roughly, the share of exact zeros whose true chance is near the most that rounds to 0, elementwise.
+
+    `near` and `zeros` are recent counts of values just above 0, and at 0. The more zeros for each, the lower it is.
+    """
     return np.minimum(np.maximum((near + 1) / (zeros + 1) / 2, _SHARES_AT_THE_BOUND[0]), _SHARES_AT_THE_BOUND[1])
 
 
 @compiled
-def _follow(state: Floats, rows_on_steps: Floats, given: Floats, zeros: Mask, ends: int) -> tuple[Floats, Floats]:
-    """Update a `Resolution`'s arrays with each row. Returns the step and the share at the bound, each (n, ends)."""
+def _track_rounding(state: Floats, rows_on_steps: Floats, given: Floats, zeros: Mask, ends: int) -> tuple[Floats, Floats]:
+    """Track the step that probabilities `given`, (n, outcomes), are rounded to, updating the first two arrays.
+
+    Returns the step, which is 0 unless exact zeros have lately come, and `_share_at_the_bound`. Each has shape (n,
+    ends), with one end of the scale for several classes, and two (near 0, near 1) for an event.
+    """
     rows, outcomes = given.shape
     steps, counts = np.zeros((rows, ends)), np.empty((2, rows * ends))
     for row in range(rows):
@@ -182,7 +193,10 @@ def _follow(state: Floats, rows_on_steps: Floats, given: Floats, zeros: Mask, en
 
 @compiled
 def _step_shown(rows_on_steps: Floats, given: Floats, zeros: Mask, row: int) -> float:
-    """Count this row toward each step that it lies on. Returns the coarsest that has rows enough, or 0."""
+    """The coarsest rounding step that enough consecutive rows, up to `row` of `given`, are multiples of, or else 0.
+
+    `rows_on_steps` has that count for each of `_STEPS`, and is updated with this row.
+    """
     shown = 0.0
     certain = zeros[row].sum() == given.shape[1] - 1
     for index in range(len(_STEPS) - 1, -1, -1):

@@ -43,7 +43,10 @@ class LearningSchedule(Generic[Sums]):
         return max(_SHORTEST_WINDOW, math.ceil(_GROWTH * self.quiet_rows)) - int(self.open.rows)
 
     def end_window(self, sums: Sums) -> Sums | None:
-        """Hold `sums` for the open window, and return the window now due to be learned from. Then set a new `open`."""
+        """Hold back the open window's `sums`, and return the oldest held ones if they are now due to be learned from.
+
+        The caller then sets a new `open` window.
+        """
         self.quiet_rows += int(self.open.rows)
         self.held.append(sums)
         return self.held.pop(0) if len(self.held) > self.windows_held_back else None

@@ -44,7 +44,11 @@ def judge(scores: Floats, outcomes: Integers, fit: Fit, family: str, design: Cha
 
 
 def _replay(scores: Floats, outcomes: Integers, family: str, design: ChartDesign, design_effect: float) -> Replays:
-    """Fit on half of the rows and chart the other half, at random several times and once in order. Counts signals."""
+    """Count how often charts signal on one half of the reference set, given a fit of the other half.
+
+    The rows, (n,) or (n, K), are thinned to be independent. They are halved at random several times, each half taking
+    both parts, and once in their order. The result also says how many signals chance allows.
+    """
     random = np.random.default_rng(design.seed)
     # Shuffling would hide dependence, and put copies of a row on both sides. So dependent rows are thinned first.
     rows = np.arange(0, len(outcomes), round(design_effect))

@@ -284,6 +284,7 @@ def _quickest(truths: dict[_Followed, Floats], stream: _HealthyStream) -> tuple[
 
 
 def _caveats(design: ChartDesign, reference: Fit | None) -> list[str]:
+    """Sentences on what the estimated delays and false alarms leave out, for this design."""
     notes = ["Each delay is that of the quickest single chart. All the charts together signal no later."]
     if reference is not None:
         notes.append("The delays take the recalibration to be exact. Its error spreads them out, both ways.")

@@ -113,6 +113,7 @@ def _rows_to_compare_with(scores: Floats, outcomes: Integers, change: int) -> In
 
 
 def _interval_width(past: Baseline | None) -> float:
+    """The width of the confidence interval of a baseline's AUC. Infinite if it has none."""
     return past.ranking.high - past.ranking.low if past and past.ranking else np.inf
 
 

@@ -59,6 +59,7 @@ def _separation(auc: float) -> float:
 
 
 def _binary_auc(scores: Floats, events: Mask) -> Ranking:
+    """The AUC of `scores` for `events`, each of shape (n,), with an interval from DeLong's variance."""
     ranks = mid_ranks(scores)
     n_events, n_others = int(events.sum()), int((~events).sum())
     events_right = (ranks[events] - mid_ranks(scores[events])) / n_others
@@ -68,6 +69,7 @@ def _binary_auc(scores: Floats, events: Mask) -> Ranking:
 
 
 def _multiclass_auc(scores: Floats, outcomes: Integers) -> Ranking:
+    """The share of pairs of rows, of different classes, whose `scores`, (n, K), favour their classes over a swap."""
     # Evenly spaced in order of class, so that the sample has the classes' own shares and never just one class.
     picks = np.linspace(0, len(outcomes) - 1, min(len(outcomes), _MOST_MULTICLASS_ROWS)).astype(int)
     rows = np.argsort(outcomes, kind="stable")[picks]
