@@ -29,6 +29,7 @@ class Reading:
 
     @property
     def is_whole_table(self) -> bool:
+        """Whether the table is read from its start, and not just where rows were added or changed."""
         return self.why not in (Why.APPENDED, Why.DATABASE_CHANGED)
 
     def row_name(self, number: int) -> str:

@@ -234,6 +234,7 @@ class ChartSet:
         return trace
 
     def _new_limits(self, chart: str) -> GridLimits | MonteCarloLimits:
+        """Limits for the chart of this name, before any row: computed on a grid, or simulated if the design says so."""
         if self.design.limits != "monte_carlo":
             return GridLimits()
         seed = self.design.seed, list(self.charts).index(chart)

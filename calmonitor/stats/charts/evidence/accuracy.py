@@ -10,6 +10,8 @@ from calmonitor.stats.recalibration.interface import Fit
 
 
 class AccuracyEvidence(ErrorRate):
+    """The error rate over every row, whatever its answer and outcome."""
+
     name = "accuracy"
     meaning = "the model is right less often than it was"
 

@@ -15,6 +15,8 @@ _PARTS = {ChartSpec(UNFAMILIAR_CHART, 1, 0.5): 1, ChartSpec(f"{UNFAMILIAR_CHART}
 
 
 class UnfamiliarCalibration(Calibration):
+    """Calibration within the stratum of unfamiliar inputs, charted for overconfidence alone."""
+
     name = "unfamiliar"
 
     @classmethod

@@ -16,6 +16,8 @@ from calmonitor.stats.log_odds import Floats, Integers
 
 @dataclass
 class Dependence:
+    """A running estimate of how much neighbouring rows' outcomes depend on each other."""
+
     learned: LagSums
     schedule: LearningSchedule[LagSums]
     totals: Floats
@@ -23,6 +25,7 @@ class Dependence:
 
     @classmethod
     def start(cls, reference: LagSums) -> Self:
+        """An estimate from the `reference` set alone, given as sums of products of neighbouring rows' residuals."""
         return cls.restored(StoredDependence(reference, 0, LagSums.empty(), no_totals()))
 
     def stored(self) -> StoredDependence:

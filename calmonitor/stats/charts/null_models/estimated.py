@@ -144,9 +144,11 @@ class Allowance:
         return bool(distance > _OFF_DISTANCE and evidence > chdtri(len(self.correction), _OFF_P_VALUE))
 
     def _columns(self, scores: Floats, weights: Sequence[Floats]) -> Floats:
+        """What a window sums for each of n rows and each outcome: the correction's features, then charts' `weights`."""
         return _columns(scores, len(self.correction), weights)
 
     def _empty_window(self) -> WindowSums:
+        """The sums of a learning window that has had no rows yet."""
         bins = None if self.bins is None else np.zeros_like(self.bins)
         return WindowSums(np.zeros_like(self.schedule.open.sums), 0, bins, self.correction)
 

@@ -95,6 +95,7 @@ class ClassCurveAllowance(Allowance):
         return log_softmax(scores + np.interp(scores, corners, self.correction @ scale_features(corners)), axis=1)
 
     def _columns(self, scores: Floats, weights: Sequence[Floats]) -> Floats:
+        """The values of those columns for n rows of K classes, shape (columns, n, K)."""
         return np.concatenate([scale_features(np.maximum(scores, -LOG_ODDS_CLIP)), weights, _ratios(np.array(weights))])
 
     def _directions(self) -> list[tuple[Floats, float]]:
@@ -118,6 +119,7 @@ def start_allowance(view: View, specs: Sequence[ChartSpec], reference: Fit) -> A
 
 
 def restore_allowance(stored: StoredAllowance, specs: Sequence[ChartSpec]) -> Allowance:
+    """The allowance that was stored, of its own kind, for the charts with these `specs`."""
     kinds = {each.kind: each for each in (Allowance, CurveAllowance, ClassCurveAllowance)}
     return kinds[stored.kind].restored(stored, specs)
 

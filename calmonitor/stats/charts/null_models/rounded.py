@@ -159,7 +159,9 @@ def _share_at_the_bound(near: Floats, zeros: Floats) -> Floats:
 
 
 @compiled
-def _track_rounding(state: Floats, rows_on_steps: Floats, given: Floats, zeros: Mask, ends: int) -> tuple[Floats, Floats]:
+def _track_rounding(
+    state: Floats, rows_on_steps: Floats, given: Floats, zeros: Mask, ends: int
+) -> tuple[Floats, Floats]:
     """Track the step that probabilities `given`, (n, outcomes), are rounded to, updating the first two arrays.
 
     Returns the step, which is 0 unless exact zeros have lately come, and `_share_at_the_bound`. Each has shape (n,

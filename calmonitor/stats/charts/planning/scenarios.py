@@ -50,7 +50,7 @@ class Shift:
 
 
 def plan_shifts(design: ChartDesign, scores: Floats) -> list[Shift]:
-    """Shifts of several sizes in each direction, and the charts' own alternatives."""
+    """The miscalibrations to estimate delays for: several sizes in each direction, and the charts' own alternatives."""
     target, subject = _target(design, scores)
     tuned = [(spec.delta, spec.gamma, spec.family) for spec in design.specs]
     pairs = [*((delta, 1) for delta in DELTAS), *((1, gamma) for gamma in GAMMAS), *BOTH]

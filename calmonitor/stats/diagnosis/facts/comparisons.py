@@ -34,6 +34,7 @@ class Baseline(Document, name="discrimination", format=1):
 
     @classmethod
     def of(cls, scores: Floats, outcomes: Integers) -> "Baseline":
+        """The baseline that these rows set: `scores` (n,) or (n, K), and `outcomes` (n,)."""
         kept = min(len(scores), _CONFIDENCES_KEPT)
         places = (2 * np.arange(kept) + 1) * len(scores) // (2 * kept)
         return cls(ranking(scores, outcomes), tuple(np.sort(_confidence(scores))[places].tolist()))
