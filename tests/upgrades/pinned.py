@@ -139,9 +139,17 @@ def continued(chart_bytes):
     return {"statistic": trace.statistic.tolist(), "limit": trace.limit.tolist(), "signal": trace.signal.tolist()}
 
 
+def _with_floats_unpacked(fields):
+    """An array that is stored in base 64 becomes a list, so that its values are compared as other floats are."""
+    if "float64" not in fields:
+        return fields
+    return fields | {"float64": np.frombuffer(base64.b64decode(fields["float64"]), "<f8").tolist()}
+
+
 def differences(found, expected, place="", *, ignored=NOT_PROMISED):
     """Where `found` lacks or changes something of `expected`. It may have gained fields."""
     if isinstance(expected, dict) and isinstance(found, dict):
+        found, expected = _with_floats_unpacked(found), _with_floats_unpacked(expected)
         # What is written back may be in a newer format.
         newer = {"format"} if found.get("format", 0) > expected.get("format", 0) else set()
         for key in sorted(expected.keys() - ignored - newer):
