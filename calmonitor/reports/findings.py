@@ -100,7 +100,8 @@ def reason(diagnosis: Diagnosis) -> str:
     if diagnosis.firm or diagnosis.design_effect > 1 or diagnosis.data_faults:
         return diagnosis.reason
     rows = counted(diagnosis.rows_since, "labelled prediction")
-    return f"{diagnosis.reason} More labels may change this: it rests on {rows} since the change."
+    alike = ", all with the same outcome" if diagnosis.one_outcome and diagnosis.rows_since > 1 else ""
+    return f"{diagnosis.reason} More labels may change this: it rests on {rows} since the change{alike}."
 
 
 def findings(diagnosis: Diagnosis) -> list[Finding]:

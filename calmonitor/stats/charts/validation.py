@@ -12,7 +12,7 @@ from calmonitor.stats.recalibration.interface import Fit
 
 
 def checked_input(design: ChartDesign, scores: ArrayLike, outcomes: ArrayLike) -> tuple[Floats, Integers]:
-    """Scores of shape (n,) or (n, K), as the design has it, and outcomes of shape (n,). Refuses anything else."""
+    """Finite scores, (n,) or (n, K) as the design has it, clipped, and outcomes, (n,). Refuses anything else."""
     scores, outcomes = np.asarray(scores, dtype=np.float64), np.asarray(outcomes)
     classes = () if design.classes is None else (len(design.classes),)
     if scores.size == outcomes.size == 0:

@@ -143,6 +143,8 @@ class Files(RuleBasedStateMachine):
 
     @rule(index=INDEX, digits=st.sampled_from(["%.9f", "%.6f", "%.4g"]), halfway=st.booleans())
     def save_again_with_fewer_digits(self, index, digits, halfway):
+        if self.avoids_known_faults and digits == "%.4g" and not (self.ids or self.times):
+            digits = "%.6f"  # See test_new_rows_with_few_digits_are_told_from_those_that_they_were_written_over.
         self.digits[name := self.pick(self.tables, index)] = digits
         if halfway:
             self.save(name, "".join(self.text_of(name).splitlines(keepends=True)[: ROWS // 2]))
@@ -251,3 +253,12 @@ def test_a_table_is_known_under_a_new_name_after(tmp_path, story):
     Files.scratch = tmp_path
     story(files := Files())
     files.merge_or_rename(index=0, of_labels=False, count=1, suffix=".csv")
+
+
+@pytest.mark.xfail(raises=AssertionError, strict=True, reason="3 of 30 rows agree by chance, and pass for repeats")
+def test_new_rows_with_few_digits_are_told_from_those_that_they_were_written_over(tmp_path):
+    Files.scratch = tmp_path
+    (files := Files()).begin(ids=False, times=False, decimals=17)
+    files.save_again_with_fewer_digits(index=0, digits="%.4g", halfway=False)
+    for _ in range(6):
+        files.write_over(index=0)

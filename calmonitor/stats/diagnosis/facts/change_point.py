@@ -107,9 +107,10 @@ def _candidates(signal_index: int) -> Integers:
 
 
 def _log_bayes_factors(hypothesis: Hypothesis, starts: Integers, climb: int, stop: int) -> Floats:
-    """The hypothesis's log Bayes factor for a change at each of `starts`, from the rows up to `stop`.
+    """For each row in `starts`, the log Bayes factor of the rows up to `stop` for a change of this kind just there.
 
-    It is against rows that are calibrated from the row `climb` on, so that it compares with the chart's own weights.
+    `climb` is the row at which the chart last left zero. The factor is against the rows from there on being calibrated,
+    so that it compares with the chart's own weights.
     """
     masks = hypothesis.applies, hypothesis.among
     asked, among = (np.ones(stop, bool) if mask is None else mask[:stop] for mask in masks)
