@@ -41,7 +41,7 @@ class NewInput:
 
 
 def discover(monitor: MonitorContext) -> NewInput:
-    """List the image batches, prediction files and label files that this pass must read."""
+    """List the image batches and tables that this pass must read, recording renames and removals on the way."""
     new_input, settings = NewInput(), monitor.settings
     with monitor.read() as connection:
         ignored_before = monitors.get(connection, monitor.id).ignored_before
@@ -61,7 +61,7 @@ def discover(monitor: MonitorContext) -> NewInput:
 
 
 def _changed_batches(monitor: MonitorContext, inbox: ImageInbox) -> list[str]:
-    """The names of the batches that are new, have changed, or hold a label table read under other settings."""
+    """Name the image batches that are new, changed, or have labels read under other settings. Records renames."""
     with monitor.read() as connection:
         known = sources.known(connection, monitor.id, "batch")
         tables = sources.known(connection, monitor.id, "batch_labels")
@@ -85,7 +85,10 @@ def _changed_batches(monitor: MonitorContext, inbox: ImageInbox) -> list[str]:
 
 
 def _changed_tables(monitor: MonitorContext, kind: SourceKind, ignored_before: float | None) -> NewTables:
-    """The files that are new, have changed or were read under other settings, and those that have gone or shrunk."""
+    """List the prediction or label files that must be read, and those that have gone or shrunk. Records renames.
+
+    New files modified by the time `ignored_before`, in formats that calmonitor then ignored, are quarantined instead.
+    """
     with monitor.read() as connection:
         known = sources.known(connection, monitor.id, kind)
     folder = monitor.folder("labels" if kind == "labels" else "inbox")
@@ -116,7 +119,7 @@ def _changed_tables(monitor: MonitorContext, kind: SourceKind, ignored_before: f
 
 
 def _files_to_account_for(monitor: MonitorContext, folder: Folder) -> dict[str, File]:
-    """The files to read or quarantine, by name: all but notes such as READMEs, and unfinished files under a day old."""
+    """The files to read or quarantine, by name: all but READMEs and such, and empty or under-a-day-old `_*` files."""
     found = {}
     for file in folder.all_files():
         if not (file.problem or file_names.may_be_table(file)):
@@ -129,7 +132,7 @@ def _files_to_account_for(monitor: MonitorContext, folder: Folder) -> dict[str, 
 
 
 def _quarantine_old_file(monitor: MonitorContext, kind: SourceKind, file: File) -> None:
-    """Quarantine a file that an earlier release ignored, until it changes."""
+    """Set a file aside with a warning, until it changes, because it predates calmonitor's support for its format."""
     with monitor.commit() as connection:
         source = sources.ensure(connection, monitor.id, kind, storable(file.path))
         sources.reject(connection, source, [Rejection(source.path, _IGNORED_BEFORE)], monitor.now())
@@ -152,7 +155,10 @@ def _clear_warnings_of_removed(
 def _follow_rename(
     monitor: MonitorContext, gone: dict[str, KnownSource], signature: str, name: str, folder: Folder, files: list[File]
 ) -> bool:
-    """If the new `name` holds just what a source in `gone` held, rename that source, take it out, and return True."""
+    """Whether the new file or batch `name`, made up of `files`, is a vanished one renamed. If so, record the rename.
+
+    `gone` has the vanished sources by `signature`, a summary of file sizes and times. The match is removed from it.
+    """
     if signature not in gone:
         return False
     with monitor.read() as connection:

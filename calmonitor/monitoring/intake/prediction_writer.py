@@ -30,7 +30,7 @@ _BACKFILL_SECONDS = 3 * 86_400  # Sites and time zones lag each other by less th
 def write_predictions(
     connection: sa.Connection, memory: TableMemory, epoch: EpochRow, chunk: Classified
 ) -> tuple[list[Rejection], dict[str, int]]:
-    """Act on each row's verdict. Returns the rows to quarantine, and how many were skipped, by reason."""
+    """Store the new rows, and the repeats' new ids and labels. Returns id conflicts, and skip counts by reason."""
     monitor, rows, reading, gained = memory.monitor, chunk.rows, memory.reading, chunk.gained_ids
     predictions.give_ids(connection, monitor.id, list(gained.values()), list(gained), number_hashes(list(gained)))
     if new := np.flatnonzero(chunk.verdicts == Verdict.NEW).tolist():
@@ -81,7 +81,7 @@ def _add_rows(
 
 
 def _made_up_ids(connection: sa.Connection, source: SourceRow, numbers: list[int], suffix: int) -> list[str]:
-    """`file#row` for each row that has no id, or `file#row.suffix` where an earlier row had that place in the file."""
+    """Ids for the rows with these `numbers`, which have none: `file#row`, or `file#row.suffix` if that is taken."""
     keys = [f"{source.path}#{number}" for number in numbers]
     taken = predictions.known_keys(connection, source.monitor_id, keys)
     return [f"{key}.{suffix}" if key in taken else key for key in keys]
@@ -111,7 +111,7 @@ def add_predictions(
 
 
 def _flag_backfill(monitor: MonitorContext, connection: sa.Connection, source: SourceRow, new: Arrivals) -> Arrivals:
-    """Flag the predictions that are days older than those already charted, and leave a warning if there are any."""
+    """Return `new` with predictions over three days behind the chart marked as backfilled. Stores a warning if any."""
     reached = monitors.get(connection, monitor.id).charted_through
     if reached is None or not (new.times and new.times_are_dates):
         return new

@@ -26,7 +26,10 @@ _BASIC_COLUMNS = 4  # Id, time, prediction and label.
 def store_table(
     monitor: MonitorContext, epoch: EpochRow, reading: Reading, chunks: Iterable[Rows], replaced: Replaced | None = None
 ) -> bool:
-    """Store the new predictions and labels in `chunks`. Returns whether the table's end was reached."""
+    """Store the new predictions or labels in `chunks`, and quarantine bad rows. Returns whether the table was finished.
+
+    `replaced` has the files that have vanished or shrunk, whose rows are not counted twice if this table repeats them.
+    """
     source, resume, is_first = reading.source, reading.source.resume, True
     skipped = Counter(None if reading.is_whole_table else source.skipped)
     memory, has_predictions = TableMemory(monitor, reading, replaced), source.kind == "table"
@@ -62,7 +65,7 @@ def store_table(
 
 
 def _chunk_groups(chunks: Iterable[Rows]) -> Iterator[list[Rows]]:
-    """Consecutive chunks to classify together, since rows with no id are recognised only in numbers."""
+    """Group consecutive chunks to about 5 million cells, as repeated rows with no id can only be recognised in bulk."""
     group, cells = [], 0
     for rows in chunks:
         group.append(rows)

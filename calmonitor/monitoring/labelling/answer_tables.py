@@ -37,9 +37,10 @@ def take_answers(connection: sa.Connection, rows: Sequence[PredictionRow]) -> No
 
 
 def _to_close(waiting: Sequence[RequestRow], answered: Container[int], fresh: Container[int]) -> Iterator[RequestRow]:
-    """Which `waiting` requests a labeller's table closes. `answered` has all its rows' ids, `fresh` the new labels'.
+    """Yield the open requests for labels, of those `waiting`, that a labeller's table closes.
 
-    Rows that already had a label, unasked, are closed at random, at the rate at which the others were answered.
+    `answered` has the ids of those in the table, and `fresh` of those that had no label before it, which all close.
+    Requests that already had a label, unasked, are closed at random, at the rate at which the others were answered.
     """
     for reason in {row.pick_reason for row in waiting}:
         rows = [row for row in waiting if row.pick_reason == reason]

@@ -46,7 +46,7 @@ def settle_requests(monitor: MonitorContext) -> None:
 
 
 def _answered(connection: sa.Connection, epoch: EpochRow, now: float) -> list[RequestRow]:
-    """The open requests whose row has a label that is safe to chart, as its outcome can't be why it was given."""
+    """The open label requests that can be charted: they have a label, and their outcome can't be why it was given."""
     since = requests.first_unsettled(connection, epoch.id)
     if since is None:
         return []
@@ -58,9 +58,9 @@ def _answered(connection: sa.Connection, epoch: EpochRow, now: float) -> list[Re
 
 
 def _nearly_all_labelled(made: Sequence[RequestRow]) -> Iterator[list[RequestRow]]:
-    """The open requests of each group in which nearly all of them have a label, a group at a time.
+    """Yield the still open requests of each group of the label requests `made`, if 90% or more of them have a label.
 
-    A group is the requests of consecutive runs, `_LEAST_TOGETHER` or more. A last group with fewer has to wait.
+    A group is the requests of consecutive runs, ten or more. A last group with fewer has to wait.
     """
     together: list[RequestRow] = []
     for _, of_a_run in groupby(made, key=lambda row: row.requested_at):

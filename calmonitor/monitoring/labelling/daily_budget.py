@@ -15,7 +15,10 @@ _LEAST_AFFORDED = 0.5  # Of a run's fair number of requests. Rows picked with a 
 
 
 def accrued(budget: DailyBudget | None, now: float, per_day: int, made_today: int, waiting: int) -> DailyBudget:
-    """The budget at `now`, with the requests earned and the rows that arrived since. `waiting` rows are undecided."""
+    """The daily labelling budget brought up to `now`: it earns `per_day` requests a day, and logs the rows that came.
+
+    `made_today` requests count against today's limit. `waiting` is the number of predictions yet to be drawn from.
+    """
     budget = budget or DailyBudget(now, per_day, [], 0)
     earned = min(budget.earned + per_day * max(now - budget.at, 0) / DAY, max(per_day - made_today, 0))
     # A little less than a day, so that yesterday's run at this hour is left out.
@@ -25,7 +28,7 @@ def accrued(budget: DailyBudget | None, now: float, per_day: int, made_today: in
 
 
 def allowed(budget: DailyBudget, per_day: int) -> tuple[float, float]:
-    """The share of the waiting rows to pick now, which is 0 if they must wait, and the most requests to make."""
+    """The share of undecided predictions to pick for labelling now (0 if too little is earned), and a cap on picks."""
     a_day = max(sum(rows for _, rows in budget.arrivals), budget.waiting)
     wanted = budget.waiting * min(per_day / a_day, 1)
     requests = min(wanted, budget.earned) if budget.earned >= _LEAST_AFFORDED * wanted else 0
@@ -33,5 +36,5 @@ def allowed(budget: DailyBudget, per_day: int) -> tuple[float, float]:
 
 
 def after_draw(budget: DailyBudget, rows: int, chances: float) -> DailyBudget:
-    """The budget after a draw among so many `rows`, whose `chances` of being picked add up to its cost."""
+    """The budget after drawing from so many `rows`. `chances`, their summed chance of being picked, is what it cost."""
     return replace(budget, earned=max(budget.earned - chances, 0), waiting=budget.waiting - rows)

@@ -26,7 +26,7 @@ def pick_for_labelling(monitor: MonitorContext) -> None:
 
 
 def _draw(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, now: float) -> bool:
-    """Pick among the oldest undecided predictions. Returns False if there are none, or the budget makes them wait."""
+    """Request labels for a sample of the oldest undecided predictions. False if there are none, or no budget yet."""
     labelling, limit = monitor.settings.labelling, _MOST_SCORES_A_DRAW // epoch.design.charts.scores_a_row
     rows = requests.undrawn(connection, epoch.id, min(ROWS_A_DRAW, limit))
     if not rows:

@@ -18,7 +18,7 @@ _PATH_COLUMNS = ("path", "image", "image_path", "file", "filepath", "file_path",
 
 
 def open_requests(monitor: MonitorContext) -> pd.DataFrame:
-    """The rows to label: oldest run first, each shuffled, so that a labeller who stops early leaves a fair sample."""
+    """The id, path and reason of each row to label: oldest run first, shuffled within it, so stopping early is fair."""
     with monitor.read() as connection:
         rows = requests.open_ones(connection, monitor.id, monitor.now() - lapse_seconds(monitor.settings))
     if not rows and not monitor.settings.labelling.has_budget:

@@ -102,7 +102,10 @@ def _check_rows(rows: int, signal_index: int, others: Sequence[tuple[str, Sized]
 
 
 def _hypotheses(scores: Floats, outcomes: Integers, climb: int, names: Sequence[str]) -> list[Hypothesis]:
-    """What may have changed: the event or top prediction and, of several classes, the worst from the row `climb` on."""
+    """The ways in which calibration may have changed: for the event or top prediction, a class, or a pair of classes.
+
+    The classes (called `names`) and pairs are the worst from row `climb` on, where the chart last left zero.
+    """
     hypotheses = [Hypothesis(main_question(scores, outcomes))]
     if scores.ndim == 2:
         classes, _ = class_evidence(scores[climb:], outcomes[climb:], names)

@@ -16,7 +16,7 @@ _CALIBRATED_LEVEL = 0.05
 
 
 def decision_table() -> list[tuple[str, Decision, Callable[[Facts], Grounds | None]]]:
-    """Each line's finding, its recommendation, and the function that gives its grounds if it fits. The first wins."""
+    """The rules for a signal, first match winning: (finding, recommendation, function giving its grounds or None)."""
     return [
         ("The data are at fault", "dismiss", _data_at_fault),
         ("The fault has passed", "dismiss", _fault_has_passed),
@@ -32,7 +32,7 @@ def decision_table() -> list[tuple[str, Decision, Callable[[Facts], Grounds | No
 
 
 def decide(facts: Facts) -> Diagnosis:
-    """Recommend by the first line of the table that fits, and then cap how firm that is."""
+    """Recommend by the first rule of `decision_table` that fits. It is never firm if the data leave room for doubt."""
     decision, (firm, reason) = _first_line_that_fits(facts)
     is_in_doubt = facts.data_faults or facts.one_outcome or facts.design_effect > 1 or facts.uneven_answers
     if decision == "retrain" and facts.retraining_obstacle:
@@ -42,11 +42,12 @@ def decide(facts: Facts) -> Diagnosis:
 
 
 def _first_line_that_fits(facts: Facts) -> tuple[Decision, Grounds]:
+    """The recommendation and grounds of the first rule in `decision_table` that applies to the facts."""
     return next((decision, grounds) for _, decision, fits in decision_table() if (grounds := fits(facts)))
 
 
 def _data_at_fault(facts: Facts) -> Grounds | None:
-    """Grounds, never firm, for fixing the data first, where a column gives the outcome away or the like."""
+    """Grounds, never firm, to dismiss a signal where the data are faulty, as when a column gives the outcome away."""
     if not facts.data_faults:
         return None
     return Grounds(False, "A new fit or a new model would learn that fault from these rows.")
@@ -125,7 +126,7 @@ def _only_one_segment(facts: Facts) -> Grounds | None:
 
 
 def _recalibrating_will_do(facts: Facts) -> Grounds:
-    """Grounds to recalibrate. They are firm if separation is surely left, something is off, and no input seems new."""
+    """Grounds to recalibrate: firm if the AUC surely held up enough, miscalibration shows, and no input seems new."""
     firm, reason = separation_is_left(facts)
     looks_calibrated = not facts.band.is_clearly_off and facts.fit and facts.fit.p_value > _CALIBRATED_LEVEL
     if facts.novelty and facts.novelty.is_possible:

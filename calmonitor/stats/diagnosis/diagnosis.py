@@ -69,7 +69,7 @@ class Facts(ReportedFacts):
 
     @property
     def is_shared(self) -> bool:
-        """Whether the other segments show the fault too. It is then theirs as well, and so their data faults count."""
+        """For one segment's signal: whether the other segments' rows also favour the fault over calibration."""
         return self.other_segments > 0
 
 

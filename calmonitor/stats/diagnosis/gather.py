@@ -62,7 +62,11 @@ class Gathered:
 def gather_facts(
     charts: ChartSet, chart: str, segment: str | None, stretch: Stretch, reference: Reference, threshold: float = 0.5
 ) -> Gathered:
-    """The facts about a signal of `chart` on `segment` (None: the whole stream). Accuracy is taken at `threshold`."""
+    """Work out what changed, when and where, for a signal of `chart` on `segment` (None: the whole stream).
+
+    `stretch` has the rows around the signal, and `reference` stands in for the past if too few precede the change.
+    `threshold` is the probability at which a binary prediction counts as positive, for accuracy.
+    """
     evidence, rows, pick_weights = charts.evidence_of(chart), stretch.rows, stretch.pick_weights
     in_stream = np.ones(len(rows), bool) if segment is None else charts.in_segment(segment, stretch.segments)
     # Under a labelling budget, a chart sees only one stratum of its stream, or only the random picks.
@@ -111,7 +115,7 @@ def gather_facts(
 
 
 def with_novelty(facts: Facts, evidence: NoveltyEvidence) -> Facts:
-    """The facts with what novelty shows, discounted for dependence. If it is still clear, dependence is no excuse."""
+    """Add `evidence` of unfamiliar inputs, discounted by the design effect. If still clear, that effect is set to 1."""
     evidence = evidence.among_dependent_rows(facts.design_effect)
     return replace(facts, novelty=evidence, design_effect=1.0 if evidence.is_clear else facts.design_effect)
 
@@ -119,9 +123,9 @@ def with_novelty(facts: Facts, evidence: NoveltyEvidence) -> Facts:
 def _weighted_back(
     facts: Facts, charts: ChartSet, stretch: Stretch, before: Integers, since: Integers, baseline: Baseline | None
 ) -> Facts:
-    """The facts of picked rows, with the AUC, fit and reliability of the stream that they were picked from.
+    """Redo the facts' AUC, fit and reliability to describe the whole stream, not just the rows picked for labelling.
 
-    `before` and `since` index the picked rows of both strata on either side of the change.
+    `before` and `since` index the `stretch` on either side of the change. `baseline` is the reference set's ranking.
     """
     assert stretch.pick_weights is not None
     scores, outcomes = charts.calibration.unrounded(stretch.rows.scores), stretch.rows.outcomes
@@ -141,7 +145,7 @@ def _weighted_back(
 
 
 def _beside_familiar_rows(facts: Facts, charts: ChartSet, since: LabelledRows, fitted: Floats) -> Facts:
-    """The facts of a signal on unfamiliar inputs, with what the familiar ones say of the same fault.
+    """Add to an unfamiliar-input signal's facts their worst band, and how far the familiar inputs share the fault.
 
     `since` has both kinds of rows since the change, and `fitted` the scores that the chart took for the unfamiliar.
     """
@@ -158,7 +162,10 @@ def _beside_familiar_rows(facts: Facts, charts: ChartSet, since: LabelledRows, f
 def _accuracy(
     stretch: Stretch, before: Integers, since: Integers, threshold: float, reference: Accuracy | None
 ) -> AccuracyChange:
-    """The accuracy of the rows at these indices, on either side of the change, weighted back if they were picked."""
+    """The accuracy at the indices `before` and `since` the change, each row weighted by 1 / its chance of being picked.
+
+    `threshold` is the cut-off for a binary prediction. `reference` replaces the earlier rows if they are too few.
+    """
 
     def of(rows: Integers) -> Accuracy:
         weights = None if stretch.pick_weights is None else stretch.pick_weights[rows]

@@ -18,7 +18,7 @@ _USELESS_AUC = 0.6
 
 
 def separation_lost(facts: Facts) -> Grounds | None:
-    """Grounds to retrain where separation has fallen too far, over all rows or in a subgroup. Firm ones come first."""
+    """Grounds to retrain, firm if possible, where separation (the AUC as d′) fell too far, overall or in a subgroup."""
     losses = [loss for comparison in facts.separation if (loss := _loss(comparison))]
     return max(losses, key=lambda grounds: grounds.firm, default=None)
 
@@ -34,7 +34,7 @@ def never_separated(facts: Facts) -> Grounds | None:
 
 
 def separation_is_left(facts: Facts) -> Grounds:
-    """Grounds to recalibrate, where neither of the lines above fits. They are firm if a loss is ruled out."""
+    """Grounds to recalibrate, worded by how the AUC has held up. They are firm if a serious loss of it is ruled out."""
     overall = facts.separation[0]
     before, since = overall.before, overall.since
     if since is None and facts.one_outcome:
@@ -85,7 +85,7 @@ def _loss(comparison: Comparison) -> Grounds | None:
 
 
 def _without_a_past(since: Ranking) -> Grounds:
-    """Grounds to recalibrate, from the AUC since the change alone."""
+    """Grounds to recalibrate when there is no earlier AUC to compare with, from the AUC `since` the change alone."""
     if since.auc == 0.5:
         return Grounds(since.high < _USELESS_AUC, f"{_say_auc_since(since)}, so only the rate can be fixed.")
     if since.high < 0.5:

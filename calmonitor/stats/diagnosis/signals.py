@@ -23,9 +23,9 @@ class Crossing(NamedTuple):
 
 
 def first_crossings(traces: Iterable[ChartTrace], steps_before: int, latched: Container[str]) -> list[Crossing]:
-    """Each trace's first signal, earliest first and, at one step, the furthest above its limit first.
+    """Each chart trace's first signal, earliest first and, at one step, the furthest above its limit first.
 
-    `steps_before` were charted before these traces. The charts named in `latched` have signalled, and are left out.
+    `steps_before` counts the steps charted before these traces. `latched` names charts to skip, as they have signalled.
     """
     crossings = []
     for trace in traces:
@@ -37,7 +37,10 @@ def first_crossings(traces: Iterable[ChartTrace], steps_before: int, latched: Co
 
 
 def steps_to_diagnose(design: ChartDesign, signal_step: int, charted: int, restarts: Iterable[int] = ()) -> range:
-    """The steps around a signal to diagnose it from. None precede a restart, as a dismissed fault lies there."""
+    """The step numbers, from 1, around `signal_step` to diagnose it from, up to the last step `charted`.
+
+    They start after the last of the `restarts` (steps at which the chart was reset) that precedes the signal.
+    """
     most = _MOST_SCORES_A_SIDE // design.scores_a_row
     restart = max((step for step in restarts if step < signal_step), default=0)
     first = max(restart + 1, signal_step - min(STEPS_BEFORE, most))

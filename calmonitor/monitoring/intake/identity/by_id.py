@@ -23,7 +23,10 @@ _SHIFTS = range(1, 9)  # Rows this far apart are unrelated, so their agreements 
 
 
 def pair(new: FingerprintArray, own: FingerprintArray, pairs: Integers, *, settings_changed: bool) -> None:
-    """Set each `new` row's entry in `pairs`, (n,), to the earlier row in `own` with its id, prediction and time."""
+    """Fill the unpaired entries of `pairs`, (n,), with each `new` row's index among its table's earlier rows, `own`.
+
+    The id, prediction and time must agree. If the settings for reading the table have changed, the id is enough.
+    """
     places = np.flatnonzero(occurrences(combined(own["key"], own["prediction"])) == 0)
     generations = occurrences(own["key"][places])
     # A file holds one id for several predictions if it came round again after `keep_for`.
@@ -44,7 +47,10 @@ def pair(new: FingerprintArray, own: FingerprintArray, pairs: Integers, *, setti
 def gained_ids(
     connection: sa.Connection, monitor_id: int, rows: Rows, paired: FingerprintArray, gains_id: Mask
 ) -> dict[str, PredictionRow]:
-    """New id -> stored prediction, for rows read before that now have an unused id, after an edit or a setting."""
+    """Map each id that has been added to, or changed on, a row read before to that row's stored prediction.
+
+    `gains_id`, (n,), marks those `rows`, and `paired` holds every row's fingerprint. Ids in use are left out.
+    """
     wanted = {(rows.ids or ())[index]: int(paired["prediction"][index]) for index in np.flatnonzero(gains_id)}
     stored = predictions.by_id(connection, list(wanted.values()))
     used = predictions.known_keys(connection, monitor_id, list(wanted))
@@ -55,7 +61,10 @@ def gained_ids(
 def stored_under(
     connection: sa.Connection, monitor_id: int, ids: list[str], indices: list[int], gained: dict[str, PredictionRow]
 ) -> tuple[dict[str, PredictionRow], dict[str, PredictionRow]]:
-    """Id -> stored prediction for the rows at `indices`: the exact matches, and those by number (7 for 007)."""
+    """Look up the `ids` at `indices`. Returns two maps of id to stored prediction: exact, and by number (7 for 007).
+
+    `gained` maps ids to the stored predictions that are about to be renamed to them, which counts as already done.
+    """
     wanted, given_up = [ids[index] for index in indices], {row.key for row in gained.values()}
     exact = predictions.by_key(connection, monitor_id, [key for key in wanted if key not in given_up]) | gained
     spellings = keys_by_number(connection, monitor_id, [text for text in wanted if text not in exact])
@@ -85,10 +94,10 @@ def repeats_of_stored(rows: Rows, indices: list[int], stored: Mapping[str, Predi
 
 
 def same_predictions(new: Floats, old: Floats, precision: Floats) -> Mask:
-    """For n rows with the same ids, whether their probabilities, (n,) or (n, K), are equal to the digits written.
+    """Which of n rows with the same ids have probabilities, (n,) or (n, K), equal to within `precision`, (n,).
 
-    When a counter starts again, a few rounded ones agree by chance. So none is the same unless nearly all agree, or
-    over twice as many as agree with an unrelated row.
+    Where ids are reused, a few rounded probabilities agree by chance. So of ten or more rows, none counts as equal
+    unless 90% agree, or over twice as many as agree with an unrelated row.
     """
 
     def equal(others: Floats) -> Mask:
@@ -104,7 +113,7 @@ def same_predictions(new: Floats, old: Floats, precision: Floats) -> Mask:
 
 
 def same_times(first: Floats, second: Floats) -> Mask:
-    """Whether each pair of times, shape (n,), may be one row's. A missing time (NaN) goes with any."""
+    """Whether each pair of times, in seconds, shape (n,), is at most a day apart. A NaN agrees with any time."""
     return ~(np.abs(first - second) > _SAME_TIME_SECONDS)
 
 
@@ -116,7 +125,7 @@ def number_hashes(keys: Sequence[str]) -> list[int | None]:
 
 
 def keys_by_number(connection: sa.Connection, monitor_id: int, ids: Sequence[str]) -> dict[str, list[str]]:
-    """For each of `ids` that is a number, the stored ids that spell it another way, such as 7 -> [007, 7.0]."""
+    """Map each number in `ids`, which had no exact match, to the stored ids of equal value: 7 -> [007, 7.0]."""
     numbers = {text: number for text in ids if (number := plain_number(text))}
     spelled = [each for text, number in numbers.items() for each in (number, f"{number}.0") if each != text]
     stored = predictions.known_keys(connection, monitor_id, spelled)

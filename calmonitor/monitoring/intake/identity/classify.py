@@ -40,7 +40,7 @@ class Classified:
     copies: dict[int, int] = field(default_factory=dict)  # Index of a repeat -> that of the new row that it repeats.
 
     def link_to_stored(self, new: list[int], prediction_ids: list[int]) -> None:
-        """Record the `prediction_ids` of the rows `new`, just stored, in their fingerprints and their copies'."""
+        """Put the database ids of the rows just stored, at indices `new`, in their and their repeats' fingerprints."""
         self.fingerprints["prediction"][new], self.fingerprints["is_first"][new] = prediction_ids, True
         self.fingerprints["prediction"][list(self.copies)] = self.fingerprints["prediction"][list(self.copies.values())]
 
@@ -54,7 +54,7 @@ class Classifier:
         self.next_place: int | None = 0  # Where the next row would be in `earlier`, were the table unchanged.
 
     def classify(self, chunks: Sequence[Rows]) -> Iterator[Classified]:
-        """A verdict for every row, chunk by chunk. Store each chunk before taking the next, which may repeat it."""
+        """Yield each chunk with its rows marked new, repeat or conflict. Store each before asking for the next."""
         monitor, new = self.memory.monitor, fingerprints_of(chunks)
         with monitor.read() as connection:
             seen, old = self._claim_earlier(connection, new, any(rows.ids for rows in chunks))
@@ -93,7 +93,7 @@ class Classifier:
         return seen, old
 
     def _pair(self, new: FingerprintArray, earlier: Earlier, has_ids: bool) -> Integers:
-        """Each new row's index in `earlier`, or UNPAIRED, shape (n,): by row number, then id, then prediction."""
+        """Each `new` row's index in `earlier`, or UNPAIRED, (n,), by row number, id or prediction. Claims the rows."""
         pairs = np.full(len(new), UNPAIRED)
         if not len(new) or not len(earlier.rows):
             return pairs
@@ -114,7 +114,7 @@ class Classifier:
 
 
 def _look_up_ids(connection: sa.Connection, monitor_id: int, chunk: Classified) -> None:
-    """Turn NEW into REPEAT or CONFLICT where a stored or pruned prediction, or a row higher up, has the row's id."""
+    """Change the chunk's NEW verdicts to REPEAT or CONFLICT where the id is already known or occurs higher up."""
     rows, verdicts, ids = chunk.rows, chunk.verdicts, chunk.rows.ids
     if not ids or not (left := np.flatnonzero(verdicts == Verdict.NEW).tolist()):
         return

@@ -23,7 +23,7 @@ _ZERO_DECIMALS = re.compile(r"\.0$|(?<=\d)\.0+$")
 
 
 def fingerprints_of(chunks: Sequence[Rows]) -> FingerprintArray:
-    """One for each row of these chunks, in order. None of them names a prediction yet."""
+    """Each row's fingerprint (id hash, number, probability, time, label), not yet linked to a stored prediction."""
     made = fingerprints.blank(sum(map(len, chunks)))
     for rows, part in by_chunk(chunks):
         new = made[part]
@@ -43,7 +43,7 @@ def by_chunk(chunks: Sequence[Rows]) -> Iterator[tuple[Rows, slice]]:
 
 
 def stored_fingerprints(connection: sa.Connection, source: SourceRow) -> FingerprintArray:
-    """Of all the rows that a table has held. If none were kept, they are rebuilt from its predictions."""
+    """The fingerprints of all the rows that a table has held, rebuilt from its predictions if none were stored."""
     if source.kind != "table" or source.has_fingerprints:
         return fingerprints.of_source(connection, source.id)
     return fingerprints.joined(
@@ -76,7 +76,7 @@ def label_id_hashes(ids: Sequence[str]) -> Integers:
 
 
 def top_probability(scores: Floats) -> Floats:
-    """That of the event, from log odds (n,), or of the likeliest class, from log probabilities (n, K). Shape (n,)."""
+    """Each row's probability of the event, from log odds (n,), or of its top class, from log probabilities (n, K)."""
     return to_probabilities(scores) if scores.ndim == 1 else np.exp(scores.max(axis=1))
 
 

@@ -34,7 +34,7 @@ class LabelClassifier:
         self.news: LabelNews | None = None
 
     def classify(self, chunks: Sequence[Rows]) -> Iterator[ClassifiedLabels]:
-        """Each chunk, with which of its labels are news and which are corrections."""
+        """Yield each chunk with masks of the labels not given before, and of those that correct an earlier one."""
         new = fingerprints_of(chunks)
         self.news = self.news or LabelNews(self.memory, _copied_files(self.memory, new))
         is_news, is_correction = self.news.of(new)
@@ -57,7 +57,7 @@ class LabelNews:
         self.has_changed = np.zeros(len(keys), bool)
 
     def of(self, new: FingerprintArray) -> tuple[Mask, Mask]:
-        """Two masks, (n,): the labels not given before, and those that correct the table's last label for their id."""
+        """Two masks, (n,): `new` labels not given before, and corrections of earlier ones. Pass each row only once."""
         pairs, is_news, corrects = combined(new["key"], new["label"]), new["label"] > 0, np.zeros(len(new), bool)
         if len(self.pairs):
             at = self.pairs.get_indexer(pairs)
@@ -76,7 +76,7 @@ class LabelNews:
 
 
 def _copied_files(memory: TableMemory, new: FingerprintArray) -> list[FingerprintArray]:
-    """The fingerprints of the earlier label files that are contained in `new`, unless relabelled since."""
+    """The fingerprints of recent label files that `new` repeats in full, beyond chance, unless relabelled since."""
     source = memory.source
     if source.kind != "labels" or not (memory.reading.is_whole_table or source.resume is None) or not len(new):
         return []

@@ -29,7 +29,7 @@ class Replaced:
 
     @cached_property
     def by_source(self) -> dict[int, FingerprintArray]:
-        """Their fingerprints by source id, loaded once. If there are too many, the newest files' are kept."""
+        """These files' row fingerprints by source id, loaded once. Past a million rows, older files are left out."""
         found, rows = {}, 0
         with self.monitor.read() as connection:
             for source_id in sorted(self.source_ids, reverse=True):
@@ -59,7 +59,7 @@ class TableMemory:
             self.pruned = Counter(retention.pruned_hashes(connection, source.id) if self.lacks_fingerprints else ())
 
     def was_taken(self, numbers: Sequence[int] | Integers) -> Mask:
-        """Which of these row numbers were stored under earlier settings. They stay so, whatever these make of them."""
+        """Which of these row numbers an earlier reading already stored. All False if rows may have moved since."""
         return np.isin(numbers, self.own["number"] if self.numbers_hold else ())
 
     def latest_tables(self, connection: sa.Connection, rows: int, *, has_ids: bool) -> dict[int, FingerprintArray]:
@@ -68,7 +68,10 @@ class TableMemory:
         return fingerprints.latest(connection, self.source, searched, has_ids=has_ids)
 
     def earlier_rows(self, connection: sa.Connection, rows_without_ids: int) -> Earlier:
-        """The rows that this table's may repeat: its own and, if it has no ids to look up, those of recent tables."""
+        """The earlier rows that this table may repeat: its own and, if it has no ids, those of other recent tables.
+
+        `rows_without_ids` is the number of rows being read, which sets how far back to look, or 0 if they have ids.
+        """
         others: dict[int, FingerprintArray] = {}
         if rows_without_ids and self.is_remembered:
             latest = self.latest_tables(connection, rows_without_ids, has_ids=False)
@@ -91,7 +94,7 @@ class TableMemory:
             self._met += [new["key"][new["key"] != 0], new["prediction"][new["prediction"] != 0]]
 
     def finish(self, connection: sa.Connection) -> FingerprintArray:
-        """Drop the stored fingerprints that this reading has renewed. Returns those of the rows that it found gone."""
+        """Drop the stored fingerprints that this reading supersedes. Returns those of rows deleted from the table."""
         met = np.concatenate([np.empty(0, np.int64), *self._met])
         former = self.own[~(np.isin(self.own["key"], met) | np.isin(self.own["prediction"], met))]
         if not self.reading.is_whole_table:

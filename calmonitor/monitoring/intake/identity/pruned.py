@@ -19,7 +19,7 @@ from calmonitor.stats.log_odds import Floats, Integers, Mask
 
 
 def remember(connection: sa.Connection, source: SourceRow, rows: Sequence[PredictionRow]) -> None:
-    """Keep what it takes to recognise predictions that are about to be removed. They are of one epoch."""
+    """Store hashes of `rows`, one epoch's predictions about to be deleted for age, to know them if they come again."""
     scores = predictions.scores_of(rows)
     hashes, probabilities = stable_hash([row.key for row in rows]).tolist(), top_probability(scores).tolist()
     named = [index for index, row in enumerate(rows) if not has_made_up_id(source, row.key)]
@@ -35,7 +35,7 @@ def remember(connection: sa.Connection, source: SourceRow, rows: Sequence[Predic
 def repeats_by_id(
     connection: sa.Connection, monitor_id: int, ids: list[str], indices: list[int], rows: FingerprintArray
 ) -> Integers:
-    """The `indices` of rows with a removed prediction's id, probability and time. For any other, the id is free."""
+    """Those `indices` into `ids` and `rows` whose id, probability and time match a prediction deleted for its age."""
     pruned = retention.pruned_by_key(connection, monitor_id, [ids[index] for index in indices])
     met = np.array([index for index in indices if ids[index] in pruned], np.int64)
     probabilities, times = np.array([pruned[ids[index]][1:] for index in met], np.float64).reshape(-1, 2).T
@@ -45,7 +45,10 @@ def repeats_by_id(
 
 
 def repeats_without_id(unclaimed: Counter[int], chunks: Sequence[Rows], among: Mask) -> Mask:
-    """Which rows, of those `among`, (n,), equal a removed row with no id. Each uses up its hash in `unclaimed`."""
+    """Mark the rows, of those in the mask `among`, (n,), that equal a prediction with no id deleted for its age.
+
+    `unclaimed` counts the deleted predictions by a hash of their score and time. Each match lowers its count by one.
+    """
     found = np.zeros(len(among), bool)
     if unclaimed:
         texts = [

@@ -38,7 +38,7 @@ class Earlier:
 
 
 def pair_by_number(new: FingerprintArray, earlier: Earlier, pairs: Integers) -> None:
-    """Set each `new` row's entry in `pairs`, (n,), to the same table's earlier row with its row number."""
+    """Fill unpaired entries of `pairs`, (n,), with the index in `earlier` of that row number, and mark it as taken."""
     places = np.flatnonzero(earlier.free[: earlier.own] & (earlier.rows["number"][: earlier.own] > 0))
     numbers, first = np.unique(earlier.rows["number"][places], return_index=True)
     at = pd.Index(numbers).get_indexer(new["number"])
@@ -63,7 +63,10 @@ class Alignment:
         self.min_run = min(math.ceil(needed), _LONGEST_MIN_RUN)  # The shortest run that chance doesn't explain.
 
     def pairs(self, start: int | None) -> Integers:
-        """For each new row, the index of the earlier row that it repeats, or UNPAIRED, (n,). `start` is tried first."""
+        """For each new row, the index of the earlier row that it repeats, or UNPAIRED, shape (n,).
+
+        `start` is the index that the first new row would have among the earlier ones if the file were unchanged.
+        """
         if start is not None:
             self._pair_unchanged_prefix(start)
         self._pair_runs()
@@ -101,7 +104,7 @@ class Alignment:
         return length
 
     def _pair_unchanged_prefix(self, start: int) -> None:
-        """Match the unchanged start of the file by position, which works even if its predictions are all alike."""
+        """Pair the first new rows, in order, with the earlier ones from index `start` on, for as long as they agree."""
         own = int(np.sum(self.earlier.files[start : self.earlier.own] == self.earlier.files[start]))
         length = min(self._run_length(0, start, 1), self.earlier.own - start)
         rows, places = np.arange(length), start + np.arange(length)
@@ -129,7 +132,7 @@ class Alignment:
         return int(np.count_nonzero(np.diff(self.new_tokens[rows]))) + 1 >= self.min_run
 
     def _times_or_labels_confirm(self, rows: Integers, places: Integers, share: float = _CORRECTED) -> bool:
-        """Whether paired rows are the same events, and not the same inputs scored on another day."""
+        """Whether pairs are the same events, not rescored inputs: they have times, or few labels (`share`) differ."""
         return self.timed or self._labels_agree(rows, places, share)
 
     def _labels_agree(self, rows: Integers, places: Integers, share: float = _CORRECTED) -> bool:
@@ -149,14 +152,17 @@ class Alignment:
         self.found[rows[kept]], self.free[places[kept]] = places[kept], False
 
     def _in_overlapping_files(self, among: Mask) -> Mask:
-        """The earlier rows `among` these, (m,), whose file overlaps the unpaired new rows by over 10% of either."""
+        """Narrow the mask `among` of earlier rows to files that overlap the unpaired new rows by over 10% of either."""
         files, unique = self.earlier.files, among & (self.old_counts[self.old_tokens] == 1)
         left = self.new_tokens[self.found == UNPAIRED]
         shared = np.bincount(files, unique & np.isin(self.old_tokens, left))
         return among & (_SHARED_ONE_IN * shared > np.minimum(np.bincount(files, unique), len(left)))[files]
 
     def _pair_unordered(self, among: Mask, *, own: bool) -> None:
-        """Pair the unpaired rows with equal earlier ones in any order, if more match than chance would explain."""
+        """Pair the remaining new rows with equal earlier ones in any order, if more match than chance would explain.
+
+        `among` masks the earlier rows to try. `own` says that they are this table's, for which less evidence will do.
+        """
         left, candidates = np.flatnonzero(self.found == UNPAIRED), np.flatnonzero(among)
         if not len(left) or not len(candidates):
             return
@@ -179,7 +185,7 @@ class Alignment:
             self.found[rows], self.free[places] = places, False
 
     def _equal_rows(self, rows: Integers, places: Integers) -> tuple[Integers, Integers]:
-        """The `rows` and `places` that agree, one to one. Equal labels go first, so that sorting corrects no label."""
+        """Pair `rows` one to one with `places` of equal prediction and time, equal labels first. Returns both sides."""
         paired_rows, paired_places = [], []
         for with_label in (1, 0):
             new = combined(self.new_tokens[rows], with_label * self.new["label"][rows])

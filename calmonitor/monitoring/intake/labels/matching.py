@@ -16,7 +16,10 @@ from calmonitor.state.labels import Label
 def match_ids(
     monitor: MonitorContext, connection: sa.Connection, scope: str, ids: Sequence[str]
 ) -> dict[str, str | None]:
-    """A label's id -> its prediction's id, or None if it could mean several. Ids that mean none are left out."""
+    """Map each label's id to its prediction's id, or to None if it could mean several. Ids with no match are left out.
+
+    For images, `scope` is the folder of the table of labels, or "", under which paths and bare file names are sought.
+    """
     if not monitor.settings.model:
         return _match_rows(connection, monitor.id, ids)
     # An image goes by its path, else by its path before a move, else by its bare name under the folder `scope`.

@@ -16,7 +16,10 @@ FOREIGN_LABEL = "a label that its prediction's epoch has no class for"
 
 
 def attach_labels(monitor: MonitorContext, connection: sa.Connection, matches: Sequence[tuple[str, Label]]) -> None:
-    """Apply each (prediction id, label). A prediction that is charted keeps the outcome that it was charted with."""
+    """Store each (prediction id, label), log the labels that change, and queue the publishing that follows.
+
+    A charted prediction keeps the outcome it was charted with. A labeller's table also closes its label requests.
+    """
     if not matches:
         return
     stored = predictions.by_key(connection, monitor.id, [key for key, _ in matches])
@@ -58,14 +61,14 @@ def attach_labels(monitor: MonitorContext, connection: sa.Connection, matches: S
 
 
 def _is_outranked(label: Label, row: PredictionRow) -> bool:
-    """Whether `label` must yield to one from a table of labels: it came with the prediction, or may be older."""
+    """Whether `row` keeps its label from a label table, as `label` came with a prediction or from an older table."""
     if row.label_source_id is None:
         return False
     return label.source_id is None or (label.may_be_old and label.source_id < row.label_source_id)
 
 
 def _outcome_in_epoch(monitor: MonitorContext, label: Label, fit: StoredRecalibration) -> int | None:
-    """What the label counts as in its prediction's own epoch, whose `classes` or `event` may have been different."""
+    """The label's outcome under the classes and event of `fit`, its prediction's recalibration, or None if unknown."""
     settings, classes, event = monitor.settings, fit.classes, fit.event
     if label.label is not None and classes and label.label in classes:
         return outcome_of(label.label, classes, event)
@@ -75,7 +78,7 @@ def _outcome_in_epoch(monitor: MonitorContext, label: Label, fit: StoredRecalibr
 
 
 def _with_label(row: PredictionRow, label: Label, outcome: int) -> PredictionRow:
-    """A copy of the prediction with this label and its extra columns, and with its time unless already charted."""
+    """A copy of `row` with the label and its extra columns. If not yet charted, it takes its outcome and time too."""
     row = row._replace(
         label=label.label or (row.label if outcome == row.latest_outcome else None),
         latest_outcome=outcome,

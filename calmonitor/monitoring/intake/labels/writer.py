@@ -38,7 +38,7 @@ _Match = tuple[str, _Row]  # With the id of its prediction.
 def write_labels(
     connection: sa.Connection, memory: TableMemory, chunk: ClassifiedLabels
 ) -> tuple[list[Rejection], dict[str, int]]:
-    """Attach or keep each label. Returns the rows to quarantine, and how many were skipped, by reason."""
+    """Put each label on its prediction, or store it to wait. Returns rows to quarantine, and skip counts by reason."""
     monitor, scope = memory.monitor, memory.reading.scope
     given, refused = _labelled_rows(memory, chunk)
     found = match_ids(monitor, connection, scope, [row.label.key for row in given])
@@ -61,7 +61,7 @@ def write_labels(
 
 
 def forget_withdrawn_labels(connection: sa.Connection, memory: TableMemory, deleted: FingerprintArray) -> None:
-    """Drop the unmatched labels whose rows were `deleted` from their file, unless the whole file was written over."""
+    """Drop the labels still awaiting a prediction whose rows were `deleted` from their file, unless over half were."""
     if 0 < len(deleted) <= _MOST_WITHDRAWN * np.count_nonzero(memory.own["number"]):
         keys = [row.key for row in labels.unmatched_of(connection, memory.source)]
         gone = np.isin(label_id_hashes(keys), deleted["key"])
@@ -89,7 +89,10 @@ def _labelled_rows(memory: TableMemory, chunk: ClassifiedLabels) -> tuple[list[_
 
 
 def _labels_to_apply(connection: sa.Connection, memory: TableMemory, matched: list[_Match]) -> tuple[list[_Match], int]:
-    """The labels to apply (new ones, and any for unlabelled rows), and how many were for a pruned row with that id."""
+    """Choose the `matched` (prediction id, label row) pairs to apply: new labels, and any for unlabelled predictions.
+
+    Also returns how many were dropped as meant for an earlier prediction with that id, since deleted for its age.
+    """
     if all(row.is_news and not row.is_correction for _, row in matched):
         return matched, 0
     stored = predictions.by_key(connection, memory.monitor.id, [key for key, _ in matched])
@@ -107,6 +110,6 @@ def _labels_to_apply(connection: sa.Connection, memory: TableMemory, matched: li
 
 
 def _are_for_new_rows(reused: list[_Row]) -> bool:
-    """Whether labels for reused ids differ from the file's old ones as often as labels of other rows would."""
+    """Whether labels for `reused` ids are about new predictions: they changed at least half as often as by chance."""
     changed, outcomes = sum(row.is_correction for row in reused), np.array([row.label.outcome for row in reused])
     return changed > 0 and changed >= _LEAST_OF_CHANCE * len(reused) * (1 - chance_of_agreement(outcomes))

@@ -18,7 +18,7 @@ from calmonitor.state.sql import storable
 
 
 def take_files(monitor: MonitorContext, epoch: EpochRow, kind: SourceKind, tables: NewTables) -> None:
-    """Store what is new in the changed files of the inbox, or of the folder of labels."""
+    """Store the new rows of these prediction or label files (`kind`), and record the files that have vanished."""
     if not tables.files:
         return
     replaced, done = Replaced(monitor, tables.replaced), []
@@ -35,7 +35,10 @@ def take_files(monitor: MonitorContext, epoch: EpochRow, kind: SourceKind, table
 def take_file(
     monitor: MonitorContext, epoch: EpochRow, kind: SourceKind, file: File, replaced: Replaced | None = None
 ) -> bool:
-    """Store what is new in one file, or quarantine it. Returns False if the next pass must read it again."""
+    """Store a prediction or label file's new rows, or quarantine it. Returns False if the next pass must read it again.
+
+    `replaced` has the files that have vanished or shrunk, whose rows are not counted twice if this one repeats them.
+    """
     name, settings = storable(file.path), reading_digest(monitor.settings)
     with monitor.commit() as connection:
         source = sources.ensure(connection, monitor.id, kind, name)

@@ -55,7 +55,7 @@ class _Piece:
 def take_batches(
     monitor: MonitorContext, epoch: EpochRow, inbox: ImageInbox, names: list[str], run_jobs: JobRunner
 ) -> None:
-    """Score and store the new images of the batches with these names, and read the labels beside them."""
+    """Score, through `run_jobs`, and store the new images of the batches `names`, and read the labels beside them."""
     with monitor.read() as connection:
         stored = recalibrations.of_epoch(connection, epoch)
         neighbours = recalibrations.neighbours_of(connection, monitor.id, stored) if monitor.settings.novelty else None
@@ -79,7 +79,7 @@ def take_batches(
 
 
 def _unscored_pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> Iterator[_Piece]:
-    """A batch's images that were never stored, shuffled and cut into scoring jobs. An empty one if there are none."""
+    """Yield the never-stored images of the batch `name`, shuffled, a scoring job's worth at a time (at least once)."""
     assert monitor.settings.classes
     files = inbox.files(name)
     contents = batches.sort_out(name, files, monitor.settings.classes, IMAGE_SUFFIXES)
@@ -108,7 +108,7 @@ def _unscored_pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> I
 
 
 def _has_replaced_its_images(batch: _Batch) -> bool:
-    """Whether each image whose digest was kept, of those still in the batch, is now another image under its name."""
+    """Whether the batch reuses its file names for other images: every sampled file still there has new content."""
     sample, images = batch.source.sample or {}, batch.contents.images
     present = [(image, digest) for image in images if (digest := sample.get(batches.within(batch.name, image.path)))]
     return bool(present) and all(batch.folder.digest(image) not in (digest, None) for image, digest in present)
@@ -117,7 +117,10 @@ def _has_replaced_its_images(batch: _Batch) -> bool:
 def _store_piece(
     monitor: MonitorContext, epoch: EpochRow, piece: _Piece, result: JobResult, novelty: Floats | None
 ) -> None:
-    """Store a scoring job's `result`, with `novelty` of shape (n,), and note the images that couldn't be read."""
+    """Store one scoring job's predictions for `piece`, and add its unreadable images to the batch's rejections.
+
+    An image that was only moved updates its old prediction. `novelty`, (n,), is each scored image's unfamiliarity.
+    """
     classes, batch = monitor.settings.classes, piece.batch
     assert classes
     for index, (reason, may_be_incomplete) in result.failures.items():
@@ -160,9 +163,9 @@ def _store_piece(
 def _moved_images(
     connection: sa.Connection, epoch: EpochRow, inbox: Folder, hashes: list[int], scores: Floats
 ) -> dict[int, PredictionRow]:
-    """Index -> stored prediction, for the images that were moved here: archived, or put in another class's folder.
+    """Map each image's index to its stored prediction, if it was moved here from a path that no longer exists.
 
-    Archives give many files one time, so the score has to agree too, where the same model made both.
+    `hashes`, (n,), identify the files. They can collide, so within one epoch `scores`, (n,) or (n, K), must agree too.
     """
     place: dict[int | None, int] = {each: index for index, each in enumerate(hashes)}
     return {
@@ -180,7 +183,7 @@ def same_image_scores(first: Floats, second: Floats) -> bool:
 
 
 def _finish_batch(monitor: MonitorContext, epoch: EpochRow, batch: _Batch) -> None:
-    """Read a batch's label tables and quarantine its bad files. Unless something waits, record it as done."""
+    """Read a batch's label tables and quarantine its bad files. Record it as done unless a file needs another try."""
     tables_done = [take_file(monitor, epoch, "batch_labels", table) for table in batch.contents.tables]
     rejections = [*(Rejection(*item) for item in batch.contents.rejected.items()), *batch.rejections]
     done = all(tables_done) and not batch.contents.held and not any(item.waiting_signature for item in rejections)

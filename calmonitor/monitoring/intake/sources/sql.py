@@ -66,7 +66,10 @@ class _SqlSource:
             sources.set_read_with(connection, source.id, digest)
 
     def ranges_to_read(self) -> dict[CursorRangeRow, Range]:
-        """The cursor ranges that may hold something new, with their bounds. The last is split if it has grown."""
+        """The stored ranges of the cursor column that may hold new or changed rows, each with its bounds.
+
+        It also splits the last range if that has grown too long, and records which older ones it found unchanged.
+        """
         monitor, known = self.monitor, self._ranges()
         *closed, last = known
         if cuts := self.table.cuts(known[last].lower, ROWS_A_RANGE):
@@ -94,7 +97,7 @@ class _SqlSource:
         return {each: Range(lower, each.upper) for each, lower in zip(found, lowers, strict=False)}
 
     def take_over_from_other_cursors(self) -> Integers:
-        """Sorted hashes of the rows stored while `cursor` named another column. Rows refused then get another try."""
+        """Sorted hashes of the rows stored under another `cursor` column. Forgets those refused then, to retry them."""
         found = [np.empty(0, np.int64)]
         with self.monitor.commit() as connection:
             for name, other in sources.known(connection, self.monitor.id, self.source.kind).items():
@@ -105,7 +108,10 @@ class _SqlSource:
         return np.sort(np.concatenate(found))
 
     def take_range(self, stored: CursorRangeRow, rows: list[Row], taken: Integers) -> None:
-        """Store the `rows` of one cursor range that it hasn't had before, and that no other cursor has `taken`."""
+        """Store the unseen `rows` of the cursor range `stored`, and record the hashes of all that it now holds.
+
+        `taken` has the sorted hashes of rows that were stored while `cursor` named another column. They are skipped.
+        """
         with self.monitor.read() as connection:
             seen, refused = before = cursor_ranges.hashes_of(connection, stored.id)
         hashes = self.table.hashes(rows)
@@ -125,7 +131,10 @@ class _SqlSource:
                 cursor_ranges.record(connection, stored.id, Hashes(hashes, refused[np.isin(refused, hashes)]), cells)
 
     def _take_page(self, connection: sa.Connection, page: Sequence[Row], gone: Hashes) -> list[int]:
-        """Store rows that are new, or updates of those that are `gone`. Returns the indices of the unreadable ones."""
+        """Store a `page` of new or updated database rows, and return the indices of those that could not be read.
+
+        `gone` has the hashes of rows that have left this cursor range, of which these may be updates or corrections.
+        """
         monitor, table, source = self.monitor, self.table, sources.get(connection, self.source.id)
         resume, cursor = source.resume and replace(source.resume, position=None), table.cursor_name
         called = f"{table.name}, in the new rows from where {cursor} is {page[0][table.columns.index(cursor)]}"
@@ -181,19 +190,23 @@ def _counts(hashes: Integers, in_order: Integers) -> Integers:
 
 
 def _vanished(before: Hashes, now: Integers) -> Hashes:
-    """The row hashes that a range had `before` and lacks `now`: likely updates. The oldest were only cleared out."""
+    """The hashes of stored and of refused rows that a cursor range had `before` and lacks `now`: likely updates.
+
+    Stored rows ahead of the first one that is still there are left out, as they were probably purged for their age.
+    """
     is_there = np.isin(before.seen, now)
     later = before.seen[is_there.argmax() :] if len(is_there) else before.seen
     return Hashes(np.setdiff1d(later, np.append(now, before.refused)), np.setdiff1d(before.refused, now))
 
 
 def _add_to_row_numbers(rows: Rows, offset: int) -> Rows:
+    """A copy of `rows` with `offset` added to the number of each row and of each unreadable one."""
     problems = [replace(problem, number=problem.number + offset) for problem in rows.problems]
     return replace(rows, numbers=rows.numbers + offset, problems=problems)
 
 
 def _release_from_quarantine(connection: sa.Connection, source: SourceRow, row_names: Iterable[str]) -> None:
-    """Drop the quarantine records of these rows, which are being read anew, and the warning if no others are left."""
+    """Drop the quarantine records of these rows and, if no others are left, the warning about dropped labels."""
     quarantined = sources.waiting_signatures(connection, source.id).keys()
     if not quarantined:
         return

@@ -37,7 +37,7 @@ _LEAST_ROWS_AFTER_SIGNAL = 500  # Taken in, where there are that many, to show t
 
 
 def _log_prior(shift_sd: float, scale_sd: float) -> Floats:
-    """The log mass of each map on the grid, under a normal prior about the identity."""
+    """The log prior mass of each (shift, scale) of the log odds on the grid: normal about (0, 1), with these SDs."""
     cell_areas = np.outer(np.gradient(_SCALES), np.gradient(_SHIFTS)).ravel()
     log_mass = np.log(cell_areas) - ((_SHIFT / shift_sd) ** 2 + ((_SCALE - 1) / scale_sd) ** 2) / 2
     return log_mass - logsumexp(log_mass)
@@ -71,7 +71,7 @@ class Hypothesis:
 
 
 def start_of_climb(weights: Floats, signal_index: int) -> int:
-    """The row at which the chart last left zero: the classical estimate, right for the change it was tuned to."""
+    """The row at which the CUSUM of `weights`, the rows' log likelihood ratios, last left zero before the signal."""
     return int(np.argmin(np.concatenate([[0.0], np.cumsum(weights[:signal_index])])))
 
 
@@ -135,7 +135,10 @@ def _log_bayes_factors(hypothesis: Hypothesis, starts: Integers, climb: int, sto
 
 
 def _likelihood_table(question: Question, asked: Mask) -> tuple[Integers, Floats]:
-    """Rows grouped by rounded log odds and outcome: each row's group, and log likelihoods of shape (groups, maps)."""
+    """Group rows by rounded log odds and outcome. Returns each row's group, (n,), and log likelihoods, (groups, maps).
+
+    A map is one shift and scale of the log odds. The scaling is centred on the rows in the mask `asked`.
+    """
     log_odds = np.clip(question.log_odds, -_LOG_ODDS_BOUND, _LOG_ODDS_BOUND)
     levels, level_of_row = np.unique(np.round(log_odds / _LOG_ODDS_STEP), return_inverse=True)
     # Scaling about the data's centre keeps shift and scale apart when the event is rare.

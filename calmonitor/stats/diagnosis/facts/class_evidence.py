@@ -33,6 +33,7 @@ class ClassEvidence(Document):
 
     @property
     def at_fault(self) -> bool:
+        """Whether its count, or how often it was right as the top prediction, is further off than chance allows."""
         return self.count_off or self.calls_off
 
 
@@ -90,6 +91,6 @@ def confused_pairs(classes: Sequence[ClassEvidence]) -> list[tuple[int, int]]:
 
 
 def _surprise(excess: np.ndarray, variance: np.ndarray) -> Floats:
-    """Minus the log of Bennett's bound on a count straying this far. It holds however rare the class is."""
+    """Minus the log of Bennett's bound on the chance that a count of this `variance` is `excess` off its mean."""
     variance = np.maximum(variance, 1e-12)
     return xlog1py(variance + np.abs(excess), np.abs(excess) / variance) - np.abs(excess)

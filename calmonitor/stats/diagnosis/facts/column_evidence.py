@@ -68,9 +68,9 @@ class _Residuals:
         self._cumulants = logsumexp(np.outer(_TILTS, self._values), axis=1) - np.log(len(residuals))
 
     def stand_out(self, codes: Integers, counts: Integers) -> Mask:
-        """Which values' rows weigh more than chance allows, given each row's value and each value's count.
+        """Mark the values of a column whose rows add more to the chart than chance allows, by Chernoff's bound.
 
-        The test is Chernoff's bound for values dealt at random, since weights are too skewed for a z-test.
+        `codes`, (n,), is each row's value as an integer, and `counts`, like the result, has an entry for each value.
         """
         sums = np.bincount(codes, self._values, len(counts))
         log_bounds = np.min(np.outer(counts, self._cumulants) - np.outer(sums, _TILTS), axis=1)
@@ -80,7 +80,11 @@ class _Residuals:
 def columns_evidence(
     extras: Mapping[str, Sequence[str | None]], weights: Floats, outcomes: Integers, change: ChangeEstimate
 ) -> tuple[list[ColumnEvidence], list[Suspects]]:
-    """Each column's leading values since the change, and the flagged subgroups that carry most of the evidence."""
+    """Find which values of the `extras` columns, such as camera or site, carry the chart's evidence since the change.
+
+    `weights`, (n,), are the rows' log likelihood ratios. Returns a summary of each column, and the few subgroups, of
+    new or outstanding values, that carry the most evidence.
+    """
     if not extras:
         return [], []
     residuals = _Residuals(weights[change.index :], outcomes[change.index :])
@@ -93,7 +97,10 @@ def columns_evidence(
 def _column_evidence(
     name: str, column: Sequence[str | None], weights: Floats, residuals: _Residuals, change: ChangeEstimate
 ) -> tuple[ColumnEvidence, list[Suspects]]:
-    """One column's leading values and flagged subgroups. A column of ids, which hardly repeat, has neither."""
+    """Rank a column's values by their rows' evidence since the change, and return its suspect subgroups as well.
+
+    `weights`, (n,), are log likelihood ratios, and `residuals` those centred by outcome. A column of ids yields none.
+    """
     import pandas as pd  # `status` needs this module's types, and no pandas.
 
     codes, uniques = pd.factorize(np.asarray(column, dtype=object), use_na_sentinel=False)
@@ -133,7 +140,7 @@ def _column_evidence(
 
 
 def _new_values(codes: Integers, change: ChangeEstimate) -> Mask:
-    """Which values were first seen around the change or later, and too often since to be absent before by chance."""
+    """Mark the values in `codes`, (n,), that first occur around the change or later, and too often to be chance."""
     _, first_seen, totals = np.unique(codes, return_index=True, return_counts=True)
     trickle = max(_LEAST_TRICKLE_ROWS, _TRICKLE * (change.signal_index - change.earliest))
     onset = max(change.earliest - trickle, change.index // 2)

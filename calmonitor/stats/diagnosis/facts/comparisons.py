@@ -55,7 +55,7 @@ class Comparison(Document):
 
 
 def compare_overall(scores: Floats, outcomes: Integers, change: int, reference: Baseline | None) -> Comparison:
-    """Compare the rows from index `change` on with those before it or, if those are too few, with the reference."""
+    """Compare the AUC from row `change` on with that before it, or with the `reference`'s if over twice as precise."""
     since = ranking(scores[change:], outcomes[change:])
     if since is None:
         # One outcome only: rank its rows against the other outcomes' rows from before the change.
@@ -74,7 +74,7 @@ def compare_overall(scores: Floats, outcomes: Integers, change: int, reference: 
 def compare_suspects(
     scores: Floats, outcomes: Integers, change: int, suspects: Sequence[Suspects], overall: Comparison
 ) -> Iterator[Comparison]:
-    """A comparison for each flagged subgroup, since a fault in one camera hardly moves the AUC of all rows."""
+    """Yield each suspect subgroup's AUC before and from row `change`. For a new one, `overall` supplies the former."""
     for group in suspects:
         rows = np.flatnonzero(group.rows)
         earlier, later = rows[rows < change], rows[rows >= change]
@@ -92,7 +92,7 @@ def compare_suspects(
 def compare_pairs(
     scores: Floats, outcomes: Integers, change: int, pairs: Sequence[tuple[int, int]], names: Sequence[str]
 ) -> Iterator[Comparison]:
-    """A comparison for each pair of classes that are confused, on the rows that were one of the two."""
+    """Yield the AUC before and from row `change` for each pair of class indices, on the rows of those two classes."""
     is_earlier = np.arange(len(outcomes)) < change
     for first, second in pairs:
         question, among = pair_question(scores, outcomes, first, second)
@@ -102,7 +102,7 @@ def compare_pairs(
 
 
 def _rows_to_compare_with(scores: Floats, outcomes: Integers, change: int) -> Integers:
-    """The indices of earlier rows in about the later mix of classes, so that a harder mix is not taken for a loss."""
+    """Indices of rows before row `change`, thinned if multiclass to about the later class mix, for a fair AUC."""
     if scores.ndim == 1 or change == 0 or np.ptp(outcomes[change:]) == 0:
         return np.arange(change)
     had, has = (np.bincount(part, minlength=scores.shape[1]) for part in (outcomes[:change], outcomes[change:]))

@@ -11,7 +11,7 @@ _STANDARD_ERRORS = 2.5
 
 
 def marks_one_outcome(chosen: Mask, scores: Floats, outcomes: Integers) -> bool:
-    """Whether the chosen rows all have one outcome, and the other rows lack it to match.
+    """Whether nearly all the `chosen` rows have one outcome, and the others have it less often than `scores` predict.
 
     A camera that fails puts its own rows off. A column that is filled in after the fact puts the rest off too.
     """
@@ -24,7 +24,7 @@ def marks_one_outcome(chosen: Mask, scores: Floats, outcomes: Integers) -> bool:
 
 
 def segment_fault(in_segment: Mask, has_segment: Mask, scores: Floats, outcomes: Integers) -> dict[str, str]:
-    """The data fault, if any, that being in this segment, or in any, gives away the outcome."""
+    """{"segments": a warning} if being in this segment, or having any segment, gives away a row's outcome. Else {}."""
     if not any(marks_one_outcome(chosen, scores, outcomes) for chosen in (in_segment, has_segment, ~has_segment)):
         return {}
     return {
@@ -34,7 +34,7 @@ def segment_fault(in_segment: Mask, has_segment: Mask, scores: Floats, outcomes:
 
 
 def time_fault(has_time: Mask, scores: Floats, outcomes: Integers, setting: str) -> dict[str, str]:
-    """The data fault, if any, that having a time gives away the outcome. `setting` names the column of times."""
+    """{"times": a warning} if having a time gives away a row's outcome, else {}. It advises changing `setting`."""
     if not any(marks_one_outcome(chosen, scores, outcomes) for chosen in (has_time, ~has_time)):
         return {}
     return {
@@ -44,5 +44,5 @@ def time_fault(has_time: Mask, scores: Floats, outcomes: Integers, setting: str)
 
 
 def share_of_evidence(rows: Mask, weights: Floats) -> float:
-    """These rows' part of the summed weights. Other rows that speak against the change count as 0."""
+    """The masked `rows`' share of the summed log likelihood ratios, `weights`. The rest's sum is floored at 0."""
     return float(weights[rows].sum() / max(weights[rows].sum() + max(weights[~rows].sum(), 0), 1e-9))

@@ -22,7 +22,7 @@ def kind_of_fall(change: AccuracyChange) -> Fall | None:
 
 
 def is_surely_honest(change: AccuracyChange) -> bool:
-    """Whether the unexplained drop is less than the whole fall by two standard errors."""
+    """Whether accuracy's shortfall from what the probabilities imply is over two standard errors below its fall."""
     unexplained, error = _unexplained_drop(change)
     return unexplained + 2 * error < change.fall
 

@@ -49,7 +49,7 @@ class Band(Document):
 
 
 def refit(scores: Floats, outcomes: Integers) -> Refit | None:
-    """The LLO fit of the latest of these rows. None if there is none: for one outcome, or perfect separation."""
+    """Fit a linear-in-log-odds recalibration to the last 500,000 scores. None for one outcome or perfect separation."""
     latest = slice(-(_MOST_SCORES_FITTED // scores[0].size), None)
     try:
         fit = fit_recalibration(scores[latest], outcomes[latest])
@@ -60,7 +60,7 @@ def refit(scores: Floats, outcomes: Integers) -> Refit | None:
 
 
 def clearest_band(questions: Sequence[Question]) -> Band:
-    """The band whose rate of coming true is least likely under its mean prediction."""
+    """Bin each question's predictions by probability, and return the bin whose observed rate is most surely off."""
     found = []
     for question in questions:
         # Round predictions such as 0.7 may come back from log odds a last bit short.

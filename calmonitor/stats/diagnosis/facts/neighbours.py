@@ -21,9 +21,9 @@ _ROWS_OF_LIKE_SCORE = 100
 
 
 def explaining_design_effect(question: Question, weights: Floats, change_index: int, known: float) -> float:
-    """The design effect of these rows, if it could explain the signal, or else 1.
+    """The factor by which dependence between rows inflates variance, if that could explain the signal, or else 1.
 
-    `weights`, shape (n,), are the chart's. `known` is the design effect that its limits already allow for.
+    `weights`, (n,), are the rows' log likelihood ratios on the chart, whose limits already allow for a factor `known`.
     """
     totals = np.cumsum(weights)
     statistic = totals - np.minimum.accumulate(np.minimum(totals, 0))

@@ -43,23 +43,26 @@ class NoveltyEvidence(Document):
 
     @property
     def is_possible(self) -> bool:
+        """Whether novelty rose by at least one standard error."""
         return self.standard_errors >= _POSSIBLE
 
     @property
     def is_likely(self) -> bool:
+        """Whether novelty rose by at least two standard errors."""
         return self.standard_errors >= _LIKELY
 
     @property
     def is_clear(self) -> bool:
+        """Whether novelty rose by at least three standard errors."""
         return self.standard_errors >= _CLEAR
 
     def among_dependent_rows(self, design_effect: float) -> "NoveltyEvidence":
-        """The same evidence, discounted for rows of which `design_effect` are worth one."""
+        """A copy whose z-score allows for dependence between rows that inflates variance by `design_effect`."""
         return replace(self, standard_errors=self.standard_errors / design_effect**0.5)
 
 
 def novelty_evidence(familiarity: Familiarity, before: Inputs, since: Inputs) -> NoveltyEvidence:
-    """Compare the novelty of the rows since the change with that before it."""
+    """Test whether inputs are more novel `since` the change than `before`, on the reference's scale, `familiarity`."""
     ranks_before, ranks_since = (familiarity.ranks(rows.novelty) for rows in (before, since))
     earlier, later = -np.log1p(-ranks_before), -np.log1p(-ranks_since)
     share = familiarity.beside_reference(since.novelty)

@@ -20,17 +20,17 @@ class Question:
 
 
 def main_question(scores: Floats, outcomes: Integers) -> Question:
-    """Did the event happen? With several classes: was the top prediction right?"""
+    """The rows as binary predictions: of the event or, for scores (n, K), of the top prediction being right."""
     return Question(*as_binary(scores, outcomes))
 
 
 def class_question(scores: Floats, outcomes: Integers, index: int, name: str) -> Question:
-    """Was it this class?"""
+    """The rows as binary predictions of the class `index`, called `name`, from log probabilities (n, K)."""
     return Question(event_log_odds(scores, [index]), (outcomes == index).astype(np.int64), name)
 
 
 def pair_question(scores: Floats, outcomes: Integers, first: int, second: int) -> tuple[Question, Mask]:
-    """Was it the first of these two classes? It can be asked only of the rows that were one of them."""
+    """The rows as binary predictions of class `first` against `second`, and a mask of the rows that were either."""
     question = Question(scores[:, first] - scores[:, second], (outcomes == first).astype(np.int64))
     return question, (outcomes == first) | (outcomes == second)
 

@@ -18,9 +18,9 @@ _LEAST_P_VALUE = 0.1
 
 
 def has_passed(questions: Sequence[Question], weights: Floats, change: ChangeEstimate) -> bool:
-    """Whether the rows after the signal look calibrated on every question, and also speak against the change.
+    """Whether the fault is over: the rows after the signal look calibrated, and also speak against the change.
 
-    Looking calibrated is not enough, as a few rows always do. `weights`, shape (n,), are the chart's.
+    Each of `questions` is the rows as binary predictions. `weights`, (n,), are the chart's log likelihood ratios.
     """
     climb, fresh = slice(change.index, change.signal_index + 1), slice(change.signal_index + 1, None)
     if len(weights[fresh]) < _LEAST_ROWS or weights[fresh].sum() > -_LOG_ODDS_AGAINST:
@@ -35,17 +35,17 @@ def has_passed(questions: Sequence[Question], weights: Floats, change: ChangeEst
 
 
 def evidence_elsewhere(here: Question, elsewhere: Question) -> float:
-    """The log likelihood ratio that other rows give to the miscalibration that is seen in these."""
+    """The log likelihood ratio, on the rows `elsewhere`, of the miscalibration fitted `here` against none."""
     return _log_likelihood_ratio(elsewhere, _departure(here))
 
 
 def _departure(question: Question) -> Floats:
-    """The fitted miscalibration (log δ, γ − 1), kept finite by a standard normal prior."""
+    """Fit the shift and the extra slope of the log odds, (log δ, γ − 1), kept finite by a standard normal prior."""
     return fit_logistic(_features(question), question.happened, offset=question.log_odds, precision=1).parameters
 
 
 def _log_likelihood_ratio(question: Question, departure: Floats) -> float:
-    """How much likelier the answers are under this miscalibration than under none, in logs."""
+    """The log likelihood ratio of miscalibration by `departure`, the log odds' (shift, extra slope), against none."""
     moved = question.log_odds + _features(question) @ departure
     return float(
         np.sum(log_loss_terms(question.log_odds, question.happened) - log_loss_terms(moved, question.happened))
