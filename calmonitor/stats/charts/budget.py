@@ -32,7 +32,7 @@ class FalseAlarmBudget:
     time_points: int = 0
 
     def alpha(self, chart: Chart) -> float:
-        """A chart's alpha for one prediction or, with `per_time_point`, for one time point."""
+        """The false-alarm chance that `chart` is allowed per prediction or, with `per_time_point`, per time point."""
         if self.in_time:
             return self._share(chart) * self.in_time.rate
         return self._share(chart) / self.design.false_alarm_every
@@ -42,7 +42,10 @@ class FalseAlarmBudget:
         return self.alpha(chart) * (self.time_points / self.rows if self.per_time_point and self.rows else 1.0)
 
     def alphas(self, chart: Chart, stream: Stream, rates: Floats | None) -> Floats:
-        """A chart's alpha at each of the stream's time points. `rates` has each row's rate, for a budget in time."""
+        """The false-alarm chance that `chart` is allowed at each time point of `stream`, shape (time points,).
+
+        For a budget in time, `rates` has the monitor's false alarms per prediction at each row. Otherwise it is None.
+        """
         sizes = stream.sizes
         if self.per_time_point:
             return np.full(len(sizes), self.alpha(chart))
@@ -53,5 +56,5 @@ class FalseAlarmBudget:
         return np.minimum(-np.expm1(-hazards), _LARGEST_ALPHA)
 
     def _share(self, chart: Chart) -> float:
-        """The share of the promised false alarms that a chart gets on one stream."""
+        """A chart's share of the promised false alarms, halved if its segments' charts take the other half."""
         return self.usable * chart.share / (2 if chart.is_segmented else 1)

@@ -36,7 +36,7 @@ class View:
     index: int = 0
 
     def select(self, scores: Floats, outcomes: Integers) -> tuple[Floats, Integers]:
-        """The scores for that outcome and what happened: log odds (n,), or for "classes" log probabilities (n, K)."""
+        """Scores and outcomes as this view sees them: log odds and 1 or 0, each (n,), or unchanged for "classes"."""
         if self.kind == "class":
             return event_log_odds(scores, [self.index]), (outcomes == self.index).astype(np.int64)
         if self.kind == "top":
@@ -58,7 +58,7 @@ class CalibrationChart(Chart):
     """Ends the meaning, for a chart on some rows only."""
 
     def subject_for(self, event: Sequence[str] | None) -> str:
-        """`subject`, with the event's name filled in."""
+        """A clause such as "cat occurs": `subject`, or else "the event happens", naming `event` if it is one class."""
         named = f"the event ({event[0]})" if event and len(event) == 1 else "the event"
         return self.subject or f"{named} happens"
 
@@ -72,5 +72,5 @@ class CalibrationChart(Chart):
 
 
 def shift_subject(class_name: str | None) -> str:
-    """A chart's `subject` for one class or, given None, for the top prediction."""
+    """The clause for what a shift chart counts: "NAME occurs" or, given None, "the top prediction is right"."""
     return "the top prediction is right" if class_name is None else f"{class_name} occurs"

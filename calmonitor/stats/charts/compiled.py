@@ -39,5 +39,5 @@ def compiled(function: Callable[..., Any], **options: object) -> Any:
 
 
 def compiled_sum(function: Callable[..., Any]) -> Any:
-    """The same for a kernel whose additions may be reordered, so that it can use vector instructions."""
+    """Compile like `compiled`, but let Numba reorder additions, so that a sum can use vector instructions."""
     return compiled(function, fastmath={"reassoc"})

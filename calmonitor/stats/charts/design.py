@@ -166,9 +166,10 @@ class ChartDesign(Document, name="chart design", format=3):
         return replace(self, false_alarm_every=every, false_alarm_period=None)
 
     def with_drops(self, settings: Iterable[tuple[str, object]], threshold: float) -> "ChartDesign":
-        """A copy with a chart for each of a user's `settings` that is called NAME_drop and has a value.
+        """This design with an error-rate chart for each (name, float) pair in `settings` whose name is NAME_drop.
 
-        With no such chart, the threshold is no part of the design, so changing it starts no epoch.
+        The float is the fall to detect, as in ("accuracy_drop", 0.05). `threshold` is the probability above which the
+        answer is yes. With no such pair, the design comes back unchanged, so a new threshold restarts no charts.
         """
         drops = {
             name.removesuffix("_drop"): size
@@ -182,7 +183,7 @@ class ChartDesign(Document, name="chart design", format=3):
 
     @property
     def drops(self) -> dict[str, float]:
-        """For each rate of right answers that has a chart, the fall that it looks for."""
+        """The fall that each error-rate chart looks for, by the name of its metric, such as {"accuracy": 0.05}."""
         return ({"accuracy": self.accuracy_drop} if self.accuracy_drop else {}) | dict(self.other_drops)
 
     @property
@@ -192,11 +193,12 @@ class ChartDesign(Document, name="chart design", format=3):
 
     @property
     def scores_a_row(self) -> int:
-        """How many numbers a prediction is: one for each class, or one log odds."""
+        """How many scores each prediction has: K for a monitor of K classes, or 1 (the log odds) for an event."""
         return len(self.classes) if self.classes else 1
 
 
 def _require_distinct(names: list[str] | tuple[str, ...], setting: str) -> None:
+    """Raise InputError if a name is repeated. `setting` is what the message calls the list."""
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"{setting} names {repeated!r} twice. Keep one.")

@@ -81,18 +81,22 @@ class ChartSet:
         }
 
     def evidence_of(self, chart: str) -> Evidence:
-        """What the chart of this name watches."""
+        """The `Evidence` (calibration, accuracy and so on) that the chart of this name belongs to."""
         return next(evidence for evidence in self.evidence if self.charts[chart] in evidence.charts)
 
     def design_effect(self, evidence: Evidence) -> float:
-        """What the limits of this evidence's charts are now multiplied by, for dependence between neighbouring rows.
+        """The variance inflation, from serial dependence, by which the limits of `evidence`'s charts are multiplied.
 
-        Dependent outcomes affect every chart. Runs of mistakes also come from runs of hard inputs, which don't.
+        It is the largest of its own and the calibration charts' estimates, as dependent outcomes affect every chart.
+        An error-rate chart's estimate is for that chart alone: runs of hard inputs raise it, and harm no other chart.
         """
         return max(each.design_effect for each in self.evidence if each is evidence or not each.counts_mistakes)
 
     def draw_from_groups(self, groups: Integers) -> Integers:
-        """Given the next rows' group numbers, the indices of those to chart: one of each group that has had none."""
+        """The indices of the rows to chart: one at random from each group of related rows that was not seen before.
+
+        `groups`, (n,), has each row's group number. The groups are remembered, so later calls skip their rows.
+        """
         seen = np.empty(0, np.int64) if self._groups is None else self._groups
         rows, self._groups = draw_from_new_groups(groups, seen)
         return rows
@@ -109,10 +113,11 @@ class ChartSet:
         unfamiliar: Mask | None = None,
         fair: Mask | None = None,
     ) -> list[ChartTrace]:
-        """Chart more rows: a time point each, or time points of `sizes`. Refused input changes nothing.
+        """Chart n more rows, and return each chart's trace on the whole stream, then on each segment with rows here.
 
-        `segments` and `times` (in seconds, for a budget in time) have an entry for each row. `LabelledRows` describes
-        the other arrays. Returns a trace for each chart on the whole stream, then on each segment that has rows here.
+        `scores` are log odds (n,) or log probabilities (n, K). `sizes` counts the rows of each time point (default 1).
+        The rest have shape (n,). `times` are in seconds, for a budget in time. `unassigned` is the probability lost to
+        rounding, `unfamiliar` marks novel inputs, and `fair` randomly sampled rows. Refused input changes nothing.
         """
         rows = LabelledRows.of(*checked_input(self.design, scores, outcomes), unassigned, unfamiliar, fair)
         sizes = checked_sizes(sizes, len(rows))
@@ -162,7 +167,7 @@ class ChartSet:
         return self._segments.members(segment, values)
 
     def weights(self, chart: str, scores: Floats, outcomes: Integers) -> Floats:
-        """What each row of a fully labelled stream adds to this chart's statistic by what is known now, shape (n,)."""
+        """Each row's log likelihood ratio on the named chart, (n,), using what is learned so far. Charts nothing."""
         return self.evidence_of(chart).weights(chart, LabelledRows.of(*checked_input(self.design, scores, outcomes)))
 
     def attained_rate(self) -> float:
@@ -200,14 +205,18 @@ class ChartSet:
         return charts
 
     def _block_length(self, ahead: LabelledRows) -> int:
-        """How many of the next rows to chart at once. A block ends where some evidence has something to learn."""
+        """How many rows of `ahead` to chart at once: a cache-sized block, cut short where a learning window ends."""
         ahead = ahead[: max(1, _BLOCK // self.design.scores_a_row)]
         return len(ahead) if self._signalled else min(each.rows_to_window_end(ahead) for each in self.evidence)
 
     def _chart_block(
         self, rows: LabelledRows, streams: list[Stream], rates: Floats | None
     ) -> Iterator[tuple[Chart, Stream, Trace]]:
-        """Draw every chart over one block, on the whole stream (`streams[0]`) and its segments, and then learn."""
+        """Advance every chart over `rows`, yield its traces, and then learn from the rows unless a chart has signalled.
+
+        `streams` are the whole stream and then its segments. `rates`, (n,), are false alarms per prediction for a
+        budget in time, or else None. A first signal discards the earlier rows that were waiting to be learned from.
+        """
         was_quiet = not self._signalled
         for evidence in self.evidence:
             design_effect = self.design_effect(evidence)
@@ -225,7 +234,11 @@ class ChartSet:
     def _advance(
         self, chart: Chart, stream: Stream, forecast: Forecast, rates: Floats | None, design_effect: float
     ) -> Trace:
-        """Move one chart on one stream over its part of a block. `forecast` and `rates` are of the whole block."""
+        """Advance one chart over the rows that `stream` (all rows, or a segment's) has in a block, and note any signal.
+
+        `forecast` and `rates` (false alarms per prediction, for a budget in time) cover the whole block. The limits
+        are multiplied by `design_effect`. A segment's chart is created on first use.
+        """
         if (chart.name, stream.segment) not in self._runs:
             self._runs[chart.name, stream.segment] = ChartRun(self._new_limits(chart.name))
         own, alphas = Forecast._make(each[stream.rows] for each in forecast), self._budget.alphas(chart, stream, rates)

@@ -10,7 +10,7 @@ from calmonitor.stats.charts.evidence.unfamiliar import UnfamiliarCalibration
 
 
 def plan_evidence(setup: Setup) -> tuple[Calibration, list[Evidence]]:
-    """The evidence of calibration, which every design has, and a list of all the evidence, with that first."""
+    """Build all that the design watches, sharing out the false alarms: the calibration, and a list that it heads."""
     design = setup.design
     others: list[type[Evidence]] = [UnfamiliarCalibration] if setup.fits else []
     others += [_evidence_of_a_drop(name) for name in design.drops]

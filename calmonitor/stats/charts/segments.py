@@ -36,7 +36,7 @@ class Segments(Document):
         return np.array([(value if value in own else OVERFLOW) == segment for value in values], dtype=bool)
 
     def number(self, segments: Sequence[str | None]) -> Integers:
-        """Register new values, and return each row's index into `values`: `cap` for the overflow, −1 for none."""
+        """Each row's index into `values` (`cap` for overflow, −1 for None). Records new values and counts overflow."""
         known: dict[str | None, int] = {None: -1, OVERFLOW: self.cap} | {v: i for i, v in enumerate(self.values)}
         for value in dict.fromkeys(segments):
             if value is not None and value not in known:
@@ -48,7 +48,10 @@ class Segments(Document):
         return numbers
 
     def streams(self, sizes: Integers, numbers: Integers | None) -> Iterator[Stream]:
-        """The whole stream, then each segment in it. A segment's time point is its part of the whole stream's."""
+        """Yield a `Stream` of all the rows, then one for each segment that has some, cut at the same time points.
+
+        `sizes` counts each time point's rows. `numbers`, (n,), has each row's segment, from `number`, or is None.
+        """
         yield Stream(None, slice(None), sizes, np.cumsum(sizes) - 1)
         if numbers is None:
             return

@@ -40,7 +40,11 @@ class ChartRun(Document):
     """The sum over time points of −log(1 − the attained chance of a false alarm)."""
 
     def advance(self, forecast: Forecast, sizes: Integers, alphas: Floats, design_effect: float) -> Trace:
-        """Chart the forecast's rows as time points of these `sizes`, each with its alpha."""
+        """Advance the statistic and its limits over the forecast's rows, and return them with any signals.
+
+        `sizes` and `alphas` give each time point's number of rows and the false-alarm chance that it is allowed. The
+        limits are multiplied by `design_effect`, the variance inflation from dependent rows.
+        """
         weights, chances, outcomes = forecast
         limit, attained = self.limits.advance(weights, chances, sizes, alphas)
         limit = design_effect * limit
@@ -55,7 +59,10 @@ class ChartRun(Document):
 def _accumulate(
     statistic: float, hazard: float, weights: Floats, outcomes: Integers, sizes: Integers, hazards: Floats
 ) -> tuple[Floats, float]:
-    """S_t = max(0, S_{t−1} + W_t) at each time point, and `hazard` plus the hazards, both summed in order."""
+    """The CUSUM S_t = max(0, S_{t−1} + W_t) at each time point, from `statistic`, and `hazard` + sum(`hazards`).
+
+    W_t sums weights[row, outcomes[row]] over the `sizes[t]` rows of time point t.
+    """
     statistics = np.empty(len(sizes))
     row = 0
     for t in range(len(sizes)):

@@ -128,13 +128,13 @@ class StoredCharts(Document, name="chart", format=3):
 
     @property
     def evidence(self) -> dict[str, StoredEvidence]:
-        """The state of every kind of evidence, by name."""
+        """The stored state of each thing that the charts watch, by name, such as "calibration" or "accuracy"."""
         calibration = StoredNull(self.allowances, self.progress.margins, self.dependence, self.resolution)
         own_fields = {"calibration": calibration, "unfamiliar": self.unfamiliar_null, "accuracy": self.error_rate}
         return {name: state for name, state in own_fields.items() if state} | self.other_evidence
 
     def with_evidence(self, evidence: Mapping[str, StoredEvidence]) -> Self:
-        """A copy whose `evidence` is this."""
+        """A copy that holds these states of what the charts watch, by name. "calibration" must be among them."""
         others = dict(evidence)
         calibration, unfamiliar, accuracy = (
             others.pop(name, None) for name in ("calibration", "unfamiliar", "accuracy")

@@ -37,7 +37,7 @@ class TimeBudget(Document):
         return max(self.elapsed / self.rows, 1 / RAREST_FALSE_ALARM)
 
     def rates(self, times: Floats) -> Floats:
-        """Take in the next rows' times, in periods, and return each row's rate of false alarms, shape (n,)."""
+        """Advance the clock over `times`, (n,), in periods between false alarms. Returns each row's allowed rate."""
         known = np.concatenate([self.recent, times])
         self.recent, clock = known[1 - _CLOCK_ROWS :], np.full(len(times), -np.inf)
         if (read := len(known) + 1 - _CLOCK_ROWS) > 0:
@@ -50,7 +50,10 @@ class TimeBudget(Document):
 
 @compiled
 def _rates(times: Floats, latest: float, elapsed: float, rows: float) -> tuple[Floats, float, float, float]:
-    """Each row's rate, then the new `latest`, `elapsed` and `rows`. A time before `latest` doesn't move the clock."""
+    """Each row's false-alarm rate, `elapsed` / `rows`, and then the new values of `latest`, `elapsed` and `rows`.
+
+    Those are the latest time seen and discounted totals of time and of rows. Time is in periods between false alarms.
+    """
     rates = np.empty(len(times))
     for row in range(len(times)):
         kept = math.exp((latest - times[row]) / _MEMORY) if -np.inf < latest < times[row] else 1.0

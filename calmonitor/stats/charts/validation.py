@@ -12,7 +12,7 @@ from calmonitor.stats.recalibration.interface import Fit
 
 
 def checked_input(design: ChartDesign, scores: ArrayLike, outcomes: ArrayLike) -> tuple[Floats, Integers]:
-    """Finite scores, (n,) or (n, K) as the design has it, clipped, and outcomes, (n,). Refuses anything else."""
+    """Scores as clipped floats, (n,) or (n, K) as `design` has it, and outcomes as integers (n,), or an InputError."""
     scores, outcomes = np.asarray(scores, dtype=np.float64), np.asarray(outcomes)
     classes = () if design.classes is None else (len(design.classes),)
     if scores.size == outcomes.size == 0:
@@ -61,7 +61,7 @@ def checked_segments(design: ChartDesign, segments: Sequence[str | None] | None,
 
 
 def checked_times(design: ChartDesign, times: Floats | None, rows: int) -> Floats:
-    """The rows' times, from seconds to periods of the budget in time. Empty if the budget is in predictions."""
+    """`times`, one for each of `rows`, from seconds to units of `false_alarm_period`. Empty if the design has none."""
     if not design.false_alarm_period:
         return np.empty(0)
     if times is None or len(times) != rows or not np.isfinite(times).all():

@@ -65,12 +65,12 @@ class Calibration(Evidence):
         return len(design.specs)
 
     def _take_stratum(self, fits: StratumFits) -> Fit:
-        """Confine the charts to one stratum of inputs, and return its fit."""
+        """Set `stratum`, the inputs (familiar or unfamiliar) that these charts see, and return their recalibration."""
         self.stratum = "familiar"
         return fits.familiar
 
     def _plan(self, design: ChartDesign, one_part: float) -> list[CalibrationChart]:
-        """A chart for each of the design's specs. Among several classes, a shift has one for each watched class."""
+        """The charts for the design's specs. Each spec's charts split the fraction `one_part` of the false alarms."""
         classes, segmented = design.classes or (), bool(design.max_segments)
         if len(classes) <= 2:
             subject = shift_subject(classes[1]) if classes else None
@@ -168,16 +168,16 @@ class Calibration(Evidence):
 
     @property
     def rounding_step(self) -> float | None:
-        """The resolution that probabilities are rounded to, if exact 0s or 1s have lately come with no fit."""
+        """The step, such as 0.01, that unrecalibrated probabilities are rounded to. None with no recent 0s or 1s."""
         return self._resolution.step if self._resolution else None
 
     @property
     def usable_budget(self) -> float:
-        """The share of the promised false alarms that the monitor's charts may spend."""
+        """The share of the promised false alarms that charts may spend: 1, or less to cover a fitted curve's error."""
         return _BUDGET_WITH_A_CURVE if any(each.kind != "line" for each in self.allowances.values()) else 1.0
 
     def unrounded(self, scores: Floats) -> Floats:
-        """The scores with each exact 0 at a typical value below the resolution, so that they can be fitted on."""
+        """The scores, (n,) or (n, K), with probabilities that were rounded to 0 or 1 moved to a plausible value."""
         if rounded := self._resolution and self._resolution.reread(scores):
             scores = scores.copy()
             scores[rounded.rows] = rounded.likeliest_scores(binary=scores.ndim == 1)
@@ -196,12 +196,12 @@ class Calibration(Evidence):
             yield describe_dependence(self.design_effect)
 
     def _corrected(self, view: View, scores: Floats) -> Forecasts:
-        """A view's forecasts, with the correction that has been learned from the stream."""
+        """Outcome probabilities from the `scores` that `view` selected, with any correction learned from the stream."""
         return Forecasts(self.allowances[view].correct(scores) if self.allowances else scores)
 
 
 def _padded(forecast: Forecast, seen: Mask) -> Forecast:
-    """A forecast of the `seen` rows, as one of all rows. The others weigh nothing, so a chart has every step."""
+    """Expand a forecast of the rows marked in `seen`, (n,), to all n rows. The other rows add 0 to the statistic."""
     if seen.all():
         return forecast
     weights, chances = np.zeros((2, len(seen), forecast.weights.shape[1]))

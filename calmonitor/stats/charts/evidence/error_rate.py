@@ -52,7 +52,7 @@ class ErrorRate(Evidence):
 
     @abstractmethod
     def counts(self, answers: Integers, outcomes: Integers) -> Mask:
-        """Which rows the rate is taken over. The arguments are classes, or 1 and 0 for an event, of one shape."""
+        """Which rows are in the rate's denominator, given predicted and true classes (or 1 and 0) of the same shape."""
 
     @abstractmethod
     def in_reference(self, reference: Fit) -> Accuracy:
@@ -86,7 +86,7 @@ class ErrorRate(Evidence):
         return self._outcome_weights[self._wrong(rows)] * self._counted(rows)
 
     def yes_or_no(self, rows: LabelledRows) -> tuple[Floats, Integers]:
-        """Was the row a mistake that counts? One that doesn't count can't be."""
+        """Each row's in-control log odds of being a mistake in this rate, and 1 where it was one, each shape (n,)."""
         counted = self._counted(rows)
         return np.where(counted, self._log_odds, -LOG_ODDS_CLIP), self._wrong(rows) * counted
 
@@ -140,7 +140,7 @@ class ErrorRate(Evidence):
 
     @property
     def _rows_left(self) -> int:
-        """Counted rows until the open learning window, or else the stand-in for a reference set, is full."""
+        """How many more counted rows fill the learning window or, with no reference set yet, the baseline sample."""
         return self._schedule.rows_left if self._has_reference else FIRST_ROWS - int(self._schedule.open.rows)
 
     @property
@@ -151,12 +151,15 @@ class ErrorRate(Evidence):
 
     @property
     def _outcome_weights(self) -> Floats:
+        """The log likelihood ratios of a right answer and of a wrong one, shape (2,)."""
         return weights_for_a_drop(float(expit(self._log_odds)), self.drop)
 
     def _counted(self, rows: LabelledRows) -> Mask:
+        """Which rows the error rate is taken over: those that were sampled at random and that `counts` accepts."""
         return self.sees(rows) & self.counts(answers(rows.scores, self.threshold), rows.outcomes)
 
     def _wrong(self, rows: LabelledRows) -> Integers:
+        """1 where the predicted class is not the outcome and 0 where it is, shape (n,)."""
         return mistakes(rows.scores, rows.outcomes, self.threshold).astype(np.int64)
 
 

@@ -55,7 +55,7 @@ class LabelledRows:
         unfamiliar: Mask | None = None,
         fair: Mask | None = None,
     ) -> Self:
-        """Rows whose arrays default to those of a fully labelled stream: no rounding, none unfamiliar, all fair."""
+        """Build rows, by default with no probability lost to rounding, no novel input, and all sampled at random."""
         return cls(
             scores,
             outcomes,
@@ -87,12 +87,12 @@ class Evidence(ABC):
 
     @abstractmethod
     def __init__(self, setup: Setup, one_part: float) -> None:
-        """Start with nothing learned from the stream. `one_part` is the share of the false alarms that a part is."""
+        """Start with nothing learned. `one_part` is the fraction of the false alarms in each of `parts_of_budget`."""
 
     @classmethod
     @abstractmethod
     def parts_of_budget(cls, design: ChartDesign) -> int:
-        """How many parts of the false alarms its charts get together. A usual chart gets one."""
+        """Its weight when the monitor's false alarms are divided among kinds of evidence. A usual chart counts as 1."""
 
     @abstractmethod
     def sees(self, rows: LabelledRows) -> Mask:
@@ -100,11 +100,15 @@ class Evidence(ABC):
 
     @abstractmethod
     def forecast(self, rows: LabelledRows, *, learning: bool) -> Iterator[tuple[Chart, Forecast]]:
-        """Each chart's forecast for the stream's next rows. While `learning`, it may keep sums of them for `learn`."""
+        """Yield each chart with the log likelihood ratios and in-control chances of the next rows' possible outcomes.
+
+        Call it once for each block, as it may update state. `learning` says that no chart has signalled yet, so that it
+        may keep sums of these rows for `learn`.
+        """
 
     @abstractmethod
     def weights(self, chart: str, rows: LabelledRows) -> Floats:
-        """What each of some earlier rows adds to a chart's statistic by what is known now, shape (n,)."""
+        """Each earlier row's log likelihood ratio on the named chart, (n,), using what has been learned so far."""
 
     @abstractmethod
     def rows_to_window_end(self, ahead: LabelledRows) -> int:
@@ -112,11 +116,17 @@ class Evidence(ABC):
 
     @abstractmethod
     def learn(self, rows: LabelledRows, alpha_of: AlphaOf) -> None:
-        """Take in the rows of the last forecast, which raised no signal."""
+        """Refine the in-control model with the `rows` just forecast, which raised no signal, and update the margins.
+
+        `alpha_of` gives a chart's false-alarm chance per prediction. Recent rows are held back before they are used.
+        """
 
     @abstractmethod
     def set_margins(self, alpha_of: AlphaOf) -> None:
-        """Work out how far each chart's healthy chances must lean toward its alternative, for estimation error."""
+        """Set each chart's margin: how far its in-control chances move toward its alternative, for estimation error.
+
+        `alpha_of` gives a chart's false-alarm chance per prediction.
+        """
 
     @abstractmethod
     def drop_recent(self) -> None:
@@ -135,9 +145,12 @@ class Evidence(ABC):
         """How many of its rows, being dependent, tell as much as one independent row, as measured so far."""
 
     def fitted(self, scores: Floats) -> Floats:
-        """From recalibrated scores to those that it expects to come true on its own rows, in the same shape."""
+        """The scores after any further recalibration for its own rows (familiar or unfamiliar), in the same shape."""
         return scores
 
     def yes_or_no(self, rows: LabelledRows) -> tuple[Floats, Integers] | None:
-        """If it asks its own question of each row: the healthy log odds of yes, and 1 where it was yes, each (n,)."""
+        """For diagnosis: the binary outcome that it charts, such as "was the answer wrong?", if it has its own.
+
+        Returns each row's in-control log odds of yes, and 1 where it was yes, each (n,). Calibration returns None.
+        """
         return None

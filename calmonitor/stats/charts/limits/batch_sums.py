@@ -29,10 +29,10 @@ def new_sum_buffers() -> tuple[Floats, Floats]:
 def sum_weights(
     weights: Floats, chances: Floats, negligible: float, buffers: tuple, taps: tuple
 ) -> tuple[Floats, Floats, float]:
-    """The distribution of n rows' summed weights: values and chances, each (1, values), and the grid's cell.
+    """The distribution of n rows' summed log likelihood ratios: values and chances, each (1, m), and the grid's step.
 
-    `weights` and `chances` have shape (n, outcomes). `buffers` and `taps` are scratch space. Outcomes and an upper tail
-    that together have a chance of about `negligible` get an infinite weight.
+    `weights` (those ratios) and `chances` have shape (n, outcomes). `buffers` and `taps` are scratch space. Rare
+    outcomes and an upper tail, with a total chance of about `negligible` at most, are given an infinite value.
     """
     rows = len(weights)
     allowed = negligible / (2 * rows)
@@ -97,7 +97,11 @@ def _choose_grid(weights: Floats, chances: Floats, rare: float) -> tuple[Floats,
 
 @compiled
 def _common_spacing(weights: Floats, chances: Floats, bases: Floats, spacing: float, smallest: float) -> float:
-    """The greatest common divisor of `spacing` and the weights' distances from `bases`, sought down to `smallest`."""
+    """The greatest common divisor of `spacing` and the distances of each row's possible weights from its base.
+
+    `weights` and `chances` have shape (n, outcomes), and `bases` (n,). If the divisor would fall below `smallest`, the
+    search stops and returns the one found so far.
+    """
     for row in range(len(weights)):
         for outcome in range(weights.shape[1]):
             if chances[row, outcome] > 0:

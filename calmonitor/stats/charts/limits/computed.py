@@ -46,20 +46,24 @@ class GridLimits(Document):
     likeliest: PackedFloats = field(default_factory=lambda: np.array([0.0, 1.0]))
 
     def advance(self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats) -> tuple[Floats, Floats]:
-        """Move over time points of these `sizes`. Returns each one's limit, and the false-alarm chance it attains."""
+        """Advance the distribution, and return each time point's control limit and the false-alarm chance it attains.
+
+        `weights` and `chances`, (n, outcomes), are each outcome's log likelihood ratio and in-control probability.
+        `sizes` and `alphas` give each time point's number of rows and the false-alarm chance that it is allowed.
+        """
         limits = np.empty(len(sizes))
         attained = self._propagate(weights, chances, sizes, alphas, limits, False)
         return limits, attained
 
     def signal_chances(self, weights: Floats, chances: Floats, sizes: Integers, limits: Floats) -> Floats:
-        """P(S_t > limit | no signal so far) for limits that are given, whatever truth `chances` describes."""
+        """Like `advance`, with given `limits` and any true `chances`. Returns each P(S_t > limit | no signal yet)."""
         accuracy = np.full(len(sizes), 1e-7)
         return self._propagate(weights, chances, sizes, accuracy, np.array(limits, dtype=np.float64), True)
 
     def _propagate(
         self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats, limits: Floats, given: bool
     ) -> Floats:
-        """Move over the time points, and return each one's chance of a signal. Unless `given`, fills in `limits`."""
+        """Do the work of `signal_chances` if the limits are `given`, or else of `advance`, filling in `limits`."""
         weights, chances, alphas = (np.require(a, np.float64, ("C", "W")) for a in (weights, chances, alphas))
         sizes = np.require(sizes, np.int64, ("C", "W"))
         if (
@@ -88,8 +92,9 @@ def _propagate(
 ) -> tuple[Floats, float, Floats]:
     """Move a CUSUM's distribution, `masses` on cells of width `cell`, over time points with `sizes` rows each.
 
-    `weights` and `chances` have shape (n, outcomes). Unless `given`, each of `limits` is set to meet its alpha. Returns
-    the new masses and cell, and each time point's chance of a signal.
+    `weights` (log likelihood ratios) and `chances` have shape (n, outcomes). Unless `given`, each of `limits` is set to
+    meet its false-alarm chance in `alphas`. `likeliest`, the likeliest path's [statistic, chance], is updated in place.
+    Returns the new masses and cell, and each time point's chance of a signal.
     """
     source, target = np.zeros(REACH + 2 * PAD), np.zeros(REACH + 2 * PAD)
     top, stale_top = PAD + len(masses), PAD
@@ -147,7 +152,7 @@ def _propagate(
 
 @compiled
 def _follow_likeliest(path: Floats, weights: Floats, chances: Floats, start: int, stop: int) -> None:
-    """Move `path`, a statistic and its chance, over one time point in which each row has its likeliest outcome."""
+    """Update `path`, [CUSUM statistic, its chance], in place as rows start:stop each take their likeliest outcome."""
     for row in range(start, stop):
         outcome = likeliest_outcome(chances, row)
         path[0] += weights[row, outcome]
@@ -157,14 +162,14 @@ def _follow_likeliest(path: Floats, weights: Floats, chances: Floats, start: int
 
 @compiled
 def _tail_above(masses: Floats, end: int, limit: float) -> tuple[int, float]:
-    """The index of the first cell above `limit`, which is in cells, and the mass from there to `end`."""
+    """The index of the first cell above `limit` (in cells from the 0 at index `PAD`), and its tail's mass to `end`."""
     cut = PAD + math.floor(min(max(limit, 0.0), REACH)) + 1
     return cut, total(masses, cut, end)
 
 
 @compiled
 def _halve(masses: Floats, top: int) -> int:
-    """Move the masses onto cells twice as wide, keeping their mean. Returns the new top."""
+    """Regrid masses[PAD:top] in place onto cells twice as wide, keeping their mean. Returns the new end index."""
     size = (top - PAD) // 2 + 1
     for i in range(size):
         middle = PAD + 2 * i

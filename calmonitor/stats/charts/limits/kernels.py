@@ -26,9 +26,10 @@ def new_taps() -> tuple[Integers, Floats, Floats]:
 
 @compiled
 def make_taps(weights: Floats, chances: Floats, row: int, origin: float, cell: float, scale: float, taps: tuple) -> int:
-    """Turn one row's weights, less `origin`, into taps whose chances are multiplied by `scale`. Returns how many.
+    """Fill `taps` with a convolution kernel for one row: offsets in grid cells and their chances. Returns how many.
 
-    A weight between two cells is split over both so that its mean is kept. One beyond `REACH` stops there.
+    An outcome's offset is (weights[row, outcome] − origin) / cell, capped at ±`REACH`, and its chance is
+    chances[row, outcome] × scale. A fractional offset is split over the two nearest cells, so that its mean is kept.
     """
     offsets, shares, scratch = taps
     count, lowest, highest = 0, REACH, -REACH
@@ -64,9 +65,9 @@ def make_taps(weights: Floats, chances: Floats, row: int, origin: float, cell: f
 
 @compiled
 def convolve(source: Floats, low: int, high: int, target: Floats, shift: int, taps: tuple, count: int) -> None:
-    """Write to `target` the masses source[low:high] after one random move, by one of `count` taps plus `shift`.
+    """Convolve the masses source[low:high] with a kernel, and write the result to `target`, `shift` cells further on.
 
-    Only the cells of `target` that a move can reach are overwritten.
+    The kernel is the first `count` offsets and chances in `taps`. Cells that it can't reach are left as they were.
     """
     offsets, shares, _ = taps
     for tap in range(0, count, 4):

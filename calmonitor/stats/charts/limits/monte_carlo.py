@@ -33,11 +33,15 @@ class MonteCarloLimits(Document):
 
     @classmethod
     def start(cls, seed: int | Sequence[int], draws: int | None, alpha: float) -> Self:
-        """`alpha` is the smallest that any time point will have."""
+        """Start `draws` simulated paths at 0 (None: enough for `alpha`, the smallest false-alarm chance to be met)."""
         return cls(np.zeros(checked_draws(draws, alpha)), np.random.Generator(np.random.PCG64(seed)))
 
     def advance(self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats) -> tuple[Floats, Floats]:
-        """Each time point's limit, and the share of the paths that passed it."""
+        """Simulate the paths onward, and return each time point's control limit and the share of paths above it.
+
+        `weights` and `chances`, (n, outcomes), are each outcome's log likelihood ratio and in-control probability.
+        `sizes` and `alphas` give each time point's number of rows and the false-alarm chance that it is allowed.
+        """
         limits, attained = np.empty(len(sizes)), np.empty(len(sizes))
         thresholds = np.cumsum(chances[:, :-1], axis=1)
         draws, first = len(self.paths), 0
@@ -61,7 +65,7 @@ class MonteCarloLimits(Document):
 
 
 def checked_draws(draws: int | None, alpha: float) -> int:
-    """The number of paths to simulate for a chart whose own false-alarm rate is `alpha`."""
+    """The number of paths to simulate: `draws`, or a default. Raises InputError if under 1/`alpha` or too many."""
     fewest = math.ceil((1 - _ROUNDING) / alpha)
     if fewest > MOST_DRAWS:
         raise InputError(

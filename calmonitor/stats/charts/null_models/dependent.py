@@ -37,13 +37,13 @@ class Dependence:
         return cls(stored.learned, schedule, stored.totals)
 
     def observe(self, scores: Floats, outcomes: Integers) -> None:
-        """Take in the next quiet rows: `scores` (n,) or (n, K), and `outcomes` (n,)."""
+        """Add rows that raised no signal, `scores` (n,) or (n, K). The estimate moves when a learning window fills."""
         schedule = self.schedule
         schedule.open, self.totals = schedule.open.extended(Residuals.of(scores, outcomes), self.totals)
         if schedule.rows_left <= 0 and (due := schedule.end_window(schedule.open)):
             self.learned, schedule.open = self.learned + due, LagSums.empty()
 
     def drop_recent(self) -> None:
-        """Forget the rows that led up to a signal."""
+        """Forget the rows of the unfinished learning window, as they may have led up to a signal."""
         self.schedule.drop_recent(LagSums.empty(), learned_rows=self.schedule.quiet_rows)
         self.totals = no_totals()

@@ -56,7 +56,7 @@ class Allowance:
 
     @classmethod
     def start(cls, view: View, specs: Sequence[ChartSpec], reference: Fit) -> Self:
-        """The allowance of one view's charts, knowing only the reference set."""
+        """A zero correction, as uncertain as the `reference` fit, for the charts `specs` of the outcome `view`."""
         sums = _reference_sums(view, specs, reference)
         size = sums.shape[1] - len(specs)
         allowance = cls._fresh(specs, sums[:size, :size] + VAGUE * np.eye(size), sums, reference.rows, sums.shape)
@@ -70,7 +70,10 @@ class Allowance:
     def _fresh(
         cls, specs: Sequence[ChartSpec], information: Floats, reference: Floats, rows: int, shape: tuple[int, ...]
     ) -> Self:
-        """An allowance with no correction yet, whose windows' sums have this `shape`."""
+        """An allowance with a zero correction, and Fisher `information` about it from a reference set of `rows` rows.
+
+        `reference` is that set's summary, which `_directions` reads. `shape` is that of a learning window's `sums`.
+        """
         size = len(information)
         schedule = LearningSchedule(WindowSums(np.zeros(shape), 0, None, np.zeros(size)))
         return cls(specs, np.zeros(size), information, np.zeros(size), rows, None, reference, rows, schedule)
@@ -92,7 +95,7 @@ class Allowance:
         return cls(specs, *learned, stored.reference, stored.reference_rows, schedule, stored.surplus)
 
     def correct(self, scores: Floats) -> Floats:
-        """The view's scores, (n,) or (n, K), with the correction applied."""
+        """Log odds (n,) or log probabilities (n, K), adjusted by what has been learned of the recalibration's error."""
         if scores.ndim == 2:
             return log_softmax(scores + self.correction[0] * _bounded(scores), axis=1)
         if len(self.correction) == 1:
@@ -100,9 +103,10 @@ class Allowance:
         return scores + self.correction[0] + self.correction[1] * _bounded(scores)
 
     def observe(self, scores: Floats, outcomes: Integers, chances: Floats, weights: Sequence[Floats]) -> None:
-        """Add n rows to the open window.
+        """Add n rows to the sums of the current learning window, from which the correction is later updated.
 
-        `scores` are not corrected. `chances` and each chart's `weights` are, and have shape (n, outcomes).
+        `scores`, (n,) or (n, K), are from before the correction. The outcomes' `chances`, and each chart's log
+        likelihood ratios in `weights`, are from after it, and have shape (n, outcomes).
         """
         window = self.schedule.open
         if window.sums.size:
@@ -113,7 +117,7 @@ class Allowance:
                 np.add.at(sums, bin_of(scores), terms)
 
     def end_window(self, design_effect: float) -> None:
-        """Hold the open window, discounted for dependence, and learn from the one that falls due."""
+        """Close the learning window, its sums divided by `design_effect`, and learn from an older one if it is due."""
         window = self.schedule.open
         bins = None if window.bins is None else window.bins / design_effect
         if due := self.schedule.end_window(replace(window, sums=window.sums / design_effect, bins=bins)):
@@ -129,7 +133,7 @@ class Allowance:
         self.schedule.drop_recent(self._empty_window(), learned_rows=self.rows - self.reference_rows)
 
     def margins(self, alphas: Sequence[float]) -> list[float]:
-        """Each chart's margin for the error that is left (see margin.py), given its alpha per prediction."""
+        """How far each chart's null moves toward its alternative for estimation error, at alarm rates `alphas`."""
         margins = []
         for (direction, variance), alpha in zip(self._directions(), alphas, strict=True):
             effect = np.linalg.solve(self.information, direction)
@@ -138,13 +142,13 @@ class Allowance:
         return margins
 
     def is_off(self) -> bool:
-        """Whether the quiet stream has shown the stored recalibration to be wrong, clearly and by enough to matter."""
+        """Whether the correction learned so far shows the recalibration to be significantly and materially off."""
         distance = max(abs(direction @ self.correction) for direction, _ in self._directions())
         evidence = self.correction @ self.information @ self.correction
         return bool(distance > _OFF_DISTANCE and evidence > chdtri(len(self.correction), _OFF_P_VALUE))
 
     def _columns(self, scores: Floats, weights: Sequence[Floats]) -> Floats:
-        """What a window sums for each of n rows and each outcome: the correction's features, then charts' `weights`."""
+        """The correction's regressors, then each chart's log likelihood ratios, stacked as (columns, n, outcomes)."""
         return _columns(scores, len(self.correction), weights)
 
     def _empty_window(self) -> WindowSums:
@@ -161,7 +165,7 @@ class Allowance:
         self.correction = self.correction + step / max(1, math.sqrt(step @ self.information @ step) / _LONGEST_STEP)
 
     def _refit(self, bins: Floats) -> None:
-        """Fit the correction afresh on all the rows learned from, given in bins of shape (3, BINS)."""
+        """Refit the correction by logistic regression on `bins`, (3, BINS): rows, events and summed log odds."""
         counts, events, sums = bins[:, bins[0] > 0]
         scores = _bounded(sums / counts)
         features = np.stack([np.ones(len(scores)), scores], axis=1)
@@ -171,9 +175,10 @@ class Allowance:
         self.bins = bins if fit.information[0, 0] < _AMPLE else None
 
     def _directions(self) -> list[tuple[Floats, float]]:
-        """How far toward its alternative a unit of each feature takes each chart, and the variance of its weights.
+        """For each chart, a gradient of shape (coefficients,) and the variance per row of its log likelihood ratio.
 
-        Both depend on the mix of predictions, which is taken from the held windows and the reference set.
+        The gradient says what fraction of the way to the chart's alternative a unit of each of the correction's
+        coefficients moves the truth. Both are averages over the reference set and the windows that are held back.
         """
         size = len(self.correction)
         sums = self.reference + sum(waiting.sums for waiting in self.schedule.held)
@@ -183,7 +188,10 @@ class Allowance:
 
 
 def _reference_sums(view: View, specs: Sequence[ChartSpec], reference: Fit) -> Floats:
-    """The reference set in the form of `WindowSums.sums`."""
+    """The reference set's summed covariances of the correction's regressors and the charts' log likelihood ratios.
+
+    `specs` are the charts of the outcome `view`. The shape is (columns + 1, columns), with a last row of zeros.
+    """
     if (estimates := reference.class_estimates) and view.kind in ("classes", "class"):
         # One feature, of which each chart's weight is a multiple.
         if view.kind == "class":
@@ -207,7 +215,7 @@ def _bounded(scores: Floats) -> Floats:
 
 
 def _columns(scores: Floats, features: int, weights: Sequence[Floats]) -> Floats:
-    """The correction's features and the charts' weights for each row and outcome, shape (columns, n, outcomes)."""
+    """Stack the correction's `features` regressors and each chart's log likelihood ratios: (columns, n, outcomes)."""
     columns = np.zeros((features + len(weights), *weights[0].shape))
     if scores.ndim == 2:
         columns[0] = _bounded(scores)
@@ -221,7 +229,11 @@ def _columns(scores: Floats, features: int, weights: Sequence[Floats]) -> Floats
 
 @compiled
 def _add_rows(sums: Floats, columns: Floats, chances: Floats, outcomes: Integers, counts: Floats) -> None:
-    """Add rows, each `counts` times, to a window's `sums`. One at a time, so that cutting the input changes no bit."""
+    """Add to `sums` the covariances of `columns` under `chances` and, in its last row, their observed less expected.
+
+    The shapes are (c + 1, c), (c, n, outcomes) and (n, outcomes). Row i counts `counts[i]` times. Rows are added one at
+    a time, so that how the input is batched changes no bit.
+    """
     width = len(columns)
     means, centred = np.empty(width), np.empty(width)
     for row in range(len(outcomes)):

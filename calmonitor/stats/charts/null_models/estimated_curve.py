@@ -95,7 +95,7 @@ class ClassCurveAllowance(Allowance):
         return log_softmax(scores + np.interp(scores, corners, self.correction @ scale_features(corners)), axis=1)
 
     def _columns(self, scores: Floats, weights: Sequence[Floats]) -> Floats:
-        """The values of those columns for n rows of K classes, shape (columns, n, K)."""
+        """The correction's regressors, the charts' log likelihood ratios, then their exps: shape (columns, n, K)."""
         return np.concatenate([scale_features(np.maximum(scores, -LOG_ODDS_CLIP)), weights, _ratios(np.array(weights))])
 
     def _directions(self) -> list[tuple[Floats, float]]:
@@ -112,7 +112,7 @@ class ClassCurveAllowance(Allowance):
 
 
 def start_allowance(view: View, specs: Sequence[ChartSpec], reference: Fit) -> Allowance:
-    """The kind of allowance that suits the fit. One class's charts look for a shift alone, so theirs never bends."""
+    """A new model of the `reference` fit's error, linear or piecewise linear, for the charts `specs` of `view`."""
     if not reference.is_flexible or view.kind == "class":
         return Allowance.start(view, specs, reference)
     return (ClassCurveAllowance if view.kind == "classes" else CurveAllowance).start(view, specs, reference)
@@ -125,7 +125,7 @@ def restore_allowance(stored: StoredAllowance, specs: Sequence[ChartSpec]) -> Al
 
 
 def _features(log_odds: Floats) -> Floats:
-    """Shape (n, features): 1, the log odds, and how far they lie beyond each bend on either side."""
+    """A linear spline basis, shape (n, features): 1, the log odds, and how far they lie beyond each knot ±`BENDS`."""
     log_odds = log_odds[:, None]
     return np.hstack([log_odds**0, log_odds, np.maximum(log_odds - BENDS, 0), np.minimum(log_odds + BENDS, 0)])
 

@@ -28,7 +28,7 @@ class Forecasts:
         return _log_chances(alternative) - self.logs
 
     def moved(self, weights: Floats, margin: float) -> Floats:
-        """The chances when the truth lies the fraction `margin` of the way to the alternative, in log odds."""
+        """The chances moved the fraction `margin` of the way to the alternative of log likelihood ratios `weights`."""
         if margin == 0:
             return self.chances
         logs = self.logs + margin * weights
@@ -36,7 +36,7 @@ class Forecasts:
 
 
 def observed(weights: Floats, outcomes: Integers) -> Floats:
-    """The weight of what happened in each row: shape (n,), from `weights` of shape (n, outcomes)."""
+    """Each row's entry of `weights`, (n, outcomes), for the outcome that happened, shape (n,)."""
     return weights[np.arange(len(outcomes)), outcomes]
 
 

@@ -22,10 +22,10 @@ _LARGEST_CHANCE = 0.1
 
 
 def margin(error: float, variance: float, alpha: float, rows: float) -> float:
-    """How far toward its alternative a chart must take the truth to lie, as a fraction, to allow for a fit's error.
+    """The fraction of the way to its alternative that a chart's null must move, to allow for a fit's estimation error.
 
-    `error` is the standard error of that fraction, and is taken to hold for the next `rows` predictions. `variance` is
-    that of the chart's weights, and `alpha` its false-alarm rate per prediction.
+    `error` is the fit's standard error on that scale, and is taken to hold for the next `rows` predictions. `variance`
+    is that of a prediction's log likelihood ratio, and `alpha` is the chart's false-alarm rate per prediction.
     """
     rows = min(rows, _LARGEST_CHANCE / alpha)
     rates = 1 / _run_length(error * _ERRORS, _LIMITS[:, None], variance)
@@ -35,7 +35,7 @@ def margin(error: float, variance: float, alpha: float, rows: float) -> float:
 
 
 def _run_length(u: Floats, limit: Floats, variance: float) -> Floats:
-    """A CUSUM's mean run length at `limit`, when the truth lies the fraction `u` of the way to its alternative."""
+    """A CUSUM's mean run length to `limit`, as Brownian motion with `variance` per step and drift variance·(u − ½)."""
     x = np.minimum((1 - 2 * u) * limit, 300)
     x = np.where(np.abs(x) < 1e-4, 1e-4, x)
     return 2 * limit**2 * (np.expm1(x) - x) / (variance * x**2)

@@ -49,7 +49,10 @@ class RoundedRows(NamedTuple):
     at_the_bound: Floats  # Roughly, the share of zeros whose true chance is near the most that it may be.
 
     def forecast(self, view: View, spec: ChartSpec) -> tuple[Floats, Floats]:
-        """The chart's weights for these rows, and the chances that its limits must allow for."""
+        """Log likelihood ratios and null chances, each (m, outcomes), for the chart `spec` of the outcome `view`.
+
+        Of the chances that rounding allows, the null takes those nearest to the chart's alternative.
+        """
         chances, zeros, more, at_the_bound = self._seen_by(view)
         # What the zeros may hold comes out of all the other outcomes. The rest comes out of those not favoured.
         tempered = zeros & (_as_forecasts(chances).weights(spec) > 0)
@@ -69,7 +72,10 @@ class RoundedRows(NamedTuple):
         return logs[:, 1] - logs[:, 0] if binary else logs
 
     def _seen_by(self, view: View) -> tuple[Floats, Mask, Floats, Floats]:
-        """The fields `chances`, `zeros`, `more` and `at_the_bound`, reduced to no and yes for a view of one class."""
+        """The chances, which are exact zeros, how much higher each may be, and the share of zeros near their maximum.
+
+        For a `view` of one class or of the top prediction, the K classes are collapsed to two columns: no and yes.
+        """
         if view.kind in ("event", "classes"):
             return self.chances, self.zeros, self.more, self.at_the_bound
         rows = np.arange(len(self.rows))
@@ -116,10 +122,11 @@ class Resolution(Document):
 
 
 def _in_doubt(chances: Floats, zeros: Mask, steps: Floats, shares: Floats, unassigned: Floats) -> RoundedRows | None:
-    """The rows with a zero or a chance near it, and how far off each may be. None if there are none.
+    """The rows with a probability rounded to 0 or near it, and how far off each may be. None if there are none.
 
-    `chances` and `zeros` have shape (n, outcomes). The resolution `steps`, which is 0 where rounding is of no concern,
-    and the `shares` at the bound have shape (n, ends of the scale).
+    `chances` and the mask `zeros` have shape (n, outcomes). `unassigned`, (n,), is the probability given to no class.
+    `steps` is the rounding step (0 to ignore rounding), and `shares` the share of zeros that are truly almost half a
+    step. Both have shape (n, 2) for an event, or (n, 1) for several classes.
     """
     if not steps.any():
         return None
@@ -137,7 +144,7 @@ def _in_doubt(chances: Floats, zeros: Mask, steps: Floats, shares: Floats, unass
 
 
 def _moved(chances: Floats, added: Floats, givers: Mask) -> Floats:
-    """The chances with `added` moved to them from the outcomes `givers`, as far as those can spare it."""
+    """Raise `chances` by `added`, taking as much from the outcomes marked `givers` as they can spare, row by row."""
     spare, wanted = (np.sum(each, axis=1, keepdims=True) + 1e-300 for each in (chances * givers, added))
     moved = np.minimum(wanted, _MOST_MOVED * spare)
     return chances * (1 - givers * moved / spare) + added * moved / wanted
@@ -162,10 +169,11 @@ def _share_at_the_bound(near: Floats, zeros: Floats) -> Floats:
 def _track_rounding(
     state: Floats, rows_on_steps: Floats, given: Floats, zeros: Mask, ends: int
 ) -> tuple[Floats, Floats]:
-    """Track the step that probabilities `given`, (n, outcomes), are rounded to, updating the first two arrays.
+    """Infer, row by row, the step that the probabilities `given`, (n, outcomes), are rounded to. `zeros` marks the 0s.
 
-    Returns the step, which is 0 unless exact zeros have lately come, and `_share_at_the_bound`. Each has shape (n,
-    ends), with one end of the scale for several classes, and two (near 0, near 1) for an event.
+    `ends` is 2 for an event (near 0 and near 1), or 1 for several classes. `state` and `rows_on_steps` are the running
+    counts of a `Resolution`, and are updated in place. Returns the step, which is 0 unless exact zeros have lately
+    come, and the share of zeros that are truly almost half a step. Each has shape (n, ends).
     """
     rows, outcomes = given.shape
     steps, counts = np.zeros((rows, ends)), np.empty((2, rows * ends))

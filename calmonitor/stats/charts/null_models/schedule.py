@@ -52,7 +52,7 @@ class LearningSchedule(Generic[Sums]):
         return self.held.pop(0) if len(self.held) > self.windows_held_back else None
 
     def drop_recent(self, empty: Sums, learned_rows: int) -> None:
-        """Forget the held windows and the open one, and go on from the rows that have been learned from."""
+        """Discard the held windows, replace the open one with `empty`, and reset the row count to `learned_rows`."""
         self.open, self.held, self.quiet_rows = empty, [], learned_rows
 
 

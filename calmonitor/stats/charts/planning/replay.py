@@ -25,9 +25,10 @@ _MOST_ROWS, _MOST_SCORES = 10_000, 500_000  # These bound the time.
 
 
 def judge(scores: Floats, outcomes: Integers, fit: Fit, family: str, design: ChartDesign) -> Verdict:
-    """The verdict on a fit of the reference set: the first fault that makes it unfit to monitor with, if any.
+    """Check whether `fit`, the reference set's recalibration, is good enough to monitor with. Names its first fault.
 
-    `scores`, (n,) or (n, K), are the model's own, in the reference's order, with one row for each group.
+    `scores`, (n,) or (n, K), are the model's own, in order, with one row for each group of related rows. Halves of them
+    are refitted with the recalibration `family`, and the other halves are run through `design`'s charts.
     """
     replays = _replay(scores, outcomes, family, design, fit.design_effect)
     too_few = len(outcomes) / fit.design_effect < _FEWEST_ROWS or replays.shuffled < _HALVINGS
@@ -44,10 +45,10 @@ def judge(scores: Floats, outcomes: Integers, fit: Fit, family: str, design: Cha
 
 
 def _replay(scores: Floats, outcomes: Integers, family: str, design: ChartDesign, design_effect: float) -> Replays:
-    """Count how often charts signal on one half of the reference set, given a fit of the other half.
+    """Count how often charts signal on one half of the reference set, given a `family` recalibration of the other half.
 
-    The rows, (n,) or (n, K), are thinned to be independent. They are halved at random several times, each half taking
-    both parts, and once in their order. The result also says how many signals chance allows.
+    One row in every `design_effect` is kept, to make them independent. They are halved at random several times, each
+    half taking both parts, and once in their order. The result also says how many signals chance allows.
     """
     random = np.random.default_rng(design.seed)
     # Shuffling would hide dependence, and put copies of a row on both sides. So dependent rows are thinned first.
@@ -77,7 +78,7 @@ def _replay(scores: Floats, outcomes: Integers, family: str, design: ChartDesign
 
 
 def _calibrated_p_value(scores: Floats, outcomes: Integers, fit: Fit) -> float:
-    """The p-value for the scores being calibrated as given, by the fit's own test and one for a bend (Bonferroni).
+    """The p-value for the raw scores being calibrated: `fit`'s own test and one for curvature, joined by Bonferroni.
 
     Rounded scores get only the second, since the fit's own would blame the model for a rounded 0.
     """

@@ -85,9 +85,11 @@ def estimate_run_lengths(
     change_after: int | None = None,
     picked: Picked | None = None,
 ) -> RunLengths:
-    """False alarms and delays for recalibrated predictions like `scores`, charted one a step.
+    """Estimate `design`'s false-alarm rate and detection delays on a stream of predictions resampled from `scores`.
 
-    By default the shift comes late enough that the horizon holds the delays for the charts' own alternatives.
+    `scores`, (n,) or (n, K), are already recalibrated by `reference`, if there is one. `change_after` is the number of
+    in-control predictions before the earliest shift. By default it is a few times the slowest chart's delay. `picked`
+    says which rows are novel inputs and which were sampled at random, where only some are labelled.
     """
     if len(scores) == 0:
         raise InputError("There are no predictions to work out delays from. Give a sample of the model's own.")
@@ -120,7 +122,7 @@ def estimate_run_lengths(
 
 
 def _block_rows(scores: Floats) -> int:
-    """How many rows of scores like these fit in `_MOST_CELLS`."""
+    """How many rows as wide as those of `scores` to handle at once, to stay within `_MOST_CELLS` numbers."""
     return max(1, _MOST_CELLS // scores[0].size)
 
 
@@ -144,7 +146,11 @@ class _HealthyStream:
         horizon: int,
         rng: np.random.Generator,
     ) -> "_HealthyStream":
-        """Draw rows from the sample, and their outcomes from the scores `truth`, which has a row for each of its."""
+        """Simulate an in-control stream by resampling `sample`, and chart it to record the limits at every step.
+
+        Outcomes are drawn from `truth`, the true scores of the sample's rows. `changes` are the steps at which a shift
+        will be made to begin, and the stream runs for `horizon` steps past the last of them.
+        """
         design, reference = setup.design, setup.reference
         if design.limits == "monte_carlo":
             design = replace(design, limits="plain", draws=None)
@@ -180,21 +186,21 @@ class _Followed:
 
     @classmethod
     def of(cls, chart: CalibrationChart, scores: Floats, seen: Mask) -> "_Followed":
-        """A calibration chart on the sample's `scores`, of which it weighs the rows marked `seen`."""
+        """Follow `chart` on a sample's `scores`, (n,) or (n, K). Rows not marked in `seen` add 0 to its statistic."""
         forecasts = Forecasts(chart.view.select(scores, np.zeros(len(scores), np.int64))[0])
         return cls(chart.name, forecasts.weights(chart.spec) * seen[:, None], forecasts.chances)
 
     def drift(self, chances: Floats) -> float:
-        """The mean weight of a prediction."""
+        """The mean log likelihood ratio per prediction when outcomes have these `chances`, shape (n, outcomes)."""
         return float(np.vdot(chances, self.weights)) / len(chances)
 
     def sensitivity(self, chances: Floats) -> float:
-        """How far these chances raise the mean weight above a healthy stream's, in standard deviations of a weight."""
+        """How far true `chances` raise the mean log likelihood ratio above its in-control value, over its RMS."""
         spread = math.sqrt(np.vdot(chances, self.weights**2) / len(chances))
         return (self.drift(chances) - self.drift(self.healthy)) / (spread or 1)
 
     def at_changes(self, stream: _HealthyStream) -> list[GridLimits]:
-        """Copies of the distribution at each change point, given no false alarm before."""
+        """Copies of the statistic's in-control distribution at each of `stream.changes`, given no alarm. Cached."""
         if not self._at_changes:
             grid = GridLimits()
             for start, stop in zip([0, *stream.changes], stream.changes, strict=False):
@@ -203,7 +209,7 @@ class _Followed:
         return copy.deepcopy(self._at_changes)
 
     def hazards(self, grid: GridLimits, chances: Floats, stream: _HealthyStream, start: int, stop: int) -> Floats:
-        """Move `grid` over a stretch of the stream. Returns the chance of a signal at each step, given none before."""
+        """Advance `grid` in place over steps start:stop under true `chances`, and return each one's signal hazard."""
         hazards = np.empty(stop - start)
         for first in range(start, stop, _block_rows(chances)):
             steps = slice(first, min(stop, first + _block_rows(chances)))
@@ -226,7 +232,7 @@ def _default_change_after(charts: dict[CalibrationChart, _Followed], design: Cha
 
 
 def _delay(shift: Shift, scores: Floats, charts: dict[CalibrationChart, _Followed], stream: _HealthyStream) -> Delay:
-    """The delay for one shift. Only the most sensitive charts are followed, which can only lengthen it."""
+    """The delay to detect `shift`, on the sample `scores`, by the quickest of the `charts` most sensitive to it."""
     by_view = shift.chances(scores, {chart.view for chart in charts})
     truths = {followed: by_view[chart.view] for chart, followed in charts.items()}
     sensitivity = {followed: followed.sensitivity(truth) for followed, truth in truths.items()}
@@ -240,7 +246,7 @@ def _delay(shift: Shift, scores: Floats, charts: dict[CalibrationChart, _Followe
 def _delays_of_a_drop(
     evidence: ErrorRate, sample: LabelledRows, reference: Fit | None, stream: _HealthyStream
 ) -> list[Delay]:
-    """The delays for a fall of the chart's own size, and of twice that. The probabilities are taken to stay true."""
+    """An error-rate chart's delays in detecting a rise in errors of the size that it is tuned to, and of twice that."""
     predicted, seen, drop = Forecasts(sample.scores).chances, evidence.sees(sample), evidence.drop
     answer, outcome = np.broadcast_arrays(answers(sample.scores, evidence.threshold)[:, None], range(len(predicted.T)))
     counted = evidence.counts(answer, outcome)
@@ -260,7 +266,10 @@ def _delays_of_a_drop(
 
 
 def _quickest(truths: dict[_Followed, Floats], stream: _HealthyStream) -> tuple[str, int | None, int | None]:
-    """Given each chart's true chances: the one likeliest to signal, and the delay's median and 90th percentile."""
+    """The name of the chart likeliest to signal, and the delay's median and 90th percentile (None: past the horizon).
+
+    `truths` has each chart's true outcome chances after the change, shape (rows of the sample, outcomes).
+    """
     followed = list(truths)
     grids = [chart.at_changes(stream) for chart in followed]
     # The chance of no signal yet, by chart, change point and steps since the change.

@@ -65,7 +65,7 @@ def plan_shifts(design: ChartDesign, scores: Floats) -> list[Shift]:
 
 
 def _target(design: ChartDesign, scores: Floats) -> tuple[View, str]:
-    """Whose odds a shift changes: the event's, or a typical watched class's, or else the top prediction's."""
+    """The outcome whose odds a shift multiplies (the event, a typical class or the top prediction), and its label."""
     classes = design.classes or ()
     if len(classes) <= 2:
         return View("event"), f"odds of {classes[1]}" if classes else "odds"
