@@ -58,6 +58,7 @@ def test_fliers_are_caught_and_the_example_trainer_fixes_the_model(study, tmp_pa
     assert {file.stem for file in site.folder.glob("*.png")} == {"case-charts", "case-curve", "case-retrained"}
 
 
+@pytest.mark.exhaustive
 def test_ten_classes_are_quiet_on_clean_images_and_signal_on_blurred_ones(study, tmp_path, empty_mlflow, monkeypatch):
     site, results = new_site(tmp_path, empty_mlflow), Results()
     network = trained("ten", study.training, cifar.TEN_CLASSES, study.recipe)

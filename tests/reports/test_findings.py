@@ -58,6 +58,7 @@ def test_findings_give_the_decision_the_place_and_the_caveat():
 def test_too_few_rows_and_suspect_labels_are_said_plainly():
     decision, labels, fit = sentences(diagnosed(np.full(3, 9.0), np.zeros(3, dtype=int)))
     assert decision.startswith("Too early to be sure")
+    assert decision.endswith("all with the same outcome.")
     assert labels.startswith("All 3 labels since the change are the same")
     assert "only one outcome" in fit
 

@@ -31,7 +31,7 @@ class Segments(Document):
     overflow_rows: int = 0
 
     def members(self, segment: str, values: Sequence[str | None]) -> Mask:
-        """Which rows, given their values, have been charted under `segment`."""
+        """Which rows, given their `values`, belong to `segment`. Values with no charts of their own are `OVERFLOW`."""
         own = {None, *self.values}
         return np.array([(value if value in own else OVERFLOW) == segment for value in values], dtype=bool)
 

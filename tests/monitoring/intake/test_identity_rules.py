@@ -100,8 +100,10 @@ class Files(RuleBasedStateMachine):
         return list(files)[index % len(files)]
 
     def may_merge(self):
-        """A merge is the last step of both of KNOWN_FAULTS."""
-        may_fail = self.has_rows_born_rounded if self.ids else self.corrections_in_merged > 0
+        """A merge is the last step of each of KNOWN_FAULTS."""
+        removed = [row.id for row in self.rows if row.removed]
+        has_id_removed_twice = len(set(removed)) < len(removed)
+        may_fail = self.has_rows_born_rounded or has_id_removed_twice if self.ids else self.corrections_in_merged > 0
         return not (self.avoids_known_faults and may_fail)
 
     def give(self, row, label, *, from_a_table):
@@ -244,7 +246,18 @@ def rows_that_gain_digits_are_quarantined(files):
     files.append(index=0, cut=0)
 
 
-KNOWN_FAULTS = [rows_with_no_ids_are_counted_again, rows_that_gain_digits_are_quarantined]
+def ids_that_were_removed_twice_are_counted_again(files):
+    files.begin(ids=True, times=False, decimals=17)
+    files.prune(reuse=True)
+    files.append(index=0, cut=0)
+    files.prune(reuse=False)
+
+
+KNOWN_FAULTS = [
+    rows_with_no_ids_are_counted_again,
+    rows_that_gain_digits_are_quarantined,
+    ids_that_were_removed_twice_are_counted_again,
+]
 
 
 @pytest.mark.xfail(raises=AssertionError, strict=True, reason="a known fault: once it is fixed, `may_merge` can go")

@@ -123,12 +123,14 @@ class Calibration(Evidence):
         return observed(weights, happened) * self.sees(rows)
 
     def rows_to_window_end(self, ahead: LabelledRows) -> int:
+        """How many rows of `ahead` it takes to fill the nearest learning window: of a correction, or of dependence."""
         left = self._dependence.schedule.rows_left if self._dependence else math.inf
         return rows_until(
             min([left, *(each.schedule.rows_left for each in self.allowances.values())]), self.sees(ahead)
         )
 
     def learn(self, rows: LabelledRows, alpha_of: AlphaOf) -> None:
+        """Add quiet `rows` to the estimate of dependence. If a window is full, update the corrections and margins."""
         own = rows[self.sees(rows)]
         if self._dependence and len(own):
             self._dependence.observe(self.fitted(own.scores), own.outcomes)

@@ -94,6 +94,10 @@ class ErrorRate(Evidence):
         return rows_until(min(self._rows_left, self._dependence.schedule.rows_left), self._counted(ahead))
 
     def learn(self, rows: LabelledRows, alpha_of: AlphaOf) -> None:
+        """Count the mistakes in quiet `rows`. When a window fills, learn from the one that is due and reset the margin.
+
+        With no reference set, the first window of rows stands in for one.
+        """
         wrong = self._wrong(rows)[self._counted(rows)]
         window = self._schedule.open = self._schedule.open.plus(MistakeCount(float(wrong.sum()), float(len(wrong))))
         if self._has_reference and len(wrong):

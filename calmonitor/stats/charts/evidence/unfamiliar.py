@@ -28,6 +28,7 @@ class UnfamiliarCalibration(Calibration):
         return fits.unfamiliar
 
     def _plan(self, design: ChartDesign, one_part: float) -> list[CalibrationChart]:
+        """Two charts of overconfidence, strong and mild, whatever the design's specs. `_PARTS` has their budgets."""
         view = View("classes" if len(design.classes or ()) > 2 else "event")
         return [
             CalibrationChart(spec.name, parts * one_part, False, spec, view, where=" on unfamiliar inputs")

@@ -42,7 +42,7 @@ class Ranking(Document):
         return gap > np.hypot(self._reach(self.low), share * before._reach(before.high))
 
     def _reach(self, end: float) -> float:
-        """The distance in separation from the estimate to one end of its interval."""
+        """The distance from the AUC to `end`, one end of its interval, on the scale of separation (d′)."""
         return abs(_separation(end) - _separation(self.auc))
 
 
