@@ -61,7 +61,10 @@ def discover(monitor: MonitorContext) -> NewInput:
 
 
 def _changed_batches(monitor: MonitorContext, inbox: ImageInbox) -> list[str]:
-    """Name the image batches that are new, changed, or have labels read under other settings. Records renames."""
+    """Name the image batches that are new, changed, or have labels read under other settings.
+
+    It also records renames, and clears the warnings of batches that were removed before being read whole.
+    """
     with monitor.read() as connection:
         known = sources.known(connection, monitor.id, "batch")
         tables = sources.known(connection, monitor.id, "batch_labels")

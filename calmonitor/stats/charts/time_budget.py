@@ -33,7 +33,7 @@ class TimeBudget(Document):
 
     @property
     def rate(self) -> float:
-        """The current rate of false alarms per prediction."""
+        """The false-alarm chance now allowed per prediction: the recent time per row, in periods of one false alarm."""
         return max(self.elapsed / self.rows, 1 / RAREST_FALSE_ALARM)
 
     def rates(self, times: Floats) -> Floats:

@@ -99,6 +99,7 @@ class ClassCurveAllowance(Allowance):
         return np.concatenate([scale_features(np.maximum(scores, -LOG_ODDS_CLIP)), weights, _ratios(np.array(weights))])
 
     def _directions(self) -> list[tuple[Floats, float]]:
+        """As `Allowance._directions`, averaged over the held windows alone or, with none, over the reference set."""
         if not (held := self.schedule.held):
             # Only the reference set's features are known. Each chart's weight is a multiple of the first.
             first, multiples = self.reference[0] + 1e-12, [spec.gamma - 1 for spec in self.specs]
