@@ -48,7 +48,6 @@ class IntakeOnly(Pipeline):
 
 class Files(RuleBasedStateMachine):
     scratch: Path
-    avoids_known_faults = False
 
     @initialize(ids=st.booleans(), times=st.booleans(), decimals=st.sampled_from([2, 17]))
     def begin(self, ids, times, decimals):
@@ -58,12 +57,11 @@ class Files(RuleBasedStateMachine):
         self.random, self.names, self.clock = np.random.default_rng(0), itertools.count(), itertools.count(10**9)
         self.rows, self.tables, self.labels, self.free_ids = [], {}, {}, []
         self.digits, self.changes, self.edits = {}, 0, 0
-        self.merged, self.corrections_in_merged, self.has_rows_born_rounded = set(), 0, False
+        self.merged, self.corrections_in_merged = set(), 0
         self.add_a_table()
 
     def new_rows(self):
         new = []
-        self.has_rows_born_rounded |= bool(self.digits)
         for _ in range(ROWS):
             serial, prob = len(self.rows), round(self.random.uniform(0.05, 0.95), self.decimals)
             label = int(self.random.random() < prob) if self.random.random() < 0.7 else None
@@ -100,11 +98,8 @@ class Files(RuleBasedStateMachine):
         return list(files)[index % len(files)]
 
     def may_merge(self):
-        """A merge is the last step of each of KNOWN_FAULTS."""
-        removed = [row.id for row in self.rows if row.removed]
-        has_id_removed_twice = len(set(removed)) < len(removed)
-        may_fail = self.has_rows_born_rounded or has_id_removed_twice if self.ids else self.corrections_in_merged > 0
-        return not (self.avoids_known_faults and may_fail)
+        """See test_rows_with_no_ids_are_known_under_a_new_name_after_two_corrections."""
+        return self.ids or not self.corrections_in_merged
 
     def give(self, row, label, *, from_a_table):
         if from_a_table or not row.from_a_table:
@@ -145,7 +140,7 @@ class Files(RuleBasedStateMachine):
 
     @rule(index=INDEX, digits=st.sampled_from(["%.9f", "%.6f", "%.4g"]), halfway=st.booleans())
     def save_again_with_fewer_digits(self, index, digits, halfway):
-        if self.avoids_known_faults and digits == "%.4g" and not (self.ids or self.times):
+        if digits == "%.4g" and not (self.ids or self.times):
             digits = "%.6f"  # See test_new_rows_with_few_digits_are_told_from_those_that_they_were_written_over.
         self.digits[name := self.pick(self.tables, index)] = digits
         if halfway:
@@ -229,49 +224,50 @@ def test_each_row_and_label_counts_once(tmp_path):
 @pytest.mark.parametrize("share", range(8))
 def test_each_row_and_label_counts_once_in_200_longer_stories(tmp_path, share):
     """They come in shares, each with a seed of its own, so that several processes can take them."""
-    files = type("Files", (Files,), {"avoids_known_faults": True})
+    files = type("Files", (Files,), {})  # `seed` changes the class that it is given.
     check_random_stories(tmp_path, seed(share)(files), examples=25, steps=24)
 
 
-def rows_with_no_ids_are_counted_again(files):
-    files.begin(ids=False, times=False, decimals=17)
+def begun(scratch, *, ids):
+    Files.scratch = scratch
+    (files := Files()).begin(ids=ids, times=False, decimals=17)
+    return files
+
+
+def rename(files):
     files.merge_or_rename(index=0, of_labels=False, count=1, suffix=".csv")
-    files.correct_beside_the_prediction(index=0, place=22)
-    files.correct_beside_the_prediction(index=0, place=2)
 
 
-def rows_that_gain_digits_are_quarantined(files):
-    files.begin(ids=True, times=False, decimals=17)
+@pytest.mark.parametrize("pruned", [False, True])
+def test_rows_are_known_under_a_new_name_with_more_digits_than_they_came_with(tmp_path, pruned):
+    files = begun(tmp_path, ids=True)
     files.save_again_with_fewer_digits(index=0, digits="%.4g", halfway=False)
     files.append(index=0, cut=0)
+    if pruned:
+        files.prune(reuse=False)
+    rename(files)
 
 
-def ids_that_were_removed_twice_are_counted_again(files):
-    files.begin(ids=True, times=False, decimals=17)
+def test_rows_are_known_under_a_new_name_after_their_ids_were_removed_twice(tmp_path):
+    files = begun(tmp_path, ids=True)
     files.prune(reuse=True)
     files.append(index=0, cut=0)
     files.prune(reuse=False)
+    rename(files)
 
 
-KNOWN_FAULTS = [
-    rows_with_no_ids_are_counted_again,
-    rows_that_gain_digits_are_quarantined,
-    ids_that_were_removed_twice_are_counted_again,
-]
-
-
-@pytest.mark.xfail(raises=AssertionError, strict=True, reason="a known fault: once it is fixed, `may_merge` can go")
-@pytest.mark.parametrize("story", KNOWN_FAULTS)
-def test_a_table_is_known_under_a_new_name_after(tmp_path, story):
-    Files.scratch = tmp_path
-    story(files := Files())
-    files.merge_or_rename(index=0, of_labels=False, count=1, suffix=".csv")
+# Rows with neither id nor time are known by statistics alone. These are two limits of that, which the manual states.
+@pytest.mark.xfail(raises=AssertionError, strict=True, reason="they pass for the same inputs, scored on another day")
+def test_rows_with_no_ids_are_known_under_a_new_name_after_two_corrections(tmp_path):
+    rename(files := begun(tmp_path, ids=False))
+    files.correct_beside_the_prediction(index=0, place=22)
+    files.correct_beside_the_prediction(index=0, place=2)
+    rename(files)
 
 
 @pytest.mark.xfail(raises=AssertionError, strict=True, reason="3 of 30 rows agree by chance, and pass for repeats")
 def test_new_rows_with_few_digits_are_told_from_those_that_they_were_written_over(tmp_path):
-    Files.scratch = tmp_path
-    (files := Files()).begin(ids=False, times=False, decimals=17)
-    files.save_again_with_fewer_digits(index=0, digits="%.4g", halfway=False)
+    files = begun(tmp_path, ids=False)
+    files.digits["inbox/0.csv"] = "%.4g"
     for _ in range(6):
         files.write_over(index=0)

@@ -86,10 +86,17 @@ class Classifier:
         pairs = self._pair(new, self.earlier, has_ids)
         seen, places, old = pairs != UNPAIRED, pairs[pairs != UNPAIRED], blank(len(new))
         old[seen] = self.earlier.rows[places]
-        new["prediction"] = old["prediction"]
         # Only one row can be the one that a prediction came in with. Any other counts as a copy.
         new["is_first"][seen] = old["is_first"][seen] & (occurrences(places) == 0)
         self.earlier.rows["is_first"][places] = False
+        if has_ids and self.memory.gone:
+            # A file that has gone remembers more than the stored predictions: its digits, and ids that were reused.
+            left = np.flatnonzero(~seen)
+            gone, pairs = self.memory.gone.with_ids(new["key"][left]), np.full(len(left), UNPAIRED)
+            by_id.pair(new[left], gone, pairs, settings_changed=False)
+            moved = left[pairs != UNPAIRED]
+            seen[moved], old[moved] = True, gone[pairs[pairs != UNPAIRED]]
+        new["prediction"] = old["prediction"]
         return seen, old
 
     def _pair(self, new: FingerprintArray, earlier: Earlier, has_ids: bool) -> Integers:

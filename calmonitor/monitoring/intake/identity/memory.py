@@ -38,6 +38,21 @@ class Replaced:
                     rows += len(found[source_id])
         return dict(sorted(found.items()))
 
+    def with_ids(self, keys: Integers) -> FingerprintArray:
+        """Their fingerprints whose id hash is among `keys`. An id that came round again has several."""
+        rows, sorted_keys = self._in_order_of_id
+        keys = np.unique(keys[keys != 0])
+        starts, stops = (np.searchsorted(sorted_keys, keys, side) for side in ("left", "right"))
+        firsts = np.repeat(starts, stops - starts)
+        return rows[firsts + occurrences(firsts)]
+
+    @cached_property
+    def _in_order_of_id(self) -> tuple[FingerprintArray, Integers]:
+        """All their fingerprints and id hashes, sorted once so that each table of a pass can search them."""
+        rows = fingerprints.joined(self.by_source.values())
+        rows = rows[np.argsort(rows["key"], kind="stable")]
+        return rows, np.ascontiguousarray(rows["key"])
+
 
 class TableMemory:
     """The fingerprints that one reading is compared with, and the upkeep of those stored for the next."""
@@ -48,6 +63,7 @@ class TableMemory:
         self.numbers_hold = reading.why in (Why.APPENDED, Why.NEW_SETTINGS)  # No row has moved since the last reading.
         self.is_remembered = reading.why not in (Why.ANONYMOUS, Why.DATABASE_CHANGED)
         self.lacks_fingerprints = reading.is_whole_table and not source.has_fingerprints
+        self.gone = replaced
         self.replaced = {i: rows for i, rows in (replaced.by_source if replaced else {}).items() if i != source.id}
         self._met: list[Integers] = []  # The id hashes and prediction ids of this reading's rows.
         with monitor.read() as connection:
