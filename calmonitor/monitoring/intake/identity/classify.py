@@ -89,13 +89,13 @@ class Classifier:
         # Only one row can be the one that a prediction came in with. Any other counts as a copy.
         new["is_first"][seen] = old["is_first"][seen] & (occurrences(places) == 0)
         self.earlier.rows["is_first"][places] = False
-        if has_ids and self.memory.gone:
-            # A file that has gone remembers more than the stored predictions: its digits, and ids that were reused.
+        if has_ids and (files := self.memory.replaced_files) and files.by_source:
+            # A replaced file remembers more than the stored predictions: its digits, and ids that were reused.
             left = np.flatnonzero(~seen)
-            gone, pairs = self.memory.gone.with_ids(new["key"][left]), np.full(len(left), UNPAIRED)
-            by_id.pair(new[left], gone, pairs, settings_changed=False)
+            former, pairs = files.with_ids(new["key"][left]), np.full(len(left), UNPAIRED)
+            by_id.pair(new[left], former, pairs, settings_changed=False)
             moved = left[pairs != UNPAIRED]
-            seen[moved], old[moved] = True, gone[pairs[pairs != UNPAIRED]]
+            seen[moved], old[moved] = True, former[pairs[pairs != UNPAIRED]]
         new["prediction"] = old["prediction"]
         return seen, old
 

@@ -63,7 +63,7 @@ class TableMemory:
         self.numbers_hold = reading.why in (Why.APPENDED, Why.NEW_SETTINGS)  # No row has moved since the last reading.
         self.is_remembered = reading.why not in (Why.ANONYMOUS, Why.DATABASE_CHANGED)
         self.lacks_fingerprints = reading.is_whole_table and not source.has_fingerprints
-        self.gone = replaced
+        self.replaced_files = replaced
         self.replaced = {i: rows for i, rows in (replaced.by_source if replaced else {}).items() if i != source.id}
         self._met: list[Integers] = []  # The id hashes and prediction ids of this reading's rows.
         with monitor.read() as connection:

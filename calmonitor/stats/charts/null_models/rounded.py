@@ -205,7 +205,8 @@ def _track_rounding(
 def _step_shown(rows_on_steps: Floats, given: Floats, zeros: Mask, row: int) -> float:
     """The coarsest rounding step that enough consecutive rows, up to `row` of `given`, are multiples of, or else 0.
 
-    `rows_on_steps` has that count for each of `_STEPS`, and is updated with this row.
+    `rows_on_steps` has that count for each of `_STEPS`, and is updated with this row, unless the row is certain:
+    all its outcomes but one are marked in `zeros`.
     """
     shown = 0.0
     certain = zeros[row].sum() == given.shape[1] - 1
