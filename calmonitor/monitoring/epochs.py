@@ -10,9 +10,11 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.fit import latest_recalibration, watched_model
 from calmonitor.monitoring.served_model import offer
 from calmonitor.state import epochs, outbox, recalibrations, reviews
-from calmonitor.state.documents import EpochDesign
+from calmonitor.state.documents import EpochDesign, Progress
 from calmonitor.state.rows import EpochRow, RecalibrationRow
+from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.forecaster.cost import CostWatch
 from calmonitor.tracking import registry
 from calmonitor.tracking.registry import ModelVersion
 
@@ -49,15 +51,31 @@ def current_epoch(monitor: MonitorContext, on_change: OnChange, *, ask_registry:
 
 
 def begin_epoch(
-    monitor: MonitorContext, connection: sa.Connection, recalibration: RecalibrationRow, cause: str
+    monitor: MonitorContext,
+    connection: sa.Connection,
+    recalibration: RecalibrationRow,
+    cause: str,
+    first_accuracy: Accuracy | None = None,
 ) -> EpochRow:
+    """`first_accuracy` is for a review's refit: the model's accuracy before any such."""
     assert reviews.open_review(connection, monitor.id) is None, "a review is closed before its epoch ends"
     now, stored, design = monitor.now(), recalibration.document, design_of(monitor.settings)
     if previous := epochs.current(connection, monitor.id):
         outbox.add(connection, monitor.id, "publish_epoch", previous.id, now)
+        if previous.recalibration_id == recalibration.id:
+            first_accuracy = previous.progress.first_accuracy
+    cost = CostWatch.start(design.charts.scores_a_row, stored.fit, design.charts.false_alarm_every)
+    progress = Progress(allows_for_rounding=True, cost=cost, first_accuracy=first_accuracy)
     charts = ChartSet(design.charts, stored.fit, fits=stored.strata if design.picks else None).to_bytes()
     epoch = epochs.begin(
-        connection, monitor.id, recalibration=recalibration, design=design, charts=charts, cause=cause, now=now
+        connection,
+        monitor.id,
+        recalibration=recalibration,
+        design=design,
+        charts=charts,
+        progress=progress,
+        cause=cause,
+        now=now,
     )
     outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
     offer(monitor, connection, recalibration)

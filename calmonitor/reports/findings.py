@@ -4,11 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from calmonitor.reports.accuracy import accuracy_since_change
+from calmonitor.reports.cost import cost_sentence
 from calmonitor.reports.wording import counted, percent
 from calmonitor.stats.charts.chart import CalibrationChart, Chart, shift_subject
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.diagnosis.facts.class_evidence import ClassEvidence
 from calmonitor.stats.diagnosis.facts.column_evidence import ColumnEvidence
+from calmonitor.stats.forecaster.cost import COST_SIGNAL
 from calmonitor.stats.hint import Hint
 from calmonitor.stats.recalibration.familiarity import UnfamiliarShare
 from calmonitor.stats.recalibration.interface import describe_estimate
@@ -21,23 +23,46 @@ _FEWEST_ROWS_FOR_A_SHARE = 20
 
 class Finding(NamedTuple):
     kind: Literal[
-        "recommendation", "data", "dependence", "labels", "accuracy", "novelty", "onset", "classes", "column", "fit"
+        "recommendation",
+        "cost",
+        "adapt",
+        "data",
+        "dependence",
+        "labels",
+        "accuracy",
+        "novelty",
+        "onset",
+        "classes",
+        "column",
+        "fit",
     ]
     text: str
 
 
 def headline(
-    chart: Chart, diagnosis: Diagnosis, since: str, segment: str | None = None, event: Sequence[str] | None = None
+    chart: Chart,
+    diagnosis: Diagnosis,
+    since: str,
+    segment: str | None = None,
+    event: Sequence[str] | None = None,
+    signal: str | None = None,
 ) -> str:
-    """What broke and since when. A chart also climbs on changes that it isn't tuned to, so the figures have the say."""
+    """What broke and since when. A chart also climbs on changes that it isn't tuned to, so the figures have the say.
+
+    `signal` names what crossed its limit, if that isn't `chart`.
+    """
     when = f"since {since} or before" if diagnosis.change_index == 0 else f"since about {since}"
     if isinstance(chart, CalibrationChart):
-        meaning, figures = _calibration_verdict(chart, diagnosis, event)
+        meaning, figures = _calibration_verdict(chart, diagnosis, event, signal or chart.name)
     else:
         meaning, figures = _accuracy_verdict(chart, diagnosis)
     meaning = meaning if segment is None else f"in segment {segment}, {meaning}"
     meaning = f"the data may be at fault: as read, {meaning}" if diagnosis.data_faults else meaning
     return f"{meaning[:1].upper()}{meaning[1:]} {when}: {figures}."
+
+
+def name_of_signal(chart: str) -> str:
+    return "the cost in log loss" if chart == COST_SIGNAL else f"the chart {chart}"
 
 
 def _accuracy_verdict(chart: Chart, diagnosis: Diagnosis) -> tuple[str, str]:
@@ -50,10 +75,12 @@ def _accuracy_verdict(chart: Chart, diagnosis: Diagnosis) -> tuple[str, str]:
     )
 
 
-def _calibration_verdict(chart: CalibrationChart, diagnosis: Diagnosis, event: Sequence[str] | None) -> tuple[str, str]:
+def _calibration_verdict(
+    chart: CalibrationChart, diagnosis: Diagnosis, event: Sequence[str] | None, signal: str
+) -> tuple[str, str]:
     meaning = chart.meaning(event) if _bears_out(chart, diagnosis) else _band_meaning(chart, diagnosis, event)
     if not diagnosis.band.is_clearly_off:
-        meaning = f"the chart {chart.name} crossed its limit, but no range of predictions is clearly off"
+        meaning = f"{name_of_signal(signal)} crossed its limit, but no range of predictions is clearly off"
     band = diagnosis.band
     kind = "top predictions" if diagnosis.multiclass else "predictions"
     if band.class_name is not None:
@@ -91,24 +118,50 @@ def advice(diagnosis: Diagnosis) -> str:
     decision = diagnosis.recommendation
     if diagnosis.data_faults:
         return "The data could explain this signal: put that right, then dismiss it."
-    if diagnosis.design_effect > 1:
+    if _may_be_dependence(diagnosis):
         return f"This may be a false alarm; if it isn't, probably {decision}."
     return f"Recommended: {decision}." if diagnosis.firm else f"Too early to be sure; probably {decision}."
 
 
 def reason(diagnosis: Diagnosis) -> str:
-    if diagnosis.firm or diagnosis.design_effect > 1 or diagnosis.data_faults:
+    if diagnosis.firm or diagnosis.data_faults:
         return diagnosis.reason
     rows = counted(diagnosis.rows_since, "labelled prediction")
     alike = ", all with the same outcome" if diagnosis.one_outcome and diagnosis.rows_since > 1 else ""
-    return f"{diagnosis.reason} More labels may change this: it rests on {rows} since the change{alike}."
+    needed = diagnosis.labels_needed
+    wait = f"About {needed:,} more labels should settle it" if needed else "More labels may change this"
+    return f"{diagnosis.reason} {wait}: so far it rests on {rows} since the change{alike}."
+
+
+def _may_be_dependence(diagnosis: Diagnosis) -> bool:
+    """Whether dependence between rows could explain the signal, and later rows have yet to say."""
+    later = diagnosis.later
+    return diagnosis.design_effect > 1 and not diagnosis.firm and not (later and (later.goes_on or later.seems_off))
+
+
+def prospects(diagnosis: Diagnosis) -> Iterator[Finding]:
+    """What the fault has cost, and whether `adapt` would help."""
+    if diagnosis.cost:
+        yield Finding("cost", cost_sentence(diagnosis.cost, "since the change"))
+    if diagnosis.suggests_adapt:
+        yield Finding(
+            "adapt",
+            "This calibration seems to wander. If there is an ordinary reason, such as the seasons, set `adapt: true`: the served fit "
+            "then follows the labels, with no review.",
+        )
 
 
 def findings(diagnosis: Diagnosis) -> list[Finding]:
     """All that follows the headline: the recommendation, where the fault lies, then δ and γ with their caveat."""
     recommendation = Finding("recommendation", f"{advice(diagnosis)} {reason(diagnosis)}")
     accuracy = [Finding("accuracy", accuracy_since_change(diagnosis))] if diagnosis.accuracy else []
-    return [recommendation, *whereabouts(diagnosis), *accuracy, Finding("fit", fit_sentence(diagnosis))]
+    return [
+        recommendation,
+        *prospects(diagnosis),
+        *whereabouts(diagnosis),
+        *accuracy,
+        Finding("fit", fit_sentence(diagnosis)),
+    ]
 
 
 def sentences(diagnosis: Diagnosis, *, brief: bool = False) -> list[str]:
@@ -120,11 +173,11 @@ def whereabouts(diagnosis: Diagnosis) -> Iterator[Finding]:
     """What to look into: signs of bad labels or of slow drift, and the classes and values at fault."""
     yield from (Finding("data", text) for text in diagnosis.data_faults.values())
     if diagnosis.design_effect > 1:
+        doubt = ", which could explain the signal with no change in the model" if _may_be_dependence(diagnosis) else ""
         yield Finding(
             "dependence",
-            f"These rows are not independent: about {diagnosis.design_effect:.1f} of them are worth one, which could "
-            "explain the signal with no change in the model. If rows belong together, as those of one patient, clip "
-            "or day do, name what joins them with `group_by`.",
+            f"These rows are not independent: about {diagnosis.design_effect:.1f} of them are worth one{doubt}. If "
+            "rows belong together, as those of one patient, clip or day do, name what joins them with `group_by`.",
         )
     if diagnosis.novelty and diagnosis.novelty.is_likely:
         share = diagnosis.novelty.unfamiliar

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Self, cast
+from typing import Annotated, Any, Literal, NamedTuple, Self, cast
 
 import numpy as np
 
-from calmonitor.documents import Document
+from calmonitor.documents import UNLESS_EMPTY, Document
 from calmonitor.reports.data import Change, Example
 from calmonitor.stats.accuracy import Accuracy, AccuracyChange
 from calmonitor.stats.challenge import Challenge
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.diagnosis.facts.comparisons import Baseline
+from calmonitor.stats.forecaster.cost import CostWatch
 from calmonitor.stats.hint import Hint, ScoreProfile
 from calmonitor.stats.log_odds import Floats, Mask
 from calmonitor.stats.picking import Picker
@@ -136,6 +137,10 @@ class Progress(Document, name="progress of an epoch"):
     allows_for_rounding: bool = False
     """False in an epoch that began before schema 0002."""
     picker: Picker | None = None
+    cost: Annotated[CostWatch | None, UNLESS_EMPTY] = None
+    """None in an epoch that began before schema 0006, until its next rows are charted."""
+    first_accuracy: Annotated[Accuracy | None, UNLESS_EMPTY] = None
+    """Where the fit is a review's: the model's accuracy before any review refitted it."""
 
 
 @dataclass(frozen=True)

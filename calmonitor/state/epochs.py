@@ -35,6 +35,7 @@ def begin(
     recalibration: RecalibrationRow,
     design: EpochDesign,
     charts: bytes,
+    progress: Progress,
     cause: str,
     now: float,
 ) -> EpochRow:
@@ -57,7 +58,7 @@ def begin(
             Epochs.scored: 0,
             Epochs.charted: 0,
             Epochs.chart_state: charts,
-            Epochs.progress: Progress(allows_for_rounding=True),
+            Epochs.progress: progress,
             Epochs.published_point: 0,
         },
     )

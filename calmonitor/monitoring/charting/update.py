@@ -22,7 +22,9 @@ from calmonitor.state.rows import EpochRow, ReadyPrediction
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.dependence import order_follows_outcome
 from calmonitor.stats.diagnosis.signals import Crossing, first_crossings
+from calmonitor.stats.forecaster.cost import COST_SIGNAL, CostWatch
 from calmonitor.stats.groups import GROUP_IS_CHARTED
+from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.reliability import Reliability
 
 ROWS_A_COMMIT = 10_000
@@ -58,6 +60,8 @@ def restart_charts(connection: sa.Connection, epoch: EpochRow) -> None:
     progress.latched, progress.seems_sorted = {}, False
     progress.latest = {name: point._replace(value=0.0) for name, point in progress.latest.items()}
     progress.restarts.append(epoch.charted)
+    if progress.cost:
+        progress.cost.restart()
     epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted)
 
 
@@ -125,6 +129,8 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
     ]
 
     crossings = first_crossings(traces, epoch.charted, progress.latched)
+    unrounded = charts.calibration.unrounded(scores)
+    crossings = _with_cost(epoch, stored, crossings, unrounded, outcomes, weights, timestamps)
     progress.latched |= {crossing.name: crossing.step for crossing in crossings}
     signals = [
         MetricPoint(c.name, c.step, c.statistic, c.limit, rows[c.step - epoch.charted - 1].timestamp) for c in crossings
@@ -152,6 +158,28 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
             history.add_signal(connection, epoch.id, review_id, signal)
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
     return len(ready)
+
+
+def _with_cost(
+    epoch: EpochRow,
+    stored: StoredRecalibration,
+    crossings: list[Crossing],
+    scores: Floats,
+    outcomes: Integers,
+    weights: Floats | None,
+    timestamps: Floats,
+) -> list[Crossing]:
+    """Bring the epoch's cost up to date. It joins the `crossings` if it passes its limit before any chart does."""
+    progress = epoch.progress
+    # An epoch that began without a watch on the cost must go on signalling as it would have.
+    cost = progress.cost = progress.cost or CostWatch.start(epoch.design.charts.scores_a_row, stored.fit, None)
+    found = cost.follow(scores, outcomes, np.ones(len(outcomes)) if weights is None else weights, timestamps)
+    if found is None or progress.latched:
+        return crossings
+    step = epoch.charted + found.row + 1
+    if crossings and crossings[0].step <= step:
+        return crossings
+    return [Crossing(COST_SIGNAL, COST_SIGNAL, None, step, found.statistic, found.limit), *crossings]
 
 
 def _one_of_each_group(

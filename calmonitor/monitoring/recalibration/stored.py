@@ -26,6 +26,7 @@ from calmonitor.stats.recalibration.assessment import Assessment, assess
 from calmonitor.stats.recalibration.familiarity import Familiarity
 from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.stats.recalibration.interface import Fit
+from calmonitor.stats.recalibration.shrinkage import Shrinkage
 from calmonitor.stats.recalibration.strata import LEAST_ROWS, fit_strata
 from calmonitor.stats.weighting import fair_subsample
 from calmonitor.tracking.registry import ModelVersion
@@ -54,12 +55,14 @@ def fit_to(
     origin: str,
     with_verdict: bool = False,
     can_be_tuned: bool = True,
+    shrinkage: Shrinkage | None = None,
 ) -> StoredRecalibration:
     """With no data, the probabilities are taken as given."""
     settings = monitor.settings
     fit = assessment = discrimination = profile = familiarity = None
     if data is not None:
         fit, fair = _fit(settings, data)
+        fit = shrinkage.applied_to(fit, data.scores, data.weights) if shrinkage else fit
         familiarity, data = _familiarity(settings, fair if data.weights is None else data, fit), fair
         assessment, recalibrated = _assessment(settings, data, fit, familiarity), fit.apply_scores(data.scores)
         if with_verdict:

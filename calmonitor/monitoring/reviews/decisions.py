@@ -20,6 +20,7 @@ from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import ChartedPrediction, ReviewRow
 from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.diagnosis.decision import Decision
+from calmonitor.stats.recalibration.shrinkage import Shrinkage
 
 _ROWS_COMPARED = 5000
 # An ordinary refit, as to doubled odds, costs the earlier rows a point or two.
@@ -79,15 +80,30 @@ def _recalibrate(monitor: MonitorContext, connection: sa.Connection, review: Rev
     in_use = _unchanged_recalibration(monitor, connection, review)
     rows = training_rows.rows_to_learn_from(connection, review)
     training_rows.require_enough(monitor, rows, training_rows.LEAST_ROWS, "recalibrate")
+    assert review.findings
+    later, accuracy = review.findings.diagnosis.later, review.findings.diagnosis.accuracy
+    if later and later.refit_leaves_out_climb:
+        rows = training_rows.after_signal_if_enough(monitor, review, rows)
     outcomes = predictions.latest_outcomes_of(rows)
     novelty = Novelty(in_use.familiarity.source, predictions.novelty_of(rows)) if in_use.familiarity else None
     extras, weights = [row.extras for row in rows], predictions.weights_of(rows)
     data = Labelled(predictions.scores_of(rows), outcomes, extras, novelty=novelty, weights=weights)
-    stored = fit_to(monitor, in_use.model, data, origin=f"review {review.id}", can_be_tuned=in_use.can_be_tuned)
+    trust = later.trust_in_refit if later else 1.0
+    origin, shrinkage = f"review {review.id}", None
+    if trust < 1:
+        origin += f", taken {trust:.0%} of the way from the fit before, as the change is not yet clear"
+        shrinkage = Shrinkage(in_use.apply(data.scores), trust)
+    stored = fit_to(monitor, in_use.model, data, origin=origin, can_be_tuned=in_use.can_be_tuned, shrinkage=shrinkage)
     earlier = training_rows.rows_before_change(connection, review, _ROWS_COMPARED)
     for warning in *stored.warnings, *_harm_of(monitor, in_use, stored, earlier):
         monitor.listener.warn(f"{monitor.name}: {warning}")
-    begin_epoch(monitor, connection, keep(monitor, connection, stored), f"recalibrated after review {review.id}")
+    first_accuracy = (
+        epochs.get(connection, review.epoch_id).progress.first_accuracy
+        or in_use.accuracy(monitor.settings.threshold)
+        or (accuracy.before if accuracy else None)
+    )
+    cause = f"recalibrated after review {review.id}"
+    begin_epoch(monitor, connection, keep(monitor, connection, stored), cause, first_accuracy)
 
 
 def _harm_of(

@@ -14,14 +14,14 @@ from calmonitor.monitoring.step_names import moments
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.reports.data import Change, Example
 from calmonitor.reports.findings import headline
-from calmonitor.state import epochs, labels, predictions, recalibrations
+from calmonitor.state import epochs, labels, predictions, recalibrations, reviews
 from calmonitor.state.documents import ReviewFindings
 from calmonitor.state.rows import ReviewRow
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.diagnosis.decide import decide
 from calmonitor.stats.diagnosis.diagnosis import Facts
 from calmonitor.stats.diagnosis.gather import Reference, Stretch, gather_facts, with_novelty
-from calmonitor.stats.diagnosis.signals import steps_to_diagnose
+from calmonitor.stats.diagnosis.signals import last_step_to_diagnose, steps_to_diagnose
 
 # A change point is seldom known more closely than this, and changes often come with a new batch.
 _NEAR_A_BATCHS_END = 25
@@ -49,11 +49,12 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
         extras={name: [values.get(name) for values in extras] for name in columns},
         segments=segments_of(extras, epoch.design.segment_by) or (),
         pick_weights=predictions.weights_of(rows),
+        is_last=steps[-1] == last_step_to_diagnose(epoch.design.charts, review.step),
     )
     threshold = monitor.settings.threshold
-    reference = Reference(stored.discrimination, stored.accuracy(threshold))
+    reference = Reference(stored.discrimination, stored.accuracy(threshold), epoch.progress.first_accuracy)
     found = gather_facts(charts, review.chart, review.segment, stretch, reference, threshold)
-    stream = SignalStream(review, epoch, stored, charts, rows, found)
+    stream = SignalStream(review._replace(chart=found.chart), epoch, stored, charts, rows, found)
     with monitor.read() as connection:
         facts = _with_monitors_facts(monitor, connection, stream)
     diagnosis = decide(facts)
@@ -68,7 +69,7 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
     named = moments(monitor, epoch.id, [row.step for row in (changed, just_after, earliest, latest)])
     since = f"{named[changed.step].or_else(named[just_after.step])} (step {changed.step:,})"
     when = str(named[earliest.step]), str(named[latest.step])
-    verdict = headline(charts.charts[review.chart], diagnosis, since, review.segment, stored.event)
+    verdict = headline(charts.charts[found.chart], diagnosis, since, review.segment, stored.event, review.chart)
     return ReviewFindings(
         headline=f"Late labels for epoch {epoch.number}, which has ended: {verdict}" if facts.ended_epoch else verdict,
         diagnosis=diagnosis,
@@ -90,10 +91,12 @@ def _with_monitors_facts(monitor: MonitorContext, connection: sa.Connection, str
         facts = replace(facts, uneven_answers=True, accuracy=None, fall=None, fit=None)
     if novelty := evidence_of_novelty(connection, stream):
         facts = with_novelty(facts, novelty)
+    earlier = [each for each in reviews.of_monitor(connection, monitor.id) if each.id < review.id]
     faults = data_faults(monitor, connection, stream.with_all_segments() if facts.is_shared else stream)
     return replace(
         facts,
         data_faults=facts.data_faults | faults,
         ended_epoch=epoch.number if epoch.closed_at is not None and epoch.closed_at <= review.opened_at else None,
+        has_recurred=any(each.findings and each.findings.diagnosis.could_be_followed for each in earlier),
         retraining_obstacle=None if stream.stored.can_be_tuned or monitor.settings.retrain.has_trainer else CANT_TUNE,
     )

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.reviews.training_rows import LEAST_ROWS, LEAST_TO_RETRAIN, labels_for_one, rows_since_change
 from calmonitor.reports.data import Action
-from calmonitor.reports.findings import sentences
+from calmonitor.reports.findings import name_of_signal, sentences
 from calmonitor.reports.wording import iso_time
 from calmonitor.state import epochs, recalibrations, reviews
 from calmonitor.state.rows import RecordedDecision, RetrainingRow, RetrainingState, ReviewRow
@@ -61,6 +61,9 @@ class Review:
     findings: list[str]
     decisions: list[DecisionMade]
     retraining: Retraining | None
+    firm: bool = False
+    expected_gain: float | None = None
+    labels_needed: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """As `calmonitor review show --json` gives it."""
@@ -97,13 +100,17 @@ def view(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) 
             for each in reviews.decisions_on(connection, review.id)
         ],
         retraining=_retraining(retraining) if retraining else None,
+        firm=bool(found and found.diagnosis.firm),
+        expected_gain=found.diagnosis.expected_gain if found else None,
+        labels_needed=found.diagnosis.labels_needed if found and review.closed_at is None else None,
     )
 
 
 def verdict(review: ReviewRow) -> str:
     if review.findings:
         return review.findings.headline
-    return f"The chart {_chart_name(review)} signalled at step {review.step:,}."
+    signal = name_of_signal(_chart_name(review))
+    return f"{signal.capitalize()[0]}{signal[1:]} signalled at step {review.step:,}."
 
 
 def brief_findings(monitor: MonitorContext, review_id: int) -> list[str]:

@@ -52,6 +52,17 @@ def rows_to_learn_from(connection: sa.Connection, review: ReviewRow) -> list[Cha
     return rows
 
 
+def after_signal_if_enough(
+    monitor: MonitorContext, review: ReviewRow, rows: list[ChartedPrediction]
+) -> list[ChartedPrediction]:
+    """Those of `rows` that came after the signal or, if they are too few to fit on, all."""
+    later = [row for row in rows if row.step > review.step]
+    is_enough = later and not _shortfall(
+        later, labels_for_one(later) * LEAST_ROWS, multiclass=monitor.settings.multiclass
+    )
+    return later if is_enough else rows
+
+
 def labels_for_one(rows: Sequence[ChartedPrediction]) -> float:
     """How many of these are needed in place of one row. Picked rows must be worth half as much as the usual number."""
     weights = predictions.weights_of(rows)

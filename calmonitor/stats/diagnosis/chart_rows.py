@@ -10,9 +10,10 @@ from calmonitor.stats.diagnosis.facts.change_point import Hypothesis, locate_cha
 from calmonitor.stats.diagnosis.facts.class_evidence import class_evidence, confused_pairs
 from calmonitor.stats.diagnosis.facts.column_evidence import columns_evidence
 from calmonitor.stats.diagnosis.facts.comparisons import Baseline, compare_overall, compare_pairs, compare_suspects
+from calmonitor.stats.diagnosis.facts.later_rows import later_rows
 from calmonitor.stats.diagnosis.facts.miscalibration import clearest_band, refit
 from calmonitor.stats.diagnosis.facts.questions import Question, class_question, main_question, pair_question
-from calmonitor.stats.diagnosis.facts.recovery import has_passed
+from calmonitor.stats.diagnosis.facts.refit_trial import WeightedRows, try_refit
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.reliability import Reliability
 
@@ -50,13 +51,12 @@ def facts_of_chart_rows(
 
     hypotheses = _hypotheses(scores, outcomes, start_of_climb(weights, signal_index), names)
     questions = [each.question for each in hypotheses if each.applies is None]
-    watched = [asked] if asked else questions
     hypotheses = [Hypothesis(asked)] if asked else hypotheses
     change = locate_change(hypotheses, weights, signal_index)
     columns, suspects = columns_evidence(extras, weights, outcomes, change)
     if suspects:
         # Knowing which rows went wrong dates the change far better, and that in turn sharpens the evidence.
-        hypotheses += [Hypothesis(watched[0], among=group.rows, is_new=group.new) for group in suspects]
+        hypotheses += [Hypothesis(asked or questions[0], among=group.rows, is_new=group.new) for group in suspects]
         change = locate_change(hypotheses, weights, signal_index)
         columns, suspects = columns_evidence(extras, weights, outcomes, change)
     before, since = slice(change.index), slice(change.index, None)
@@ -69,6 +69,8 @@ def facts_of_chart_rows(
         *compare_pairs(scores, outcomes, change.index, confused_pairs(by_class), names),
     )
     heaviest, main = change.index + np.argsort(-weights[since], kind="stable")[:_HEAVIEST_KEPT], questions[0]
+    rows = WeightedRows(scores, outcomes, np.ones(len(outcomes)))
+    trial = try_refit(rows, change.index, signal_index)
     return Facts(
         change_index=change.index,
         change_range=(change.earliest, change.latest),
@@ -85,9 +87,7 @@ def facts_of_chart_rows(
         heaviest=tuple(heaviest[weights[heaviest] > 0].tolist()),
         reliability_before=Reliability.of(main.log_odds[before], main.happened[before]),
         reliability_since=Reliability.of(main.log_odds[since], main.happened[since]),
-        # A new kind of input that has paused may well come again.
-        has_passed=not any(group.new for group in suspects) and has_passed(watched, weights, change),
-        rows_after_signal=len(scores) - signal_index - 1,
+        later=later_rows(rows, weights, change.index, signal_index, [group.rows for group in suspects], trial),
         separation=discrimination,
     )
 

@@ -7,19 +7,21 @@ from dataclasses import fields, replace
 from calmonitor.stats.diagnosis.decision import Decision, Grounds
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis, Facts, ReportedFacts
 from calmonitor.stats.diagnosis.facts.honesty import is_surely_honest
+from calmonitor.stats.diagnosis.facts.later_rows import WORTHWHILE_GAIN
 from calmonitor.stats.diagnosis.separation import never_separated, separation_is_left, separation_lost
 
 # The log odds that other rows must give against a fault for "only here" to be firm. The unfamiliar rows' fault is
 # fitted to them, and so overstated, which makes it easier to refute.
 _FIRM_AGAINST_SEGMENTS, _FIRM_AGAINST_FAMILIAR = math.log(20), math.log(100)
-_CALIBRATED_LEVEL = 0.05
+# After this many rows, a refit that pays is firm though it is still unclear whether a new model would pay more.
+_ROWS_TO_TELL_FROM_RETRAINING = 1000
 
 
 def decision_table() -> list[tuple[str, Decision, Callable[[Facts], Grounds | None]]]:
     """The rules for a signal, first match winning: (finding, recommendation, function giving its grounds or None)."""
     return [
         ("The data are at fault", "dismiss", _data_at_fault),
-        ("The fault has passed", "dismiss", _fault_has_passed),
+        ("The fault doesn't go on", "dismiss", _fault_is_over),
         ("The epoch has ended", "dismiss", _epoch_has_ended),
         ("Worse but honest", "retrain", _worse_but_honest),
         ("The inputs are unfamiliar", "retrain", _inputs_are_unfamiliar),
@@ -27,23 +29,59 @@ def decision_table() -> list[tuple[str, Decision, Callable[[Facts], Grounds | No
         ("There never was any", "retrain", never_separated),
         ("Only the unfamiliar rows are off", "retrain", _only_unfamiliar_rows),
         ("Only one segment is off", "retrain", _only_one_segment),
+        ("It costs too little", "dismiss", _costs_too_little),
         ("Anything else", "recalibrate", _recalibrating_will_do),
     ]
 
 
 def decide(facts: Facts) -> Diagnosis:
-    """Recommend by the first rule of `decision_table` that fits. It is never firm if the data leave room for doubt."""
+    """Recommend by the first rule of `decision_table` that fits.
+
+    A call to act is firm only once the fault has gone on after the signal, and nothing is while the data leave room
+    for doubt. At the deadline, whatever is recommended is firm.
+    """
     decision, (firm, reason) = _first_line_that_fits(facts)
-    is_in_doubt = facts.data_faults or facts.one_outcome or facts.design_effect > 1 or facts.uneven_answers
+    is_in_doubt = facts.data_faults or facts.one_outcome or facts.uneven_answers
+    firm = (firm and not is_in_doubt and (decision == "dismiss" or _goes_on(facts))) or _is_due(facts)
     if decision == "retrain" and facts.retraining_obstacle:
         reason = f"{reason} {facts.retraining_obstacle}"
     reported = {field.name: getattr(facts, field.name) for field in fields(ReportedFacts)}
-    return Diagnosis(**reported, recommendation=decision, firm=bool(firm and not is_in_doubt), reason=reason)
+    needed = None if firm else _labels_needed(facts, decision, is_in_doubt=bool(is_in_doubt))
+    found = Diagnosis(**reported, recommendation=decision, firm=bool(firm), reason=reason, labels_needed=needed)
+    # A fixed refit is turned down on a wandering stream even where it has gained.
+    is_left_unfixed = decision == "dismiss" and facts.later.wanders and facts.later.refit.gain >= WORTHWHILE_GAIN
+    return replace(found, suggests_adapt=found.could_be_followed and (facts.has_recurred or is_left_unfixed))
 
 
 def _first_line_that_fits(facts: Facts) -> tuple[Decision, Grounds]:
     """The recommendation and grounds of the first rule in `decision_table` that applies to the facts."""
-    return next((decision, grounds) for _, decision, fits in decision_table() if (grounds := fits(facts)))
+    may_retrain = facts.lasting_fall is None or facts.lasting_fall.reaches_drop
+    lines = [(decision, fits) for _, decision, fits in decision_table() if may_retrain or decision != "retrain"]
+    decision, grounds = next((decision, grounds) for decision, fits in lines if (grounds := fits(facts)))
+    if decision == "retrain" and facts.lasting_fall and not facts.lasting_fall.is_sure(facts.later.design_effect):
+        return decision, grounds._replace(firm=False)
+    return decision, grounds
+
+
+def _goes_on(facts: Facts) -> bool:
+    """Whether the rows after the signal show the fault, or else the unfamiliar inputs that came with it."""
+    return facts.later.goes_on or (facts.later.are_enough and facts.novelty is not None and facts.novelty.is_clear)
+
+
+def _is_due(facts: Facts) -> bool:
+    """Whether the review has waited as long as any should."""
+    return not facts.later.rows_to_deadline
+
+
+def _labels_needed(facts: Facts, decision: Decision, *, is_in_doubt: bool) -> int:
+    """About how many more labels will make the recommendation firm, rounded up to one digit."""
+    later = facts.later
+    rows = later.rows_to_deadline
+    if not is_in_doubt:
+        rows = min(rows, later.rows_to_be_sure(of_dismissal=decision == "dismiss"))
+    labels = max(rows / facts.share_seen, 100)
+    unit = 10 ** int(math.log10(labels))
+    return math.ceil(labels / unit) * unit
 
 
 def _data_at_fault(facts: Facts) -> Grounds | None:
@@ -53,15 +91,19 @@ def _data_at_fault(facts: Facts) -> Grounds | None:
     return Grounds(False, "A new fit or a new model would learn that fault from these rows.")
 
 
-def _fault_has_passed(facts: Facts) -> Grounds | None:
-    """Firm grounds to dismiss, where the rows after the signal show that the fault has ended."""
-    if not facts.has_passed:
-        return None
-    return Grounds(
-        True,
-        f"The {facts.rows_after_signal:,} predictions after the signal look calibrated, and are enough to rule out a "
-        "change even half the size of what led up to it. It was a passing disturbance or a false alarm.",
-    )
+def _fault_is_over(facts: Facts) -> Grounds | None:
+    """Grounds to dismiss, where the latest rows speak against the fault, or the deadline came with no sign of it."""
+    later = facts.later
+    if later.seems_over and (later.was_real or not (facts.novelty and facts.novelty.is_clear)):
+        what = "It was real, but it has passed" if later.was_real else "It was a false alarm, or a brief disturbance"
+        found = f"the latest {later.quiet_rows:,} labelled predictions look calibrated, and speak against it"
+        return Grounds(later.is_over, f"The fault doesn't go on: {found}. {what}.")
+    if _is_due(facts) and not _goes_on(facts) and not later.seems_off:
+        found = f"the {later.rows:,} labelled predictions after the signal don't bear it out"
+        return Grounds(
+            True, f"The fault doesn't go on: {found}. If it is there after all, the charts will signal again."
+        )
+    return None
 
 
 def _epoch_has_ended(facts: Facts) -> Grounds | None:
@@ -125,11 +167,41 @@ def _only_one_segment(facts: Facts) -> Grounds | None:
     )
 
 
+def _costs_too_little(facts: Facts) -> Grounds | None:
+    """Grounds to dismiss, where a refit gains too little on the rows after the signal, or hasn't by the deadline."""
+    later, fall = facts.later, facts.lasting_fall
+    if not (later.refit_seems_idle or (_is_due(facts) and not later.refit_pays)):
+        return None
+    if later.refit.gain >= WORTHWHILE_GAIN:
+        doubt = (
+            "this stream wanders by as much, so a fixed refit may do harm" if later.wanders else "that may be chance"
+        )
+        reason = f"It costs too little to be sure that a refit would pay: {_say_trial(facts)}, but {doubt}."
+    else:
+        reason = f"It costs too little to matter: {_say_trial(facts)}."
+    if fall is None or fall.reaches_drop:
+        return Grounds(later.refit_is_idle, reason)
+    accuracy = (
+        f"Accuracy on them is {fall.lately.right:.1%}, against {fall.long_run.right:.1%} in the long run, so it has "
+        "not fallen by `accuracy_drop`."
+    )
+    return Grounds(later.refit_is_idle and fall.is_sure(later.design_effect), f"{reason} {accuracy}")
+
+
 def _recalibrating_will_do(facts: Facts) -> Grounds:
-    """Grounds to recalibrate: firm if the AUC surely held up enough, miscalibration shows, and no input seems new."""
-    firm, reason = separation_is_left(facts)
-    looks_calibrated = not facts.band.is_clearly_off and facts.fit and facts.fit.p_value > _CALIBRATED_LEVEL
+    """Grounds to recalibrate: firm once a refit has paid, has rows enough, and is surely not a case for retraining."""
+    later, (has_held_up, reason) = facts.later, separation_is_left(facts)
+    if later.are_enough:
+        trial = _say_trial(facts)
+        reason = f"{trial[0].upper()}{trial[1:]}. {reason}"
     if facts.novelty and facts.novelty.is_possible:
         doubt = "But the inputs may have become less familiar, which would call for retraining: look at the examples."
-        return Grounds(False, f"{reason} {doubt}")
-    return Grounds(firm and not looks_calibrated, reason)
+        has_held_up, reason = False, f"{reason} {doubt}"
+    is_right_remedy = has_held_up or later.rows >= _ROWS_TO_TELL_FROM_RETRAINING
+    return Grounds(later.refit_pays and is_right_remedy and not later.rows_for_a_precise_fit, reason)
+
+
+def _say_trial(facts: Facts) -> str:
+    gain = facts.later.refit.gain
+    result = f"cut log loss by {gain:.{0 if gain >= 0.03 else 1}%}" if gain >= 0.0005 else "did no better"
+    return f"tried on the labels that came after the signal, a refit {result}"

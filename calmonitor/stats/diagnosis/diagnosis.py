@@ -1,16 +1,20 @@
 """What is known about a signal, and the diagnosis that is stored with its review."""
 
 from dataclasses import dataclass, field
+from typing import Annotated
 
-from calmonitor.documents import Document
+from calmonitor.documents import UNLESS_EMPTY, Document
 from calmonitor.stats.accuracy import AccuracyChange
 from calmonitor.stats.diagnosis.decision import Decision
 from calmonitor.stats.diagnosis.facts.class_evidence import ClassEvidence
 from calmonitor.stats.diagnosis.facts.column_evidence import ColumnEvidence
 from calmonitor.stats.diagnosis.facts.comparisons import Comparison
 from calmonitor.stats.diagnosis.facts.honesty import Fall
+from calmonitor.stats.diagnosis.facts.lasting_fall import LastingFall
+from calmonitor.stats.diagnosis.facts.later_rows import LaterRows
 from calmonitor.stats.diagnosis.facts.miscalibration import Band, Refit
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
+from calmonitor.stats.forecaster.cost import Cost
 from calmonitor.stats.reliability import Reliability
 
 
@@ -45,17 +49,25 @@ class ReportedFacts:
     fall: Fall | None = None
     """Set where accuracy has clearly fallen, or a chart of mistakes has signalled."""
     novelty: NoveltyEvidence | None = None
+    later: Annotated[LaterRows | None, UNLESS_EMPTY] = None
+    """None in a diagnosis that was stored in format 3 or before."""
+    cost: Annotated[Cost | None, UNLESS_EMPTY] = None
+    """Of the rows since the change."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Facts(ReportedFacts):
     """All that `decide` goes by."""
 
-    has_passed: bool
-    """The rows after the signal show that the fault is over."""
-    rows_after_signal: int
+    later: LaterRows = field()
     separation: tuple[Comparison, ...]
     """The comparisons of discrimination to decide by. They are `discrimination`, unless few rows are a fair sample."""
+    lasting_fall: LastingFall | None = None
+    """Set for a signal of the accuracy chart."""
+    has_recurred: bool = False
+    """An earlier review was of a fault that a recalibration could follow."""
+    share_seen: float = 1.0
+    """The share of all labels that the chart sees."""
     other_segments: float = 0.0
     """For a segment's signal: the log likelihood ratio that the other rows give to its chart's alternative."""
     familiar_rows: float = 0.0
@@ -74,10 +86,24 @@ class Facts(ReportedFacts):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Diagnosis(ReportedFacts, Document, name="diagnosis", format=3):
+class Diagnosis(ReportedFacts, Document, name="diagnosis", format=4):
     """The facts about a signal, with what to do about it."""
 
     recommendation: Decision
     firm: bool
     """False when the facts leave room for doubt, and the recommendation is only the likelier one."""
     reason: str
+    labels_needed: Annotated[int | None, UNLESS_EMPTY] = None
+    """About how many more it will take to be firm."""
+    suggests_adapt: Annotated[bool, UNLESS_EMPTY] = False
+
+    @property
+    def could_be_followed(self) -> bool:
+        """Whether the fault was real, and one of calibration alone."""
+        is_real = self.later is not None and self.later.was_real and not self.data_faults
+        return is_real and self.recommendation != "retrain" and self.fall != "honest"
+
+    @property
+    def expected_gain(self) -> float | None:
+        """The share of the log loss that a refit saved on the rows after the signal. None while they are too few."""
+        return max(self.later.refit.gain, 0.0) if self.later and self.later.are_enough else None

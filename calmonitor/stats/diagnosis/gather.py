@@ -14,15 +14,20 @@ from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
 from calmonitor.stats.diagnosis.diagnosis import Facts
 from calmonitor.stats.diagnosis.facts.comparisons import LEAST_ROWS_BEFORE, Baseline, compare_overall
 from calmonitor.stats.diagnosis.facts.data_faults import segment_fault
+from calmonitor.stats.diagnosis.facts.elsewhere import evidence_elsewhere
 from calmonitor.stats.diagnosis.facts.honesty import kind_of_fall
+from calmonitor.stats.diagnosis.facts.lasting_fall import LastingFall, long_run_accuracy
 from calmonitor.stats.diagnosis.facts.miscalibration import clearest_band, refit
 from calmonitor.stats.diagnosis.facts.neighbours import explaining_design_effect
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
 from calmonitor.stats.diagnosis.facts.questions import Question, main_question
-from calmonitor.stats.diagnosis.facts.recovery import evidence_elsewhere
+from calmonitor.stats.diagnosis.facts.refit_trial import WeightedRows, try_refit
+from calmonitor.stats.forecaster.cost import COST_SIGNAL, Cost, cost_of, follower_of, replay
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.reliability import Reliability
 from calmonitor.stats.weighting import fair_subsample
+
+_ROWS_OF_A_CLIMB = 5000
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class Stretch:
     segments: Sequence[str | None] = ()
     pick_weights: Floats | None = None
     """Under a labelling budget: 1 / each row's chance of being picked."""
+    is_last: bool = False
+    """It reaches as far past the signal as a diagnosis ever does."""
 
 
 class Reference(NamedTuple):
@@ -42,6 +49,8 @@ class Reference(NamedTuple):
 
     discrimination: Baseline | None = None
     accuracy: Accuracy | None = None
+    first_accuracy: Accuracy | None = None
+    """Where the fit is a review's: the model's accuracy before any review refitted it."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,8 @@ class Gathered:
     """The facts about a signal, and where they lie in the stretch. Indices and arrays here go by all its steps."""
 
     facts: Facts
+    chart: str
+    """The chart that the facts go by: the one that signalled or, if the cost did, the one that had risen most."""
     in_stream: Mask
     """The rows of the chart's stream: all of them, or those of its segment. Further facts must rest on these alone."""
     weights: Floats
@@ -67,6 +78,7 @@ def gather_facts(
     `stretch` has the rows around the signal, and `reference` stands in for the past if too few precede the change.
     `threshold` is the probability at which a binary prediction counts as positive, for accuracy.
     """
+    chart = _highest_chart(charts, stretch) if chart == COST_SIGNAL else chart
     evidence, rows, pick_weights = charts.evidence_of(chart), stretch.rows, stretch.pick_weights
     in_stream = np.ones(len(rows), bool) if segment is None else charts.in_segment(segment, stretch.segments)
     # Under a labelling budget, a chart sees only one stratum of its stream, or only the random picks.
@@ -106,12 +118,49 @@ def gather_facts(
     facts = replace(
         facts,
         accuracy=accuracy,
+        share_seen=float(seen.mean()),
         fall=fall if is_fall_told else None,
         design_effect=explaining_design_effect(question, weights[seen], facts.change_index, known_effect),
         other_segments=float(weights[~in_stream & is_since].sum()),
         data_faults={} if segment is None else segment_fault(in_stream, has_segment, rows.scores, rows.outcomes),
     )
-    return Gathered(facts, in_stream, weights * seen, change, earliest, latest, steps[list(facts.heaviest)].tolist())
+    # One recalibration serves all segments, so where they share the fault it is tried on them all.
+    facts = _with_refit_tried(facts, charts, stretch, in_stream | facts.is_shared, seen, change)
+    effect = max(facts.later.design_effect, facts.design_effect, known_effect)
+    facts = replace(facts, later=replace(facts.later, design_effect=effect, is_last=stretch.is_last))
+    if chart == "accuracy" and (drop := charts.design.accuracy_drop):
+        lately = since[since > stretch.signal_index] if facts.later.are_enough else since
+        around = _accuracy(stretch, before, lately, threshold, None)
+        long_run = long_run_accuracy(reference.first_accuracy or reference.accuracy, around.before)
+        facts = replace(facts, lasting_fall=LastingFall(long_run, around.since, drop) if long_run else None)
+    heaviest = steps[list(facts.heaviest)].tolist()
+    return Gathered(facts, chart, in_stream, weights * seen, change, earliest, latest, heaviest)
+
+
+def _highest_chart(charts: ChartSet, stretch: Stretch) -> str:
+    """The name of the calibration chart whose CUSUM is highest at the signal."""
+    rows = stretch.rows[max(0, stretch.signal_index - _ROWS_OF_A_CLIMB) : stretch.signal_index + 1]
+    names = [chart.name for chart in charts.calibration.charts]
+    return max(names, key=lambda name: np.cumsum(charts.calibration.weights(name, rows)[::-1]).max())
+
+
+def _with_refit_tried(facts: Facts, charts: ChartSet, stretch: Stretch, served: Mask, seen: Mask, change: int) -> Facts:
+    """Add what the fault costs on the rows marked `served`. If the chart has `seen` others, try the refit on these."""
+    weights = np.ones(len(served)) if stretch.pick_weights is None else stretch.pick_weights
+    scores = charts.calibration.unrounded(stretch.rows.scores[served])
+    rows = WeightedRows(scores, stretch.rows.outcomes[served], weights[served])
+    change, signal = int(served[:change].sum()), int(served[: stretch.signal_index + 1].sum()) - 1
+    if stretch.pick_weights is not None or not np.array_equal(served, seen):
+        facts = replace(facts, later=replace(facts.later, refit=try_refit(rows, change, signal)))
+    return replace(facts, cost=_cost_since(rows, change))
+
+
+def _cost_since(rows: WeightedRows, change: int) -> Cost:
+    """What a follower saves from the row `change` on. It starts before that, so it gets no hint of where that is."""
+    start = max(0, change - _ROWS_OF_A_CLIMB // 5)
+    follower = follower_of(rows.scores[0].size, None)
+    losses = replay(follower, rows.scores[start:], rows.outcomes[start:], rows.weights[start:], None)
+    return cost_of(losses[:, change - start :])
 
 
 def with_novelty(facts: Facts, evidence: NoveltyEvidence) -> Facts:

@@ -41,7 +41,10 @@ def steps_to_diagnose(design: ChartDesign, signal_step: int, charted: int, resta
 
     They start after the last of the `restarts` (steps at which the chart was reset) that precedes the signal.
     """
-    most = _MOST_SCORES_A_SIDE // design.scores_a_row
     restart = max((step for step in restarts if step < signal_step), default=0)
-    first = max(restart + 1, signal_step - min(STEPS_BEFORE, most))
-    return range(first, min(charted, signal_step + min(STEPS_AFTER, most)) + 1)
+    first = max(restart + 1, signal_step - min(STEPS_BEFORE, _MOST_SCORES_A_SIDE // design.scores_a_row))
+    return range(first, min(charted, last_step_to_diagnose(design, signal_step)) + 1)
+
+
+def last_step_to_diagnose(design: ChartDesign, signal_step: int) -> int:
+    return signal_step + min(STEPS_AFTER, _MOST_SCORES_A_SIDE // design.scores_a_row)

@@ -7,6 +7,7 @@ import numpy as np
 
 from calmonitor.stats.dependence import LagSums
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
+from calmonitor.stats.recalibration.adjustment import adjust
 from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, SeparationError
 from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.llo import LloFit
@@ -103,6 +104,11 @@ class AutoFit(MonotoneFit, BinaryFit):
 
     def apply_scores(self, scores: Floats) -> Floats:
         return _floored(self.shape(scores), self.independent_rows)
+
+    def adjusted(self, adjustment: Floats) -> Self:
+        return replace(
+            super().adjusted(adjustment), shape=Curve(self.shape.knots, adjust(self.shape.values, adjustment))
+        )
 
 
 def summarising_line(scores: Floats, outcomes: Integers) -> tuple[LloFit, bool]:

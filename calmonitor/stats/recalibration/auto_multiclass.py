@@ -3,13 +3,14 @@
 log q_k = h(log p_k) + b_k − log(normaliser)
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from calmonitor.stats.dependence import LagSums
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
+from calmonitor.stats.recalibration.adjustment import adjust
 from calmonitor.stats.recalibration.auto import FLOOR_ERRORS, MonotoneFit, fit_log_odds_curve
 from calmonitor.stats.recalibration.curve_fit import SAME_SCORE, SeparationError, require_two_outcomes
 from calmonitor.stats.recalibration.monotone_curve import (
@@ -82,6 +83,13 @@ class AutoMulticlassFit(MonotoneFit, AllClassesFit):
     @property
     def scale_sums(self) -> tuple[Floats, Floats]:
         return self.scale_information, self.scale_surplus
+
+    def adjusted(self, adjustment: Floats) -> Self:
+        # The curve of two classes includes their shifts.
+        values = (
+            adjust(self.shape.values, adjustment) if len(self.shifts) == 2 else (1 + adjustment[-1]) * self.shape.values
+        )
+        return replace(super().adjusted(adjustment), shape=Curve(self.shape.knots, values))
 
     def _map(self, scores: Floats) -> Floats:
         return _recalibrated(scores, self.shape, self.shifts, self.independent_rows)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -61,6 +61,11 @@ class BinaryFit(Fit):
         """
         scores = self.apply_scores(checked_scores(p, log_odds=log_odds)).reshape(np.shape(p))
         return scores[()] if log_odds else expit(scores)
+
+    def adjusted(self, adjustment: Floats) -> Self:
+        shift, scale = float(adjustment[0]), 1 + float(adjustment[1])
+        log_delta, gamma = shift + scale * self.log_delta, scale * self.gamma
+        return replace(self, log_delta=log_delta, gamma=gamma, covariance=scale**2 * self.covariance)
 
     def summary(self) -> dict[str, float]:
         return {"delta": self.delta, "gamma": self.gamma, "lrt": self.lrt, "p_value": self.p_value}

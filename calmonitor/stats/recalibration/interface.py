@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 from numpy.typing import ArrayLike
 
@@ -46,6 +46,13 @@ class Fit(Document, ABC, name="recalibration", format=1):
     @abstractmethod
     def apply_scores(self, scores: Floats) -> Floats:
         """Recalibrate log odds, shape (n,), or log probabilities, shape (n, K)."""
+
+    @abstractmethod
+    def adjusted(self, adjustment: Floats) -> Self:
+        """A fit of this family whose map is this one's and then `adjustment`, as nearly as the family allows.
+
+        What it says of the rows that it was fitted on stays as it is.
+        """
 
     @abstractmethod
     def summary(self) -> dict[str, float]:

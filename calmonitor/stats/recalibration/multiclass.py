@@ -4,13 +4,15 @@ log q_k = γ·log p_k + b_k − log(normaliser)
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from calmonitor.errors import InputError
 from calmonitor.stats.log_odds import Floats, Integers, as_binary, checked_class_scores
+from calmonitor.stats.recalibration.adjustment import class_shifts
 from calmonitor.stats.recalibration.curve_fit import require_two_outcomes
 from calmonitor.stats.recalibration.interface import ClassEstimates, Fit, wald_interval
 from calmonitor.stats.recalibration.sample import BinnedSample
@@ -62,6 +64,13 @@ class AllClassesFit(Fit):
     @abstractmethod
     def _map(self, scores: Floats) -> Floats:
         """`apply_scores`, once the shape is known to be right."""
+
+    def adjusted(self, adjustment: Floats) -> Self:
+        scale = 1 + float(adjustment[-1])
+        shifts = scale * self.shifts + class_shifts(adjustment)
+        return replace(
+            self, gamma=scale * self.gamma, gamma_error=scale * self.gamma_error, shifts=shifts - shifts.mean()
+        )
 
     def summary(self) -> dict[str, float]:
         largest = float(np.abs(self.shifts).max())
