@@ -11,6 +11,7 @@ _HOMES = {
     "api": ("Monitor", "load_recalibration"),
     "errors": ("CalmonitorError", "InputError"),
     "monitoring.health.status": ("Status",),
+    "monitoring.retraining.comparison": ("Comparison",),
     "monitoring.reviews.review": ("Review",),
     "orchestration.flows": ("monitor_flow", "retrain_flow", "review_flow"),
     "stats.charts.cusum": ("CalibrationCusum",),
@@ -34,6 +35,7 @@ __all__ = [
     "ChangePoint",
     "ChartedRow",
     "CheckResult",
+    "Comparison",
     "Decision",
     "InputError",
     "LloFit",
@@ -57,6 +59,7 @@ if TYPE_CHECKING:
     from calmonitor.api import Monitor, load_recalibration
     from calmonitor.errors import CalmonitorError, InputError
     from calmonitor.monitoring.health.status import Status
+    from calmonitor.monitoring.retraining.comparison import Comparison
     from calmonitor.monitoring.reviews.review import Review
     from calmonitor.orchestration.flows import monitor_flow, retrain_flow, review_flow
     from calmonitor.stats.charts.cusum import CalibrationCusum

@@ -11,6 +11,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status, status
 from calmonitor.monitoring.labelling.to_label import open_requests
 from calmonitor.monitoring.recalibration.fit import announce, served_recalibration
+from calmonitor.monitoring.retraining.comparison import Comparison, compare
 from calmonitor.monitoring.reviews.review import Review, list_reviews
 from calmonitor.orchestration.operations import Operations
 from calmonitor.stats.diagnosis.decision import Decision
@@ -132,6 +133,17 @@ class Monitor:
         """
         with self._open() as monitor:
             return Operations(monitor).promote(by, reason)
+
+    def compare(self, version: int | str) -> Comparison:
+        """Compare a version of `model`, by number or alias, with the champion on the latest labelled images.
+
+        Examples:
+            >>> Monitor("churn").compare(2)
+            Traceback (most recent call last):
+            calmonitor.errors.InputError: churn has no `model`, so it has no versions to compare and no images to score.
+        """
+        with self._open() as monitor:
+            return compare(monitor, str(version))
 
     def _open(self) -> MonitorContext:
         # Read each time, so that a long-lived object agrees with the scheduled passes about the settings.

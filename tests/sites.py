@@ -73,6 +73,17 @@ def brightness_model(scale=1.0):
     return torch.nn.Sequential(torch.nn.Flatten(), linear)
 
 
+def mid_grey_model():
+    """Its log odds of "bright" are 4 - |grey level - 128| / 12, which no recalibration of the other models gives."""
+    import torch
+
+    sides, linear = torch.nn.Linear(16, 2), torch.nn.Linear(2, 2)
+    with torch.no_grad():
+        sides.weight[:], sides.bias[:] = torch.tensor([[255 / 16], [-255 / 16]]), torch.tensor([-128.0, 128.0])
+        linear.weight[:], linear.bias[:] = torch.tensor([[0.0], [-1 / 12]]), torch.tensor([0.0, 4.0])
+    return torch.nn.Sequential(torch.nn.Flatten(), sides, torch.nn.ReLU(), linear)
+
+
 def register(tracking, model, example, name, alias="champion"):
     import mlflow
 
@@ -101,11 +112,12 @@ def mlflow_with_model(empty, folder):
     return folder / "mlflow.db"
 
 
-def write_images(folder, rows, *, seed, gamma=1.0, class_folders=True):
+def write_images(folder, rows, *, seed, gamma=1.0, mid_grey=False, class_folders=True):
     """Grey squares whose classes follow the calibrated model, or its log odds times `gamma`. Returns path -> class."""
     random = np.random.default_rng(seed)
     levels = random.integers(32, 225, rows)
-    labels = np.where(random.random(rows) < expit(gamma * (levels - 128) / 24), "bright", "dark")
+    log_odds = 4 - abs(levels - 128) / 12 if mid_grey else (levels - 128) / 24
+    labels = np.where(random.random(rows) < expit(gamma * log_odds), "bright", "dark")
     written = {}
     for number, (level, label) in enumerate(zip(levels, labels, strict=True)):
         file = Path(folder, label if class_folders else "", f"s{seed}-{number:04}.png")

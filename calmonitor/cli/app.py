@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import calmonitor
-from calmonitor.cli import check, labelling, monitors, planning, review, services, setup
+from calmonitor.cli import check, compare, labelling, monitors, planning, review, services, setup
 from calmonitor.cli.output import exit_code, print_failure
 from calmonitor.tracking.environment import NO_TELEMETRY
 
@@ -29,6 +29,7 @@ for command in (
     monitors.run,
     monitors.status,
     labelling.to_label,
+    compare.compare,
     services.serve,
     services.ui,
     planning.design,

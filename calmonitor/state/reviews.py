@@ -92,6 +92,11 @@ def latest_retraining(connection: sa.Connection, review_id: int) -> RetrainingRo
     return _RETRAININGS.first(connection, Retrainings.review_id == review_id, order=[Retrainings.id.desc()])
 
 
+def retraining_that_gave(connection: sa.Connection, epoch_id: int, version: str) -> RetrainingRow | None:
+    in_epoch = Retrainings.review_id.in_(sa.select(Reviews.id).where(Reviews.epoch_id == epoch_id))
+    return _RETRAININGS.first(connection, in_epoch, Retrainings.challenger_version == version)
+
+
 def save_retraining(connection: sa.Connection, retraining: RetrainingRow) -> None:
     sql.update(
         connection,

@@ -11,7 +11,7 @@ import numpy as np
 from calmonitor.errors import CalmonitorError, InputError, UnavailableError, describe
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.novelty import score_with_novelty
-from calmonitor.monitoring.recalibration.fit import keep
+from calmonitor.monitoring.recalibration.fit import keep, watched_model
 from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.recalibration.stored import fit_to
 from calmonitor.monitoring.retraining.promotion import CHALLENGER, promote
@@ -19,6 +19,7 @@ from calmonitor.monitoring.retraining.trainers import DeploymentRunner, train, w
 from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.monitoring.reviews.training_rows import Split, split_for_retraining
 from calmonitor.monitoring.scoring_jobs import ScoringJob
+from calmonitor.reports.comparison import comparison_summary
 from calmonitor.state import epochs, lease, predictions, recalibrations, reviews
 from calmonitor.state.documents import ChallengerReport, StoredRecalibration, TrainerReport
 from calmonitor.state.rows import ChartedPrediction, RetrainingRow, ReviewRow
@@ -52,8 +53,9 @@ def retrain(monitor: MonitorContext, review_id: int, run_deployment: DeploymentR
         with monitor.locked():
             with monitor.read() as connection:
                 still_open = reviews.open_review(connection, monitor.id)
+                beaten = recalibrations.of_epoch(connection, epochs.get(connection, review.epoch_id)).model
             # If the alias was moved meanwhile, the challenger beat a champion that is no longer the champion.
-            if still_open and still_open.id == review_id:
+            if still_open and still_open.id == review_id and watched_model(monitor)[0] == beaten:
                 promote(monitor, lifecycle.AUTOMATIC, "`retrain.auto_promote` is on, and the challenger is better.")
 
 
@@ -77,7 +79,7 @@ def _train_and_compare(
             report = TrainerReport(f"The trainer was given {len(manifest):,} rows, and has finished. {then}")
         else:
             stored, neighbours, result = _judge(monitor, review, challenger, served, split)
-            report = ChallengerReport.of(result, _summary(challenger, result))
+            report = ChallengerReport.of(result, _summary(monitor, challenger, result))
             run.log_measures(_measures(result, monitor.now()))
         run.describe(tags={runs.DESCRIPTION_TAG: report.summary})
         run.finish()
@@ -110,7 +112,9 @@ def _judge(
     rows, testing = _scored(monitor, challenger, split.compare, "Comparing it with the champion")
     champion = predictions.scores_of(rows)
     models = served.apply(champion), refitted.apply_scores(champion), stored.apply(testing.scores)
-    return stored, fitting.novelty and fitting.novelty.neighbours, challenge(*models, testing.outcomes, testing.weights)
+    assert stored.fit
+    result = challenge(*models, testing.outcomes, testing.weights, fits=(refitted, stored.fit))
+    return stored, fitting.novelty and fitting.novelty.neighbours, result
 
 
 def _scored(
@@ -146,14 +150,11 @@ def _scored(
     )
 
 
-def _summary(challenger: ModelVersion, result: Challenge) -> str:
-    new, old = result.challenger, result.champion
-    return (
-        f"The challenger, {challenger}, is {'better' if result.better else 'not clearly better'} on {result.rows:,} "
-        f"held-out rows from since the change: log loss {new.log_loss:.3f} against the champion's {old.log_loss:.3f} "
-        f"({result.recalibrated_champion.log_loss:.3f} if recalibrated), "
-        f"accuracy {new.accuracy:.1%} against {old.accuracy:.1%}."
-    )
+def _summary(monitor: MonitorContext, challenger: ModelVersion, result: Challenge) -> str:
+    summary = comparison_summary(result, f"The challenger, {challenger},", "held-out rows from since the change")
+    if result.is_unproven:
+        return f"{summary} Before deciding, `calmonitor compare {monitor.name} {challenger.version}` uses more rows."
+    return summary
 
 
 def _measures(result: Challenge, now: float) -> list[runs.Measure]:

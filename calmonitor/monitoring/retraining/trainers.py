@@ -41,12 +41,16 @@ def write_manifest(monitor: MonitorContext, retraining: RetrainingRow, split: Sp
         manifest["weight"] = weights
     extras = pd.DataFrame([row.extras or {} for row in rows])
     manifest = manifest.join(extras.rename(columns={name: f"{name}_extra" for name in manifest}))
-    folder = monitor.settings.retrain.manifests
-    root = monitor.project.locate(folder) if folder else monitor.project.work_folder / "manifests"
-    location = f"{root}/{monitor.name}-{retraining.uid[:12]}.parquet"
+    location = manifest_location(monitor, retraining)
     with fsspec.open(location, "wb") as file:
         manifest.to_parquet(file, index=False)
     return location, manifest
+
+
+def manifest_location(monitor: MonitorContext, retraining: RetrainingRow) -> str:
+    folder = monitor.settings.retrain.manifests
+    root = monitor.project.locate(folder) if folder else monitor.project.work_folder / "manifests"
+    return f"{root}/{monitor.name}-{retraining.uid[:12]}.parquet"
 
 
 def train(

@@ -13,6 +13,7 @@ from calmonitor.reports.findings import sentences
 from calmonitor.reports.wording import iso_time
 from calmonitor.state import epochs, recalibrations, reviews
 from calmonitor.state.rows import RecordedDecision, RetrainingRow, RetrainingState, ReviewRow
+from calmonitor.stats.challenge import Contender
 from calmonitor.stats.diagnosis.decision import Decision
 
 
@@ -34,6 +35,8 @@ class RetrainingResult(TypedDict, total=False):
     gain: float
     gain_interval: list[float]
     better: bool
+    gain_over_recalibrated_interval: list[float]
+    preferred: Contender
 
 
 class Retraining(TypedDict):
@@ -158,11 +161,16 @@ def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
     if not monitor.settings.model:
         return [*actions, Action("Start a new epoch, once a new model is making the predictions", promote)]
     if review.retraining and review.retraining["state"] == "finished":
-        first = Action("Make the challenger the champion", promote)
+        version, comparison = review.retraining["challenger_version"], review.retraining["comparison"]
+        take = Action(f"Make the challenger, version {version}, the champion", promote)
         if (watched := monitor.settings.model_reference).version:
-            challenger = f"models:/{watched.name}/{review.retraining['challenger_version']}"
-            first = Action(f"Set `model` to {challenger}, the challenger, and then", f"calmonitor run {monitor.name}")
-        return [first, *(Action(a.purpose, a.command) for a in actions)]
+            challenger = f"models:/{watched.name}/{version}"
+            take = Action(f"Set `model` to {challenger}, the challenger, and then", f"calmonitor run {monitor.name}")
+        # The comparison now says what comes first. With no decision, a report doesn't sort them by the diagnosis.
+        preferred = comparison and comparison.get("preferred", "challenger" if comparison.get("better") else None)
+        instead = "dismiss" if preferred == "champion" else "recalibrate"
+        first, *rest = (Action(a.purpose, a.command) for a in sorted(actions, key=lambda a: a.decision != instead))
+        return [take, first, *rest] if preferred == "challenger" else [first, take, *rest]
     return actions
 
 

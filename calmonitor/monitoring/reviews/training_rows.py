@@ -60,11 +60,11 @@ def labels_for_one(rows: Sequence[ChartedPrediction]) -> float:
 
 def require_enough(monitor: MonitorContext, rows: Sequence[ChartedPrediction], least: int, verb: str) -> None:
     """Refuses the rows since the change if they count for fewer than `least`, or nearly all have one outcome."""
-    if lacking := _shortfall(rows, labels_for_one(rows) * least, multiclass=monitor.settings.multiclass):
+    if lacking := shortfall(rows, labels_for_one(rows) * least, multiclass=monitor.settings.multiclass):
         raise InputError(f"Too little has been labelled since the change to {verb}: {lacking} The review stays open.")
 
 
-def _shortfall(rows: Sequence[ChartedPrediction], needed: float, *, multiclass: bool) -> str | None:
+def shortfall(rows: Sequence[ChartedPrediction], needed: float, *, multiclass: bool) -> str | None:
     """Why these rows are too few to fit a recalibration on, with the number needed. None if they will do."""
     outcomes, needed = predictions.latest_outcomes_of(rows), math.ceil(needed)
     if len(outcomes) < needed:
@@ -95,7 +95,7 @@ def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, rev
     to_compare = max(int(scale * _LEAST_TO_COMPARE), int(_SHARE_TO_COMPARE * len(rows)))
     held_out = to_compare + max(int(scale * LEAST_ROWS), int(_SHARE_TO_CALIBRATE * len(rows)))
     compare, calibrate, train = ([rows[i] for i in sorted(part)] for part in np.split(order, [to_compare, held_out]))
-    if lacking := _shortfall(calibrate, LEAST_ROWS, multiclass=monitor.settings.multiclass):
+    if lacking := shortfall(calibrate, LEAST_ROWS, multiclass=monitor.settings.multiclass):
         raise InputError(f"Too little can be held out to calibrate a challenger on: {lacking} The review stays open.")
     return Split(before, train, calibrate, compare)
 

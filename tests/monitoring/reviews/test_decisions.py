@@ -121,10 +121,10 @@ def champion(site):
 
 
 @pytest.fixture
-def reversed_world(image_site):
-    """Dark images are now the bright class's."""
+def changed_world(image_site):
+    """Mid-grey images are now the bright class's."""
     image_site.batch("a", 100, seed=1)
-    image_site.batch("b", 300, seed=2, gamma=-1)
+    image_site.batch("b", 300, seed=2, mid_grey=True)
     assert image_site.run().open_review == 1
     return image_site
 
@@ -133,13 +133,13 @@ TRAINERS = """
 import mlflow, pathlib, shutil
 from calmonitor.config.project import Project
 from calmonitor.monitoring.context import tracking_of
-from tests.sites import GREY_EXAMPLE, brightness_model, register
+from tests.sites import GREY_EXAMPLE, brightness_model, mid_grey_model, register
 
-def reverse(manifest, champion):
+def learn(manifest, champion):
     shutil.copy(manifest, pathlib.Path(__file__).with_name("seen.parquet"))
     # As most training code does.
     mlflow.set_experiment("my training")
-    return brightness_model(-1)
+    return mid_grey_model()
 
 def no_better(manifest, champion):
     tracking = tracking_of(Project.load(pathlib.Path(__file__).parent))
@@ -159,13 +159,13 @@ def with_trainer(site, function, **options):
     return site.configure(retrain={"trainer": f"{module}:{function}", **options})
 
 
-def test_retraining_holds_rows_out_and_promotion_moves_the_alias(reversed_world):
-    site = with_trainer(reversed_world, "reverse")
+def test_retraining_holds_rows_out_and_promotion_moves_the_alias(changed_world):
+    site = with_trainer(changed_world, "learn")
     with pytest.raises(InputError, match=r"400 are needed"):
         site.resolve("retrain")
     with pytest.raises(InputError, match="no challenger"):
         site.do("promote", None, None)
-    site.batch("c", 300, seed=3, gamma=-1)
+    site.batch("c", 300, seed=3, mid_grey=True)
     site.run()
     review = site.resolve("retrain", publish=True)
     comparison = review.retraining["comparison"]
@@ -184,18 +184,18 @@ def test_retraining_holds_rows_out_and_promotion_moves_the_alias(reversed_world)
 
     status = site.do("promote", None, None)
     assert (status.epoch, status.model_version, status.open_review, champion(site)) == (2, 3, None, 3)
-    site.batch("d", 400, seed=4, gamma=-1)
+    site.batch("d", 400, seed=4, mid_grey=True)
     status = site.run()
     assert (status.state, status.epoch) == ("in_control", 2)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("function", "promoted"), [("reverse", True), ("no_better", False)])
-def test_automatic_retraining_waits_for_rows_and_promotes_only_a_better_challenger(reversed_world, function, promoted):
-    site = with_trainer(reversed_world.configure(on_signal="retrain"), function, auto_promote=True)
+@pytest.mark.parametrize(("function", "promoted"), [("learn", True), ("no_better", False)])
+def test_automatic_retraining_waits_for_rows_and_promotes_only_a_better_challenger(changed_world, function, promoted):
+    site = with_trainer(changed_world.configure(on_signal="retrain"), function, auto_promote=True)
     site.run()
     assert site.reviews()[0].retraining is None
-    site.batch("c", 300, seed=3, gamma=-1)
+    site.batch("c", 300, seed=3, mid_grey=True)
     site.run()
     status = site.run()
     assert (champion(site), status.open_review) == ((3, None) if promoted else (1, 1))
@@ -204,9 +204,9 @@ def test_automatic_retraining_waits_for_rows_and_promotes_only_a_better_challeng
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("function", "message"), [("crash", "out of memory"), ("nothing", "returned NoneType")])
-def test_a_failed_retraining_leaves_the_review_open_and_the_champion_as_it_was(reversed_world, function, message):
-    site = with_trainer(reversed_world, function)
-    site.batch("c", 300, seed=3, gamma=-1)
+def test_a_failed_retraining_leaves_the_review_open_and_the_champion_as_it_was(changed_world, function, message):
+    site = with_trainer(changed_world, function)
+    site.batch("c", 300, seed=3, mid_grey=True)
     site.run()
     with pytest.raises(CalmonitorError, match=message):
         site.resolve("retrain")
