@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import fsspec
 import pandas as pd
 
-from calmonitor.errors import InputError
+from calmonitor.errors import InputError, redact
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.label_bias import uneven_answers
 from calmonitor.monitoring.recalibration.stored import bases_for
@@ -61,6 +62,10 @@ def compare(monitor: MonitorContext, version: str) -> Comparison:
         raise InputError(f"{monitor.name} has scored no images under these settings. Run `calmonitor run` first.")
     rows, warnings = _not_trained_on(monitor, epoch, challenger, _latest_rows(monitor, epoch))
     _require_enough(monitor, epoch, rows, warnings)
+    try:
+        carried = ScoringJob(monitor, challenger, ()).scorer().classes
+    except InputError as error:
+        raise InputError(f"Version {challenger.version} can't be compared under these settings. {error}") from None
     inbox = monitor.folder("inbox")
     scored = score_all(monitor, challenger, [inbox.url(row.key) for row in rows], f"Scoring with {challenger}")
     if scored.failures:
@@ -71,7 +76,6 @@ def compare(monitor: MonitorContext, version: str) -> Comparison:
         )
     rows = [rows[index] for index in scored.scored]
     _require_enough(monitor, epoch, rows, warnings)
-    carried = ScoringJob(monitor, challenger, ()).scorer().classes
     if carried and carried != monitor.settings.classes:
         warnings.append(f"The outputs of {challenger} are {', '.join(carried)}. They were read as `classes`, in order.")
     with monitor.read() as connection:
@@ -98,9 +102,13 @@ def _find(monitor: MonitorContext, version: str) -> ModelVersion:
     if not monitor.settings.model:
         raise InputError(f"{monitor.name} has no `model`, so it has no versions to compare and no images to score.")
     reference = monitor.settings.model_reference
-    if not (asked := re.fullmatch(r"(?P<version>\d{1,9})|@?(?P<alias>[\w-]+)", version, re.ASCII)):
-        raise InputError(f"{version!r} is no version. Give the number or an alias of a version of {reference.name}.")
-    return registry.resolve(monitor.tracking, reference._replace(**asked.groupdict()))[0]
+    if asked := re.fullmatch(r"(?P<version>\d{1,9})|@?(?P<alias>[\w-]+)", version, re.ASCII):
+        with suppress(InputError):
+            return registry.resolve(monitor.tracking, reference._replace(**asked.groupdict()))[0]
+    raise InputError(
+        f"{reference.name} has no version or alias {version!r} in MLflow at {redact(monitor.tracking.uri)}. Give the "
+        "number or an alias of one of its versions, which `calmonitor ui` lists."
+    )
 
 
 def _latest_rows(monitor: MonitorContext, epoch: EpochRow) -> list[ChartedPrediction]:

@@ -7,6 +7,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+import torch
 
 import calmonitor
 from calmonitor.errors import InputError
@@ -105,6 +106,7 @@ def test_compare_leaves_out_what_a_challenger_was_trained_on(retrained):
     assert "as version 2 of brightness was trained on them" in found.warnings[0]
 
 
+@pytest.mark.exhaustive
 def test_compare_weighs_picked_images_and_takes_one_of_a_group(image_site):
     site = image_site.configure(labelling={"share": 0.5, "novelty": "none"}, group_by=r"(-\d+)")
     site.batch("a", 700, seed=1, mid_grey=True)
@@ -129,11 +131,13 @@ def test_compare_needs_no_signal_and_changes_nothing(image_site, command):
     assert command(site.folder, "compare", 2)[1].strip() == found["summary"]
     assert everything_stored(site) == before
 
+    add_version(site, torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(16, 3)))
     for arguments, message in (
-        (["9"], "with a version 9"),
-        (["@nobody"], "with the alias nobody"),
+        (["3"], "Version 3 can't be compared under these settings. The model returns 3 values"),
+        (["9"], "no version or alias '9'"),
+        (["@nobody"], "no version or alias '@nobody'"),
         (["models:/brightness/2"], "Give the number or an alias"),
-        (["m", "1", "2"], "one version at a time"),
+        ([], "Name the version"),
     ):
         code, _, errors = command(site.folder, "compare", *arguments)
         assert (code, message in errors) == (2, True), errors
