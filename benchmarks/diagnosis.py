@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from benchmarks.drifts import BATCH, BEFORE, DRIFTS, diagnose_first_signal
+from benchmarks.drifts import BEFORE, DRIFTS, LATER, diagnose_first_signal
 from benchmarks.streams import calibrated_rows, draw_outcomes, true_log_odds
 from calmonitor.reports.data import ChartSeries, ReportData
 from calmonitor.reports.picture import chart_png
@@ -31,7 +31,7 @@ def figures(right_decision: str, diagnoses: Sequence[Diagnosis]) -> list[str]:
 
 
 def report_accuracy(streams: int) -> None:
-    print(f"\nAt the signal → with {BATCH} rows more\n")
+    print(f"\nAt the signal → with {LATER:,} rows more\n")
     print("| Drift | Calls for | Streams | Delay | Error | Range | Covered % | Right % | Firm % | Firm and wrong % |")
     print("|---" * 10 + "|")
     for seed, (name, (right_decision, draw)) in enumerate(DRIFTS.items()):

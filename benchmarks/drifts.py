@@ -11,15 +11,16 @@ from scipy.special import log_softmax
 from benchmarks.streams import Rows, calibrated_rows, draw_outcomes, real_rows, table, true_log_odds
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
+from calmonitor.stats.charts.evidence.protocol import LabelledRows
 from calmonitor.stats.diagnosis.decide import decide
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.diagnosis.facts.comparisons import Baseline
+from calmonitor.stats.diagnosis.gather import Reference, Stretch, gather_facts
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.recalibration.families import fit_recalibration
 
 REFERENCE, BEFORE, AFTER = 2500, 3500, 3000
-BATCH = 500
+BATCH, LATER = 500, 1000
 CLASSES = tuple(f"c{index}" for index in range(10))
 
 
@@ -109,7 +110,7 @@ DRIFTS: dict[str, tuple[str, Callable[[np.random.Generator], Stream]]] = {
 
 
 def diagnose_first_signal(stream: Stream) -> tuple[Diagnosis, Diagnosis] | None:
-    """With rows up to the signal, and with a batch more. None unless a default monitor signals after the change."""
+    """With rows up to the signal, and with `LATER` more. None unless a default monitor signals after the change."""
     raw, outcomes = (np.concatenate(column) for column in zip(stream.healthy, stream.changed, strict=True))
     fit = fit_recalibration(raw[:REFERENCE], outcomes[:REFERENCE])
     scores = fit.apply_scores(raw)
@@ -123,16 +124,11 @@ def diagnose_first_signal(stream: Stream) -> tuple[Diagnosis, Diagnosis] | None:
     signal, chart = found
 
     def up_to(stop: int) -> Diagnosis:
-        rows = scores[:stop], outcomes[:stop]
         extras = {name: values[:stop] for name, values in stream.extras.items()}
-        weights = charts.weights(chart, *rows)
-        return decide(
-            facts_of_chart_rows(
-                *rows, weights=weights, signal_index=signal, extras=extras, classes=classes, baseline=baseline
-            )
-        )
+        stretch = Stretch(LabelledRows.of(scores[:stop], outcomes[:stop]), signal, extras)
+        return decide(gather_facts(charts, chart, None, stretch, Reference(baseline)).facts)
 
-    return up_to(signal + 1), up_to(signal + 1 + BATCH)
+    return up_to(signal + 1), up_to(signal + 1 + LATER)
 
 
 def first_signalling_chart(charts: ChartSet, scores: Floats, outcomes: Integers) -> tuple[int, str] | None:

@@ -57,7 +57,8 @@ class Stream(NamedTuple):
 
 
 class Lifetime(NamedTuple):
-    log_loss: float
+    served: Floats
+    """Each live row's log odds."""
     reviews: int
     refits: int
 
@@ -159,7 +160,7 @@ def live_through(stream: Stream, passes: list[slice], settings: dict[str, object
                         decision = "dismiss" if review.recommendation == "dismiss" else "recalibrate"
                         operations.resolve(opened, decision, None, None)
                         refits += decision == "recalibrate"
-            return Lifetime(stream.log_loss(np.concatenate(served)), len(list_reviews(monitor)), refits)
+            return Lifetime(np.concatenate(served), len(list_reviews(monitor)), refits)
 
 
 def table_rows(names: list[str], count: int, log: bool) -> Iterator[str]:
@@ -174,8 +175,8 @@ def table_rows(names: list[str], count: int, log: bool) -> Iterator[str]:
         cells = [
             f"{years:.1f}",
             *(f"{loss:.4f}" for loss in rivals),
-            f"{followed.log_loss:.4f} ({followed.reviews}, {followed.refits})",
-            f"{adapted.log_loss:.4f} ({adapted.reviews})",
+            f"{stream.log_loss(followed.served):.4f} ({followed.reviews}, {followed.refits})",
+            f"{stream.log_loss(adapted.served):.4f} ({adapted.reviews})",
         ]
         yield f"| `{name}` | {' | '.join(cells)} |"
 

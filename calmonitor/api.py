@@ -1,6 +1,7 @@
 """The monitor-level calls of the public interface."""
 
 import os
+from datetime import UTC, datetime
 
 import pandas as pd
 
@@ -10,7 +11,8 @@ from calmonitor.inputs.tables.formats.frames import Frame, as_pandas
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status, status
 from calmonitor.monitoring.labelling.to_label import open_requests
-from calmonitor.monitoring.recalibration.fit import announce, served_recalibration
+from calmonitor.monitoring.recalibration.fit import announce
+from calmonitor.monitoring.recalibration.serving import served_recalibration
 from calmonitor.monitoring.retraining.comparison import Comparison, compare
 from calmonitor.monitoring.reviews.review import Review, list_reviews
 from calmonitor.orchestration.operations import Operations
@@ -151,12 +153,17 @@ class Monitor:
 
 
 def load_recalibration(
-    name: str | None = None, config: str | os.PathLike[str] = DEFAULT_FILE, model_version: int | str | None = None
+    name: str | None = None,
+    config: str | os.PathLike[str] = DEFAULT_FILE,
+    model_version: int | str | None = None,
+    *,
+    at: datetime | str | None = None,
 ) -> Recalibration:
     """The stored recalibration, for serving code: pass the model's probabilities through its `apply`.
 
     For a monitor with a model it comes from MLflow alone. Give the `model_version` that you loaded, since the alias
-    may have moved since.
+    may have moved since. With `adapt`, it changes on every pass. `at` gives the one that was in force at a past time,
+    such as "2026-03-03 14:00" (UTC, unless it names a zone), from the monitor's state.
 
     Examples:
         >>> fit = Monitor("churn").calibrate()
@@ -164,4 +171,13 @@ def load_recalibration(
         [0.2, 0.8]
     """
     project = Project.load(config)
-    return served_recalibration(project, project.only(name), None if model_version is None else str(model_version))
+    version = None if model_version is None else str(model_version)
+    return served_recalibration(project, project.only(name), version, None if at is None else _timestamp(at))
+
+
+def _timestamp(at: datetime | str) -> float:
+    try:
+        time = at if isinstance(at, datetime) else datetime.fromisoformat(at)
+    except (TypeError, ValueError):
+        raise InputError(f"at is {at!r}. Give a datetime, or text such as '2026-03-03 14:00'.") from None
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()

@@ -136,6 +136,8 @@ def print_status(status: "Status", *, charts: bool) -> None:
         out.print(f"  Open requests for labels: {status.open_requests:,}. `calmonitor to-label` lists them.")
     if status.accuracy:
         out.print(f"  Accuracy: {status.accuracy['summary']}.")
+    for sentence in status.upkeep:
+        out.print(Text(f"  {sentence}"))
     if status.skipped:
         out.print("  Skipped: " + "; ".join(f"{rows:,} ({reason})" for reason, rows in status.skipped.items()) + ".")
     if status.clipped:

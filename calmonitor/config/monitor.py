@@ -25,6 +25,8 @@ from calmonitor.config.tables import TableSettings
 from calmonitor.stats.charts.design import STANDARD_CHARTS, UNFAMILIAR_CHART, ChartDesign, ChartSpec
 
 Family = Literal["auto", "llo", "prelec"]
+# A shift for each must fit in a tag of the model version.
+_MOST_CLASSES_ADAPTED = 1800
 _MODEL_URI = re.compile(r"models:/(?P<name>[^/@]+)(?:@(?P<alias>[\w-]+)|/(?P<version>\d+))")
 
 
@@ -83,6 +85,7 @@ class MonitorSettings(ScoringSettings):
     labelling: LabellingSettings = LabellingSettings()
 
     recalibration: Family = "auto"
+    adapt: bool = False
     false_alarm_every: Budget = 100_000
     charts: tuple[ChartSettings, ...] | None = None
     limits: Literal["allow_for_error", "plain", "monte_carlo"] = "allow_for_error"
@@ -165,6 +168,8 @@ class MonitorSettings(ScoringSettings):
             except re.error as error:
                 raise ValueError(f"`group_by` is not a valid pattern: {error}. One that works is ^(.+)_") from None
         self._check_labelling()
+        if self.adapt and self.model and self.multiclass and len(self.distinct_classes or ()) > _MOST_CLASSES_ADAPTED:
+            raise ValueError(f"with a `model`, `adapt` takes up to {_MOST_CLASSES_ADAPTED:,} classes. Name an `event`")
         if self.multiclass and self.threshold != 0.5:
             raise ValueError("`threshold` needs an `event`. Of all classes, the answer is the likeliest")
         if self.classes or not self.model:

@@ -9,8 +9,8 @@ from calmonitor.errors import UnavailableError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.fit import latest_recalibration, watched_model
 from calmonitor.monitoring.served_model import offer
-from calmonitor.state import epochs, outbox, recalibrations, reviews
-from calmonitor.state.documents import EpochDesign, Progress
+from calmonitor.state import adjustments, epochs, outbox, recalibrations, reviews
+from calmonitor.state.documents import Adaptation, EpochDesign, Progress
 from calmonitor.state.rows import EpochRow, RecalibrationRow
 from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.charts.ensemble import ChartSet
@@ -62,8 +62,6 @@ def begin_epoch(
     now, stored, design = monitor.now(), recalibration.document, design_of(monitor.settings)
     if previous := epochs.current(connection, monitor.id):
         outbox.add(connection, monitor.id, "publish_epoch", previous.id, now)
-        if previous.recalibration_id == recalibration.id:
-            first_accuracy = previous.progress.first_accuracy
     cost = CostWatch.start(design.charts.scores_a_row, stored.fit, design.charts.false_alarm_every)
     progress = Progress(allows_for_rounding=True, cost=cost, first_accuracy=first_accuracy)
     charts = ChartSet(design.charts, stored.fit, fits=stored.strata if design.picks else None).to_bytes()
@@ -77,12 +75,24 @@ def begin_epoch(
         cause=cause,
         now=now,
     )
+    if previous and recalibrations.of_epoch(connection, previous).digest == stored.digest:
+        _carry_on(connection, previous, epoch)
     outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
     offer(monitor, connection, recalibration)
     # A fit with a verdict is told of by what made it, verdict first.
     fit = "" if stored.assessment and stored.assessment.verdict else f" Recalibration: {stored.describe()}."
     monitor.listener.say(f"{monitor.name}: epoch {epoch.number} begins ({cause}).{fit}")
     return epoch
+
+
+def _carry_on(connection: sa.Connection, previous: EpochRow, epoch: EpochRow) -> None:
+    """An epoch that keeps the fit keeps what goes with it, so that new charts change nothing that is served."""
+    old, new = previous.progress, epoch.progress
+    new.first_accuracy, new.offer = old.first_accuracy, old.offer
+    if old.adaptation and (served := adjustments.in_force(connection, previous.id)):
+        new.adaptation = Adaptation(old.adaptation.follower, learned_through=0)
+        new.charted_adjustment = adjustments.add(connection, epoch.id, served.adjustment, epoch.opened_at).id
+    epochs.set_progress(connection, epoch.id, new)
 
 
 def design_of(settings: MonitorSettings) -> EpochDesign:

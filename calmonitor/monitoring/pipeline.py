@@ -9,6 +9,8 @@ import pandas as pd
 from calmonitor.config.sql import SqlSettings
 from calmonitor.errors import InputError, UnavailableError, describe
 from calmonitor.monitoring import outbox_delivery
+from calmonitor.monitoring.adaptation.held_signals import absorb, hold_or_open, settle_held_signal
+from calmonitor.monitoring.adaptation.learning import adapt
 from calmonitor.monitoring.charting.update import chart
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.epochs import current_epoch
@@ -115,8 +117,16 @@ class Pipeline:
     def _chart(self) -> None:
         pick_for_labelling(self.monitor)
         settle_requests(self.monitor)
-        chart(self.monitor, on_charted=lifecycle.open_on_signal)
+        chart(self.monitor, on_charted=hold_or_open)
         observe(self.monitor)
+        if self.monitor.settings.adapt and outbox_delivery.is_pending(self.monitor, "diagnose"):
+            # What an open review now calls for decides whether these rows are learned from.
+            with suppress(UnavailableError):
+                outbox_delivery.diagnose_reviews(self.monitor)
+        outcome = settle_held_signal(self.monitor)
+        adapt(self.monitor)
+        if outcome == "absorb":
+            absorb(self.monitor)
         prune(self.monitor)
 
     def _end_unless_mlflow_is_stuck(self) -> None:

@@ -6,20 +6,20 @@ from calmonitor.monitoring.charting.metric_points import ROLLING_WINDOW
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.identity.pruned import remember
 from calmonitor.state import epochs, monitors, predictions, retention, reviews, sources
-from calmonitor.state.rows import EpochRow, PredictionRow
+from calmonitor.state.rows import EpochRow, PredictionRow, ReviewRow
 
 NEVER_LABELLED = "no label within keep_for"
 _PAGE = 5000
 
 
 def prune(monitor: MonitorContext) -> None:
-    """An open review may need any of its epoch's rows, and rolling figures need the last few, so those stay."""
+    """Rows stay while their epoch has a signal to diagnose. So do the last few, which rolling figures need."""
     if monitor.settings.keep_for is None:
         return
     before = monitor.now() - monitor.settings.keep_for.total_seconds()
     with monitor.read() as connection:
         review = reviews.open_review(connection, monitor.id)
-        all_epochs = [e for e in epochs.of_monitor(connection, monitor.id) if not review or review.epoch_id != e.id]
+        all_epochs = [e for e in epochs.of_monitor(connection, monitor.id) if not _is_in_question(e, review)]
     for epoch in all_epochs:
         while rows := _expired(monitor, epoch, before):
             _remove(monitor, rows)
@@ -27,6 +27,10 @@ def prune(monitor: MonitorContext) -> None:
         for epoch in all_epochs:
             retention.remove_traces(connection, epoch)
         retention.remove_notes(connection, monitor.id, before)
+
+
+def _is_in_question(epoch: EpochRow, review: ReviewRow | None) -> bool:
+    return bool((review and review.epoch_id == epoch.id) or (epoch.progress.held_signal and not epoch.closed_at))
 
 
 def _expired(monitor: MonitorContext, epoch: EpochRow, before: float) -> list[PredictionRow]:

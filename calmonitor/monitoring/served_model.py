@@ -1,16 +1,24 @@
 """`publish_as`: each fit that the monitor takes up becomes a version of a model that serving code can load."""
 
+import hashlib
+from dataclasses import replace
+
+import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.sites import site_of
-from calmonitor.state import monitors, outbox, recalibrations
-from calmonitor.state.documents import StoredRecalibration
-from calmonitor.state.rows import OutboxEntry, RecalibrationRow
+from calmonitor.state import adjustments, epochs, monitors, outbox, recalibrations
+from calmonitor.state.documents import Offer, StoredRecalibration
+from calmonitor.state.rows import EpochRow, OutboxEntry, RecalibrationRow
+from calmonitor.stats.recalibration.adjustment import pack
+from calmonitor.stats.recalibration.families import fit_that_changes_nothing
 from calmonitor.tracking import published, registry, runs
 
 # All that it takes to apply a fit. The rest describes the rows that it was fitted on.
 _TO_APPLY = ("family", "log_delta", "gamma", "shifts", "shape", "independent_rows")
+_DAY = 86_400
+_LEAST_MOVE = 0.1  # In log odds. Being off by that costs about a thousandth of a nat a row.
 
 
 def offer(monitor: MonitorContext, connection: sa.Connection, record: RecalibrationRow) -> None:
@@ -23,18 +31,46 @@ def offer(monitor: MonitorContext, connection: sa.Connection, record: Recalibrat
         outbox.add(connection, monitor.id, "publish_model", record.id, monitor.now())
 
 
+def offer_adjustment(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow) -> None:
+    """Queue what `adapt` serves, if it has moved and a day has passed since the last. Updates the epoch's progress."""
+    name, now, latest = monitor.settings.publish_as, monitor.now(), adjustments.in_force(connection, epoch.id)
+    if not (name and latest) or recalibrations.of_epoch(connection, epoch).fault:
+        return
+    last = offered if (offered := epoch.progress.offer) and offered.name == name else None
+    moved = np.abs(latest.adjustment - (adjustments.get(connection, last.adjustment_id).adjustment if last else 0))
+    # A change of scale moves log odds of ±2 by twice as much.
+    is_due = now - (last.at if last else epoch.opened_at) >= _DAY and moved[:-1].max() + 2 * moved[-1] > _LEAST_MOVE
+    if is_due or (last and not monitor.settings.adapt):
+        epoch.progress.offer = Offer(name, latest.id, now)
+        outbox.add(connection, monitor.id, "publish_model", f"{epoch.recalibration_id} {latest.id}", now)
+
+
 def publish_model(monitor: MonitorContext, entry: OutboxEntry) -> None:
+    """The entry's subject is the id of a recalibration and, for one that `adapt` has moved, that of its adjustment."""
     name, tracking = monitor.settings.publish_as, monitor.tracking
     if name is None:
         return
+    recalibration_id, *adjustment_ids = map(int, entry.subject.split())
     with monitor.read() as connection:
-        stored = recalibrations.get(connection, int(entry.subject))
-        is_latest = monitors.get(connection, monitor.id).offered == _offer_of(name, stored)
+        stored, epoch = recalibrations.get(connection, recalibration_id), epochs.current(connection, monitor.id)
+        last = epoch.progress.offer if epoch else None
+        if adjustment_ids:
+            if last is None or [last.adjustment_id] != adjustment_ids:
+                return  # A newer one has been queued.
+            stored = _with_own_digest(stored.with_adjustment(adjustments.get(connection, *adjustment_ids).adjustment))
+        is_offered = monitors.get(connection, monitor.id).offered == _offer_of(name, stored)
+        is_latest = bool(adjustment_ids) or (is_offered and not (last and last.name == name))
     published.claim(tracking, name, publisher(monitor))
     version = published.version_with(tracking, name, stored.digest) or _register(monitor, name, stored)
     if is_latest:
         registry.set_alias(tracking, version, published.CHAMPION)
         monitor.listener.say(f"{monitor.name}: models:/{name}@{published.CHAMPION} is now version {version.version}.")
+
+
+def _with_own_digest(stored: StoredRecalibration) -> StoredRecalibration:
+    if stored.adjustment is None:
+        return stored
+    return replace(stored, digest=f"{stored.digest}-{hashlib.sha256(pack(stored.adjustment)).hexdigest()[:16]}")
 
 
 def publisher(monitor: MonitorContext) -> str:
@@ -46,10 +82,10 @@ def _offer_of(name: str, stored: StoredRecalibration) -> str:
 
 
 def _register(monitor: MonitorContext, name: str, stored: StoredRecalibration) -> registry.ModelVersion:
-    assert stored.fit
+    fit = stored.adjusted_fit or fit_that_changes_nothing(stored.class_count)
     settings, folder = monitor.settings, None
     recipe: dict[str, object] = {
-        "fit": {key: value for key, value in stored.fit.to_dict().items() if key in _TO_APPLY},
+        "fit": {key: value for key, value in fit.to_dict().items() if key in _TO_APPLY},
         "classes": stored.classes,
         "event": stored.event,
     }

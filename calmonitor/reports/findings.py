@@ -142,12 +142,14 @@ def _may_be_dependence(diagnosis: Diagnosis) -> bool:
 def prospects(diagnosis: Diagnosis) -> Iterator[Finding]:
     """What the fault has cost, and whether `adapt` would help."""
     if diagnosis.cost:
-        yield Finding("cost", cost_sentence(diagnosis.cost, "since the change"))
+        is_whole = diagnosis.cost.rows >= diagnosis.rows_since
+        when = "since the change" if is_whole else f"on the latest {diagnosis.cost.rows:,} predictions"
+        yield Finding("cost", cost_sentence(diagnosis.cost.share, when))
     if diagnosis.suggests_adapt:
         yield Finding(
             "adapt",
-            "This calibration seems to wander. If there is an ordinary reason, such as the seasons, set `adapt: true`: the served fit "
-            "then follows the labels, with no review.",
+            "This calibration seems to wander. If there is an ordinary reason, such as the seasons, set `adapt: true`: "
+            "the served fit then follows the labels, with no review.",
         )
 
 

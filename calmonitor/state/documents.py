@@ -1,28 +1,35 @@
 """What the JSON columns hold. A change to one that has no format number of its own needs a migration."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple, Self, cast
 
 import numpy as np
+from pydantic import Field
 
 from calmonitor.documents import UNLESS_EMPTY, Document
+from calmonitor.reports.cost import movement
 from calmonitor.reports.data import Change, Example
 from calmonitor.stats.accuracy import Accuracy, AccuracyChange
 from calmonitor.stats.challenge import Challenge
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.diagnosis.facts.comparisons import Baseline
-from calmonitor.stats.forecaster.cost import CostWatch
+from calmonitor.stats.diagnosis.signals import Crossing
+from calmonitor.stats.forecaster.cost import Cost, CostWatch
+from calmonitor.stats.forecaster.follower import Follower
 from calmonitor.stats.hint import Hint, ScoreProfile
 from calmonitor.stats.log_odds import Floats, Mask
 from calmonitor.stats.picking import Picker
 from calmonitor.stats.recalibration.assessment import Assessment, Fault
 from calmonitor.stats.recalibration.familiarity import Familiarity, UnfamiliarShare
-from calmonitor.stats.recalibration.families import Recalibration, StoredFit, accuracy_of
+from calmonitor.stats.recalibration.families import Recalibration, StoredFit, accuracy_of, fit_that_changes_nothing
+from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.pooled import FitOfOutputs
 from calmonitor.stats.recalibration.strata import StratumFits
 from calmonitor.stats.reliability import Reliability
+from calmonitor.stats.stored_arrays import ListedFloats
 from calmonitor.tracking.registry import ModelVersion
 
 # A prediction's other columns, by `column_key`.
@@ -59,13 +66,24 @@ class StoredRecalibration(Document, name="recalibration", format=3):
     familiarity: Familiarity | None = None
     can_be_tuned: bool = True
     """Whether the built-in fine-tuner can train `model`."""
+    adjustment: Annotated[ListedFloats | None, Field(exclude=True)] = None
+    """What `adapt` puts on top of the fit. It is stored apart, as it changes with every pass."""
+
+    def with_adjustment(self, adjustment: Floats | None) -> Self:
+        return replace(self, adjustment=adjustment if adjustment is not None and adjustment.any() else None)
+
+    @cached_property
+    def adjusted_fit(self) -> Fit | None:
+        if self.adjustment is None:
+            return self.fit
+        return (self.fit or fit_that_changes_nothing(self.class_count)).adjusted(self.adjustment)
 
     @property
     def served(self) -> Recalibration | None:
         """The fit as serving code wants it."""
-        if self.fit and self.multiclass and self.classes and len(set(self.classes)) < len(self.classes):
-            return cast(Recalibration, FitOfOutputs(self.fit, self.classes))
-        return self.fit
+        if self.adjusted_fit and self.multiclass and self.classes and len(set(self.classes)) < len(self.classes):
+            return cast(Recalibration, FitOfOutputs(self.adjusted_fit, self.classes))
+        return self.adjusted_fit
 
     @property
     def strata(self) -> StratumFits | None:
@@ -83,11 +101,16 @@ class StoredRecalibration(Document, name="recalibration", format=3):
         return bool(self.classes) and not self.event
 
     @property
+    def class_count(self) -> int:
+        """0 for one event."""
+        return len(set(self.classes or ())) if self.multiclass else 0
+
+    @property
     def warnings(self) -> list[str]:
         return self.assessment.warnings if self.assessment else []
 
     def apply(self, scores: Floats) -> Floats:
-        return self.fit.apply_scores(scores) if self.fit and len(scores) else scores
+        return self.adjusted_fit.apply_scores(scores) if self.adjusted_fit and len(scores) else scores
 
     def accuracy(self, threshold: float) -> Accuracy | None:
         """Of the rows that it was fitted on."""
@@ -102,7 +125,10 @@ class StoredRecalibration(Document, name="recalibration", format=3):
         return "reversed" if high < 0 else "uninformative" if low <= 0 else None
 
     def describe(self) -> str:
-        return f"{self.fit.describe()} of {self.origin}" if self.fit else "none: probabilities are charted as given"
+        fit = f"{self.fit.describe()} of {self.origin}" if self.fit else "none: probabilities are charted as given"
+        if self.adjustment is None:
+            return fit
+        return f"{fit if self.fit else 'the probabilities as given'}, then {movement(self.adjustment, self.classes)}"
 
 
 @dataclass(frozen=True)
@@ -113,6 +139,35 @@ class EpochDesign(Document, name="design of an epoch"):
     group_by: str | None = None
     picks: bool = False
     """Only the rows that are picked for labelling are charted."""
+
+
+@dataclass(frozen=True)
+class Offer(Document):
+    """The adjustment that was last queued for `publish_as`."""
+
+    name: str
+    adjustment_id: int
+    at: float
+
+
+@dataclass
+class Adaptation(Document):
+    """How far `adapt` has got in an epoch."""
+
+    follower: Follower
+    learned_through: int
+    """The last step that was learned from, or passed over."""
+    saved: Cost = field(default_factory=Cost)
+    """By the adjustments that were served, against the epoch's fit alone."""
+    paused_for: str | None = None
+
+
+@dataclass(frozen=True)
+class HeldSignal(Document):
+    """Under `adapt`, a signal that has neither opened a review nor been absorbed."""
+
+    signal: Crossing
+    diagnosed_through: int = 0
 
 
 @dataclass
@@ -141,6 +196,13 @@ class Progress(Document, name="progress of an epoch"):
     """None in an epoch that began before schema 0006, until its next rows are charted."""
     first_accuracy: Annotated[Accuracy | None, UNLESS_EMPTY] = None
     """Where the fit is a review's: the model's accuracy before any review refitted it."""
+    adaptation: Annotated[Adaptation | None, UNLESS_EMPTY] = None
+    held_signal: Annotated[HeldSignal | None, UNLESS_EMPTY] = None
+    absorbed: Annotated[int, UNLESS_EMPTY] = 0
+    """How many times the charts were restarted with no review."""
+    charted_adjustment: Annotated[int | None, UNLESS_EMPTY] = None
+    """The id of the adjustment that the charts apply: the one that was served when they were last restarted."""
+    offer: Annotated[Offer | None, UNLESS_EMPTY] = None
 
 
 @dataclass(frozen=True)
@@ -186,6 +248,8 @@ class Observations(Document, name="observations of an epoch"):
     accuracy: AccuracyChange | None = None
     unfamiliar: UnfamiliarShare | None = None
     gallery: Gallery | None = None
+    labels_are_suspect: Annotated[bool, UNLESS_EMPTY] = False
+    """One of the warnings is that the latest labels are not a fair sample of the outcomes."""
 
 
 @dataclass(frozen=True)

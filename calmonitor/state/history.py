@@ -91,5 +91,11 @@ def add_signal(connection: sa.Connection, epoch_id: int, review_id: int | None, 
     )
 
 
+def give_signals_to(connection: sa.Connection, epoch_id: int, review_id: int, first_step: int) -> None:
+    """Those that had no review, from that step on."""
+    own = Signals.epoch_id == epoch_id, Signals.review_id.is_(None), Signals.step >= first_step
+    sql.update(connection, {Signals.review_id: review_id}, *own)
+
+
 def signals_of(connection: sa.Connection, epoch_id: int) -> list[SignalRow]:
     return _SIGNALS.all(connection, Signals.epoch_id == epoch_id, order=[Signals.id])

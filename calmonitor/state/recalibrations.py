@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from calmonitor.state import sql
+from calmonitor.state import adjustments, sql
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import EpochRow, RecalibrationRow
 from calmonitor.state.schema import NeighbourSets, Recalibrations
@@ -30,6 +30,20 @@ def get(connection: sa.Connection, recalibration_id: int) -> StoredRecalibration
 
 def of_epoch(connection: sa.Connection, epoch: EpochRow) -> StoredRecalibration:
     return get(connection, epoch.recalibration_id)
+
+
+def as_served(connection: sa.Connection, epoch: EpochRow, at: float | None = None) -> StoredRecalibration:
+    """The epoch's, with the adjustment that `adapt` served at that time, or else its latest."""
+    found = adjustments.in_force(connection, epoch.id, at)
+    return of_epoch(connection, epoch).with_adjustment(found.adjustment if found else None)
+
+
+def as_charted(connection: sa.Connection, epoch: EpochRow) -> StoredRecalibration:
+    """The epoch's, with the adjustment that was served when its charts were last restarted."""
+    number = epoch.progress.charted_adjustment
+    return of_epoch(connection, epoch).with_adjustment(
+        adjustments.get(connection, number).adjustment if number else None
+    )
 
 
 def latest(connection: sa.Connection, monitor_id: int, bases: list[str]) -> RecalibrationRow | None:

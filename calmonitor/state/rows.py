@@ -16,7 +16,9 @@ from calmonitor.state.documents import (
     TrainerReport,
 )
 from calmonitor.stats.diagnosis.decision import Decision
+from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.picking import Reason
+from calmonitor.stats.recalibration.adjustment import unpack
 
 SourceKind = Literal["batch", "table", "labels", "batch_labels"]
 OutboxKind = Literal[
@@ -89,6 +91,17 @@ class EpochRow(NamedTuple):
     run_id: str | None
     experiment_id: str | None
     published_point: int
+
+
+class AdjustmentRow(NamedTuple):
+    id: int
+    epoch_id: int
+    at: float
+    packed: bytes
+
+    @property
+    def adjustment(self) -> Floats:
+        return unpack(self.packed)
 
 
 class SourceRow(NamedTuple):

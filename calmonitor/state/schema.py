@@ -402,6 +402,18 @@ class Reviews(Table):
     findings: Mapped[ReviewFindings | None] = mapped_column(DocumentColumn(ReviewFindings.from_dict))
 
 
+class Adjustments(Table):
+    """What `adapt` has served on top of an epoch's fit. stats/recalibration/adjustment.py has the format."""
+
+    __tablename__ = "adjustments"
+    __table_args__ = (sa.Index(None, "epoch_id", "at"),)
+
+    id: Mapped[Id]
+    epoch_id: Mapped[int] = _link("epochs")
+    at: Mapped[float]
+    packed: Mapped[bytes]
+
+
 class Signals(Table):
     __tablename__ = "signals"
 

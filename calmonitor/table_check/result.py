@@ -6,11 +6,15 @@ from typing import Any, cast
 
 from calmonitor.reports import wording
 from calmonitor.reports.accuracy import accuracy_lately
+from calmonitor.reports.cost import cost_sentence
 from calmonitor.reports.findings import sentences
 from calmonitor.stats.accuracy import AccuracyChange
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
+from calmonitor.stats.forecaster.cost import Cost
 from calmonitor.stats.recalibration.families import Recalibration
 from calmonitor.stats.recalibration.interface import Fit
+
+_EPISODES_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,29 @@ class ChangePoint(ChartedRow):
     latest: ChartedRow
 
 
+@dataclass(frozen=True)
+class Episode:
+    """One spell of trouble. `end` is its last row, or None if it goes on to the end of the table."""
+
+    start: ChartedRow
+    signal: ChartedRow
+    end: ChartedRow | None
+    # The name of the chart that fits it best, and what that means.
+    kind: str
+    meaning: str
+    segment: str | None
+    # The share of its log loss that a fit kept up to date would have saved.
+    cost: float
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {name: row.to_dict() for name, row in vars(self).items() if isinstance(row, ChartedRow)}
+
+    def __str__(self) -> str:
+        when = f"{self.start.words} to {self.end.words}" if self.end else f"{self.start.words} on"
+        where = "" if self.segment is None else f"in segment {self.segment}, "
+        return f"From {when}: {where}{self.meaning}. {cost_sentence(self.cost, 'in that time')}"
+
+
 @dataclass(frozen=True, repr=False)
 class CheckResult:
     """The answer for one table. `str(result)` gives it in words, and `to_dict()` as `check --json` does."""
@@ -72,6 +99,13 @@ class CheckResult:
     _ordered_by: str
     _period: float | None
     _accuracy: AccuracyChange
+    _adapting: Cost
+    episodes: list[Episode] = field(default_factory=list)
+
+    @property
+    def adapt_gain(self) -> float:
+        """The share of the log loss that `adapt` would have saved, with a pass a day."""
+        return self._adapting.share
 
     @property
     def rows(self) -> int:
@@ -99,8 +133,16 @@ class CheckResult:
                 facts.append(("Later signals", ", ".join(later[:3]) + more))
             interval = f"probably {self.change.earliest.words} to {self.change.latest.words}"
             facts.append(("Change point", f"{_located(self.change)}; {interval}"))
+        facts += [(f"Episode {number}", str(each)) for number, each in enumerate(self.episodes[:_EPISODES_LISTED], 1)]
+        if unlisted := self.episodes[_EPISODES_LISTED:]:
+            facts.append(
+                ("Later episodes", f"{len(unlisted):,}, the last from {unlisted[-1].start.words}. The JSON has all")
+            )
         if not self._diagnosis:
             facts.append(("Accuracy", accuracy_lately(self._accuracy)))
+        rows = self._adapting.rows
+        when = "over the whole table" if rows == self.charted else f"over the last {rows:,} rows"
+        facts.append(("With adapt", cost_sentence(self.adapt_gain, when, "A fit that follows the labels")))
         if fit := self.calibration:
             p_value = f"p = {fit.p_value:.2g}" if fit.p_value > 1e-300 else "p < 1e-300"
             facts.append(("Whole table", f"{fit.describe()}; test of calibration: {p_value}"))
@@ -145,7 +187,9 @@ class CheckResult:
             "signals": [signal.to_dict() for signal in self.signals],
             "change": self.change and self.change.to_dict(),
             "accuracy": {"before": before.right if before else None, "since": self._accuracy.since.right},
-            "recommendation": diagnosis and {"decision": diagnosis.recommendation, "firm": diagnosis.firm},
+            "recommendation": diagnosis and _recommendation(diagnosis),
+            "episodes": [episode.to_dict() for episode in self.episodes],
+            "adapt_gain": self.adapt_gain,
             "findings": self.findings,
             "warnings": self.warnings,
         }
@@ -154,6 +198,11 @@ class CheckResult:
         lines = [f"{'Signal' if self.signal else 'In control'}. {self.verdict}"]
         lines += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join([*lines, *(f"{name}: {text}" for name, text in self.facts()), *self.findings])
+
+
+def _recommendation(found: Diagnosis) -> dict[str, str | float | None]:
+    gain, needed = found.expected_gain, found.labels_needed
+    return {"decision": found.recommendation, "firm": found.firm, "expected_gain": gain, "labels_needed": needed}
 
 
 def _located(found: ChartedRow) -> str:

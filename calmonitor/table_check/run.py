@@ -1,7 +1,7 @@
 """Charting and diagnosing one ordered table."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -22,9 +22,11 @@ from calmonitor.stats.charts.evidence.protocol import LabelledRows
 from calmonitor.stats.charts.time_budget import TimeBudget
 from calmonitor.stats.diagnosis.decide import decide
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
+from calmonitor.stats.diagnosis.episodes import Backtest, Spell
 from calmonitor.stats.diagnosis.facts.comparisons import Baseline
 from calmonitor.stats.diagnosis.gather import Reference, Stretch, gather_facts
 from calmonitor.stats.diagnosis.signals import Crossing, first_crossings, steps_to_diagnose
+from calmonitor.stats.forecaster.cost import gain_of_adapting
 from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.recalibration.assessment import assess
@@ -33,7 +35,7 @@ from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.reliability import Reliability
 from calmonitor.stats.thinning import limit_ratio, peak_indices
 from calmonitor.table_check.options import CheckOptions
-from calmonitor.table_check.result import ChangePoint, ChartedRow, CheckResult, Signal
+from calmonitor.table_check.result import ChangePoint, ChartedRow, CheckResult, Episode, Signal
 from calmonitor.table_check.table import OrderedTable
 
 # By default the rate is a monitor's, lowered for a long table until a healthy one signals at most 1 time in 20.
@@ -104,8 +106,20 @@ class CheckRun:
         crossings = list(self.crossings.values())
         signals = [self._signal(crossing) for crossing in crossings]
         calibration = self._fit_all(quiet=not signals)
-        change = self._diagnose(crossings[0], calibration) if crossings else None
-        table = self.table
+        found = list(self._episodes(crossings[0])) if crossings else []
+        # The first signal's rows end where the next trouble begins.
+        last = found[1].start if len(found) > 1 else len(self.outcomes)
+        change = self._diagnose(crossings[0], calibration, last) if crossings else None
+        table, episodes = self.table, [self._named(episode) for episode in found]
+        if change:
+            episodes[0] = replace(episodes[0], start=self._charted_row(change.step - 1))
+        if len(episodes) > 1:
+            state = "has ended too" if episodes[-1].end else "goes on"
+            self.warnings.append(
+                f"The verdict and the recommendation are of the first of {len(episodes):,} episodes. The last, from "
+                f"{episodes[-1].start.words}, {state}."
+            )
+        days = table.times[self.first :] // 86_400 if table.times is not None and table.times_are_dates else None
         return CheckResult(
             table=table.name,
             verdict=self._verdict(signals[0] if signals else None, change),
@@ -120,6 +134,10 @@ class CheckRun:
             signals=signals,
             change=change,
             warnings=self.warnings + [note for note in self.charts.notes() if note not in self.warnings],
+            episodes=episodes,
+            _adapting=gain_of_adapting(
+                self.charts.calibration.unrounded(self.scores), self.outcomes, self.reference, days
+            ),
             _period=self.charts.design.false_alarm_period,
             _diagnosis=self.diagnosis,
             _accuracy=(self.diagnosis and self.diagnosis.accuracy) or self._accuracy(),
@@ -231,13 +249,30 @@ class CheckRun:
         is_off = not self.reference and whole is not None and whole.p_value < _FAR_OFF_LEVEL
         return {kind: text for kind, text in faults.items() if not (is_off and kind == "order")}
 
-    def _diagnose(self, signal: Crossing, whole: Fit | None) -> ChangePoint:
+    def _episodes(self, first: Crossing) -> Iterator[Spell]:
+        table, charted = self.table, slice(self.first, None)
+        rows = LabelledRows.of(self.scores, self.outcomes, table.unassigned[charted])
+        backtest = Backtest(rows, table.extra(self.segment, charted) if self.segment else None, self.charts)
+        # A budget in time can't be started again part of the way through, so its equal in predictions stands in.
+        design = self.charts.design.with_budget(max(self.false_alarm_every, 2))
+        return backtest.episodes(first, ChartSet(design, self.reference))
+
+    def _named(self, found: Spell) -> Episode:
+        start, signal = self._charted_row(found.start), self._charted_row(found.signal)
+        end = None if found.end is None else self._charted_row(found.end)
+        meaning = self.charts.charts[found.chart].meaning(self.options.event)
+        return Episode(start, signal, end, found.chart, meaning, found.segment, found.cost.share)
+
+    def _diagnose(self, signal: Crossing, whole: Fit | None, last: int) -> ChangePoint:
+        """From the steps up to `last`."""
         table, design = self.table, self.charts.design
-        steps = steps_to_diagnose(design, signal.step, len(self.outcomes))
+        steps = steps_to_diagnose(design, signal.step, last)
         start, stop = steps[0] - 1, steps[-1]
         extras = {key: table.extra(key, slice(self.first + start, self.first + stop)) for key in table.extras}
         rows = LabelledRows.of(self.scores[start:stop], self.outcomes[start:stop])
         stretch = Stretch(rows, signal.step - steps[0], extras, extras[self.segment] if self.segment else ())
+        if stop < len(self.outcomes):
+            stretch = replace(stretch, is_last=True)
         reference = Reference()
         if fit := self.reference:
             baseline = Baseline.of(fit.apply_scores(table.scores[: self.first]), table.outcomes[: self.first])

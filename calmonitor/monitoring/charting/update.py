@@ -15,7 +15,7 @@ from calmonitor.monitoring.charting.metric_points import rolling_points, thinned
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.table_rows import segments_of
-from calmonitor.state import epochs, history, monitors, outbox, predictions, recalibrations
+from calmonitor.state import adjustments, epochs, history, monitors, outbox, predictions, recalibrations
 from calmonitor.state.documents import MetricPoint, StoredRecalibration
 from calmonitor.state.history import Stretch
 from calmonitor.state.rows import EpochRow, ReadyPrediction
@@ -62,6 +62,10 @@ def restart_charts(connection: sa.Connection, epoch: EpochRow) -> None:
     progress.restarts.append(epoch.charted)
     if progress.cost:
         progress.cost.restart()
+    # Left as they were, the charts would signal again at once on what `adapt` has already put right. But they can allow
+    # for rounded probabilities only as those were given.
+    served = adjustments.in_force(connection, epoch.id) if not charts.calibration.rounding_step else None
+    progress.held_signal, progress.charted_adjustment = None, served.id if served and served.adjustment.any() else None
     epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted)
 
 
@@ -94,7 +98,7 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
         ready, sizes = _next_time_points(connection, epoch, made_before)
         if not ready:
             return 0
-        stored = recalibrations.of_epoch(connection, epoch)
+        stored = recalibrations.as_charted(connection, epoch)
         charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
     rows, sizes = _one_of_each_group(epoch, stored, charts, ready, sizes)
     passed_over = list({row.id for row in ready} - {row.id for row in rows})
@@ -129,8 +133,9 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
     ]
 
     crossings = first_crossings(traces, epoch.charted, progress.latched)
-    unrounded = charts.calibration.unrounded(scores)
-    crossings = _with_cost(epoch, stored, crossings, unrounded, outcomes, weights, timestamps)
+    if not monitor.settings.adapt:
+        unrounded = charts.calibration.unrounded(scores)
+        crossings = _with_cost(epoch, stored, crossings, unrounded, outcomes, weights, timestamps)
     progress.latched |= {crossing.name: crossing.step for crossing in crossings}
     signals = [
         MetricPoint(c.name, c.step, c.statistic, c.limit, rows[c.step - epoch.charted - 1].timestamp) for c in crossings

@@ -69,7 +69,7 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
     rows = predictions.latest(connection, epoch, _HINT_ROWS)
     if not rows:
         return Observations(counts, None, [])
-    stored = recalibrations.of_epoch(connection, epoch)
+    stored = recalibrations.as_charted(connection, epoch)
     outcomes = np.array([-1 if row.outcome is None else row.outcome for row in rows])
     found = hint(stored.profile, stored.apply(predictions.scores_of(rows)), outcomes)
     recent = predictions.charted(connection, epoch.id, epoch.charted - _DELAY_ROWS + 1, epoch.charted)
@@ -81,6 +81,7 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
     unfamiliar, gallery = latest_novelty(stored.familiarity, novel) if stored.familiarity and novel else (None, None)
     unlabelled = unlabelled_beside(monitor, connection, epoch, recent)
     texts = [label_bias(monitor, epoch, stored, recent, unlabelled), lost_reports(monitor, connection, stored, recent)]
+    are_suspect = bool(uneven or any(texts))
     texts += [
         _missing_segments(epoch, rows),
         _group_trouble(epoch, stored, rows),
@@ -90,7 +91,7 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
         *(_labelling_trouble(monitor, connection, epoch, stored) if epoch.design.picks else ()),
     ]
     accuracy = None if uneven else latest_accuracy(connection, epoch, stored, recent, monitor.settings.threshold)
-    return Observations(counts, found, [text for text in texts if text], accuracy, unfamiliar, gallery)
+    return Observations(counts, found, [text for text in texts if text], accuracy, unfamiliar, gallery, are_suspect)
 
 
 def _realised_by_picks(found: Hint, stored: StoredRecalibration, rows: Sequence[ChartedPrediction]) -> Hint:

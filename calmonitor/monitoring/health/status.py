@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health import warnings
 from calmonitor.monitoring.health.silence import Silence, find_silence
+from calmonitor.monitoring.health.upkeep import AdaptationStatus, CostStatus, adaptation_status, cost_status
 from calmonitor.monitoring.health.warnings import MonitorWarning, WarningKind
 from calmonitor.monitoring.labelling.answers import lapse_seconds
 from calmonitor.monitoring.reviews.review import verdict
@@ -77,6 +78,13 @@ class Status:
     held: int = 0
     open_requests: int = 0
     accuracy: AccuracyStatus | None = None
+    cost: CostStatus | None = None
+    adaptation: AdaptationStatus | None = None
+
+    @property
+    def upkeep(self) -> list[str]:
+        """The sentences of `cost` and `adaptation`."""
+        return [each["summary"] for each in (self.cost, self.adaptation) if each]
 
     def to_dict(self) -> dict[str, Any]:
         """As `calmonitor status --json` gives it."""
@@ -136,6 +144,8 @@ def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> 
             held=held,
             open_requests=requests.count_open(connection, monitor.id, monitor.now() - lapse_seconds(monitor.settings)),
             accuracy=_accuracy(epoch, review) if epoch else None,
+            cost=cost_status(epoch) if epoch else None,
+            adaptation=adaptation_status(connection, epoch) if epoch else None,
         )
 
 
@@ -165,6 +175,11 @@ def _state(
     if not epoch.charted:
         return "waiting", "This epoch has no labelled predictions on its charts yet."
     unit = "labelled prediction" if epoch.design.picks else "prediction"
+    if held := epoch.progress.held_signal:
+        return "in_control", (
+            f"The chart {held.signal.name} signalled at step {held.signal.step:,}. It opens a review if more labels "
+            "show a fault that `adapt` can't fix."
+        )
     if restarts := epoch.progress.restarts:
         since = counted(epoch.charted - restarts[-1], unit)
         return "in_control", f"No signal in {since} since the charts were restarted."

@@ -7,11 +7,12 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status, status
 from calmonitor.monitoring.publishing.recalibration_runs import log_recalibration, mark_version
 from calmonitor.monitoring.publishing.report_data import epoch_report, review_report
+from calmonitor.monitoring.recalibration.pointer import ADJUSTMENT, adjustment_tag
 from calmonitor.monitoring.reviews.review import brief_findings
 from calmonitor.reports.html import render_report
 from calmonitor.reports.markdown import summary
 from calmonitor.reports.overview import STATES
-from calmonitor.state import epochs, history, outbox, recalibrations, reviews
+from calmonitor.state import adjustments, epochs, history, outbox, recalibrations, reviews
 from calmonitor.state.rows import EpochRow, OutboxEntry, OutboxKind, PointRow
 from calmonitor.stats.thinning import limit_ratio
 from calmonitor.tracking import runs
@@ -31,6 +32,9 @@ def publish_epoch(monitor: MonitorContext, entry: OutboxEntry) -> None:
         epoch = epochs.get(connection, int(entry.subject))
         report = epoch_report(monitor, connection, epoch, current)
         later = [each for each in epochs.of_monitor(connection, monitor.id) if each.number > epoch.number]
+        # Once the tag is there it is kept true, as a later epoch may go back to the same fit.
+        has_adapted = adjustments.any_of_monitor(connection, monitor.id)
+        adapted = {ADJUSTMENT: adjustment_tag(recalibrations.as_served(connection, epoch))} if has_adapted else {}
     if report.charts:
         from calmonitor.reports.picture import chart_png  # Matplotlib is slow to import.
 
@@ -52,7 +56,7 @@ def publish_epoch(monitor: MonitorContext, entry: OutboxEntry) -> None:
         run.describe_experiment({runs.DESCRIPTION_TAG: headline.replace("<", "‹"), "calmonitor.state": state})
     name, version = epoch.model_name, epoch.model_version
     if name and version and all((each.model_name, each.model_version) != (name, version) for each in later):
-        mark_version(monitor, name, version, {"state": state, "verdict": report.verdict, "run_id": run.id})
+        mark_version(monitor, name, version, {"state": state, "verdict": report.verdict, "run_id": run.id, **adapted})
 
 
 def publish_review(monitor: MonitorContext, entry: OutboxEntry) -> None:
@@ -79,8 +83,9 @@ def status_summary(monitor: MonitorContext, current: Status, *, within_mlflow: b
         f"{current.held:,} held, {sum(current.skipped.values()):,} skipped, {current.quarantined:,} quarantined."
     )
     accuracy = [f"Accuracy: {current.accuracy['summary']}."] if current.accuracy and not findings else []
+    upkeep = [] if findings and current.cost else current.upkeep
     links = links_of(monitor, current, relative=within_mlflow)
-    return summary(current.state, current.verdict, [*findings, *accuracy, counts, *current.warnings], links)
+    return summary(current.state, current.verdict, [*findings, *accuracy, *upkeep, counts, *current.warnings], links)
 
 
 def links_of(monitor: MonitorContext, current: Status, *, relative: bool) -> dict[str, str]:

@@ -3,7 +3,13 @@
 import json
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.recalibration.pointer import NEIGHBOURS_FILE, POINTER, RECALIBRATION_FILE, Pointer
+from calmonitor.monitoring.recalibration.pointer import (
+    ADJUSTMENT,
+    NEIGHBOURS_FILE,
+    POINTER,
+    RECALIBRATION_FILE,
+    Pointer,
+)
 from calmonitor.monitoring.sites import prefix_to_write, site_of, tag_prefix
 from calmonitor.reports.calibration import calibration_picture, verdict_sentences
 from calmonitor.state import recalibrations
@@ -11,7 +17,7 @@ from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import OutboxEntry
 from calmonitor.tracking import registry, runs
 
-_KEYS = (POINTER, "recalibration", "state", "verdict", "run_id")
+_KEYS = (POINTER, ADJUSTMENT, "recalibration", "state", "verdict", "run_id")
 
 
 def store_in_registry(monitor: MonitorContext, entry: OutboxEntry) -> None:

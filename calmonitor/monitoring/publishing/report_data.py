@@ -10,6 +10,7 @@ import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status
+from calmonitor.monitoring.health.upkeep import cost_status
 from calmonitor.monitoring.reviews.review import actions_for, history_of, view
 from calmonitor.monitoring.step_names import axis_names
 from calmonitor.reports.accuracy import accuracy_lately
@@ -103,6 +104,10 @@ def _gallery(
 def _latest_facts(epoch: EpochRow, status: Status) -> Iterator[tuple[str, str]]:
     if epoch.observations and epoch.observations.accuracy:
         yield "Accuracy", accuracy_lately(epoch.observations.accuracy)
+    if cost := cost_status(epoch):
+        yield "Cost", cost["summary"]
+    if status.adaptation and epoch.closed_at is None:
+        yield "Served fit", status.adaptation["summary"]
     if epoch.design.picks and epoch.closed_at is None:
         yield "Labelling", f"only requested labels are charted; {counted(status.open_requests, 'request')} open"
 

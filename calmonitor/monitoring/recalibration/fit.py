@@ -2,11 +2,10 @@
 
 import sqlalchemy as sa
 
-from calmonitor.config.project import Project
-from calmonitor.errors import CalmonitorError, InputError
+from calmonitor.errors import InputError
 from calmonitor.inputs.tables.columns.names import signed
-from calmonitor.monitoring.context import MonitorContext, tracking_of
-from calmonitor.monitoring.recalibration.pointer import Pointer, find_pointer, in_registry
+from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.recalibration.pointer import Pointer, find_pointer
 from calmonitor.monitoring.recalibration.reference_data import read_reference
 from calmonitor.monitoring.recalibration.stored import (
     bases_for,
@@ -17,12 +16,11 @@ from calmonitor.monitoring.recalibration.stored import (
 )
 from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.monitoring.served_model import offer
-from calmonitor.monitoring.sites import has_other_sites, owner_of, site_of, tag_prefix
+from calmonitor.monitoring.sites import owner_of, site_of, tag_prefix
 from calmonitor.reports.calibration import verdict_sentences
 from calmonitor.state import monitors, outbox, recalibrations
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import RecalibrationRow
-from calmonitor.stats.recalibration.families import Recalibration
 from calmonitor.tracking import registry
 from calmonitor.tracking.registry import ModelVersion
 
@@ -54,41 +52,6 @@ def take_classes(monitor: MonitorContext, model: ModelVersion | None) -> None:
         monitor.settings = monitor.settings.with_models_classes(classes)
     except ValueError as error:
         raise InputError(f"With the classes that {model} carries, {str(error).rstrip('.')}.") from None
-
-
-def served_recalibration(project: Project, name: str, version: str | None) -> Recalibration:
-    settings = project.settings.monitors[name]
-    if settings.model:
-        tracking, reference = tracking_of(project), settings.model_reference
-        model, tags = registry.resolve(
-            tracking, reference._replace(alias=None, version=version) if version else reference
-        )
-        bases, stored = bases_of(settings, model), None
-        if has_other_sites(name, tags) and (site := _site_at_hand(project, name)):
-            stored = in_registry(tracking, name, tags, bases, site)
-        stored = stored or in_registry(tracking, name, tags, bases)
-    elif version:
-        raise InputError(f"{name} has no `model`, so it has no model versions. Leave model_version out.")
-    else:
-        with MonitorContext(project, name) as monitor, monitor.read() as connection:
-            record = recalibrations.latest(connection, monitor.id, bases_for(monitor, None))
-        stored = record.document if record else None
-    if stored is None or stored.served is None:
-        raise InputError(
-            f"{name} has no stored recalibration for this model and these settings. Run `calmonitor calibrate`."
-        )
-    return stored.served
-
-
-def _site_at_hand(project: Project, name: str) -> str | None:
-    """Serving code often has the configuration and no way to the state."""
-    if not project.settings.state and not (project.folder / ".calmonitor" / "state.db").exists():
-        return None
-    try:
-        with MonitorContext(project, name) as monitor:
-            return site_of(monitor)
-    except CalmonitorError:
-        return None
 
 
 def fit_reference(monitor: MonitorContext, model: ModelVersion | None) -> StoredRecalibration:

@@ -78,7 +78,8 @@ def retrain_if_configured(monitor: MonitorContext) -> None:
 def _recalibrate(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) -> None:
     """The new epoch starts empty, so the rows fitted on are not charted again."""
     in_use = _unchanged_recalibration(monitor, connection, review)
-    rows = training_rows.rows_to_learn_from(connection, review)
+    epoch = epochs.get(connection, review.epoch_id)
+    served, rows = recalibrations.as_served(connection, epoch), training_rows.rows_to_learn_from(connection, review)
     training_rows.require_enough(monitor, rows, training_rows.LEAST_ROWS, "recalibrate")
     assert review.findings
     later, accuracy = review.findings.diagnosis.later, review.findings.diagnosis.accuracy
@@ -92,13 +93,13 @@ def _recalibrate(monitor: MonitorContext, connection: sa.Connection, review: Rev
     origin, shrinkage = f"review {review.id}", None
     if trust < 1:
         origin += f", taken {trust:.0%} of the way from the fit before, as the change is not yet clear"
-        shrinkage = Shrinkage(in_use.apply(data.scores), trust)
+        shrinkage = Shrinkage(served.apply(data.scores), trust)
     stored = fit_to(monitor, in_use.model, data, origin=origin, can_be_tuned=in_use.can_be_tuned, shrinkage=shrinkage)
     earlier = training_rows.rows_before_change(connection, review, _ROWS_COMPARED)
-    for warning in *stored.warnings, *_harm_of(monitor, in_use, stored, earlier):
+    for warning in *stored.warnings, *_harm_of(monitor, served, stored, earlier):
         monitor.listener.warn(f"{monitor.name}: {warning}")
     first_accuracy = (
-        epochs.get(connection, review.epoch_id).progress.first_accuracy
+        epoch.progress.first_accuracy
         or in_use.accuracy(monitor.settings.threshold)
         or (accuracy.before if accuracy else None)
     )

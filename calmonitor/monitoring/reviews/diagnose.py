@@ -38,7 +38,7 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
         if last and (last.through_step, last.corrections) == (steps[-1], corrections):
             return None
         rows = predictions.charted(connection, epoch.id, steps[0], steps[-1])
-        stored = recalibrations.of_epoch(connection, epoch)
+        stored = recalibrations.as_charted(connection, epoch)
         charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
     extras = [row.extras or {} for row in rows]
     columns = dict.fromkeys(name for values in extras for name in values)
@@ -97,6 +97,7 @@ def _with_monitors_facts(monitor: MonitorContext, connection: sa.Connection, str
         facts,
         data_faults=facts.data_faults | faults,
         ended_epoch=epoch.number if epoch.closed_at is not None and epoch.closed_at <= review.opened_at else None,
+        is_adapted=monitor.settings.adapt,
         has_recurred=any(each.findings and each.findings.diagnosis.could_be_followed for each in earlier),
         retraining_obstacle=None if stream.stored.can_be_tuned or monitor.settings.retrain.has_trainer else CANT_TUNE,
     )

@@ -18,7 +18,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.reviews.diagnose import new_findings
 from calmonitor.reports.wording import format_time
 from calmonitor.state import epochs, lease, notes, outbox, reviews
-from calmonitor.state.documents import Payload, TrainerReport
+from calmonitor.state.documents import Payload, ReviewFindings, TrainerReport
 from calmonitor.state.rows import EpochRow, NoteRow, RecordedDecision, RetrainingRow, ReviewRow
 from calmonitor.stats.diagnosis.signals import Crossing
 
@@ -71,8 +71,14 @@ def diagnose(monitor: MonitorContext, review_id: int) -> None:
         review = reviews.get(connection, review_id)
     if findings := new_findings(monitor, review):
         with monitor.commit() as connection:
-            reviews.set_findings(connection, review.id, findings)
-            _publish(monitor, connection, review)
+            keep_findings(monitor, connection, review, findings)
+
+
+def keep_findings(
+    monitor: MonitorContext, connection: sa.Connection, review: ReviewRow, findings: ReviewFindings
+) -> None:
+    reviews.set_findings(connection, review.id, findings)
+    _publish(monitor, connection, review)
 
 
 def undecided(monitor: MonitorContext, connection: sa.Connection, review_id: int) -> ReviewRow:

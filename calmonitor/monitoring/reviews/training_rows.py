@@ -57,7 +57,7 @@ def after_signal_if_enough(
 ) -> list[ChartedPrediction]:
     """Those of `rows` that came after the signal or, if they are too few to fit on, all."""
     later = [row for row in rows if row.step > review.step]
-    is_enough = later and not _shortfall(
+    is_enough = later and not shortfall(
         later, labels_for_one(later) * LEAST_ROWS, multiclass=monitor.settings.multiclass
     )
     return later if is_enough else rows

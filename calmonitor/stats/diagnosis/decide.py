@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import fields, replace
+from typing import Literal
 
 from calmonitor.stats.diagnosis.decision import Decision, Grounds
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis, Facts, ReportedFacts
@@ -10,6 +11,7 @@ from calmonitor.stats.diagnosis.facts.honesty import is_surely_honest
 from calmonitor.stats.diagnosis.facts.later_rows import WORTHWHILE_GAIN
 from calmonitor.stats.diagnosis.separation import never_separated, separation_is_left, separation_lost
 
+AdaptOutcome = Literal["review", "absorb", "wait"]
 # The log odds that other rows must give against a fault for "only here" to be firm. The unfamiliar rows' fault is
 # fitted to them, and so overstated, which makes it easier to refute.
 _FIRM_AGAINST_SEGMENTS, _FIRM_AGAINST_FAMILIAR = math.log(20), math.log(100)
@@ -50,7 +52,21 @@ def decide(facts: Facts) -> Diagnosis:
     found = Diagnosis(**reported, recommendation=decision, firm=bool(firm), reason=reason, labels_needed=needed)
     # A fixed refit is turned down on a wandering stream even where it has gained.
     is_left_unfixed = decision == "dismiss" and facts.later.wanders and facts.later.refit.gain >= WORTHWHILE_GAIN
-    return replace(found, suggests_adapt=found.could_be_followed and (facts.has_recurred or is_left_unfixed))
+    would_help = found.could_be_followed and (facts.has_recurred or is_left_unfixed)
+    return replace(found, suggests_adapt=would_help and not facts.is_adapted)
+
+
+def outcome_under_adapt(found: Diagnosis) -> AdaptOutcome:
+    """What becomes of a signal where the fit follows the labels. Only what no recalibration can fix opens a review.
+
+    A leaning to retrain is enough, except where those come and go: on a wandering stream, or with harder inputs.
+    """
+    assert found.later
+    if found.doubts_the_labels:
+        return "review"
+    if found.recommendation == "retrain":
+        return "review" if found.firm or not (found.later.wanders or found.fall == "honest") else "wait"
+    return "absorb" if found.later.are_enough or found.firm else "wait"
 
 
 def _first_line_that_fits(facts: Facts) -> tuple[Decision, Grounds]:
@@ -76,7 +92,7 @@ def _is_due(facts: Facts) -> bool:
 def _labels_needed(facts: Facts, decision: Decision, *, is_in_doubt: bool) -> int:
     """About how many more labels will make the recommendation firm, rounded up to one digit."""
     later = facts.later
-    rows = later.rows_to_deadline
+    rows: float = later.rows_to_deadline
     if not is_in_doubt:
         rows = min(rows, later.rows_to_be_sure(of_dismissal=decision == "dismiss"))
     labels = max(rows / facts.share_seen, 100)

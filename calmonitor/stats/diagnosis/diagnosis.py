@@ -66,6 +66,8 @@ class Facts(ReportedFacts):
     """Set for a signal of the accuracy chart."""
     has_recurred: bool = False
     """An earlier review was of a fault that a recalibration could follow."""
+    is_adapted: bool = False
+    """`adapt` is on."""
     share_seen: float = 1.0
     """The share of all labels that the chart sees."""
     other_segments: float = 0.0
@@ -96,6 +98,10 @@ class Diagnosis(ReportedFacts, Document, name="diagnosis", format=4):
     labels_needed: Annotated[int | None, UNLESS_EMPTY] = None
     """About how many more it will take to be firm."""
     suggests_adapt: Annotated[bool, UNLESS_EMPTY] = False
+
+    @property
+    def doubts_the_labels(self) -> bool:
+        return bool(self.data_faults)
 
     @property
     def could_be_followed(self) -> bool:

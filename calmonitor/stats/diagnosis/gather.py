@@ -22,7 +22,7 @@ from calmonitor.stats.diagnosis.facts.neighbours import explaining_design_effect
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
 from calmonitor.stats.diagnosis.facts.questions import Question, main_question
 from calmonitor.stats.diagnosis.facts.refit_trial import WeightedRows, try_refit
-from calmonitor.stats.forecaster.cost import COST_SIGNAL, Cost, cost_of, follower_of, replay
+from calmonitor.stats.forecaster.cost import COST_SIGNAL, cost_since
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.reliability import Reliability
 from calmonitor.stats.weighting import fair_subsample
@@ -152,15 +152,7 @@ def _with_refit_tried(facts: Facts, charts: ChartSet, stretch: Stretch, served: 
     change, signal = int(served[:change].sum()), int(served[: stretch.signal_index + 1].sum()) - 1
     if stretch.pick_weights is not None or not np.array_equal(served, seen):
         facts = replace(facts, later=replace(facts.later, refit=try_refit(rows, change, signal)))
-    return replace(facts, cost=_cost_since(rows, change))
-
-
-def _cost_since(rows: WeightedRows, change: int) -> Cost:
-    """What a follower saves from the row `change` on. It starts before that, so it gets no hint of where that is."""
-    start = max(0, change - _ROWS_OF_A_CLIMB // 5)
-    follower = follower_of(rows.scores[0].size, None)
-    losses = replay(follower, rows.scores[start:], rows.outcomes[start:], rows.weights[start:], None)
-    return cost_of(losses[:, change - start :])
+    return replace(facts, cost=cost_since(*rows, change))
 
 
 def with_novelty(facts: Facts, evidence: NoveltyEvidence) -> Facts:

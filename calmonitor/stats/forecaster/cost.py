@@ -1,8 +1,8 @@
 """What it costs to leave a fit as it is: the log loss that a fit kept up to date would have saved."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -22,8 +22,9 @@ _LARGE_SHARE, _RARE_ERROR = 0.02, 1e-3
 _LEAST_LIMIT, _LEAST_BLOCKS = 20.0, 8
 # Probabilities that come with no reference are trusted as a fit to this many rows would be.
 _ROWS_WITH_NO_REFERENCE = 1000
-# A replay takes blocks long enough that there are no more than this.
-_MOST_BLOCKS_REPLAYED = 1000
+# These bound the time that a replay takes. Its blocks are made longer to keep within the second.
+_MOST_SCORES_REPLAYED, _MOST_BLOCKS_REPLAYED = 1_000_000, 500
+_ROWS_TO_WARM_UP = 1000
 
 
 @dataclass(frozen=True)
@@ -121,29 +122,46 @@ def follower_of(scores_a_row: int, fit: Fit | None) -> Follower:
     return Follower.start(scores_a_row, fit.effective_rows if fit else _ROWS_WITH_NO_REFERENCE)
 
 
-def replay(follower: Follower, scores: Floats, outcomes: Integers, weights: Floats, issues: Integers | None) -> Floats:
-    """Each row's weighted log loss under the fit in use and under the follower, shape (2, n).
+def cost_since(scores: Floats, outcomes: Integers, weights: Floats, first: int) -> Cost:
+    """What a follower saves from the row `first` on, or on the latest rows if those are very many.
 
-    The follower issues a new adjustment before each of the rows `issues`, or else after each block.
+    It starts earlier, so that it gets no hint of where a change is.
     """
+    first = max(first, len(outcomes) - _most_rows(scores))
+    start = max(0, first - min(_ROWS_TO_WARM_UP, _most_rows(scores)))
+    return _replay(follower_of(scores[0].size, None), scores[start:], outcomes[start:], weights[start:], first - start)
+
+
+def gain_of_adapting(scores: Floats, outcomes: Integers, fit: Fit | None, days: Floats | None) -> Cost:
+    """What `adapt` saves on the scores that `fit` recalibrated, or on the latest if they are very many.
+
+    It has a pass for each of the rows' `days`, which ascend, or else for each block.
+    """
+    rows = slice(-_most_rows(scores), None)
+    passes = None if days is None else np.flatnonzero(np.diff(days[rows])) + 1
+    follower = follower_of(scores[0].size, fit)
+    return _replay(follower, scores[rows], outcomes[rows], np.ones(len(outcomes[rows])), 0, passes)
+
+
+def _most_rows(scores: Floats) -> int:
+    return max(_MOST_SCORES_REPLAYED // scores[0].size, _ROWS_TO_WARM_UP)
+
+
+def _replay(
+    follower: Follower, scores: Floats, outcomes: Integers, weights: Floats, first: int, issues: Integers | None = None
+) -> Cost:
+    """What the follower saves from the row `first` on, if it issues before each of the rows `issues`, or each block."""
     length = max(BLOCK_ROWS, len(outcomes) // _MOST_BLOCKS_REPLAYED)
+    if issues is None or not 0 < len(issues) <= _MOST_BLOCKS_REPLAYED:
+        issues = np.arange(length, len(outcomes), length)
     losses = np.empty((2, len(outcomes)))
-    for rows in _stretches(len(outcomes), np.arange(0, len(outcomes), length) if issues is None else issues):
-        losses[:, rows] = _losses(follower, scores[rows], outcomes[rows]) * weights[rows]
+    for start, stop in pairwise([0, *issues.tolist(), len(outcomes)]):
+        rows = slice(start, stop)
+        losses[:, rows] = _losses(follower, scores[rows], outcomes[rows])
         follower.learn(scores[rows], outcomes[rows], weights[rows], length)
         follower.issue()
-    return losses
-
-
-def cost_of(losses: Floats) -> Cost:
-    """From some columns of what `replay` returns."""
-    served, followed = losses.sum(axis=1).tolist()
-    return Cost(losses.shape[1], served, served - followed)
-
-
-def _stretches(rows: int, starts: Integers) -> Iterator[slice]:
-    edges = np.unique([0, *starts, rows]).tolist()
-    return map(slice, edges[:-1], edges[1:])
+    served, followed = (losses[:, first:] @ weights[first:]).tolist()
+    return Cost(len(outcomes) - first, served, served - followed)
 
 
 def _losses(follower: Follower, scores: Floats, outcomes: Integers) -> Floats:

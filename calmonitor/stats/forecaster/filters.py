@@ -41,12 +41,16 @@ class Filters(Document):
         precisions = np.array([as_blocks(vague_precision(none))] * len(SPEEDS))
         return cls(adjustments, precisions, adjustments.copy(), np.zeros_like(precisions), reference_rows)
 
-    def add(self, scores: Floats, outcomes: Integers, weights: Floats) -> None:
-        _, gradients, informations = zip(*(slopes(scores, outcomes, weights, a) for a in self.adjustments), strict=True)
+    def add(self, scores: Floats, outcomes: Integers, weights: Floats) -> Floats:
+        """Add rows to the block, and return each filter's log loss on them."""
+        losses, gradients, informations = zip(
+            *(slopes(scores, outcomes, weights, a) for a in self.adjustments), strict=True
+        )
         self.gradients, self.informations = self.gradients + gradients, self.informations + informations
         self.rows += len(outcomes)
         self.weights += float(weights.sum())
         self.squared_weights += float(weights @ weights)
+        return np.array(losses)
 
     @property
     def worth(self) -> float:

@@ -57,8 +57,12 @@ class Follower(Document):
         """Take in recalibrated scores with their outcomes. `weights` are 1 / each row's chance of being labelled."""
         for block in self.blocks(len(outcomes), length):
             plain, happened, own = plain_scores(scores[block]), outcomes[block], weights[block]
-            self.losses = self.losses + [own @ log_loss_terms(adjust(plain, each), happened) for each in self.issued]
-            self.filters.add(plain, happened, own)
+            of_filters = self.filters.add(plain, happened, own)
+            # Where an adjustment is issued after every block, the filters have just been tried on these rows.
+            is_tried = np.array_equal(self.issued[1:], self.filters.adjustments)
+            untried = self.issued[:1] if is_tried else self.issued
+            losses = [own @ log_loss_terms(adjust(plain, each), happened) for each in untried]
+            self.losses = self.losses + (np.append(losses, of_filters) if is_tried else losses)
             if self.filters.rows == length:
                 self.filters.end_block()
         self.rows += len(outcomes)

@@ -43,6 +43,15 @@ def class_shifts(adjustment: Floats) -> Floats:
     return adjustment[0] * np.array([-0.5, 0.5]) if len(adjustment) == 2 else adjustment[:-1]
 
 
+def pack(adjustment: Floats) -> bytes:
+    """As it is stored and served: in half precision, little-endian, so that a thousand classes fit in an MLflow tag."""
+    return adjustment.astype("<f2").tobytes()
+
+
+def unpack(packed: bytes) -> Floats:
+    return np.frombuffer(packed, "<f2").astype(np.float64)
+
+
 def plain_scores(scores: Floats) -> Floats:
     """Scores as `slopes` takes them: two classes as log odds, and none so extreme that one row outweighs the rest."""
     if scores.ndim == 2 and scores.shape[1] == 2:

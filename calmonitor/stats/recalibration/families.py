@@ -112,6 +112,16 @@ def _fit_auto(scores: Floats, outcomes: Integers, groups: Integers | None, weigh
     return replace(fit, neighbours=neighbours)
 
 
+def fit_that_changes_nothing(classes: int) -> Fit:
+    """For an adjustment to be put on, where probabilities come with no reference. `classes` is 0 for one event."""
+    sample = BinnedSample.of(np.empty(0), np.empty(0, np.int64))
+    if not classes:
+        return LloFit(0.0, 1.0, np.zeros((2, 2)), 0.0, 2, 0, sample)
+    return MulticlassFit(
+        1.0, 0.0, np.zeros(classes), np.zeros(classes), np.zeros(classes, np.int64), 0.0, classes, 0, sample
+    )
+
+
 def accuracy_of(fit: Fit, threshold: float) -> Accuracy:
     """The accuracy of the recalibrated answers on the rows fitted on, from their bins. One bin's edge is at ½."""
     sample = fit.sample

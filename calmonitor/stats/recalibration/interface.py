@@ -106,14 +106,14 @@ class Fit(Document, ABC, name="recalibration", format=1):
     @property
     def prob_calibrated(self) -> float:
         """Posterior probability of that hypothesis, from even prior odds and the BIC's Bayes factor."""
-        return float(expit((self.degrees_of_freedom * math.log(self.rows) - self.lrt) / 2))
+        return float(expit((self.degrees_of_freedom * math.log(self.rows or 1) - self.lrt) / 2))
 
     @property
     def warnings(self) -> list[str]:
-        return _scale_warnings(self.gamma, self.gamma_interval)
+        return _scale_warnings(self.gamma, self.gamma_interval) if self.rows else []
 
     def describe(self) -> str:
-        return f"{self._describe_parameters()}, from {self.rows:,} rows"
+        return self._describe_parameters() + (f", from {self.rows:,} rows" if self.rows else "")
 
     def _describe_parameters(self) -> str:
         return f"γ = {describe_estimate(self.gamma, self.gamma_interval)}"

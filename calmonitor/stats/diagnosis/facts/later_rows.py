@@ -84,8 +84,8 @@ class LaterRows(Document):
     @property
     def seems_over(self) -> bool:
         """Whether the latest rows speak against the fault, and look calibrated."""
-        is_calibrated = self.quiet_misfit and self.quiet_misfit.p_value(self.design_effect) > _CALIBRATED_LEVEL
-        return bool(is_calibrated) and self.quiet_rows >= _ROWS_TO_ACT and self.against_fault > self._nats_to_dismiss
+        misfit = self.quiet_misfit
+        return misfit is not None and looks_over(self.quiet_rows, self.against_fault, misfit, self.design_effect)
 
     @property
     def is_over(self) -> bool:
@@ -107,9 +107,10 @@ class LaterRows(Document):
 
     @property
     def refit_is_idle(self) -> bool:
-        """Whether a refit's gain is too small to matter, by over a standard error."""
+        """Whether a refit's gain is too small to matter, by over a standard error, and the chart is not climbing."""
         most = self.refit.saved + self.refit.saved_error * self.design_effect**0.5
-        return self.refit_seems_idle and most < WORTHWHILE_GAIN * self.refit.served
+        is_climbing = self.for_fault > self._nats_to_dismiss
+        return self.refit_seems_idle and most < WORTHWHILE_GAIN * self.refit.served and not is_climbing
 
     @property
     def rows_for_a_precise_fit(self) -> int:
@@ -157,6 +158,12 @@ class LaterRows(Document):
     @property
     def _nats_to_dismiss(self) -> float:
         return self.design_effect * _TO_DISMISS
+
+
+def looks_over(rows: int, fall: float, misfit: Misfit, design_effect: float) -> bool:
+    """Whether so many quiet rows end a fault, if its chart fell by `fall` nats on them and `misfit` is theirs."""
+    is_calibrated = misfit.p_value(design_effect) > _CALIBRATED_LEVEL
+    return is_calibrated and rows >= _ROWS_TO_ACT and fall > _TO_DISMISS * design_effect
 
 
 def later_rows(
