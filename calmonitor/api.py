@@ -80,6 +80,7 @@ class Monitor:
     def to_label(self) -> pd.DataFrame:
         """The open requests of a monitor with a labelling budget: each one's `id`, `path` and `reason`.
 
+        Rows that a review wants labelled again are listed too.
         Add a column `label`, and give the frame to `run` as `labels`.
 
         Examples:

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 from calmonitor.reports.accuracy import accuracy_since_change
 from calmonitor.reports.wording import counted, percent
+from calmonitor.reports.wrong_labels import wrong_labels_sentence
 from calmonitor.stats.charts.chart import CalibrationChart, Chart, shift_subject
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.diagnosis.facts.class_evidence import ClassEvidence
@@ -119,6 +120,8 @@ def sentences(diagnosis: Diagnosis, *, brief: bool = False) -> list[str]:
 def whereabouts(diagnosis: Diagnosis) -> Iterator[Finding]:
     """What to look into: signs of bad labels or of slow drift, and the classes and values at fault."""
     yield from (Finding("data", text) for text in diagnosis.data_faults.values())
+    if text := wrong_labels_sentence(diagnosis):
+        yield Finding("labels", text)
     if diagnosis.design_effect > 1:
         yield Finding(
             "dependence",

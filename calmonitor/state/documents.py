@@ -195,7 +195,7 @@ class ReviewFindings(Document, name="findings of a review"):
     through_step: int
     """The last step that the diagnosis took in."""
     corrections: int = 0
-    """How many labels had changed since the review opened."""
+    """How many labels had been changed or confirmed since the review opened."""
     gallery: Gallery | None = None
 
 

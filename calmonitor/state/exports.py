@@ -136,7 +136,7 @@ def queries(monitor_id: int) -> dict[str, Query]:
         .where(u.monitor_id == monitor_id)
         .order_by(u.id),
         "label_changes": _select(id=c.key, old=c.old, new=c.new, already_charted=c.already_charted, at=c.at)
-        .where(c.monitor_id == monitor_id)
+        .where(c.monitor_id == monitor_id, c.old != c.new)
         .order_by(c.id),
     }
 

@@ -1,4 +1,4 @@
-"""Labels that match no prediction yet, and labels that changed."""
+"""Labels that match no prediction yet, and labels that were given again: changed, or confirmed for a review."""
 
 from collections.abc import Sequence
 from itertools import repeat
@@ -36,6 +36,8 @@ class Unmatched(NamedTuple):
 
 
 class LabelChange(NamedTuple):
+    """A label that was given again. `old` and `new` are the same where it was confirmed."""
+
     key: str
     old: str
     new: str
@@ -84,4 +86,15 @@ def record_changes(connection: sa.Connection, monitor_id: int, changes: Sequence
 
 
 def count_changes(connection: sa.Connection, monitor_id: int, since: float = 0) -> int:
+    c = LabelChanges
+    return sql.count(connection, c.monitor_id == monitor_id, c.at >= since, c.old != c.new)
+
+
+def count_given_again(connection: sa.Connection, monitor_id: int, since: float) -> int:
     return sql.count(connection, LabelChanges.monitor_id == monitor_id, LabelChanges.at >= since)
+
+
+def given_again(connection: sa.Connection, monitor_id: int, keys: Sequence[str], since: float) -> set[str]:
+    """Those of a few `keys` whose label has been changed or confirmed since that time."""
+    c = LabelChanges
+    return set(connection.scalars(sa.select(c.key).where(c.monitor_id == monitor_id, c.at >= since, c.key.in_(keys))))

@@ -238,6 +238,7 @@ class CheckRun:
         extras = {key: table.extra(key, slice(self.first + start, self.first + stop)) for key in table.extras}
         rows = LabelledRows.of(self.scores[start:stop], self.outcomes[start:stop])
         stretch = Stretch(rows, signal.step - steps[0], extras, extras[self.segment] if self.segment else ())
+        stretch = replace(stretch, name_of=lambda index: self._name(start + index))
         reference = Reference()
         if fit := self.reference:
             baseline = Baseline.of(fit.apply_scores(table.scores[: self.first]), table.outcomes[: self.first])
@@ -257,10 +258,12 @@ class CheckRun:
         chart = self.charts.charts[signal.chart]
         return headline(chart, self.diagnosis, change.words, signal.segment, self.options.event)
 
-    def _example(self, index: int, weight: float) -> Example:
+    def _name(self, index: int) -> str:
         table, place = self.table, self.first + index
-        name = (table.ids is not None and table.ids[place].as_py()) or f"row {table.numbers[place]:,}"
-        score, outcome = self.scores[index], int(self.outcomes[index])
+        return (table.ids is not None and table.ids[place].as_py()) or f"row {table.numbers[place]:,}"
+
+    def _example(self, index: int, weight: float) -> Example:
+        name, score, outcome = self._name(index), self.scores[index], int(self.outcomes[index])
         return Example.of(name, score, outcome, weight, classes=self.charts.design.classes, event=self.options.event)
 
     def report_data(self, result: CheckResult) -> ReportData:

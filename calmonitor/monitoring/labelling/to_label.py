@@ -5,23 +5,28 @@ from urllib.parse import quote, urlsplit
 from xml.sax.saxutils import quoteattr
 
 import pandas as pd
+import sqlalchemy as sa
 
 from calmonitor.errors import InputError, redact
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.columns.layouts import LOCAL_FILES, REQUEST_COLUMNS, TASK_ID
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.labelling.answers import lapse_seconds
-from calmonitor.state import requests
-from calmonitor.state.rows import RequestRow
+from calmonitor.state import predictions, requests, reviews
+from calmonitor.state.rows import PredictionRow, RequestRow
 
 _PATH_COLUMNS = ("path", "image", "image_path", "file", "filepath", "file_path", "filename", "url")
 
 
 def open_requests(monitor: MonitorContext) -> pd.DataFrame:
-    """The id, path and reason of each row to label: oldest run first, shuffled within it, so stopping early is fair."""
+    """The id, path and reason of each row to label: oldest run first, shuffled within it, so stopping early is fair.
+
+    The rows that a review wants labelled again come first.
+    """
     with monitor.read() as connection:
         rows = requests.open_ones(connection, monitor.id, monitor.now() - lapse_seconds(monitor.settings))
-    if not rows and not monitor.settings.labelling.has_budget:
+        doubted = _doubted_rows(monitor, connection)
+    if not rows and not doubted and not monitor.settings.labelling.has_budget:
         raise InputError(
             f"{monitor.name} has no labelling budget, so it asks for no labels. "
             "Set `labelling: {share: 0.02}` or `labelling: {per_day: 200}`."
@@ -29,11 +34,20 @@ def open_requests(monitor: MonitorContext) -> pd.DataFrame:
     shuffled = zip(rows, stable_hash([f"to label {row.key}" for row in rows]).tolist(), strict=True)
     rows = [row for row, _ in sorted(shuffled, key=lambda pair: (pair[0].requested_at, pair[1]))]
     inbox = monitor.folder("inbox") if monitor.settings.model else None
-    records = [(row.key, redact(inbox.url(row.key)) if inbox else _logged_path(row), row.pick_reason) for row in rows]
+    asked = [*((row, "again") for row in doubted), *((row, row.pick_reason) for row in rows)]
+    records = [(row.key, redact(inbox.url(row.key)) if inbox else _logged_path(row), reason) for row, reason in asked]
     return pd.DataFrame(records, columns=list(REQUEST_COLUMNS), dtype=object)
 
 
-def _logged_path(row: RequestRow) -> str | None:
+def _doubted_rows(monitor: MonitorContext, connection: sa.Connection) -> list[PredictionRow]:
+    """The rows whose second labels the open review still waits for."""
+    review = reviews.open_review(connection, monitor.id)
+    doubt = review.findings.diagnosis.wrong_labels if review and review.findings else None
+    keys = (doubt.unanswered or ()) if doubt and doubt.is_open else ()
+    return sorted(predictions.by_key(connection, monitor.id, keys).values(), key=lambda row: row.id)
+
+
+def _logged_path(row: RequestRow | PredictionRow) -> str | None:
     """Where the row's file is, if its table of predictions had a column for that."""
     return next(filter(None, map((row.extras or {}).get, _PATH_COLUMNS)), None)
 

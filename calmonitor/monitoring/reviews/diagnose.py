@@ -8,6 +8,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.label_bias import uneven_answers
 from calmonitor.monitoring.recalibration.stored import CANT_TUNE
 from calmonitor.monitoring.reviews.data_faults import data_faults
+from calmonitor.monitoring.reviews.second_labels import with_second_labels
 from calmonitor.monitoring.reviews.signal_stream import SignalStream, labelled_rows
 from calmonitor.monitoring.reviews.unfamiliar_inputs import evidence_of_novelty, gallery
 from calmonitor.monitoring.step_names import moments
@@ -34,7 +35,7 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
     with monitor.read() as connection:
         epoch = epochs.get(connection, review.epoch_id)
         steps = steps_to_diagnose(epoch.design.charts, review.step, epoch.charted, epoch.progress.restarts)
-        last, corrections = review.findings, labels.count_changes(connection, monitor.id, review.opened_at)
+        last, corrections = review.findings, labels.count_given_again(connection, monitor.id, review.opened_at)
         if last and (last.through_step, last.corrections) == (steps[-1], corrections):
             return None
         rows = predictions.charted(connection, epoch.id, steps[0], steps[-1])
@@ -49,13 +50,14 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
         extras={name: [values.get(name) for values in extras] for name in columns},
         segments=segments_of(extras, epoch.design.segment_by) or (),
         pick_weights=predictions.weights_of(rows),
+        name_of=lambda index: rows[index].key,
     )
     threshold = monitor.settings.threshold
     reference = Reference(stored.discrimination, stored.accuracy(threshold))
     found = gather_facts(charts, review.chart, review.segment, stretch, reference, threshold)
     stream = SignalStream(review, epoch, stored, charts, rows, found)
     with monitor.read() as connection:
-        facts = _with_monitors_facts(monitor, connection, stream)
+        facts = with_second_labels(connection, stream, _with_monitors_facts(monitor, connection, stream))
     diagnosis = decide(facts)
 
     def example(index: int) -> Example:

@@ -35,6 +35,7 @@ def decide(facts: Facts) -> Diagnosis:
     """Recommend by the first rule of `decision_table` that fits. It is never firm if the data leave room for doubt."""
     decision, (firm, reason) = _first_line_that_fits(facts)
     is_in_doubt = facts.data_faults or facts.one_outcome or facts.design_effect > 1 or facts.uneven_answers
+    is_in_doubt = is_in_doubt or facts.doubts_labels
     if decision == "retrain" and facts.retraining_obstacle:
         reason = f"{reason} {facts.retraining_obstacle}"
     reported = {field.name: getattr(facts, field.name) for field in fields(ReportedFacts)}

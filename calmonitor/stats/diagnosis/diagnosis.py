@@ -1,8 +1,9 @@
 """What is known about a signal, and the diagnosis that is stored with its review."""
 
 from dataclasses import dataclass, field
+from typing import Annotated
 
-from calmonitor.documents import Document
+from calmonitor.documents import UNLESS_EMPTY, Document
 from calmonitor.stats.accuracy import AccuracyChange
 from calmonitor.stats.diagnosis.decision import Decision
 from calmonitor.stats.diagnosis.facts.class_evidence import ClassEvidence
@@ -11,6 +12,7 @@ from calmonitor.stats.diagnosis.facts.comparisons import Comparison
 from calmonitor.stats.diagnosis.facts.honesty import Fall
 from calmonitor.stats.diagnosis.facts.miscalibration import Band, Refit
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
+from calmonitor.stats.diagnosis.facts.wrong_labels import WrongLabels
 from calmonitor.stats.reliability import Reliability
 
 
@@ -45,6 +47,13 @@ class ReportedFacts:
     fall: Fall | None = None
     """Set where accuracy has clearly fallen, or a chart of mistakes has signalled."""
     novelty: NoveltyEvidence | None = None
+    wrong_labels: Annotated[WrongLabels | None, UNLESS_EMPTY] = None
+
+    @property
+    def doubts_labels(self) -> bool:
+        """Whether wrong labels could explain the signal, and no other fault of the data or rise in novelty does."""
+        is_explained = self.data_faults or (self.novelty and self.novelty.is_clear)
+        return bool(self.wrong_labels and self.wrong_labels.is_open and not is_explained)
 
 
 @dataclass(frozen=True, kw_only=True)

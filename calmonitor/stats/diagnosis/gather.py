@@ -1,6 +1,6 @@
 """Gathering the facts about a signal from the stream around it. `check` and reviews both go this way."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import NamedTuple
@@ -13,13 +13,14 @@ from calmonitor.stats.charts.evidence.protocol import LabelledRows
 from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
 from calmonitor.stats.diagnosis.diagnosis import Facts
 from calmonitor.stats.diagnosis.facts.comparisons import LEAST_ROWS_BEFORE, Baseline, compare_overall
-from calmonitor.stats.diagnosis.facts.data_faults import segment_fault
+from calmonitor.stats.diagnosis.facts.data_faults import one_outcome_fault, segment_fault
 from calmonitor.stats.diagnosis.facts.honesty import kind_of_fall
 from calmonitor.stats.diagnosis.facts.miscalibration import clearest_band, refit
 from calmonitor.stats.diagnosis.facts.neighbours import explaining_design_effect
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
 from calmonitor.stats.diagnosis.facts.questions import Question, main_question
 from calmonitor.stats.diagnosis.facts.recovery import evidence_elsewhere
+from calmonitor.stats.diagnosis.facts.wrong_labels import wrong_labels
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.reliability import Reliability
 from calmonitor.stats.weighting import fair_subsample
@@ -35,6 +36,8 @@ class Stretch:
     segments: Sequence[str | None] = ()
     pick_weights: Floats | None = None
     """Under a labelling budget: 1 / each row's chance of being picked."""
+    name_of: Callable[[int], str] = str
+    """Gives the id by which users know the row at an index."""
 
 
 class Reference(NamedTuple):
@@ -111,13 +114,28 @@ def gather_facts(
         other_segments=float(weights[~in_stream & is_since].sum()),
         data_faults={} if segment is None else segment_fault(in_stream, has_segment, rows.scores, rows.outcomes),
     )
+    facts = _with_doubts_of_labels(facts, scores, own.outcomes, lambda index: stretch.name_of(int(steps[index])))
     return Gathered(facts, in_stream, weights * seen, change, earliest, latest, steps[list(facts.heaviest)].tolist())
 
 
 def with_novelty(facts: Facts, evidence: NoveltyEvidence) -> Facts:
     """Add `evidence` of unfamiliar inputs, discounted by the design effect. If still clear, that effect is set to 1."""
     evidence = evidence.among_dependent_rows(facts.design_effect)
+    if evidence.is_clear:  # A new kind of input may well have one outcome.
+        facts = replace(facts, data_faults={k: text for k, text in facts.data_faults.items() if k != "one_outcome"})
     return replace(facts, novelty=evidence, design_effect=1.0 if evidence.is_clear else facts.design_effect)
+
+
+def _with_doubts_of_labels(facts: Facts, scores: Floats, outcomes: Integers, name_of: Callable[[int], str]) -> Facts:
+    """Add what the chart's own rows say against their labels: that they are nearly all alike, or a few are wrong."""
+    # Faulty labels would not spare the familiar rows, and a fault that is over needs no search.
+    if facts.familiar_rows < 0 or facts.has_passed:
+        return facts
+    change = facts.change_index
+    found = wrong_labels(scores[change:], outcomes[change:], facts.columns, lambda index: name_of(change + index))
+    return replace(
+        facts, wrong_labels=found, data_faults=facts.data_faults | one_outcome_fault(scores, outcomes, change)
+    )
 
 
 def _weighted_back(

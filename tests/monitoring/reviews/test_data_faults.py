@@ -105,7 +105,7 @@ def test_where_no_label_means_no_event(site, later, cause):
 def test_corrections_alone_bring_an_open_review_up_to_date(site):
     rows = stream(1000, seed=8)
     site.run(rows.assign(label=rows["label"].where(rows.index < 800, 0)))
-    assert site.reviews()[0].recommendation != "dismiss"
+    assert "changed after being charted" not in fault_of(site)
     site.run(None, rows[800:][["id", "label"]])
     assert "changed after being charted" in fault_of(site)
 

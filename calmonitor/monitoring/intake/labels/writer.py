@@ -11,6 +11,7 @@ from calmonitor.inputs import batches
 from calmonitor.monitoring.intake.identity.fingerprints import label_id_hashes
 from calmonitor.monitoring.intake.identity.label_news import ClassifiedLabels, chance_of_agreement
 from calmonitor.monitoring.intake.identity.memory import TableMemory
+from calmonitor.monitoring.intake.labels.confirmations import record_confirmations
 from calmonitor.monitoring.intake.labels.matching import match_ids
 from calmonitor.monitoring.intake.labels.updates import attach_labels
 from calmonitor.monitoring.intake.reading import Why
@@ -44,6 +45,9 @@ def write_labels(
     found = match_ids(monitor, connection, scope, [row.label.key for row in given])
     matched = [(key, row) for row in given if (key := found.get(row.label.key))]
     to_apply, outdated = _labels_to_apply(connection, memory, matched)
+    # A review's answers may be all that a rewritten file holds, or all that is new in a long one.
+    for rows in (matched, to_apply) if len(to_apply) < len(matched) else (matched,):
+        record_confirmations(monitor, connection, [(key, row.label) for key, row in rows])
     attach_labels(monitor, connection, [(key, row.label) for key, row in to_apply])
 
     missing = [path for row in given if row.label.key not in found for path in {row.label.key, scope + row.label.key}]

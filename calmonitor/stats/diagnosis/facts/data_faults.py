@@ -2,12 +2,18 @@
 
 import numpy as np
 
-from calmonitor.stats.log_odds import Floats, Integers, Mask, chances_of
+from calmonitor.stats.log_odds import Floats, Integers, Mask, chances_of, event_log_odds
+from calmonitor.stats.special import expit, rel_entr
 
 _LEAST_SHARE_ALIKE = 0.98  # All but a few slips.
 _LEAST_ROWS = 3
 # The rows were picked for a signal, but the others weren't, so this needs no wide margin.
 _STANDARD_ERRORS = 2.5
+# Outcomes that the model gives under this share are rare, and rows with fewer of them are nearly all of one outcome.
+_RARE = 0.05
+# Drift is taken to move the odds less than this, and the log likelihood ratio that shows that they have moved further.
+_LARGEST_DRIFT, _BEYOND_DRIFT = 20, 5.0
+_ROWS_NAMING_THE_OUTCOME = 50
 
 
 def marks_one_outcome(chosen: Mask, scores: Floats, outcomes: Integers) -> bool:
@@ -40,6 +46,29 @@ def time_fault(has_time: Mask, scores: Floats, outcomes: Integers, setting: str)
     return {
         "times": "Whether a row has a time depends on its outcome, so that column is not the prediction's time. "
         f"Name another with {setting}, or set it to none."
+    }
+
+
+def one_outcome_fault(scores: Floats, outcomes: Integers, change: int) -> dict[str, str]:
+    """{"one_outcome": a warning} if a run of rows from `change` on nearly all have one outcome, whatever was predicted.
+
+    The other outcomes must be clearly fewer than even a 20-fold shift in the odds would leave, which takes a long run.
+    """
+    outcome = int(np.bincount(outcomes[change:][:_ROWS_NAMING_THE_OUTCOME]).argmax())
+    against = -event_log_odds(scores, [outcome]) if scores.ndim == 2 else -scores if outcome else scores
+    if expit(against).mean() < _RARE:
+        return {}
+    # Every run is tried, so that the fault still shows once healthy rows have followed it.
+    others, left = np.cumsum(outcomes[change:] != outcome), np.cumsum(expit(against[change:] - np.log(_LARGEST_DRIFT)))
+    are_few = (others < left) & (others < _RARE * np.arange(1, len(others) + 1))
+    surprise = np.where(are_few, rel_entr(others, left) + left - others, 0)
+    if surprise.max() < _BEYOND_DRIFT:
+        return {}
+    rows = int(surprise.argmax()) + 1
+    return {
+        "one_outcome": f"Of the first {rows:,} rows since the change, {rows - others[rows - 1]:,} have one outcome, "
+        f"whatever was predicted: {expit(-against[change:][:rows]).sum():,.0f} were expected to. Check the labels, and "
+        "which rows are kept."
     }
 
 
