@@ -80,7 +80,9 @@ def wrong_labels(
     gains = np.array([np.sum(np.log((1 - rate) * if_right + rate * if_wrong) - log_chances) for rate in _RATES])
     best = int(gains[_RATES <= _LARGEST_SMALL_RATE].argmax())
     rate = float(_RATES[best])
-    chances_wrong = rate * if_wrong / ((1 - rate) * if_right + rate * if_wrong)
+    # To single out rows, each label's own chance tells more than whether the top prediction was right.
+    own = np.exp(-log_loss_terms(scores, outcomes))
+    chances_wrong = rate * (1 - own) / (rate * (1 - own) + (1 - rate) * own * (classes - 1))
     listed = np.argsort(-chances_wrong, kind="stable")[:_MOST_LISTED]
     listed = np.sort(listed[chances_wrong[listed] > 1 / 2])
     if np.prod(1 - chances_wrong[listed]) > _MOST_CHANCE_OF_NONE:
