@@ -98,7 +98,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (noise, drifts, dated)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--streams", type=int, default=20)
+    parser.add_argument("--streams", type=int, default=12)
     arguments = parser.parse_args()
     for part in arguments.parts:
         for line in parts[part](arguments.streams):

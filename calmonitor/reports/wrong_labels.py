@@ -19,7 +19,7 @@ def wrong_labels_sentence(diagnosis: Diagnosis) -> str | None:
             else "Wrong labels no longer seem the cause, so no row need be labelled again."
         )
     how = "" if doubt.unanswered is None else " Send the labels as usual, changed or not; `to-label` lists the rows."
-    these = f"the rest of {len(doubt.listed)} rows" if doubt.changed or doubt.confirmed else "these rows"
+    these = f"the rest of the {len(doubt.listed)} rows" if doubt.changed or doubt.confirmed else "these rows"
     so_far = f" So far {_answers(doubt)}." if doubt.changed or doubt.confirmed else ""
     return (
         f"Mistakes in the labels would explain this with no change in the model, if about {percent(doubt.rate)} are "

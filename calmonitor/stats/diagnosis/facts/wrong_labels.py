@@ -23,6 +23,8 @@ _LARGEST_SMALL_RATE = 0.15
 _SHIFTS = np.linspace(-5, 5, 101)
 # In log likelihood: how far wrong labels must beat a shift alone, and may trail a shift and scale, or a larger rate.
 _MARGIN = 2.0
+# A refit also mends the reference fit's own error, a gain that grows with the rows. This share is put down to that.
+_SHARE_OF_FIT_ERROR = 0.05
 _MOST_LISTED = 10
 # If the labels are at fault, the chance that none of those listed is wrong. Above it, their answers would say little.
 _MOST_CHANCE_OF_NONE = 0.05
@@ -91,7 +93,8 @@ def wrong_labels(
         return None
     # Where the predictions hardly vary, as with rare events, wrong labels are a shift by another name.
     shifted = max(-np.sum(log_loss_terms(asked.log_odds + shift, asked.happened) + log_chances) for shift in _SHIFTS)
-    if gains[best] < max(shifted + _MARGIN, gains.max() - _MARGIN, _recalibrations_gain(asked) - _MARGIN):
+    refitted = (1 - _SHARE_OF_FIT_ERROR) * _recalibrations_gain(asked)
+    if gains[best] < max(shifted + _MARGIN, gains.max() - _MARGIN, refitted - _MARGIN):
         return None
     return WrongLabels(rate, tuple(map(name_of, listed.tolist())), math.ceil(chances_wrong[listed].sum() / 2))
 
