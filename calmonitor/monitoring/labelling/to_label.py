@@ -34,7 +34,8 @@ def open_requests(monitor: MonitorContext) -> pd.DataFrame:
     shuffled = zip(rows, stable_hash([f"to label {row.key}" for row in rows]).tolist(), strict=True)
     rows = [row for row, _ in sorted(shuffled, key=lambda pair: (pair[0].requested_at, pair[1]))]
     inbox = monitor.folder("inbox") if monitor.settings.model else None
-    asked = [*((row, "again") for row in doubted), *((row, row.pick_reason) for row in rows)]
+    asked: list[tuple[RequestRow | PredictionRow, str | None]] = [(row, "again") for row in doubted]
+    asked += [(row, row.pick_reason) for row in rows]
     records = [(row.key, redact(inbox.url(row.key)) if inbox else _logged_path(row), reason) for row, reason in asked]
     return pd.DataFrame(records, columns=list(REQUEST_COLUMNS), dtype=object)
 
