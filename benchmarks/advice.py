@@ -95,8 +95,8 @@ def steps(streams: int) -> None:
             runs = [after_a_step(source, *step, np.random.default_rng([number, each])) for each in range(streams)]
             excess, reviews = np.array(runs).T
             print(
-                f"{source}, {name}: within 1% in {np.sum(excess <= 0.01)} of {streams}; median {np.median(excess):.2%}, "
-                f"worst {excess.max():.2%}; at most {reviews.max():.0f} reviews",
+                f"{source}, {name}: within 1% in {np.sum(excess <= 0.01)} of {streams}; "
+                f"median {np.median(excess):.2%}, worst {excess.max():.2%}; at most {reviews.max():.0f} reviews",
                 flush=True,
             )
 

@@ -153,7 +153,7 @@ def live_through(stream: Stream, passes: list[slice], settings: dict[str, object
                     continue
                 review = get_review(monitor, opened)
                 if log:
-                    print(number, f"{arrived['time'].iloc[-1]:%Y-%m-%d}", review.chart, review.step, review.findings[0])
+                    print(number, f"{arrived['time'].iloc[-1]:%Y-%m-%d}", review.chart, review.step, *review.findings)
                 if review.firm:
                     # A refusal for lack of rows leaves the review open until the next pass.
                     with suppress(InputError):
@@ -164,7 +164,8 @@ def live_through(stream: Stream, passes: list[slice], settings: dict[str, object
 
 
 def table_rows(names: list[str], count: int, log: bool) -> Iterator[str]:
-    yield "| Stream | Years | Never refit | Trailing Platt | Online Platt | Follow the reviews (reviews, refits) | `adapt` (reviews) |"
+    rival_names = "Never refit | Trailing Platt | Online Platt"
+    yield f"| Stream | Years | {rival_names} | Follow the reviews (reviews, refits) | `adapt` (reviews) |"
     yield "|---" * 7 + "|"
     for name in names:
         stream = read_stream(name)

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from calmonitor.reports.accuracy import accuracy_since_change
 from calmonitor.reports.cost import cost_sentence
 from calmonitor.reports.wording import counted, percent
+from calmonitor.reports.wrong_labels import wrong_labels_sentence
 from calmonitor.stats.charts.chart import CalibrationChart, Chart, shift_subject
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.diagnosis.facts.class_evidence import ClassEvidence
@@ -118,13 +119,15 @@ def advice(diagnosis: Diagnosis) -> str:
     decision = diagnosis.recommendation
     if diagnosis.data_faults:
         return "The data could explain this signal: put that right, then dismiss it."
+    if diagnosis.doubts_labels:
+        return f"Check a few labels first; if they are right, probably {decision}."
     if _may_be_dependence(diagnosis):
         return f"This may be a false alarm; if it isn't, probably {decision}."
     return f"Recommended: {decision}." if diagnosis.firm else f"Too early to be sure; probably {decision}."
 
 
 def reason(diagnosis: Diagnosis) -> str:
-    if diagnosis.firm or diagnosis.data_faults:
+    if diagnosis.firm or diagnosis.data_faults or diagnosis.doubts_labels:
         return diagnosis.reason
     rows = counted(diagnosis.rows_since, "labelled prediction")
     alike = ", all with the same outcome" if diagnosis.one_outcome and diagnosis.rows_since > 1 else ""
@@ -174,6 +177,8 @@ def sentences(diagnosis: Diagnosis, *, brief: bool = False) -> list[str]:
 def whereabouts(diagnosis: Diagnosis) -> Iterator[Finding]:
     """What to look into: signs of bad labels or of slow drift, and the classes and values at fault."""
     yield from (Finding("data", text) for text in diagnosis.data_faults.values())
+    if text := wrong_labels_sentence(diagnosis):
+        yield Finding("labels", text)
     if diagnosis.design_effect > 1:
         doubt = ", which could explain the signal with no change in the model" if _may_be_dependence(diagnosis) else ""
         yield Finding(

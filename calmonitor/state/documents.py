@@ -168,6 +168,7 @@ class HeldSignal(Document):
 
     signal: Crossing
     diagnosed_through: int = 0
+    doubts_labels: bool = False
 
 
 @dataclass
@@ -264,7 +265,7 @@ class ReviewFindings(Document, name="findings of a review"):
     through_step: int
     """The last step that the diagnosis took in."""
     corrections: int = 0
-    """How many labels had changed since the review opened."""
+    """How many labels had been changed or confirmed since the review opened."""
     gallery: Gallery | None = None
 
 

@@ -187,7 +187,9 @@ class CheckResult:
             "signals": [signal.to_dict() for signal in self.signals],
             "change": self.change and self.change.to_dict(),
             "accuracy": {"before": before.right if before else None, "since": self._accuracy.since.right},
-            "recommendation": diagnosis and _recommendation(diagnosis),
+            "recommendation": diagnosis and {"decision": diagnosis.recommendation, "firm": diagnosis.firm},
+            "expected_gain": diagnosis and diagnosis.expected_gain,
+            "labels_needed": diagnosis and diagnosis.labels_needed,
             "episodes": [episode.to_dict() for episode in self.episodes],
             "adapt_gain": self.adapt_gain,
             "findings": self.findings,
@@ -198,11 +200,6 @@ class CheckResult:
         lines = [f"{'Signal' if self.signal else 'In control'}. {self.verdict}"]
         lines += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join([*lines, *(f"{name}: {text}" for name, text in self.facts()), *self.findings])
-
-
-def _recommendation(found: Diagnosis) -> dict[str, str | float | None]:
-    gain, needed = found.expected_gain, found.labels_needed
-    return {"decision": found.recommendation, "firm": found.firm, "expected_gain": gain, "labels_needed": needed}
 
 
 def _located(found: ChartedRow) -> str:

@@ -49,7 +49,8 @@ def settle_held_signal(monitor: MonitorContext) -> AdaptOutcome | None:
     if outcome == "absorb":
         return outcome
     with monitor.commit() as connection:
-        epoch.progress.held_signal = HeldSignal(signal, epoch.charted) if outcome == "wait" else None
+        waiting = HeldSignal(signal, epoch.charted, findings.diagnosis.doubts_labels)
+        epoch.progress.held_signal = waiting if outcome == "wait" else None
         epochs.set_progress(connection, epoch.id, epoch.progress)
         if outcome == "review" and (review := lifecycle.open_on_signal(monitor, connection, epoch, [signal])):
             history.give_signals_to(connection, epoch.id, review, signal.step)

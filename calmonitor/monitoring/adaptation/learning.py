@@ -79,14 +79,15 @@ def _reason_to_pause(
     """A clause on why the new rows must not be learned from, if there is a reason."""
     if stored.fault in ("reversed", "uninformative"):
         return "the fit to the reference is unusable"
-    if epoch.progress.seems_sorted or (epoch.observations and epoch.observations.labels_are_suspect):
+    seen, held = epoch.observations, epoch.progress.held_signal
+    if epoch.progress.seems_sorted or (seen and seen.labels_are_suspect) or (held and held.doubts_labels):
         return "the labels are suspect"
     review = reviews.open_review(connection, monitor.id)
     if review is None or review.epoch_id != epoch.id:
         return None
     if review.findings is None:
         return f"review {review.id} has no findings yet"
-    if review.findings.diagnosis.doubts_the_labels:
+    if review.findings.diagnosis.data_faults or review.findings.diagnosis.doubts_labels:
         return f"review {review.id} doubts the data"
     if review.findings.diagnosis.recommendation == "retrain" or reviews.latest_retraining(connection, review.id):
         return f"review {review.id} calls for retraining"

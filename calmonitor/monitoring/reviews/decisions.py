@@ -67,7 +67,7 @@ def retrain_if_configured(monitor: MonitorContext) -> None:
         review = reviews.open_review(connection, monitor.id)
         if review is None or review.findings is None or reviews.latest_retraining(connection, review.id):
             return
-    if review.findings.diagnosis.recommendation == "dismiss":
+    if review.findings.diagnosis.recommendation == "dismiss" or review.findings.diagnosis.doubts_labels:
         return
     try:
         resolve(monitor, review.id, "retrain", lifecycle.AUTOMATIC, "`on_signal` is retrain.")

@@ -39,16 +39,16 @@ def decision_table() -> list[tuple[str, Decision, Callable[[Facts], Grounds | No
 def decide(facts: Facts) -> Diagnosis:
     """Recommend by the first rule of `decision_table` that fits.
 
-    A call to act is firm only once the fault has gone on after the signal, and nothing is while the data leave room
-    for doubt. At the deadline, whatever is recommended is firm.
+    A call to act is firm only once the fault has gone on after the signal, and at the deadline anything is. But nothing
+    is while the data leave room for doubt, as that takes a person to look at them.
     """
     decision, (firm, reason) = _first_line_that_fits(facts)
-    is_in_doubt = facts.data_faults or facts.one_outcome or facts.uneven_answers
-    firm = (firm and not is_in_doubt and (decision == "dismiss" or _goes_on(facts))) or _is_due(facts)
+    is_in_doubt = facts.data_faults or facts.one_outcome or facts.uneven_answers or facts.doubts_labels
+    firm = not is_in_doubt and (_is_due(facts) or (firm and (decision == "dismiss" or _goes_on(facts))))
     if decision == "retrain" and facts.retraining_obstacle:
         reason = f"{reason} {facts.retraining_obstacle}"
     reported = {field.name: getattr(facts, field.name) for field in fields(ReportedFacts)}
-    needed = None if firm else _labels_needed(facts, decision, is_in_doubt=bool(is_in_doubt))
+    needed = None if firm or is_in_doubt else _labels_needed(facts, decision)
     found = Diagnosis(**reported, recommendation=decision, firm=bool(firm), reason=reason, labels_needed=needed)
     # A fixed refit is turned down on a wandering stream even where it has gained.
     is_left_unfixed = decision == "dismiss" and facts.later.wanders and facts.later.refit.gain >= WORTHWHILE_GAIN
@@ -62,7 +62,7 @@ def outcome_under_adapt(found: Diagnosis) -> AdaptOutcome:
     A leaning to retrain is enough, except where those come and go: on a wandering stream, or with harder inputs.
     """
     assert found.later
-    if found.doubts_the_labels:
+    if found.data_faults or (found.doubts_labels and found.wrong_labels and found.wrong_labels.beats_a_refit):
         return "review"
     if found.recommendation == "retrain":
         return "review" if found.firm or not (found.later.wanders or found.fall == "honest") else "wait"
@@ -89,12 +89,10 @@ def _is_due(facts: Facts) -> bool:
     return not facts.later.rows_to_deadline
 
 
-def _labels_needed(facts: Facts, decision: Decision, *, is_in_doubt: bool) -> int:
+def _labels_needed(facts: Facts, decision: Decision) -> int:
     """About how many more labels will make the recommendation firm, rounded up to one digit."""
     later = facts.later
-    rows: float = later.rows_to_deadline
-    if not is_in_doubt:
-        rows = min(rows, later.rows_to_be_sure(of_dismissal=decision == "dismiss"))
+    rows = min(later.rows_to_deadline, later.rows_to_be_sure(of_dismissal=decision == "dismiss"))
     labels = max(rows / facts.share_seen, 100)
     unit = 10 ** int(math.log10(labels))
     return math.ceil(labels / unit) * unit

@@ -14,6 +14,7 @@ from calmonitor.stats.diagnosis.facts.lasting_fall import LastingFall
 from calmonitor.stats.diagnosis.facts.later_rows import LaterRows
 from calmonitor.stats.diagnosis.facts.miscalibration import Band, Refit
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
+from calmonitor.stats.diagnosis.facts.wrong_labels import WrongLabels
 from calmonitor.stats.forecaster.cost import Cost
 from calmonitor.stats.reliability import Reliability
 
@@ -53,6 +54,18 @@ class ReportedFacts:
     """None in a diagnosis that was stored in format 3 or before."""
     cost: Annotated[Cost | None, UNLESS_EMPTY] = None
     """Of the rows since the change."""
+    wrong_labels: Annotated[WrongLabels | None, UNLESS_EMPTY] = None
+
+    @property
+    def doubts_labels(self) -> bool:
+        """Whether wrong labels could explain the signal, and no other fault of the data or rise in novelty does.
+
+        Where they explain it no better than a recalibration does, the doubt lapses at the review's deadline.
+        """
+        doubt, is_explained = self.wrong_labels, self.data_faults or (self.novelty and self.novelty.is_clear)
+        if not (doubt and doubt.is_open) or is_explained:
+            return False
+        return doubt.beats_a_refit or self.later is None or self.later.rows_to_deadline > 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,13 +113,9 @@ class Diagnosis(ReportedFacts, Document, name="diagnosis", format=4):
     suggests_adapt: Annotated[bool, UNLESS_EMPTY] = False
 
     @property
-    def doubts_the_labels(self) -> bool:
-        return bool(self.data_faults)
-
-    @property
     def could_be_followed(self) -> bool:
         """Whether the fault was real, and one of calibration alone."""
-        is_real = self.later is not None and self.later.was_real and not self.data_faults
+        is_real = self.later is not None and self.later.was_real and not (self.data_faults or self.doubts_labels)
         return is_real and self.recommendation != "retrain" and self.fall != "honest"
 
     @property

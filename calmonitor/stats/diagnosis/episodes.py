@@ -44,7 +44,7 @@ class Backtest:
     """They have charted all the rows, and so know what was learned before the first signal."""
 
     def episodes(self, first: Crossing, unused: ChartSet) -> Iterator[Spell]:
-        """From the `first` signal on. After each episode's end, the charts `unused`, of the same design, start again."""
+        """From the `first` signal on. After each episode's end, `unused`, new charts of the same design, start."""
         episode = self._episode(self.charts, first, 0)
         yield episode
         if episode.end is None:

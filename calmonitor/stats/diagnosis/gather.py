@@ -1,6 +1,6 @@
 """Gathering the facts about a signal from the stream around it. `check` and reviews both go this way."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from calmonitor.stats.charts.evidence.protocol import LabelledRows
 from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
 from calmonitor.stats.diagnosis.diagnosis import Facts
 from calmonitor.stats.diagnosis.facts.comparisons import LEAST_ROWS_BEFORE, Baseline, compare_overall
-from calmonitor.stats.diagnosis.facts.data_faults import segment_fault
+from calmonitor.stats.diagnosis.facts.data_faults import one_outcome_fault, segment_fault
 from calmonitor.stats.diagnosis.facts.elsewhere import evidence_elsewhere
 from calmonitor.stats.diagnosis.facts.honesty import kind_of_fall
 from calmonitor.stats.diagnosis.facts.lasting_fall import LastingFall, long_run_accuracy
@@ -22,6 +22,7 @@ from calmonitor.stats.diagnosis.facts.neighbours import explaining_design_effect
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
 from calmonitor.stats.diagnosis.facts.questions import Question, main_question
 from calmonitor.stats.diagnosis.facts.refit_trial import WeightedRows, try_refit
+from calmonitor.stats.diagnosis.facts.wrong_labels import wrong_labels
 from calmonitor.stats.forecaster.cost import COST_SIGNAL, cost_since
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.reliability import Reliability
@@ -42,6 +43,8 @@ class Stretch:
     """Under a labelling budget: 1 / each row's chance of being picked."""
     is_last: bool = False
     """It reaches as far past the signal as a diagnosis ever does."""
+    name_of: Callable[[int], str] = str
+    """Gives the id by which users know the row at an index."""
 
 
 class Reference(NamedTuple):
@@ -133,6 +136,7 @@ def gather_facts(
         around = _accuracy(stretch, before, lately, threshold, None)
         long_run = long_run_accuracy(reference.first_accuracy or reference.accuracy, around.before)
         facts = replace(facts, lasting_fall=LastingFall(long_run, around.since, drop) if long_run else None)
+    facts = _with_doubts_of_labels(facts, scores, own.outcomes, lambda index: stretch.name_of(int(steps[index])))
     heaviest = steps[list(facts.heaviest)].tolist()
     return Gathered(facts, chart, in_stream, weights * seen, change, earliest, latest, heaviest)
 
@@ -158,7 +162,21 @@ def _with_refit_tried(facts: Facts, charts: ChartSet, stretch: Stretch, served: 
 def with_novelty(facts: Facts, evidence: NoveltyEvidence) -> Facts:
     """Add `evidence` of unfamiliar inputs, discounted by the design effect. If still clear, that effect is set to 1."""
     evidence = evidence.among_dependent_rows(facts.design_effect)
+    if evidence.is_clear:  # A new kind of input may well have one outcome.
+        facts = replace(facts, data_faults={k: text for k, text in facts.data_faults.items() if k != "one_outcome"})
     return replace(facts, novelty=evidence, design_effect=1.0 if evidence.is_clear else facts.design_effect)
+
+
+def _with_doubts_of_labels(facts: Facts, scores: Floats, outcomes: Integers, name_of: Callable[[int], str]) -> Facts:
+    """Add what the chart's own rows say against their labels: that they are nearly all alike, or a few are wrong."""
+    # Faulty labels would not spare the familiar rows, and a fault that is over needs no search.
+    if facts.familiar_rows < 0 or facts.later.seems_over:
+        return facts
+    change = facts.change_index
+    found = wrong_labels(scores[change:], outcomes[change:], facts.columns, lambda index: name_of(change + index))
+    return replace(
+        facts, wrong_labels=found, data_faults=facts.data_faults | one_outcome_fault(scores, outcomes, change)
+    )
 
 
 def _weighted_back(
