@@ -1,21 +1,22 @@
-"""What reviews say 1,000 rows after a signal on other people's models, and how good the refit is after a step change.
+"""Whether advice pays: reviews 1,000 rows after a signal, refits after a step, the cost's false alarms, and `adapt`.
 
-python -m benchmarks.advice [false_alarms] [doubled_odds] [steps] [--streams N] [--models NAME ...]
+python -m benchmarks.advice [false_alarms] [doubled_odds] [steps] [costs] [adapt] [--streams N] [--models NAME ...]
 """
 
 import argparse
 from collections import Counter
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks.drifts import LATER, REFERENCE
+from benchmarks.drifts import BEFORE, LATER, REFERENCE, fliers
 from benchmarks.lifetimes import Stream, live_through
-from benchmarks.real_models import CHANGE, drawn, model_names, model_rows, truth
+from benchmarks.real_models import CHANGE, STREAM, drawn, model_names, model_rows, truth
 from benchmarks.streams import Rows, draw_outcomes, true_log_odds
+from calmonitor.errors import InputError
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.charts.evidence.protocol import LabelledRows
@@ -23,6 +24,8 @@ from calmonitor.stats.diagnosis.decide import decide
 from calmonitor.stats.diagnosis.facts.comparisons import Baseline
 from calmonitor.stats.diagnosis.gather import Reference, Stretch, gather_facts
 from calmonitor.stats.diagnosis.signals import first_crossings
+from calmonitor.stats.forecaster.cost import CostWatch, gain_of_adapting
+from calmonitor.stats.forecaster.follower import BLOCK_ROWS
 from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.recalibration.families import fit_recalibration
 
@@ -73,14 +76,18 @@ def tally(scenario: Callable[[str, np.random.Generator], str | None], names: lis
     print(f"All {everything.total()}: {shares}")
 
 
+def a_pass_a_day(rows: Rows, rows_a_day: int) -> Stream:
+    days = (np.arange(len(rows[0])) - REFERENCE) // rows_a_day
+    table = pd.DataFrame({"time": pd.Timestamp("2026-01-01") + pd.to_timedelta(days, "D"), "p": expit(rows[0])})
+    return Stream(*(table.assign(label=rows[1])[part] for part in (slice(REFERENCE), slice(REFERENCE, None))))
+
+
 def after_a_step(source: str, delta: float, gamma: float, rng: np.random.Generator) -> tuple[float, int]:
     """How far the last pass's expected log loss is above the true probabilities', and how many reviews there were."""
     change = REFERENCE + _PASS * _PASSES_BEFORE
     scores = rng.choice(true_log_odds(source), change + _PASS * _PASSES_AFTER)
     true = np.append(scores[:change], np.log(delta) + gamma * scores[change:])
-    times = pd.Timestamp("2026-01-01") + pd.to_timedelta((np.arange(len(scores)) - REFERENCE) // _PASS, "D")
-    rows = pd.DataFrame({"time": times, "p": expit(scores), "label": draw_outcomes(rng, true)})
-    stream = Stream(rows[:REFERENCE], rows[REFERENCE:])
+    stream = a_pass_a_day((scores, draw_outcomes(rng, true)), _PASS)
     life = live_through(stream, stream.passes(_PASSES_BEFORE + _PASSES_AFTER), {})
 
     def expected_loss(served: Floats) -> float:
@@ -101,16 +108,67 @@ def steps(streams: int) -> None:
             )
 
 
+def costs(names: list[str], streams: int) -> None:
+    """How near the cost comes to its limit on healthy streams, and what `adapt` serves on them with a pass of 200."""
+    for reference_rows in (500, REFERENCE):
+        highest, excess = [], []
+        for (number, name), each in product(enumerate(names), range(streams)):
+            reference, (raw, outcomes) = drawn(name, reference_rows, STREAM, np.random.default_rng([number, each]))
+            try:
+                fit = fit_recalibration(*reference, family="auto")
+            except InputError:
+                continue
+            scores, watch, statistics = fit.apply_scores(raw), CostWatch.start(raw[0].size, fit, 100_000), []
+            for block in watch.follower.blocks(STREAM):
+                watch.follow(scores[block], outcomes[block], np.ones(BLOCK_ROWS), np.zeros(BLOCK_ROWS))
+                statistics.append(watch.statistic)
+            highest.append(max(statistics) / watch.limit)
+            excess.append(-gain_of_adapting(scores, outcomes, fit, np.arange(STREAM) // 200).share)
+        print(
+            f"Reference of {reference_rows:,}, {len(highest)} streams: the cost signals in {np.sum(np.array(highest) > 1)}"
+            f", and reaches {max(highest):.0%} of its limit at most. With adapt, log loss changes by a median of "
+            f"{np.median(excess):+.2%}, at worst {max(excess):+.2%}, and by over +0.3% in {np.sum(np.array(excess) > 0.003)}",
+            flush=True,
+        )
+
+
+def adapt(streams: int) -> None:
+    """Rows from the change until a review is open, with passes of 50 after it. A stream that opens one before is out."""
+    for share in (1, 0.5, 0.25, 0.1):
+        delays = []
+        for each in range(streams):
+            drift = fliers(np.random.default_rng(each), share)
+            stream = a_pass_a_day(
+                tuple(np.concatenate(part) for part in zip(drift.healthy, drift.changed, strict=True)), 50
+            )
+            ends = [
+                *range(0, BEFORE, _PASS),
+                *range(BEFORE, BEFORE + 500, 50),
+                *range(BEFORE + 500, len(stream.live), 250),
+            ]
+            passes = [slice(*pair) for pair in pairwise([*ends, len(stream.live)])]
+            lives = (live_through(stream, passes, {"adapt": is_on}, until_review=True) for is_on in (False, True))
+            delays.append([(life.first_review or np.inf) - BEFORE for life in lives])
+        delays = np.array([pair for pair in delays if min(pair) > 0])
+        for name, own in zip(("off", "on"), delays.T, strict=True):
+            found = f"{np.isfinite(own).sum()} of {len(own)} reviewed, median delay {np.median(own):.0f}"
+            print(f"{share:.0%} fliers, adapt {name}: {found}", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["false_alarms", "doubled_odds", "steps"])
+    parser.add_argument("parts", nargs="*", default=["false_alarms", "doubled_odds", "steps", "costs", "adapt"])
     parser.add_argument("--streams", type=int, default=10)
     parser.add_argument("--models", nargs="+")
     arguments = parser.parse_args()
+    models, count = arguments.models or ["cifar", *model_names()], arguments.streams
+    parts = {
+        "false_alarms": lambda: tally(false_alarm, models, count),
+        "doubled_odds": lambda: tally(doubled_odds, models, count),
+        "steps": lambda: steps(count),
+        "costs": lambda: costs(models, count),
+        "adapt": lambda: adapt(count),
+    }
     for part in arguments.parts:
         print(f"\n{part}")
-        if part == "steps":
-            steps(arguments.streams)
-        else:
-            scenario = {"false_alarms": false_alarm, "doubled_odds": doubled_odds}[part]
-            tally(scenario, arguments.models or ["cifar", *model_names()], arguments.streams)
+        parts[part]()

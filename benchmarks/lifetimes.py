@@ -61,6 +61,8 @@ class Lifetime(NamedTuple):
     """Each live row's log odds."""
     reviews: int
     refits: int
+    first_review: int | None
+    """How many live rows had arrived when one was first open."""
 
 
 class Unpublished(Pipeline):
@@ -137,9 +139,11 @@ def online_platt(stream: Stream, passes: list[slice]) -> float:
     return stream.log_loss(np.concatenate(served))
 
 
-def live_through(stream: Stream, passes: list[slice], settings: dict[str, object], log: bool = False) -> Lifetime:
+def live_through(
+    stream: Stream, passes: list[slice], settings: dict[str, object], log: bool = False, *, until_review: bool = False
+) -> Lifetime:
     with tempfile.TemporaryDirectory() as name:
-        folder, served, refits = Path(name), [], 0
+        folder, served, refits, first_review = Path(name), [], 0, None
         stream.reference.to_csv(folder / "reference.csv", index=False)
         monitors = {"m": {"reference": "reference.csv", "table": {"prob": "p"}, **settings}}
         (folder / "calmonitor.yaml").write_text(yaml.safe_dump({"monitors": monitors}))
@@ -151,7 +155,9 @@ def live_through(stream: Stream, passes: list[slice], settings: dict[str, object
                 served.append(calmonitor.load_recalibration(config=folder).apply_scores(log_odds(arrived)))
                 if not (opened := operations.run(arrived.assign(id=arrived.index)).open_review):
                     continue
-                review = get_review(monitor, opened)
+                review, first_review = get_review(monitor, opened), first_review or rows.stop
+                if until_review:
+                    break
                 if log:
                     print(number, f"{arrived['time'].iloc[-1]:%Y-%m-%d}", review.chart, review.step, *review.findings)
                 if review.firm:
@@ -160,7 +166,7 @@ def live_through(stream: Stream, passes: list[slice], settings: dict[str, object
                         decision = "dismiss" if review.recommendation == "dismiss" else "recalibrate"
                         operations.resolve(opened, decision, None, None)
                         refits += decision == "recalibrate"
-            return Lifetime(np.concatenate(served), len(list_reviews(monitor)), refits)
+            return Lifetime(np.concatenate(served), len(list_reviews(monitor)), refits, first_review)
 
 
 def table_rows(names: list[str], count: int, log: bool) -> Iterator[str]:

@@ -43,13 +43,20 @@ def test_dependence_in_the_reference_widens_the_limits():
 
 
 @pytest.mark.parametrize("scattered", [False, True])
-def test_a_signal_that_dependence_could_explain_says_so_and_is_not_firm(scattered):
+def test_a_signal_that_dependence_could_explain_says_so_and_is_no_call_to_act(scattered):
     frame = repeated(stream(600, seed=1), 10)
     if scattered:
         frame = frame.iloc[np.argsort(np.arange(6000) // 1000 + np.random.default_rng(0).random(6000))]
     result = check(frame, false_alarm_every=2000)
-    assert not result.to_dict()["recommendation"]["firm"]
+    assert result.to_dict()["recommendation"]["decision"] == "dismiss"
     assert "group_by" in " ".join(result.findings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_dependence_does_not_excuse_a_large_fault_that_lasts(seed):
+    result = check(repeated(drifting(500, 600, seed=seed, delta=4), 10), recalibrate_on=2500)
+    assert result.to_dict()["recommendation"] == {"decision": "recalibrate", "firm": True}
+    assert "false alarm" not in " ".join(result.findings)
 
 
 def test_drift_in_independent_rows_is_still_firm():

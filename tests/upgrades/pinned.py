@@ -24,6 +24,8 @@ KEPT_EVERY = 7
 JSON_COLUMNS = ("design", "recalibration", "findings", "comparison", "extras")
 # Sentences may be reworded, and MLflow's ids are its own.
 NOT_PROMISED = {"verdict", "headline", "warnings", "reason", "summary", "when_range", "run_id"}
+# Like a field, a sentence on something new is a gain.
+GAINED_SENTENCES = ("The model's accuracy", "A fit kept up to date", "This calibration seems", "Mistakes in the labels")
 
 
 class PinnedSite(Site):
@@ -79,8 +81,7 @@ def snapshot(site):
             seen[name] = {"status": status(monitor).to_dict()}
         seen[name]["reviews"] = [review.to_dict() for review in site.reviews()]
         for review in seen[name]["reviews"]:
-            # Like a field, the sentence on accuracy is a gain. `status` has its figures.
-            review["findings"] = sum(not text.startswith("The model's accuracy") for text in review["findings"])
+            review["findings"] = sum(not text.startswith(GAINED_SENTENCES) for text in review["findings"])
         seen[name]["export"] = {table: _rows(table, frame) for table, frame in site.history().items()}
     return json.loads(json.dumps(seen))
 

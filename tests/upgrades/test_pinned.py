@@ -42,12 +42,14 @@ def test_state_opens_whole_and_goes_on_with_the_same_values(site, release, expec
     assert_same(pinned.snapshot(site), expected["opened"])
     assert_same(pinned.served(site), expected["served"])
     pinned.go_on(site, release)
-    assert_same(pinned.snapshot(site), expected["continued"])
+    # Before schema 0006, a recommendation could be firm on the very rows that raised its signal.
+    corrected = () if release.name >= "release-schema-0006" else ("firm",)
+    assert_same(pinned.snapshot(site), expected["continued"], *corrected)
     pending = ("pruned gets no batches", "table signals (review 1)", "table signals (review 3)")
     assert {message["title"] for message in messages} == {f"calmonitor: {title}" for title in pending}
     pinned.decide(site, release)
     # The decisions make a fit. Its values are compared, but its digest is of last digits that differ by processor.
-    assert_same(pinned.snapshot(site), expected["decided"], "digest")
+    assert_same(pinned.snapshot(site), expected["decided"], "digest", *corrected)
 
 
 @pytest.mark.slow

@@ -77,8 +77,8 @@ def _reason_to_pause(
     monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, stored: StoredRecalibration
 ) -> str | None:
     """A clause on why the new rows must not be learned from, if there is a reason."""
-    if stored.fault in ("reversed", "uninformative"):
-        return "the fit to the reference is unusable"
+    if stored.fault == "reversed":
+        return "the fit reverses the model's order"
     seen, held = epoch.observations, epoch.progress.held_signal
     if epoch.progress.seems_sorted or (seen and seen.labels_are_suspect) or (held and held.doubts_labels):
         return "the labels are suspect"

@@ -39,12 +39,15 @@ def decision_table() -> list[tuple[str, Decision, Callable[[Facts], Grounds | No
 def decide(facts: Facts) -> Diagnosis:
     """Recommend by the first rule of `decision_table` that fits.
 
-    A call to act is firm only once the fault has gone on after the signal, and at the deadline anything is. But nothing
-    is while the data leave room for doubt, as that takes a person to look at them.
+    A call to act is firm only once the fault has gone on after the signal, and nothing is while the data leave room
+    for doubt. At the deadline all is firm, except a call to act on such data: that takes a person to look at them.
     """
     decision, (firm, reason) = _first_line_that_fits(facts)
     is_in_doubt = facts.data_faults or facts.one_outcome or facts.uneven_answers or facts.doubts_labels
-    firm = not is_in_doubt and (_is_due(facts) or (firm and (decision == "dismiss" or _goes_on(facts))))
+    if _is_due(facts):
+        firm = decision == "dismiss" or not is_in_doubt
+    else:
+        firm = firm and not is_in_doubt and (decision == "dismiss" or _goes_on(facts))
     if decision == "retrain" and facts.retraining_obstacle:
         reason = f"{reason} {facts.retraining_obstacle}"
     reported = {field.name: getattr(facts, field.name) for field in fields(ReportedFacts)}
@@ -99,7 +102,7 @@ def _labels_needed(facts: Facts, decision: Decision) -> int:
 
 
 def _data_at_fault(facts: Facts) -> Grounds | None:
-    """Grounds, never firm, to dismiss a signal where the data are faulty, as when a column gives the outcome away."""
+    """Grounds to dismiss a signal where the data are faulty, as when a column gives the outcome away."""
     if not facts.data_faults:
         return None
     return Grounds(False, "A new fit or a new model would learn that fault from these rows.")

@@ -138,4 +138,4 @@ def test_bad_arguments_and_newer_formats_are_refused():
     with pytest.raises(InputError, match="newer calmonitor"):
         Baseline.from_dict({"format": 2})
     with pytest.raises(InputError, match="newer calmonitor"):
-        Diagnosis.from_dict({"format": 4})
+        Diagnosis.from_dict({"format": 5})
