@@ -35,6 +35,7 @@ nav:
       - explanation/method.md
       - explanation/recalibration.md
       - explanation/diagnosis.md
+      - explanation/cost.md
       - explanation/labelling.md
       - explanation/prior-work.md
   - Evidence:
@@ -42,6 +43,7 @@ nav:
       - evidence/false-alarms.md
       - evidence/labelling.md
       - evidence/reviews.md
+      - evidence/lifetimes.md
       - evidence/peers.md
       - evidence/paper.md
       - evidence/speed.md
