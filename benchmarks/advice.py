@@ -124,16 +124,17 @@ def costs(names: list[str], streams: int) -> None:
                 statistics.append(watch.statistic)
             highest.append(max(statistics) / watch.limit)
             excess.append(-gain_of_adapting(scores, outcomes, fit, np.arange(STREAM) // 200).share)
+        signals, harmed = np.sum(np.array(highest) > 1), np.sum(np.array(excess) > 0.003)
         print(
-            f"Reference of {reference_rows:,}, {len(highest)} streams: the cost signals in {np.sum(np.array(highest) > 1)}"
-            f", and reaches {max(highest):.0%} of its limit at most. With adapt, log loss changes by a median of "
-            f"{np.median(excess):+.2%}, at worst {max(excess):+.2%}, and by over +0.3% in {np.sum(np.array(excess) > 0.003)}",
+            f"Reference of {reference_rows:,}, {len(highest)} streams: the cost signals in {signals}, and reaches "
+            f"{max(highest):.0%} of its limit at most. With adapt, log loss changes by a median of "
+            f"{np.median(excess):+.2%}, at worst {max(excess):+.2%}, and by over +0.3% in {harmed}",
             flush=True,
         )
 
 
 def adapt(streams: int) -> None:
-    """Rows from the change until a review is open, with passes of 50 after it. A stream that opens one before is out."""
+    """Rows from the change until a review is open, with passes of 50 after it, in streams with none before."""
     for share in (1, 0.5, 0.25, 0.1):
         delays = []
         for each in range(streams):
@@ -142,7 +143,7 @@ def adapt(streams: int) -> None:
                 tuple(np.concatenate(part) for part in zip(drift.healthy, drift.changed, strict=True)), 50
             )
             ends = [
-                *range(0, BEFORE, _PASS),
+                0,
                 *range(BEFORE, BEFORE + 500, 50),
                 *range(BEFORE + 500, len(stream.live), 250),
             ]

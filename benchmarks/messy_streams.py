@@ -72,13 +72,18 @@ def with_volume(per_day: list[int], rng: np.random.Generator) -> pd.DataFrame:
 
 
 def outcome(make: Make, options: dict[str, object], seed: int) -> tuple[float, bool, bool]:
-    """The first signal's step, whether its recommendation is firm, and whether it names group_by."""
+    """The first signal's step, whether it is a firm call to act, and whether it names group_by."""
     frame = make(np.random.default_rng(seed))
     prob = [name for name in frame if name.startswith("c")] or None
     result = check(frame, **{"prob": prob, "false_alarm_every": EVERY, **options})
     if result.signal is None:
         return np.inf, False, False
-    return result.signal.step, result.to_dict()["recommendation"]["firm"], "group_by" in " ".join(result.findings)
+    advice = result.to_dict()["recommendation"]
+    return (
+        result.signal.step,
+        advice["firm"] and advice["decision"] != "dismiss",
+        "group_by" in " ".join(result.findings),
+    )
 
 
 class Study:
@@ -103,7 +108,7 @@ class Study:
                 print_row(str(classes), how, f"{np.isfinite(healthy).mean():.3f}", f"{median_delay(drifted, 500):.0f}")
 
     def dependent(self) -> None:
-        print_row("Healthy stream", "Alarms", "Of those, name group_by", "Are firm", "Alarms with group_by")
+        print_row("Healthy stream", "Alarms", "Of those, name group_by", "Firm calls to act", "Alarms with group_by")
         for name, make, reference in (
             ("Each image 3 times", partial(repeated, 3), REFERENCE),
             ("Each image 10 times", partial(repeated, 10), REFERENCE),

@@ -9,7 +9,12 @@ from calmonitor.stats.diagnosis.decision import Decision, Grounds
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis, Facts, ReportedFacts
 from calmonitor.stats.diagnosis.facts.honesty import is_surely_honest
 from calmonitor.stats.diagnosis.facts.later_rows import WORTHWHILE_GAIN
-from calmonitor.stats.diagnosis.separation import never_separated, separation_is_left, separation_lost
+from calmonitor.stats.diagnosis.separation import (
+    may_be_new_inputs,
+    never_separated,
+    separation_is_left,
+    separation_lost,
+)
 
 AdaptOutcome = Literal["review", "absorb", "wait"]
 # The log odds that other rows must give against a fault for "only here" to be firm. The unfamiliar rows' fault is
@@ -62,13 +67,16 @@ def decide(facts: Facts) -> Diagnosis:
 def outcome_under_adapt(found: Diagnosis) -> AdaptOutcome:
     """What becomes of a signal where the fit follows the labels. Only what no recalibration can fix opens a review.
 
-    A leaning to retrain is enough, except where those come and go: on a wandering stream, or with harder inputs.
+    A first sign of that is enough, except where such signs come and go: on a wandering stream, or with harder inputs.
     """
     assert found.later
     if found.data_faults or (found.doubts_labels and found.wrong_labels and found.wrong_labels.beats_a_refit):
         return "review"
+    comes_and_goes = found.later.wanders or found.fall == "honest"
     if found.recommendation == "retrain":
-        return "review" if found.firm or not (found.later.wanders or found.fall == "honest") else "wait"
+        return "wait" if comes_and_goes and not found.firm else "review"
+    if found.recommendation == "recalibrate" and not comes_and_goes and may_be_new_inputs(found.discrimination[0]):
+        return "review"
     return "absorb" if found.later.are_enough or found.firm else "wait"
 
 

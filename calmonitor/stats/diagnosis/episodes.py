@@ -9,8 +9,8 @@ import numpy as np
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.charts.evidence.protocol import LabelledRows
 from calmonitor.stats.diagnosis.facts.change_point import start_of_climb
-from calmonitor.stats.diagnosis.facts.later_rows import looks_over
-from calmonitor.stats.diagnosis.facts.refit_trial import Misfit, WeightedRows
+from calmonitor.stats.diagnosis.facts.quiet_rows import QuietRows
+from calmonitor.stats.diagnosis.facts.refit_trial import WeightedRows
 from calmonitor.stats.diagnosis.signals import STEPS_AFTER, STEPS_BEFORE, Crossing, first_crossings
 from calmonitor.stats.forecaster.cost import Cost, cost_since
 from calmonitor.stats.log_odds import Floats, Integers
@@ -111,8 +111,8 @@ def _end_of_fault(rows: WeightedRows, weights: Floats, signal: int, effect: floa
             return None
         last = int(has_fallen.argmax()) if has_fallen.any() else len(ahead) - 1
         peak, stop = start + int(peaks[last]), start + last + 1
-        fall, quiet = float(highest[last] - ahead[last]), rows.latest(peak + 1, stop)
-        if len(quiet.outcomes) and looks_over(stop - peak - 1, fall, Misfit.of(quiet), effect):
+        quiet = QuietRows.of(rows, signal, peak, stop, float(highest[last] - ahead[last]))
+        if quiet and quiet.end_the_fault(effect):
             return peak
         start = stop
     return None

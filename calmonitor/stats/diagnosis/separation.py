@@ -59,6 +59,12 @@ def separation_is_left(facts: Facts) -> Grounds:
     return Grounds(firm, f"{finding} ({_say_aucs(before, since)}), so recalibrating can fix the probabilities.")
 
 
+def may_be_new_inputs(overall: Comparison) -> bool:
+    """Whether separation has surely fallen at all, and the inputs are not known to be like the earlier ones."""
+    before, since = overall.before, overall.since
+    return bool(before and since and since.surely_below(1, before)) and overall.inputs != "familiar"
+
+
 def _loss(comparison: Comparison) -> Grounds | None:
     """Grounds to retrain, if this one comparison shows too great a loss of separation."""
     before, since = comparison.before, comparison.since

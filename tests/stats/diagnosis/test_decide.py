@@ -15,6 +15,7 @@ from calmonitor.stats.diagnosis.decide import decide, decision_table, outcome_un
 from calmonitor.stats.diagnosis.facts.comparisons import Comparison
 from calmonitor.stats.diagnosis.facts.lasting_fall import LastingFall
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
+from calmonitor.stats.diagnosis.facts.quiet_rows import QuietRows
 from calmonitor.stats.diagnosis.facts.ranking import Ranking
 from calmonitor.stats.diagnosis.facts.refit_trial import Misfit
 from calmonitor.stats.diagnosis.gather import with_novelty
@@ -46,7 +47,7 @@ def tripled_odds():
 
 # A fault that went on for a while, at next to no cost, and then the same once it is over.
 CHEAP = later(for_fault=2.0, refit=refit(saved=5.0, saved_error=1.0, served=1000.0))
-OVER = replace(CHEAP, quiet_rows=800, against_fault=20.0, quiet_misfit=Misfit(0.5, 2), peak=60.0)
+OVER = replace(CHEAP, quiet=QuietRows(800, 20.0, Misfit(0.5, 2), None, 0.0), peak=60.0)
 # In the table's order: facts that firmly fit each line, and words of its reason.
 LINES = [
     ({"data_faults": {"order": "Sorted."}}, "would learn that fault"),

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from calmonitor.documents import Document
-from calmonitor.stats.diagnosis.facts.refit_trial import Misfit, RefitTrial, WeightedRows, batch_design_effect
+from calmonitor.stats.diagnosis.facts.quiet_rows import QuietRows
+from calmonitor.stats.diagnosis.facts.refit_trial import RefitTrial, WeightedRows, batch_design_effect
 from calmonitor.stats.log_odds import Floats, Mask
 
 # Log likelihood ratios, after allowing for dependence. Acting for nothing is the costlier error: after a wrong
@@ -15,7 +16,6 @@ from calmonitor.stats.log_odds import Floats, Mask
 _TO_ACT, _TO_DISMISS = math.log(100), math.log(20)
 # The fewest rows after the signal to act on, and the fewest quiet ones to dismiss on.
 _ROWS_TO_ACT, _ROWS_TO_DISMISS = 200, 500
-_CALIBRATED_LEVEL = 0.02
 # The least share of the log loss that is worth a refit and a new epoch.
 WORTHWHILE_GAIN = 0.01
 # A refit waits until its own error is this share of the log loss, but for no more than so many rows.
@@ -45,11 +45,7 @@ class LaterRows(Document):
     """Of those that the chart sees."""
     for_fault: float
     """The chart's log likelihood ratio on them, or on a subgroup's if that is higher."""
-    quiet_rows: int
-    """The latest, from where that ratio last peaked."""
-    against_fault: float
-    """How far it has fallen on those."""
-    quiet_misfit: Misfit | None
+    quiet: QuietRows | None
     design_effect: float
     refit: RefitTrial
     peak: float
@@ -84,8 +80,11 @@ class LaterRows(Document):
     @property
     def seems_over(self) -> bool:
         """Whether the latest rows speak against the fault, and look calibrated."""
-        misfit = self.quiet_misfit
-        return misfit is not None and looks_over(self.quiet_rows, self.against_fault, misfit, self.design_effect)
+        return self.quiet is not None and self.quiet.end_the_fault(self.design_effect)
+
+    @property
+    def quiet_rows(self) -> int:
+        return self.quiet.rows if self.quiet else 0
 
     @property
     def is_over(self) -> bool:
@@ -160,12 +159,6 @@ class LaterRows(Document):
         return self.design_effect * _TO_DISMISS
 
 
-def looks_over(rows: int, fall: float, misfit: Misfit, design_effect: float) -> bool:
-    """Whether so many quiet rows end a fault, if its chart fell by `fall` nats on them and `misfit` is theirs."""
-    is_calibrated = misfit.p_value(design_effect) > _CALIBRATED_LEVEL
-    return is_calibrated and rows >= _ROWS_TO_ACT and fall > _TO_DISMISS * design_effect
-
-
 def later_rows(
     rows: WeightedRows, evidence: Floats, change: int, signal: int, subgroups: Sequence[Mask], refit: RefitTrial
 ) -> LaterRows:
@@ -178,13 +171,10 @@ def later_rows(
     totals = [np.cumsum(np.append(0, each[later])) for each in (evidence, *(evidence * among for among in subgroups))]
     highest = max(totals, key=lambda total: total[-1])
     peak = int(highest.argmax())
-    quiet = rows.latest(signal + 1 + peak, len(evidence))
     return LaterRows(
         rows=len(highest) - 1,
         for_fault=float(highest[-1]),
-        quiet_rows=len(highest) - 1 - peak,
-        against_fault=float(highest[peak] - highest[-1]),
-        quiet_misfit=Misfit.of(quiet) if len(quiet.outcomes) else None,
+        quiet=QuietRows.of(rows, signal, signal + peak, len(evidence), float(highest[peak] - highest[-1])),
         design_effect=max(refit.design_effect, batch_design_effect(evidence[later])),
         refit=refit,
         peak=float(np.cumsum(evidence[change:]).max()),
