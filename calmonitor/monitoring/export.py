@@ -1,6 +1,7 @@
 """All of a monitor's history as tables, read from one snapshot and written a piece at a time."""
 
 import json
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -14,7 +15,7 @@ import sqlalchemy as sa
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.writing import write_csv
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.state import epochs, exports, history, predictions, recalibrations
+from calmonitor.state import adjustments, epochs, exports, history, predictions, recalibrations
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.exports import ExportedScores, Query
 from calmonitor.state.rows import EpochRow
@@ -39,6 +40,8 @@ def export(monitor: MonitorContext, folder: Path, file_format: Format) -> dict[P
             "charts": _charts(connection, all_epochs),
             **{name: _listed(connection, query) for name, query in exports.queries(monitor.id).items()},
         }
+        if adjustments.any_of_monitor(connection, monitor.id):
+            tables["adjustments"] = _adjustments(connection, all_epochs)
         files = {folder / f"{name}.{file_format}": pieces for name, pieces in tables.items()}
         return {file: _write(file, pieces) for file, pieces in files.items()}
 
@@ -77,6 +80,17 @@ def _charts(connection: sa.Connection, all_epochs: list[EpochRow]) -> Iterator[p
     for epoch in all_epochs:
         for stretch in history.stretches(connection, epoch.id, 1, epoch.charted):
             yield frame(epoch.number, stretch)
+
+
+def _adjustments(connection: sa.Connection, all_epochs: list[EpochRow]) -> Iterator[pd.DataFrame]:
+    for epoch in all_epochs:
+        if rows := adjustments.between(connection, epoch.id, 0, sys.float_info.max):
+            columns = {
+                "at": pd.to_datetime([round(row.at * 1e6) for row in rows], unit="us", utc=True),
+                "scale": [1 + row.adjustment[-1] for row in rows],
+                "shifts": [json.dumps(row.adjustment[:-1].tolist()) for row in rows],
+            }
+            yield pd.DataFrame({"epoch": epoch.number, **columns})
 
 
 def _listed(connection: sa.Connection, query: Query) -> Iterator[pd.DataFrame]:

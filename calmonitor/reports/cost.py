@@ -17,7 +17,9 @@ def cost_sentence(share: float, when: str, subject: str = "A fit kept up to date
 
 def saving(share: float) -> str:
     """To follow "would have" or "has"."""
-    return f"cut log loss by {share:.0%}" if share > _LEAST_SHARE_TOLD else "saved next to no log loss"
+    if abs(share) <= _LEAST_SHARE_TOLD:
+        return "saved next to no log loss"
+    return f"{'cut' if share > 0 else 'raised'} log loss by {abs(share):.0%}"
 
 
 def movement(adjustment: Floats, classes: Sequence[str] | None) -> str:

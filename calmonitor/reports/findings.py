@@ -137,9 +137,10 @@ def reason(diagnosis: Diagnosis) -> str:
 
 
 def _may_be_dependence(diagnosis: Diagnosis) -> bool:
-    """Whether dependence between rows could explain the signal, and later rows have yet to say."""
-    later = diagnosis.later
-    return diagnosis.design_effect > 1 and not diagnosis.firm and not (later and (later.goes_on or later.seems_off))
+    """Whether dependence between rows could explain the signal: neither later rows nor a lasting cost rule it out."""
+    later, cost = diagnosis.later, diagnosis.cost
+    is_borne_out = (later and (later.goes_on or later.seems_off)) or (cost and cost.is_large)
+    return diagnosis.design_effect > 1 and not diagnosis.firm and not is_borne_out
 
 
 def prospects(diagnosis: Diagnosis) -> Iterator[Finding]:

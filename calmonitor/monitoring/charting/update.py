@@ -147,7 +147,7 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
     progress.meanings |= {trace.name: charts.charts[trace.chart].meaning() for trace in traces}
     untimed = np.array([row.sort_batch > 0 for row in rows])
     progress.seems_sorted |= bool(untimed.any() and order_follows_outcome(scores[untimed], outcomes[untimed]))
-    progress.notes, progress.attained_rate = charts.notes(), charts.attained_rate()
+    progress.notes, progress.attained_rate = charts.notes(is_adapted=monitor.settings.adapt), charts.attained_rate()
 
     with monitor.commit() as connection:
         predictions.set_steps(connection, [row.id for row in rows], epoch.charted + 1)

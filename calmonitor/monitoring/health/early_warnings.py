@@ -71,7 +71,7 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
         return Observations(counts, None, [])
     stored = recalibrations.as_charted(connection, epoch)
     outcomes = np.array([-1 if row.outcome is None else row.outcome for row in rows])
-    found = hint(stored.profile, stored.apply(predictions.scores_of(rows)), outcomes)
+    found = hint(stored.profile, stored.with_adjustment(None).apply(predictions.scores_of(rows)), outcomes)
     recent = predictions.charted(connection, epoch.id, epoch.charted - _DELAY_ROWS + 1, epoch.charted)
     uneven = uneven_answers(connection, epoch.id, recent[-ACCURACY_ROWS:])
     if epoch.design.picks:

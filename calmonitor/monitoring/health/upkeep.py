@@ -41,12 +41,15 @@ def adaptation_status(connection: sa.Connection, epoch: EpochRow) -> AdaptationS
     if (adaptation := epoch.progress.adaptation) is None:
         return None
     served = recalibrations.as_served(connection, epoch)
-    origin = f"the fit to {served.origin}" if served.fit else "the probabilities as given"
+    origin = served.origin.partition(",")[0] if served.fit else "the probabilities as given"
     if served.adjustment is None:
-        adjustment, summary = no_adjustment(epoch.design.charts.scores_a_row), f"`adapt` has not moved from {origin}."
+        adjustment, summary = (
+            no_adjustment(epoch.design.charts.scores_a_row),
+            f"`adapt` has not moved the fit from {origin}.",
+        )
     else:
         adjustment = served.adjustment
-        summary = f"`adapt` has moved from {origin}: {movement(adjustment, served.classes)}. "
+        summary = f"`adapt` has moved the fit away from {origin}: {movement(adjustment, served.classes)}. "
         summary += f"It has {saving(adaptation.saved.share)}"
         summary += f", and absorbed {counted(absorbed, 'signal')}." if (absorbed := epoch.progress.absorbed) else "."
     if adaptation.paused_for:

@@ -158,6 +158,8 @@ def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
     for name, least in (("recalibrate", LEAST_ROWS), ("retrain", LEAST_TO_RETRAIN if monitor.settings.model else 0)):
         if rows < (needed := math.ceil(scale * least)):
             purposes[name] += f", once {needed - rows:,} more rows are labelled"
+        elif not review.firm:
+            purposes[name] += ", best once the advice is firm"
     if not (monitor.settings.retrain.has_trainer or (monitor.settings.model and can_be_tuned)):
         del purposes["retrain"]
     actions = [

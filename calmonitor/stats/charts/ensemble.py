@@ -152,9 +152,9 @@ class ChartSet:
             evidence.drop_recent()
         self._signalled = False
 
-    def notes(self) -> list[str]:
+    def notes(self, *, is_adapted: bool = False) -> list[str]:
         """What the user should know, short of a signal."""
-        notes = list(self.calibration.notes())
+        notes = list(self.calibration.notes(is_adapted=is_adapted))
         if self._segments.overflow_rows:
             notes.append(
                 f"There are more than {self._segments.cap:,} segment values. The later ones, with "

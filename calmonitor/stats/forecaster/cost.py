@@ -39,6 +39,11 @@ class Cost(Document):
     def share(self) -> float:
         return self.saved / self.served if self.served else 0.0
 
+    @property
+    def is_large(self) -> bool:
+        """Whether it is as large, and has lasted as long, as one that opens a review."""
+        return self.rows >= _LEAST_BLOCKS * BLOCK_ROWS and self.saved - _LARGE_SHARE * self.served > _LEAST_LIMIT
+
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(self.rows + other.rows, self.served + other.served, self.saved + other.saved)
 

@@ -39,9 +39,10 @@ def test_the_fit_follows_a_change_with_no_review_or_epoch_and_each_past_fit_can_
     # A fit to the latest thousand rows has a standard error of 0.1.
     assert abs(before) < 0.2 and shift(adapting) == pytest.approx(LOG_4, abs=0.3)
     assert status.adaptation["shifts"] == pytest.approx([LOG_4], abs=0.3) and status.adaptation["gain"] > 0.05
-    assert "has moved from the fit to the reference: odds × " in status.adaptation["summary"]
+    assert "has moved the fit away from the reference: odds × " in status.adaptation["summary"]
     assert "absorbed" in status.adaptation["summary"]
     assert shift(adapting, at=then) == shift(adapting, at=then.replace(tzinfo=None).isoformat()) == before
+    assert adapting.history()["adjustments"]["scale"].tolist()[6:] == [status.adaptation["scale"]]
     for at, message in ("2001-01-01", "no fit was in force"), ("last week", "Give a datetime"):
         with pytest.raises(InputError, match=message):
             shift(adapting, at=at)

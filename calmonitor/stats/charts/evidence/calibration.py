@@ -185,9 +185,9 @@ class Calibration(Evidence):
             scores[rounded.rows] = rounded.likeliest_scores(binary=scores.ndim == 1)
         return scores
 
-    def notes(self) -> Iterator[str]:
-        """Warnings about what the limits are allowing for."""
-        if any(allowance.is_off() for allowance in self.allowances.values()):
+    def notes(self, *, is_adapted: bool = False) -> Iterator[str]:
+        """Warnings about what the limits are allowing for. A fit that `is_adapted` to the labels needs no refit."""
+        if not is_adapted and any(allowance.is_off() for allowance in self.allowances.values()):
             yield (
                 "The outcomes so far show that the stored recalibration is off, from the start or through a change too "
                 "small to signal. The charts allow for that, but the probabilities that you serve don't: recalibrate."
