@@ -85,6 +85,7 @@ class CheckRun:
         self.reference = self._recalibrate() if self.first else None
         self.scores = self.reference.apply_scores(table.scores[self.first :]) if self.reference else table.scores
         self.outcomes = table.outcomes[self.first :]
+        self.days = table.times[self.first :] // 86_400 if table.times is not None and table.times_are_dates else None
         design = ChartDesign(
             classes=table.classes if options.multiclass else None, max_segments=_MAX_SEGMENTS if self.segment else 0
         ).with_budget(options.false_alarm_every or default_false_alarm_every(len(self.outcomes)))
@@ -119,7 +120,6 @@ class CheckRun:
                 f"The verdict and the recommendation are of the first of {len(episodes):,} episodes. The last, from "
                 f"{episodes[-1].start.words}, {state}."
             )
-        days = table.times[self.first :] // 86_400 if table.times is not None and table.times_are_dates else None
         return CheckResult(
             table=table.name,
             verdict=self._verdict(signals[0] if signals else None, change),
@@ -136,7 +136,7 @@ class CheckRun:
             warnings=self.warnings + [note for note in self.charts.notes() if note not in self.warnings],
             episodes=episodes,
             _adapting=gain_of_adapting(
-                self.charts.calibration.unrounded(self.scores), self.outcomes, self.reference, days
+                self.charts.calibration.unrounded(self.scores), self.outcomes, self.reference, self.days
             ),
             _period=self.charts.design.false_alarm_period,
             _diagnosis=self.diagnosis,
@@ -272,6 +272,8 @@ class CheckRun:
         rows = LabelledRows.of(self.scores[start:stop], self.outcomes[start:stop])
         stretch = Stretch(rows, signal.step - steps[0], extras, extras[self.segment] if self.segment else ())
         stretch = replace(stretch, is_last=stop < len(self.outcomes), name_of=lambda index: self._name(start + index))
+        if self.days is not None:
+            stretch = replace(stretch, days_after_signal=len(np.unique(self.days[signal.step : stop])))
         reference = Reference()
         if fit := self.reference:
             baseline = Baseline.of(fit.apply_scores(table.scores[: self.first]), table.outcomes[: self.first])

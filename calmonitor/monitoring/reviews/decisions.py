@@ -17,9 +17,13 @@ from calmonitor.monitoring.reviews import lifecycle, training_rows
 from calmonitor.reports.calibration import fault_sentence
 from calmonitor.state import epochs, predictions, recalibrations, reviews
 from calmonitor.state.documents import StoredRecalibration
-from calmonitor.state.rows import ChartedPrediction, ReviewRow
+from calmonitor.state.rows import ChartedPrediction, EpochRow, ReviewRow
 from calmonitor.stats.accuracy import Accuracy
+from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.diagnosis.decision import Decision
+from calmonitor.stats.diagnosis.diagnosis import Diagnosis
+from calmonitor.stats.diagnosis.facts.lasting_fall import LongRun
+from calmonitor.stats.diagnosis.facts.later_rows import WANDERING
 from calmonitor.stats.recalibration.shrinkage import Shrinkage
 
 _ROWS_COMPARED = 5000
@@ -82,7 +86,7 @@ def _recalibrate(monitor: MonitorContext, connection: sa.Connection, review: Rev
     served, rows = recalibrations.as_served(connection, epoch), training_rows.rows_to_learn_from(connection, review)
     training_rows.require_enough(monitor, rows, training_rows.LEAST_ROWS, "recalibrate")
     assert review.findings
-    later, accuracy = review.findings.diagnosis.later, review.findings.diagnosis.accuracy
+    later = review.findings.diagnosis.later
     if later and later.refit_leaves_out_climb:
         rows = training_rows.after_signal_if_enough(monitor, review, rows)
     outcomes = predictions.latest_outcomes_of(rows)
@@ -98,13 +102,19 @@ def _recalibrate(monitor: MonitorContext, connection: sa.Connection, review: Rev
     earlier = training_rows.rows_before_change(connection, review, _ROWS_COMPARED)
     for warning in *stored.warnings, *_harm_of(monitor, served, stored, earlier):
         monitor.listener.warn(f"{monitor.name}: {warning}")
-    first_accuracy = (
-        epoch.progress.first_accuracy
-        or in_use.accuracy(monitor.settings.threshold)
-        or (accuracy.before if accuracy else None)
-    )
+    long_run = _long_run(monitor, connection, epoch, review.findings.diagnosis)
     cause = f"recalibrated after review {review.id}"
-    begin_epoch(monitor, connection, keep(monitor, connection, stored), cause, first_accuracy)
+    begin_epoch(monitor, connection, keep(monitor, connection, stored), cause, long_run)
+
+
+def _long_run(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, found: Diagnosis) -> LongRun:
+    """What the epoch that a refit ends hands on. The accuracy is the first that was known, however many refits ago."""
+    earlier = epoch.progress.long_run or LongRun(None, wanders=False)
+    accuracy = earlier.accuracy or recalibrations.of_epoch(connection, epoch).accuracy(monitor.settings.threshold)
+    effect = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id)).calibration.design_effect
+    return LongRun(
+        accuracy or (found.accuracy.before if found.accuracy else None), earlier.wanders or effect >= WANDERING
+    )
 
 
 def _harm_of(

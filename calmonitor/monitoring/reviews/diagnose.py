@@ -50,11 +50,12 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
         extras={name: [values.get(name) for values in extras] for name in columns},
         segments=segments_of(extras, epoch.design.segment_by) or (),
         pick_weights=predictions.weights_of(rows),
+        days_after_signal=len({row.time // 86_400 for row in rows if row.time and row.step > review.step}) or None,
         is_last=steps[-1] == last_step_to_diagnose(epoch.design.charts, review.step),
         name_of=lambda index: rows[index].key,
     )
     threshold = monitor.settings.threshold
-    reference = Reference(stored.discrimination, stored.accuracy(threshold), epoch.progress.first_accuracy)
+    reference = Reference(stored.discrimination, stored.accuracy(threshold), epoch.progress.long_run)
     found = gather_facts(charts, review.chart, review.segment, stretch, reference, threshold)
     stream = SignalStream(review._replace(chart=found.chart), epoch, stored, charts, rows, found)
     with monitor.read() as connection:

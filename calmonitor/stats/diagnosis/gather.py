@@ -16,7 +16,8 @@ from calmonitor.stats.diagnosis.facts.comparisons import LEAST_ROWS_BEFORE, Base
 from calmonitor.stats.diagnosis.facts.data_faults import one_outcome_fault, segment_fault
 from calmonitor.stats.diagnosis.facts.elsewhere import evidence_elsewhere
 from calmonitor.stats.diagnosis.facts.honesty import kind_of_fall
-from calmonitor.stats.diagnosis.facts.lasting_fall import LastingFall, long_run_accuracy
+from calmonitor.stats.diagnosis.facts.lasting_fall import LastingFall, LongRun, long_run_accuracy
+from calmonitor.stats.diagnosis.facts.later_rows import WANDERING
 from calmonitor.stats.diagnosis.facts.miscalibration import clearest_band, refit
 from calmonitor.stats.diagnosis.facts.neighbours import explaining_design_effect
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
@@ -41,6 +42,8 @@ class Stretch:
     segments: Sequence[str | None] = ()
     pick_weights: Floats | None = None
     """Under a labelling budget: 1 / each row's chance of being picked."""
+    days_after_signal: int | None = None
+    """How many days the rows after the signal fall on, if they have dates."""
     is_last: bool = False
     """It reaches as far past the signal as a diagnosis ever does."""
     name_of: Callable[[int], str] = str
@@ -52,8 +55,7 @@ class Reference(NamedTuple):
 
     discrimination: Baseline | None = None
     accuracy: Accuracy | None = None
-    first_accuracy: Accuracy | None = None
-    """Where the fit is a review's: the model's accuracy before any review refitted it."""
+    long_run: LongRun | None = None
 
 
 @dataclass(frozen=True)
@@ -129,12 +131,15 @@ def gather_facts(
     )
     # One recalibration serves all segments, so where they share the fault it is tried on them all.
     facts = _with_refit_tried(facts, charts, stretch, in_stream | facts.is_shared, seen, change)
-    effect = max(facts.later.design_effect, facts.design_effect, known_effect)
-    facts = replace(facts, later=replace(facts.later, design_effect=effect, is_last=stretch.is_last))
+    earlier = reference.long_run or LongRun(reference.accuracy, wanders=False)
+    effect = max(facts.later.design_effect, facts.design_effect, known_effect, WANDERING if earlier.wanders else 1)
+    facts = replace(
+        facts, later=replace(facts.later, design_effect=effect, days=stretch.days_after_signal, is_last=stretch.is_last)
+    )
     if chart == "accuracy" and (drop := charts.design.accuracy_drop):
         lately = since[since > stretch.signal_index] if facts.later.are_enough else since
         around = _accuracy(stretch, before, lately, threshold, None)
-        long_run = long_run_accuracy(reference.first_accuracy or reference.accuracy, around.before)
+        long_run = long_run_accuracy(earlier.accuracy or reference.accuracy, around.before)
         facts = replace(facts, lasting_fall=LastingFall(long_run, around.since, drop) if long_run else None)
     facts = _with_doubts_of_labels(facts, scores, own.outcomes, lambda index: stretch.name_of(int(steps[index])))
     heaviest = steps[list(facts.heaviest)].tolist()

@@ -1,10 +1,13 @@
 """Finding signals in what the charts drew, and the steps to diagnose one from."""
 
 from collections.abc import Container, Iterable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from calmonitor.stats.charts.design import ChartDesign
-from calmonitor.stats.charts.ensemble import ChartTrace
+
+if TYPE_CHECKING:
+    # The state names a `Crossing`, and `status` should not have to import the charts for that.
+    from calmonitor.stats.charts.ensemble import ChartTrace
 
 # These bound a diagnosis's time and memory. With hundreds of classes, the bound on scores allows fewer steps.
 STEPS_BEFORE, STEPS_AFTER = 50_000, 20_000
@@ -22,7 +25,7 @@ class Crossing(NamedTuple):
     limit: float
 
 
-def first_crossings(traces: Iterable[ChartTrace], steps_before: int, latched: Container[str]) -> list[Crossing]:
+def first_crossings(traces: Iterable["ChartTrace"], steps_before: int, latched: Container[str]) -> list[Crossing]:
     """Each chart trace's first signal, earliest first and, at one step, the furthest above its limit first.
 
     `steps_before` counts the steps charted before these traces. `latched` names charts to skip, as they have signalled.

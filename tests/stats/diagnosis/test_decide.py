@@ -132,6 +132,13 @@ def test_on_a_wandering_stream_a_small_gain_must_last_longer_however_significant
     assert (found.recommendation, found.firm) == ("recalibrate", pays)
 
 
+def test_on_a_wandering_stream_one_day_settles_nothing_however_many_rows_it_has():
+    huge = later(rows=9000, design_effect=8.0, refit=refit(served=5000.0, saved=1500.0, steady_gain=0.3))
+    assert [decided(later=replace(huge, days=days)).firm for days in (1, 3, None)] == [False, True, True]
+    assert decided(later=replace(huge, days=1)).labels_needed == 20_000
+    assert decided(later=replace(huge, days=1, is_last=True)).recommendation == "recalibrate"
+
+
 @pytest.mark.parametrize(("lately", "expected"), [(0.7, ("retrain", True)), (0.84, ("retrain", False)), (0.89, None)])
 def test_an_accuracy_signal_calls_for_retraining_only_if_the_fall_reaches_the_drop(lately, expected):
     fall = LastingFall(Accuracy(0.9, 0.9, 2000, 2000), Accuracy(lately, lately, 2000, 2000), 0.05)

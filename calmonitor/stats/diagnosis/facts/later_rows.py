@@ -19,7 +19,7 @@ _ROWS_TO_ACT, _ROWS_TO_DISMISS = 200, 500
 # The least share of the log loss that is worth a refit and a new epoch.
 WORTHWHILE_GAIN = 0.01
 # A refit waits until its own error is this share of the log loss, but for no more than so many rows.
-_PRECISE_FIT, _ROWS_FOR_PRECISION = 0.004, 1000
+_PRECISE_FIT, _ROWS_FOR_PRECISION = 0.003, 1000
 # A review is decided by then: so many rows, and enough log loss in them that rare events have had their say.
 _DEADLINE_ROWS, _DEADLINE_NATS = 3000, 300.0
 # About what a chart's limit takes, and so what the signal's own rows overstate the evidence by; and far more than that.
@@ -28,11 +28,12 @@ _LEAST_TRUST, _FULL_TRUST = 0.2, 0.9
 
 # From this design effect on, a stream wanders: its days differ, and then so do its months. A season passes any test of
 # significance and still reverses, so the rules below were set by the log loss served on real streams instead.
-_WANDERING = 2.5
+WANDERING = 2.5
 _TO_ACT_IF_WANDERING = 10.0
 # The smaller a refit's gain, the longer it must last: gain² × independent rows must reach this. So a gain of 30% takes
 # 17 such rows, and one of 5% takes 600. The worse half of the rows must show this share of it.
 _GAIN_SQUARED_BY_ROWS, _LEAST_STEADINESS = 1.5, 0.1
+_LEAST_DAYS = 3
 # A refit then goes half way where it has saved this many nats, after allowing for dependence.
 _NATS_FOR_HALF_TRUST = 1.2
 
@@ -50,6 +51,8 @@ class LaterRows(Document):
     refit: RefitTrial
     peak: float
     """The most that the chart's ratio reached, counted from the change."""
+    days: int | None = None
+    """How many they fall on, if they have dates."""
     is_last: bool = False
     """No more rows will be taken in."""
 
@@ -60,7 +63,7 @@ class LaterRows(Document):
 
     @property
     def wanders(self) -> bool:
-        return self.design_effect >= _WANDERING
+        return self.design_effect >= WANDERING
 
     @property
     def goes_on(self) -> bool:
@@ -97,7 +100,8 @@ class LaterRows(Document):
         if not self.are_enough or refit.gain < WORTHWHILE_GAIN:
             return False
         if self.wanders:
-            return refit.steady_gain > _LEAST_STEADINESS * refit.gain and self.rows >= self._rows_to_outlast_wandering
+            is_steady = self.seems_off and refit.steady_gain > _LEAST_STEADINESS * refit.gain
+            return is_steady and self.rows >= self._rows_to_outlast_wandering
         return refit.saved > self._nats_to_act
 
     @property
@@ -121,6 +125,7 @@ class LaterRows(Document):
     def rows_to_deadline(self) -> int:
         loss_a_row = self.refit.served / self.rows if self.are_enough and self.refit.served else math.inf
         deadline = max(_DEADLINE_ROWS, _DEADLINE_NATS / loss_a_row) * (2 if self.wanders else 1)
+        deadline = max(deadline, self._rows_of_enough_days)
         return 0 if self.is_last else max(0, math.ceil(deadline) - self.rows)
 
     def rows_to_be_sure(self, *, of_dismissal: bool) -> float:
@@ -148,7 +153,15 @@ class LaterRows(Document):
 
     @property
     def _rows_to_outlast_wandering(self) -> float:
-        return _GAIN_SQUARED_BY_ROWS * self.design_effect / max(self.refit.gain, WORTHWHILE_GAIN) ** 2
+        by_gain = _GAIN_SQUARED_BY_ROWS * self.design_effect / max(self.refit.gain, WORTHWHILE_GAIN) ** 2
+        return max(by_gain, self._rows_of_enough_days)
+
+    @property
+    def _rows_of_enough_days(self) -> float:
+        """On a wandering stream, however many rows one odd day has, they can't show that a fault lasts."""
+        if not (self.wanders and self.days) or self.is_last:
+            return 0
+        return self.rows * _LEAST_DAYS / self.days
 
     @property
     def _nats_to_act(self) -> float:
