@@ -13,7 +13,6 @@ from calmonitor.state import adjustments, epochs, outbox, recalibrations, review
 from calmonitor.state.documents import Adaptation, EpochDesign, Progress
 from calmonitor.state.rows import EpochRow, RecalibrationRow
 from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.diagnosis.facts.lasting_fall import LongRun
 from calmonitor.stats.forecaster.cost import CostWatch
 from calmonitor.tracking import registry
 from calmonitor.tracking.registry import ModelVersion
@@ -51,19 +50,14 @@ def current_epoch(monitor: MonitorContext, on_change: OnChange, *, ask_registry:
 
 
 def begin_epoch(
-    monitor: MonitorContext,
-    connection: sa.Connection,
-    recalibration: RecalibrationRow,
-    cause: str,
-    long_run: LongRun | None = None,
+    monitor: MonitorContext, connection: sa.Connection, recalibration: RecalibrationRow, cause: str
 ) -> EpochRow:
-    """`long_run` is given for a review's refit."""
     assert reviews.open_review(connection, monitor.id) is None, "a review is closed before its epoch ends"
     now, stored, design = monitor.now(), recalibration.document, design_of(monitor.settings)
     if previous := epochs.current(connection, monitor.id):
         outbox.add(connection, monitor.id, "publish_epoch", previous.id, now)
     cost = CostWatch.start(design.charts.scores_a_row, stored.fit, design.charts.false_alarm_every)
-    progress = Progress(allows_for_rounding=True, cost=cost, long_run=long_run)
+    progress = Progress(allows_for_rounding=True, cost=cost)
     charts = ChartSet(design.charts, stored.fit, fits=stored.strata if design.picks else None).to_bytes()
     epoch = epochs.begin(
         connection,
@@ -88,7 +82,7 @@ def begin_epoch(
 def _carry_on(connection: sa.Connection, previous: EpochRow, epoch: EpochRow) -> None:
     """An epoch that keeps the fit keeps what goes with it, so that new charts change nothing that is served."""
     old, new = previous.progress, epoch.progress
-    new.long_run, new.offer = old.long_run, old.offer
+    new.first_accuracy, new.offer = old.first_accuracy, old.offer
     if old.adaptation and (served := adjustments.in_force(connection, previous.id)):
         new.adaptation = Adaptation(old.adaptation.follower, learned_through=0)
         new.charted_adjustment = adjustments.add(connection, epoch.id, served.adjustment, epoch.opened_at).id

@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
@@ -128,10 +129,9 @@ def _write(file: Path, pieces: Iterable[pd.DataFrame]) -> int:
             rows = write_csv(pieces, text)
     else:
         tables = (pa.Table.from_pandas(piece, preserve_index=False) for piece in pieces)
-        first = next(tables)
-        rows = len(first)
+        first, rows = next(tables), 0
         with pq.ParquetWriter(unfinished, first.schema) as writer:
-            for table in tables:
+            for table in chain([first], tables):
                 writer.write_table(table)
                 rows += len(table)
     unfinished.replace(file)

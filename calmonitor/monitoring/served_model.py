@@ -34,12 +34,14 @@ def offer(monitor: MonitorContext, connection: sa.Connection, record: Recalibrat
 def offer_adjustment(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow) -> None:
     """Queue what `adapt` serves, if it has moved and a day has passed since the last. Updates the epoch's progress."""
     name, now, latest = monitor.settings.publish_as, monitor.now(), adjustments.in_force(connection, epoch.id)
-    if not (name and latest) or recalibrations.of_epoch(connection, epoch).fault:
+    if not (name and latest) or (stored := recalibrations.of_epoch(connection, epoch)).fault:
         return
     last = offered if (offered := epoch.progress.offer) and offered.name == name else None
     moved = np.abs(latest.adjustment - (adjustments.get(connection, last.adjustment_id).adjustment if last else 0))
     # A change of scale moves log odds of ±2 by twice as much.
-    is_due = now - (last.at if last else epoch.opened_at) >= _DAY and moved[:-1].max() + 2 * moved[-1] > _LEAST_MOVE
+    has_moved = moved[:-1].max() + 2 * moved[-1] > _LEAST_MOVE
+    # An epoch's own fit was registered as it began.
+    is_due = not (last or stored.fit) or (has_moved and now - (last.at if last else epoch.opened_at) >= _DAY)
     if is_due or (last and not monitor.settings.adapt):
         epoch.progress.offer = Offer(name, latest.id, now)
         outbox.add(connection, monitor.id, "publish_model", f"{epoch.recalibration_id} {latest.id}", now)

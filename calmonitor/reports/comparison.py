@@ -8,7 +8,7 @@ def comparison_summary(result: Challenge, challenger: str, rows: str) -> str:
     new, old = result.challenger, result.champion
     figures = (
         f"{challenger} is {'better' if result.better else 'not clearly better'} on {result.rows:,} {rows}: "
-        f"log loss {new.log_loss:.3f} against the champion's {old.log_loss:.3f} "
+        f"once recalibrated, its log loss is {new.log_loss:.3f} against the champion's {old.log_loss:.3f} "
         f"({result.recalibrated_champion.log_loss:.3f} if recalibrated), "
         f"accuracy {new.accuracy:.1%} against {old.accuracy:.1%}."
     )

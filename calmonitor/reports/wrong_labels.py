@@ -12,11 +12,14 @@ def wrong_labels_sentence(diagnosis: Diagnosis) -> str | None:
         return None
     if doubt.are_cleared:
         return f"Wrong labels don't explain this: of the rows that were labelled again, {_answers(doubt)}."
+    if doubt.is_open and not diagnosis.doubts_labels and diagnosis.later and not diagnosis.later.rows_to_deadline:
+        rows = ", ".join(doubt.unanswered or doubt.listed)
+        return f"Mistakes in the labels would explain this as well, and were not ruled out. To do so, check {rows}."
     if not diagnosis.doubts_labels:
         return (
             None
             if doubt.unanswered is None
-            else "Wrong labels no longer seem the cause, so no row need be labelled again."
+            else "Later rows fit a change in the model better than wrong labels, so the review no longer waits for any."
         )
     how = "" if doubt.unanswered is None else " Send the labels as usual, changed or not; `to-label` lists the rows."
     these = f"the rest of the {len(doubt.listed)} rows" if doubt.changed or doubt.confirmed else "these rows"

@@ -16,7 +16,6 @@ from calmonitor.stats.challenge import Challenge
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.diagnosis.facts.comparisons import Baseline
-from calmonitor.stats.diagnosis.facts.lasting_fall import LongRun
 from calmonitor.stats.diagnosis.signals import Crossing
 from calmonitor.stats.forecaster.cost import Cost, CostWatch
 from calmonitor.stats.forecaster.follower import Follower
@@ -161,6 +160,8 @@ class Adaptation(Document):
     saved: Cost = field(default_factory=Cost)
     """By the adjustments that were served, against the epoch's fit alone."""
     paused_for: str | None = None
+    gone_back_for: int | None = None
+    """The last review for which what was learned since its change was taken back."""
 
 
 @dataclass(frozen=True)
@@ -196,8 +197,8 @@ class Progress(Document, name="progress of an epoch"):
     picker: Picker | None = None
     cost: Annotated[CostWatch | None, UNLESS_EMPTY] = None
     """None in an epoch that began before schema 0006, until its next rows are charted."""
-    long_run: Annotated[LongRun | None, UNLESS_EMPTY] = None
-    """Set where the fit is a review's."""
+    first_accuracy: Annotated[Accuracy | None, UNLESS_EMPTY] = None
+    """Where the fit is a review's: the model's accuracy before any review refitted it."""
     adaptation: Annotated[Adaptation | None, UNLESS_EMPTY] = None
     held_signal: Annotated[HeldSignal | None, UNLESS_EMPTY] = None
     absorbed: Annotated[int, UNLESS_EMPTY] = 0

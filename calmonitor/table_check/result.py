@@ -122,7 +122,10 @@ class CheckResult:
 
     @property
     def findings(self) -> list[str]:
-        return sentences(self._diagnosis) if self._diagnosis else []
+        found = sentences(self._diagnosis) if self._diagnosis else []
+        if len(self.episodes) > 1 and not (last := self.episodes[-1]).end:
+            found[0] += f" But that is of the first episode, and another has gone on since {last.start.words}."
+        return found
 
     def facts(self) -> list[tuple[str, str]]:
         facts = []

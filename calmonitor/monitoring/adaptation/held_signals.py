@@ -45,11 +45,12 @@ def settle_held_signal(monitor: MonitorContext) -> AdaptOutcome | None:
     )
     findings = new_findings(monitor, unopened)
     assert findings
-    outcome = outcome_under_adapt(findings.diagnosis) if monitor.settings.adapt else "review"
+    found = findings.diagnosis
+    outcome = outcome_under_adapt(found) if monitor.settings.adapt else "review"
     if outcome == "absorb":
         return outcome
     with monitor.commit() as connection:
-        waiting = HeldSignal(signal, epoch.charted, findings.diagnosis.doubts_labels)
+        waiting = HeldSignal(signal, epoch.charted, found.doubts_labels or found.one_outcome)
         epoch.progress.held_signal = waiting if outcome == "wait" else None
         epochs.set_progress(connection, epoch.id, epoch.progress)
         if outcome == "review" and (review := lifecycle.open_on_signal(monitor, connection, epoch, [signal])):

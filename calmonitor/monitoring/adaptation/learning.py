@@ -52,7 +52,7 @@ def _learn(
     first, adaptation.learned_through = adaptation.learned_through + 1, epoch.charted
     adaptation.paused_for = _reason_to_pause(monitor, connection, epoch, stored)
     if adaptation.paused_for:
-        return None
+        return _go_back(monitor, connection, epoch, adaptation)
     page = min(_ROWS_READ_AT_ONCE, _SCORES_READ_AT_ONCE // width)
     for start in range(first, epoch.charted + 1, page):
         # A backfill is of another time.
@@ -66,6 +66,24 @@ def _learn(
         return None
     adaptation.follower.issue()
     return adaptation.follower.adjustment
+
+
+def _go_back(
+    monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, adaptation: Adaptation
+) -> Floats | None:
+    """Unlearn the rows between an open review's change and its signal. Returns the adjustment from before, once."""
+    review = reviews.open_review(connection, monitor.id)
+    if not (review and review.findings) or review.epoch_id != epoch.id or adaptation.gone_back_for == review.id:
+        return None
+    adaptation.gone_back_for, step = review.id, review.findings.change.step
+    labelled = [row.labelled_at or row.arrived_at for row in predictions.charted(connection, epoch.id, step, step)]
+    latest = adjustments.in_force(connection, epoch.id)
+    if not (labelled and latest) or latest.at < labelled[0]:
+        return None
+    before = adjustments.in_force(connection, epoch.id, np.nextafter(labelled[0], 0))
+    adjustment = before.adjustment if before else no_adjustment(epoch.design.charts.scores_a_row)
+    adaptation.follower.go_back_to(adjustment)
+    return adjustment
 
 
 def _start(epoch: EpochRow) -> int:

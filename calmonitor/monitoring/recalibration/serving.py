@@ -9,7 +9,7 @@ from calmonitor.monitoring.sites import has_other_sites, site_of
 from calmonitor.reports.wording import format_time
 from calmonitor.state import epochs, recalibrations
 from calmonitor.state.documents import StoredRecalibration
-from calmonitor.stats.recalibration.families import Recalibration
+from calmonitor.stats.recalibration.families import Recalibration, fit_that_changes_nothing
 from calmonitor.tracking import registry
 
 
@@ -22,6 +22,8 @@ def served_recalibration(project: Project, name: str, version: str | None, at: f
         stored = _with_model_version(project, name, version)
     else:
         stored = _latest_in_state(project, name)
+    if stored and stored.served is None and project.settings.monitors[name].adapt:
+        return fit_that_changes_nothing(stored.class_count)
     if stored is None or stored.served is None:
         raise InputError(
             f"{name} has no stored recalibration for this model and these settings. Run `calmonitor calibrate`."

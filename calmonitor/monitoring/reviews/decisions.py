@@ -22,8 +22,6 @@ from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.diagnosis.decision import Decision
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
-from calmonitor.stats.diagnosis.facts.lasting_fall import LongRun
-from calmonitor.stats.diagnosis.facts.later_rows import WANDERING
 from calmonitor.stats.recalibration.shrinkage import Shrinkage
 
 _ROWS_COMPARED = 5000
@@ -102,19 +100,22 @@ def _recalibrate(monitor: MonitorContext, connection: sa.Connection, review: Rev
     earlier = training_rows.rows_before_change(connection, review, _ROWS_COMPARED)
     for warning in *stored.warnings, *_harm_of(monitor, served, stored, earlier):
         monitor.listener.warn(f"{monitor.name}: {warning}")
-    long_run = _long_run(monitor, connection, epoch, review.findings.diagnosis)
-    cause = f"recalibrated after review {review.id}"
-    begin_epoch(monitor, connection, keep(monitor, connection, stored), cause, long_run)
+    new = begin_epoch(monitor, connection, keep(monitor, connection, stored), f"recalibrated after review {review.id}")
+    _hand_on(monitor, connection, epoch, new, review.findings.diagnosis)
 
 
-def _long_run(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, found: Diagnosis) -> LongRun:
-    """What the epoch that a refit ends hands on. The accuracy is the first that was known, however many refits ago."""
-    earlier = epoch.progress.long_run or LongRun(None, wanders=False)
-    accuracy = earlier.accuracy or recalibrations.of_epoch(connection, epoch).accuracy(monitor.settings.threshold)
-    effect = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id)).calibration.design_effect
-    return LongRun(
-        accuracy or (found.accuracy.before if found.accuracy else None), earlier.wanders or effect >= WANDERING
+def _hand_on(
+    monitor: MonitorContext, connection: sa.Connection, old: EpochRow, new: EpochRow, found: Diagnosis
+) -> None:
+    """Give a refit's epoch what its few rows can't show: the model's first accuracy, and how much days differ."""
+    new.progress.first_accuracy = (
+        old.progress.first_accuracy
+        or recalibrations.of_epoch(connection, old).accuracy(monitor.settings.threshold)
+        or (found.accuracy.before if found.accuracy else None)
     )
+    earlier, charts = (ChartSet.from_bytes(epochs.chart_state(connection, each.id)) for each in (old, new))
+    charts.calibration.take_dependence_from(earlier.calibration)
+    epochs.save_charts(connection, new.id, charts.to_bytes(), new.progress, 0)
 
 
 def _harm_of(

@@ -10,6 +10,7 @@ from calmonitor.monitoring.recalibration.stored import CANT_TUNE
 from calmonitor.monitoring.reviews.data_faults import data_faults
 from calmonitor.monitoring.reviews.second_labels import with_second_labels
 from calmonitor.monitoring.reviews.signal_stream import SignalStream, labelled_rows
+from calmonitor.monitoring.reviews.training_rows import LEAST_ROWS, labels_for_one, shortfall
 from calmonitor.monitoring.reviews.unfamiliar_inputs import evidence_of_novelty, gallery
 from calmonitor.monitoring.step_names import moments
 from calmonitor.monitoring.table_rows import segments_of
@@ -55,7 +56,7 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
         name_of=lambda index: rows[index].key,
     )
     threshold = monitor.settings.threshold
-    reference = Reference(stored.discrimination, stored.accuracy(threshold), epoch.progress.long_run)
+    reference = Reference(stored.discrimination, stored.accuracy(threshold), epoch.progress.first_accuracy)
     found = gather_facts(charts, review.chart, review.segment, stretch, reference, threshold)
     stream = SignalStream(review._replace(chart=found.chart), epoch, stored, charts, rows, found)
     with monitor.read() as connection:
@@ -95,11 +96,16 @@ def _with_monitors_facts(monitor: MonitorContext, connection: sa.Connection, str
     if novelty := evidence_of_novelty(connection, stream):
         facts = with_novelty(facts, novelty)
     earlier = [each for each in reviews.of_monitor(connection, monitor.id) if each.id < review.id]
+    since = [row for row in stream.all_rows[stream.gathered.change :] if not row.backfilled]
     faults = data_faults(monitor, connection, stream.with_all_segments() if facts.is_shared else stream)
     return replace(
         facts,
         data_faults=facts.data_faults | faults,
         ended_epoch=epoch.number if epoch.closed_at is not None and epoch.closed_at <= review.opened_at else None,
+        refit_lacks=shortfall(since, labels_for_one(since) * LEAST_ROWS, multiclass=monitor.settings.multiclass)
+        if since and facts.later.are_enough
+        else None,
+        holds_up_a_monitor=True,
         is_adapted=monitor.settings.adapt,
         has_recurred=any(each.findings and each.findings.diagnosis.could_be_followed for each in earlier),
         retraining_obstacle=None if stream.stored.can_be_tuned or monitor.settings.retrain.has_trainer else CANT_TUNE,

@@ -45,18 +45,22 @@ def decide(facts: Facts) -> Diagnosis:
     """Recommend by the first rule of `decision_table` that fits.
 
     A call to act is firm only once the fault has gone on after the signal, and nothing is while the data leave room
-    for doubt. At the deadline all is firm, except a call to act on such data: that takes a person to look at them.
+    for doubt. At the deadline all is firm, but of such data only a monitor's dismissal: the rest takes a person.
     """
     decision, (firm, reason) = _first_line_that_fits(facts)
     is_in_doubt = facts.data_faults or facts.one_outcome or facts.uneven_answers or facts.doubts_labels
     if _is_due(facts):
-        firm = decision == "dismiss" or not is_in_doubt
+        firm = not is_in_doubt or (decision == "dismiss" and facts.holds_up_a_monitor)
     else:
         firm = firm and not is_in_doubt and (decision == "dismiss" or _goes_on(facts))
+    if decision == "recalibrate" and facts.refit_lacks:
+        firm, reason = False, f"{reason} It can't be made yet: {facts.refit_lacks}"
     if decision == "retrain" and facts.retraining_obstacle:
         reason = f"{reason} {facts.retraining_obstacle}"
     reported = {field.name: getattr(facts, field.name) for field in fields(ReportedFacts)}
     needed = None if firm or is_in_doubt else _labels_needed(facts, decision)
+    if facts.doubts_labels and facts.wrong_labels and not facts.wrong_labels.beats_a_refit:
+        needed = _rounded_up(facts.later.rows_to_deadline / facts.share_seen)
     found = Diagnosis(**reported, recommendation=decision, firm=bool(firm), reason=reason, labels_needed=needed)
     # A fixed refit is turned down on a wandering stream even where it has gained.
     is_left_unfixed = decision == "dismiss" and facts.later.wanders and facts.later.refit.gain >= WORTHWHILE_GAIN
@@ -72,6 +76,8 @@ def outcome_under_adapt(found: Diagnosis) -> AdaptOutcome:
     assert found.later
     if found.data_faults or (found.doubts_labels and found.wrong_labels and found.wrong_labels.beats_a_refit):
         return "review"
+    if found.one_outcome:
+        return "wait"
     comes_and_goes = found.later.wanders or found.fall == "honest"
     if found.recommendation == "retrain":
         return "wait" if comes_and_goes and not found.firm else "review"
@@ -101,12 +107,16 @@ def _is_due(facts: Facts) -> bool:
 
 
 def _labels_needed(facts: Facts, decision: Decision) -> int:
-    """About how many more labels will make the recommendation firm, rounded up to one digit."""
+    """About how many more labels will make the recommendation firm."""
     later = facts.later
     rows = min(later.rows_to_deadline, later.rows_to_be_sure(of_dismissal=decision == "dismiss"))
-    labels = max(rows / facts.share_seen, 100)
-    unit = 10 ** int(math.log10(labels))
-    return math.ceil(labels / unit) * unit
+    return _rounded_up(rows / facts.share_seen)
+
+
+def _rounded_up(labels: float) -> int:
+    """To one digit, and to at least 100."""
+    unit = 10 ** int(math.log10(max(labels, 100)))
+    return max(1, math.ceil(labels / unit)) * unit
 
 
 def _data_at_fault(facts: Facts) -> Grounds | None:
@@ -197,11 +207,12 @@ def _costs_too_little(facts: Facts) -> Grounds | None:
     later, fall = facts.later, facts.lasting_fall
     if not (later.refit_seems_idle or (_is_due(facts) and not later.refit_pays)):
         return None
-    if later.refit.gain >= WORTHWHILE_GAIN:
-        doubt = (
-            "this stream wanders by as much, so a fixed refit may do harm" if later.wanders else "that may be chance"
+    if later.refit.gain >= WORTHWHILE_GAIN and later.wanders:
+        reason = (
+            f"The fault doesn't go on steadily enough for a fixed refit: {_say_trial(facts)}, but the stream wanders."
         )
-        reason = f"It costs too little to be sure that a refit would pay: {_say_trial(facts)}, but {doubt}."
+    elif later.refit.gain >= WORTHWHILE_GAIN:
+        reason = f"It costs too little to be sure that a refit would pay: {_say_trial(facts)}, but that may be chance."
     else:
         reason = f"It costs too little to matter: {_say_trial(facts)}."
     if fall is None or fall.reaches_drop:

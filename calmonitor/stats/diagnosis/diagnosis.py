@@ -79,6 +79,8 @@ class Facts(ReportedFacts):
     """Set for a signal of the accuracy chart."""
     has_recurred: bool = False
     """An earlier review was of a fault that a recalibration could follow."""
+    holds_up_a_monitor: bool = False
+    """No other review can open while this one is, so even a fault of the data must come to an end."""
     is_adapted: bool = False
     """`adapt` is on."""
     share_seen: float = 1.0
@@ -91,6 +93,8 @@ class Facts(ReportedFacts):
     """Requests for labels were answered by their reason, so the picked rows can't be weighted back to the stream."""
     ended_epoch: int | None = None
     """The number of the signal's epoch, if that had ended when the labels came."""
+    refit_lacks: str | None = None
+    """The end of a sentence on why the rows since the change are too few for `recalibrate`."""
     retraining_obstacle: str | None = None
     """A sentence on why the monitor can't retrain as it is set up."""
 

@@ -9,6 +9,7 @@ import numpy as np
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.charts.evidence.protocol import LabelledRows
 from calmonitor.stats.diagnosis.facts.change_point import start_of_climb
+from calmonitor.stats.diagnosis.facts.later_rows import BEYOND_CHANCE_NATS
 from calmonitor.stats.diagnosis.facts.quiet_rows import QuietRows
 from calmonitor.stats.diagnosis.facts.refit_trial import WeightedRows
 from calmonitor.stats.diagnosis.signals import STEPS_AFTER, STEPS_BEFORE, Crossing, first_crossings
@@ -111,8 +112,10 @@ def _end_of_fault(rows: WeightedRows, weights: Floats, signal: int, effect: floa
             return None
         last = int(has_fallen.argmax()) if has_fallen.any() else len(ahead) - 1
         peak, stop = start + int(peaks[last]), start + last + 1
-        quiet = QuietRows.of(rows, signal, peak, stop, float(highest[last] - ahead[last]))
-        if quiet and quiet.end_the_fault(effect):
+        quiet = QuietRows.of(rows, weights, signal, peak, stop)
+        if quiet and quiet.end_the_fault(
+            effect, was_real=totals[peak] - totals[:peak].min(initial=0) > BEYOND_CHANCE_NATS
+        ):
             return peak
         start = stop
     return None

@@ -16,8 +16,7 @@ from calmonitor.stats.diagnosis.facts.comparisons import LEAST_ROWS_BEFORE, Base
 from calmonitor.stats.diagnosis.facts.data_faults import one_outcome_fault, segment_fault
 from calmonitor.stats.diagnosis.facts.elsewhere import evidence_elsewhere
 from calmonitor.stats.diagnosis.facts.honesty import kind_of_fall
-from calmonitor.stats.diagnosis.facts.lasting_fall import LastingFall, LongRun, long_run_accuracy
-from calmonitor.stats.diagnosis.facts.later_rows import WANDERING
+from calmonitor.stats.diagnosis.facts.lasting_fall import LastingFall, long_run_accuracy
 from calmonitor.stats.diagnosis.facts.miscalibration import clearest_band, refit
 from calmonitor.stats.diagnosis.facts.neighbours import explaining_design_effect
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
@@ -55,7 +54,8 @@ class Reference(NamedTuple):
 
     discrimination: Baseline | None = None
     accuracy: Accuracy | None = None
-    long_run: LongRun | None = None
+    first_accuracy: Accuracy | None = None
+    """Where the fit is a review's: the model's accuracy before any review refitted it."""
 
 
 @dataclass(frozen=True)
@@ -131,16 +131,14 @@ def gather_facts(
     )
     # One recalibration serves all segments, so where they share the fault it is tried on them all.
     facts = _with_refit_tried(facts, charts, stretch, in_stream | facts.is_shared, seen, change)
-    earlier = reference.long_run or LongRun(reference.accuracy, wanders=False)
-    effect = max(facts.later.design_effect, facts.design_effect, known_effect, WANDERING if earlier.wanders else 1)
-    facts = replace(
-        facts, later=replace(facts.later, design_effect=effect, days=stretch.days_after_signal, is_last=stretch.is_last)
-    )
+    known_effect = max(facts.design_effect, known_effect)
+    later = replace(facts.later, design_effect=max(facts.later.design_effect, known_effect), known_effect=known_effect)
+    facts = replace(facts, later=replace(later, days=stretch.days_after_signal, is_last=stretch.is_last))
     if chart == "accuracy" and (drop := charts.design.accuracy_drop):
-        lately = since[since > stretch.signal_index] if facts.later.are_enough else since
+        lately = since[since > stretch.signal_index] if later.are_enough else since
         around = _accuracy(stretch, before, lately, threshold, None)
-        long_run = long_run_accuracy(earlier.accuracy or reference.accuracy, around.before)
-        facts = replace(facts, lasting_fall=LastingFall(long_run, around.since, drop) if long_run else None)
+        if long_run := long_run_accuracy(reference.first_accuracy or reference.accuracy, around.before):
+            facts = replace(facts, lasting_fall=LastingFall(long_run, around.since, drop))
     facts = _with_doubts_of_labels(facts, scores, own.outcomes, lambda index: stretch.name_of(int(steps[index])))
     heaviest = steps[list(facts.heaviest)].tolist()
     return Gathered(facts, chart, in_stream, weights * seen, change, earliest, latest, heaviest)
@@ -174,11 +172,15 @@ def with_novelty(facts: Facts, evidence: NoveltyEvidence) -> Facts:
 
 def _with_doubts_of_labels(facts: Facts, scores: Floats, outcomes: Integers, name_of: Callable[[int], str]) -> Facts:
     """Add what the chart's own rows say against their labels: that they are nearly all alike, or a few are wrong."""
-    # Faulty labels would not spare the familiar rows, and a fault that is over needs no search.
-    if facts.familiar_rows < 0 or facts.later.seems_over:
+    if facts.familiar_rows < 0:  # Faulty labels would not spare the familiar rows.
         return facts
     change = facts.change_index
-    found = wrong_labels(scores[change:], outcomes[change:], facts.columns, lambda index: name_of(change + index))
+    # A fault that is over needs no search.
+    found = (
+        None
+        if facts.later.seems_over
+        else wrong_labels(scores[change:], outcomes[change:], facts.columns, lambda index: name_of(change + index))
+    )
     return replace(
         facts, wrong_labels=found, data_faults=facts.data_faults | one_outcome_fault(scores, outcomes, change)
     )

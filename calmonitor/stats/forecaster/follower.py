@@ -80,6 +80,12 @@ class Follower(Document):
         self.issued, self.losses = _with_none(self.filters.estimates()), np.zeros(len(_PRIOR))
         self.rows, self.weights, self.squared_weights = 0, 0.0, 0.0
 
+    def go_back_to(self, adjustment: Floats) -> None:
+        """Forget what was learned since that was issued. All filters start from it, as sure as they were."""
+        self.filters.adjustments = np.tile(adjustment, (len(self.filters.adjustments), 1))
+        self.filters.gradients = np.zeros_like(self.filters.gradients)
+        self.issued = _with_none(self.filters.adjustments)
+
 
 def _with_none(adjustments: Floats) -> Floats:
     return np.vstack([np.zeros(adjustments.shape[1]), adjustments])

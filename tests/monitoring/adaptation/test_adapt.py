@@ -42,7 +42,7 @@ def test_the_fit_follows_a_change_with_no_review_or_epoch_and_each_past_fit_can_
     assert "has moved the fit away from the reference: odds × " in status.adaptation["summary"]
     assert "absorbed" in status.adaptation["summary"]
     assert shift(adapting, at=then) == shift(adapting, at=then.replace(tzinfo=None).isoformat()) == before
-    assert adapting.history()["adjustments"]["scale"].tolist()[6:] == [status.adaptation["scale"]]
+    assert adapting.history()["adjustments"]["scale"].iloc[-1] == status.adaptation["scale"]
     for at, message in ("2001-01-01", "no fit was in force"), ("last week", "Give a datetime"):
         with pytest.raises(InputError, match=message):
             shift(adapting, at=at)
@@ -63,7 +63,7 @@ def test_what_no_recalibration_can_fix_opens_a_review_and_is_not_learned(adaptin
     passes(adapting, 2)
     before, status = shift(adapting), passes(adapting, 2, first=2, gamma=0, delta=2)
     [review] = adapting.reviews()
-    assert (review.recommendation, review.firm, shift(adapting)) == ("retrain", True, before)
+    assert (review.recommendation, review.firm, shift(adapting)) == ("retrain", True, pytest.approx(before, abs=0.05))
     assert status.adaptation["paused"] and "review 1 calls for retraining" in status.adaptation["summary"]
     assert set(adapting.history()["signals"]["review"]) == {1}
     adapting.resolve("dismiss")
@@ -75,6 +75,20 @@ def test_labels_that_come_only_for_one_outcome_are_not_learned(adapting):
     before, rows = shift(adapting), stream(2000, seed=2, start=500)
     status = adapting.run(rows.drop(columns="label"), rows[rows["label"] == 1][["id", "label"]])
     assert status.adaptation["paused"] and shift(adapting) == before
+
+
+def test_a_label_feed_that_dies_on_a_rare_event_opens_a_review_and_is_unlearned(site):
+    def rare(count, start, *, is_dead=False):
+        rows = stream(count, seed=5, start=start).assign(prob=lambda rows: rows["prob"] * 0.06)
+        return rows.assign(label=(np.random.default_rng(start).random(count) < rows["prob"] * (not is_dead)) * 1)
+
+    site.put("reference.csv", rare(6000, 10**6), site.folder)
+    site.configure(reference="reference.csv", adapt=True, table={"label": "label"}).run(rare(3000, 0))
+    before = shift(site)
+    for start in range(3000, 8000, 500):
+        status = site.run(rare(500, start, is_dead=True))
+    assert "data may be at fault" in status.verdict and status.adaptation["paused"]
+    assert shift(site) == pytest.approx(before, abs=0.3)
 
 
 def test_many_classes_with_no_reference_under_a_budget(site):

@@ -62,6 +62,30 @@ def test_a_refit_after_a_fault_that_has_passed_stays_near_the_fit_in_use(calibra
     assert served_odds(calibrated) == pytest.approx(before, rel=0.1)
 
 
+def test_an_outage_that_has_ended_is_dismissed_however_bad_it_was(calibrated):
+    calibrated.run(pd.concat([drifting(1000, 1000, seed=6, gamma=0), stream(1000, seed=6, start=2000)]))
+    [review] = calibrated.reviews()
+    assert (review.recommendation, review.firm) == ("dismiss", True) and "it has passed" in review.findings[0]
+
+
+def test_a_refit_that_would_be_refused_is_not_firm(site):
+    rows = stream(3000, seed=7).assign(prob=0.03, label=0)
+    rows.loc[[300, 1100, 1900, 2700], "label"] = 1
+    site.run(rows)
+    [review] = site.reviews()
+    assert (review.recommendation, review.firm) == ("recalibrate", False) and "4 events and 10" in review.findings[0]
+
+
+def test_a_refit_on_a_few_rows_keeps_the_allowance_for_dependence(site):
+    repeated = stream(900, seed=8).loc[np.repeat(np.arange(900), 8)].drop(columns=["id", "time"])
+    site.put("reference.csv", repeated[:4000], site.folder)
+    site.configure(reference="reference.csv").run(repeated[4000:])
+    site.run(stream(2000, seed=8, start=1000, delta=20).drop(columns=["id", "time"]))
+    site.resolve("recalibrate")
+    status = site.run(stream(10, seed=8, start=5000, delta=20).drop(columns=["id", "time"]))
+    assert status.epoch == 2 and any("not independent" in warning for warning in status.warnings)
+
+
 def test_adapt_is_suggested_when_a_fault_has_come_and_gone_before(calibrated):
     for start, suggested in (0, False), (2000, True):
         calibrated.run(pd.concat([stream(600, seed=3, start=start, delta=4), stream(1400, seed=3, start=start + 600)]))

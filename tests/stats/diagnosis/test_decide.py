@@ -47,7 +47,7 @@ def tripled_odds():
 
 # A fault that went on for a while, at next to no cost, and then the same once it is over.
 CHEAP = later(for_fault=2.0, refit=refit(saved=5.0, saved_error=1.0, served=1000.0))
-OVER = replace(CHEAP, quiet=QuietRows(800, 20.0, Misfit(0.5, 2), None, 0.0), peak=60.0)
+OVER = replace(CHEAP, quiet=QuietRows(800, 20.0, Misfit(0.5, 2), 1.0, None, 0.0), peak=60.0)
 # In the table's order: facts that firmly fit each line, and words of its reason.
 LINES = [
     ({"data_faults": {"order": "Sorted."}}, "would learn that fault"),
@@ -121,7 +121,7 @@ def test_at_the_deadline_a_doubtful_fault_is_firmly_dismissed_and_a_real_one_fir
         found = decided(**facts | {"later": doubtful})
         assert (found.recommendation, found.firm, found.labels_needed) == ("dismiss", True, None)
     assert decided(novelty=novelty(2.5), later=later(is_last=True)).firm
-    assert decided(**LINES[0][0], later=later(is_last=True)).firm
+    assert decided(**LINES[0][0], later=later(is_last=True), holds_up_a_monitor=True).firm
     assert not decided(uneven_answers=True, later=later(is_last=True)).firm
 
 

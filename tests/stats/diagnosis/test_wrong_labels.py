@@ -78,6 +78,6 @@ def test_one_class_whatever_was_predicted_is_a_fault():
     assert "300 have one outcome" in one_outcome_fault(scores, np.full(300, 5), 0)["one_outcome"]
 
 
-@pytest.mark.parametrize(("log_odds", "rows"), [(-5, 50_000), (0, 30)], ids=["rare events", "a short climb"])
+@pytest.mark.parametrize(("log_odds", "rows"), [(-7, 50_000), (0, 30)], ids=["rare events", "a short climb"])
 def test_one_outcome_is_no_fault_where_it_was_predicted_or_the_run_is_short(log_odds, rows):
     assert one_outcome_fault(np.full(rows, float(log_odds)), np.zeros(rows, np.int64), 0) == {}

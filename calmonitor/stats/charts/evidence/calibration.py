@@ -150,6 +150,11 @@ class Calibration(Evidence):
         if self._dependence:
             self._dependence.drop_recent()
 
+    def take_dependence_from(self, earlier: "Calibration") -> None:
+        """Start from what earlier charts of the same stream had learned, if they found its rows more dependent."""
+        if self._dependence and earlier._dependence and earlier.design_effect > self.design_effect:
+            self._dependence = Dependence.start(earlier._dependence.learned)
+
     def stored(self) -> StoredNull:
         allowances = [allowance.stored() for allowance in self.allowances.values()]
         dependence = self._dependence.stored() if self._dependence else None

@@ -9,7 +9,7 @@ _LEAST_SHARE_ALIKE = 0.98  # All but a few slips.
 _LEAST_ROWS = 3
 # The rows were picked for a signal, but the others weren't, so this needs no wide margin.
 _STANDARD_ERRORS = 2.5
-# Outcomes that the model gives under this share are rare, and rows with fewer of them are nearly all of one outcome.
+# Rows are nearly all of one outcome if the others are under this share.
 _RARE = 0.05
 # Drift is taken to move the odds less than this, and the log likelihood ratio that shows that they have moved further.
 _LARGEST_DRIFT, _BEYOND_DRIFT = 20, 5.0
@@ -52,12 +52,11 @@ def time_fault(has_time: Mask, scores: Floats, outcomes: Integers, setting: str)
 def one_outcome_fault(scores: Floats, outcomes: Integers, change: int) -> dict[str, str]:
     """{"one_outcome": a warning} if a run of rows from `change` on nearly all have one outcome, whatever was predicted.
 
-    The other outcomes must be clearly fewer than even a 20-fold shift in the odds would leave, which takes a long run.
+    The other outcomes must be clearly fewer than even a 20-fold shift in the odds would leave. That takes a run in
+    which about 100 were due, so a rare event that is predicted to be rare is no such fault.
     """
     outcome = int(np.bincount(outcomes[change:][:_ROWS_NAMING_THE_OUTCOME]).argmax())
     against = -event_log_odds(scores, [outcome]) if scores.ndim == 2 else -scores if outcome else scores
-    if expit(against).mean() < _RARE:
-        return {}
     # Every run is tried, so that the fault still shows once healthy rows have followed it.
     others, left = np.cumsum(outcomes[change:] != outcome), np.cumsum(expit(against[change:] - np.log(_LARGEST_DRIFT)))
     are_few = (others < left) & (others < _RARE * np.arange(1, len(others) + 1))

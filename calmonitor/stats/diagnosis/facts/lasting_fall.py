@@ -1,21 +1,11 @@
 """Has accuracy fallen by as much as the user asked to be told of, against the model's long-run accuracy?"""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
-from calmonitor.documents import Document
 from calmonitor.stats.accuracy import Accuracy
 
 _SURE = 2.0  # In standard errors.
-
-
-@dataclass(frozen=True)
-class LongRun(Document):
-    """What was known of the stream before a review refitted it. The short window of a refit can't show either."""
-
-    accuracy: Accuracy | None
-    wanders: bool
 
 
 class LastingFall(NamedTuple):

@@ -23,12 +23,12 @@ _PRECISE_FIT, _ROWS_FOR_PRECISION = 0.003, 1000
 # A review is decided by then: so many rows, and enough log loss in them that rare events have had their say.
 _DEADLINE_ROWS, _DEADLINE_NATS = 3000, 300.0
 # About what a chart's limit takes, and so what the signal's own rows overstate the evidence by; and far more than that.
-_SELECTED_NATS, _BEYOND_CHANCE_NATS = 10.0, 25.0
+_SELECTED_NATS, BEYOND_CHANCE_NATS = 10.0, 25.0
 _LEAST_TRUST, _FULL_TRUST = 0.2, 0.9
 
 # From this design effect on, a stream wanders: its days differ, and then so do its months. A season passes any test of
 # significance and still reverses, so the rules below were set by the log loss served on real streams instead.
-WANDERING = 2.5
+_WANDERING = 2.5
 _TO_ACT_IF_WANDERING = 10.0
 # The smaller a refit's gain, the longer it must last: gain² × independent rows must reach this. So a gain of 30% takes
 # 17 such rows, and one of 5% takes 600. The worse half of the rows must show this share of it.
@@ -51,6 +51,8 @@ class LaterRows(Document):
     refit: RefitTrial
     peak: float
     """The most that the chart's ratio reached, counted from the change."""
+    known_effect: float = 1.0
+    """The design effect that was known without these rows."""
     days: int | None = None
     """How many they fall on, if they have dates."""
     is_last: bool = False
@@ -63,7 +65,7 @@ class LaterRows(Document):
 
     @property
     def wanders(self) -> bool:
-        return self.design_effect >= WANDERING
+        return self.design_effect >= _WANDERING
 
     @property
     def goes_on(self) -> bool:
@@ -78,12 +80,12 @@ class LaterRows(Document):
     @property
     def was_real(self) -> bool:
         """Whether there was far more to the fault than a false alarm has, even if it is over now."""
-        return self.peak > _BEYOND_CHANCE_NATS
+        return self.peak > BEYOND_CHANCE_NATS
 
     @property
     def seems_over(self) -> bool:
         """Whether the latest rows speak against the fault, and look calibrated."""
-        return self.quiet is not None and self.quiet.end_the_fault(self.design_effect)
+        return self.quiet is not None and self.quiet.end_the_fault(self.known_effect, was_real=self.was_real)
 
     @property
     def quiet_rows(self) -> int:
@@ -181,13 +183,12 @@ def later_rows(
     evidence: a fault among a few of the rows goes on if it does among those.
     """
     later = slice(signal + 1, None)
-    totals = [np.cumsum(np.append(0, each[later])) for each in (evidence, *(evidence * among for among in subgroups))]
-    highest = max(totals, key=lambda total: total[-1])
-    peak = int(highest.argmax())
+    highest = max((evidence, *(evidence * among for among in subgroups)), key=lambda each: each[later].sum())
+    totals = np.cumsum(np.append(0, highest[later]))
     return LaterRows(
-        rows=len(highest) - 1,
-        for_fault=float(highest[-1]),
-        quiet=QuietRows.of(rows, signal, signal + peak, len(evidence), float(highest[peak] - highest[-1])),
+        rows=len(totals) - 1,
+        for_fault=float(totals[-1]),
+        quiet=QuietRows.of(rows, highest, signal, signal + int(totals.argmax()), len(evidence)),
         design_effect=max(refit.design_effect, batch_design_effect(evidence[later])),
         refit=refit,
         peak=float(np.cumsum(evidence[change:]).max()),
