@@ -74,6 +74,9 @@ MONITORS = {
         "publish_as": "picked-calibrated",
     },
     "logged": {"inbox": {"url": "sqlite:///logged/log.db", "table": "log", "cursor": "n"}, "charts": ["shift_up"]},
+    "adapting": {"reference": "adapting/reference.csv", "adapt": True, "publish_as": "adapting-calibrated"},
+    "refitted": {"reference": "refitted/reference.csv", "charts": ["shift_up"], "accuracy_drop": 0.05},
+    "mislabelled": {"labels": "mislabelled/labels", "charts": ["scale_down"]},
 }
 UNSEEN = with_novelty(1400, seed=8, unseen=0.4)
 LOGGED = stream(120, seed=9).drop(columns=["id", "time"]).assign(n=np.arange(120) // 2)
@@ -106,6 +109,14 @@ def rare(rows, start):
     random = np.random.default_rng(start)
     p = expit(random.normal(-3, 1, rows)).round(5)
     return stream(rows, seed=0, start=start).assign(prob=p, label=(random.random(rows) < p).astype(int))
+
+
+def mislabelled(rows, share):
+    """A sharp, calibrated model, with that share of its labels flipped."""
+    random = np.random.default_rng(10)
+    p = expit(random.normal(0, 8, rows)).round(12)
+    labels = (random.random(rows) < p) ^ (random.random(rows) < share)
+    return stream(rows, seed=0).assign(prob=p, label=labels.astype(int))
 
 
 def daily(rows, start):
@@ -192,14 +203,23 @@ def first_days(site, files):
     files.put("picked/inbox/a.csv", UNSEEN[:600].drop(columns="label"))
     files.put("picked/labels/unasked.csv", UNSEEN[:30][["id", "label"]])
     files.put("logged/log.db", LOGGED[:100].drop(index=7))
+    for name in ("adapting", "refitted"):
+        files.put(f"{name}/reference.csv", stream(600, seed=11, start=9000))
+        files.put(f"{name}/inbox/a.csv", stream(600, seed=11, delta=4))
+    files.put("mislabelled/inbox/a.csv", mislabelled(400, 0.05))
+    (site.folder / "mislabelled" / "labels").mkdir()
     with mock.patch("calmonitor.monitoring.intake.sources.sql.ROWS_A_RANGE", 20):
         run(6)
     site.name = "table"
     site.resolve("dismiss", site.reviews()[0].id, by="on-call", reason="A known sale.")
+    site.name = "refitted"
+    site.resolve("recalibrate", site.reviews()[0].id, by="on-call")
 
     files.put("images/inbox/2/labels.csv", files.batch("2", 450, seed=2, gamma=-1))
     files.put("table/inbox/b.csv", with_camera(stream(250, seed=2, start=700, gamma=0.1)))
     files.put("many/inbox/b.csv", with_classes(MANY, 60, 300, gamma=0.2))
+    files.put("adapting/inbox/b.csv", stream(300, seed=11, start=600, delta=4))
+    files.put("refitted/inbox/b.csv", stream(400, seed=11, start=600, delta=40))
     site.name = "picked"
     files.put("picked/labels/answers.csv", site.to_label().merge(UNSEEN[["id", "label"]]))
     run(5)
@@ -212,6 +232,8 @@ def first_days(site, files):
     files.put("table/inbox/c.csv", later[:50].drop(columns="label"))
     files.put("table/labels/early.csv", later[50:60][["id", "label"]])
     files.put("picked/inbox/b.csv", UNSEEN[600:1000].drop(columns="label"))
+    files.put("adapting/inbox/c.csv", stream(150, seed=11, start=900, delta=0.3))
+    files.put("refitted/inbox/c.csv", stream(600, seed=11, start=1000, delta=4))
     run(0)
     # The registry gets both versions' recalibrations. Everything else stays in the outbox.
     from calmonitor.monitoring.outbox_delivery import deliver
@@ -242,6 +264,8 @@ def next_day(files, waiting, later):
     files.put("picked/labels/all.csv", UNSEEN[600:1000][["id", "label"]])
     files.put("picked/inbox/c.csv", UNSEEN[1000:].drop(columns="label"))
     files.put("logged/log.db", LOGGED)
+    files.put("adapting/inbox/d.csv", stream(400, seed=11, start=1050, delta=0.3))
+    files.put("mislabelled/labels/again.csv", mislabelled(400, 0)[["id", "label"]])
     files.date(pinned.PINNED_AT + 3600)
 
 

@@ -45,7 +45,8 @@ def test_state_opens_whole_and_goes_on_with_the_same_values(site, release, expec
     # Before schema 0006, a recommendation could be firm on the very rows that raised its signal.
     corrected = () if release.name >= "release-schema-0006" else ("firm",)
     assert_same(pinned.snapshot(site), expected["continued"], *corrected)
-    pending = ("pruned gets no batches", "table signals (review 1)", "table signals (review 3)")
+    signals = [f"table signals (review {review['id']})" for review in expected["opened"]["table"]["reviews"]]
+    pending = ("pruned gets no batches", *signals)
     assert {message["title"] for message in messages} == {f"calmonitor: {title}" for title in pending}
     pinned.decide(site, release)
     # The decisions make a fit. Its values are compared, but its digest is of last digits that differ by processor.
@@ -53,10 +54,10 @@ def test_state_opens_whole_and_goes_on_with_the_same_values(site, release, expec
 
 
 @pytest.mark.slow
-def test_what_was_left_in_the_outbox_reaches_mlflow(site):
-    site.name = "images"
-    assert site.run(publish=True).open_review == 2
-    assert b"held-out rows" in site.artifact("reviews/review-2.html")
+def test_what_was_left_in_the_outbox_reaches_mlflow(site, expected):
+    site.name, review = "images", expected["opened"]["images"]["status"]["open_review"]
+    assert site.run(publish=True).open_review == review
+    assert b"held-out rows" in site.artifact(f"reviews/review-{review}.html")
     assert max(site.metrics()["charts/scale_down/ratio"])[1] > 1
 
 

@@ -1,0 +1,82 @@
+"""A user's program that uses what came with schema 0006. It is never edited.
+
+Run it in an empty folder.
+"""
+
+import contextlib
+import io
+import json
+import sys
+from datetime import UTC, datetime
+from importlib.metadata import entry_points
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import calmonitor
+
+CONFIG = """
+monitors:
+  adapting: {reference: reference.csv, adapt: true}
+  fixed: {reference: reference.csv}
+"""
+random = np.random.default_rng(0)
+
+
+def rows(count, odds=1):
+    p = random.uniform(0.02, 0.98, count)
+    return pd.DataFrame({"p": p, "y": (random.random(count) < odds * p / (odds * p + 1 - p)).astype(int)})
+
+
+def command(line, code=0):
+    sys.argv, printed = ["calmonitor", *line.split()], io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True)
+    with contextlib.redirect_stdout(printed):
+        try:
+            entry_points(group="console_scripts")["calmonitor"].load()()
+        except SystemExit as stopped:
+            assert (stopped.code or 0) == code, line
+    return printed.buffer.getvalue().decode()
+
+
+def adapt():
+    monitor = calmonitor.Monitor("adapting")
+    monitor.run(rows(100))
+    then, before = datetime.now(UTC), calmonitor.load_recalibration("adapting").apply(0.5)
+    status = monitor.run(rows(1500, odds=5))
+    assert {"summary", "scale", "paused"} <= status.adaptation.keys() == status.to_dict()["adaptation"].keys()
+    assert calmonitor.load_recalibration("adapting").apply(0.5) > 0.7
+    for at in (then, then.isoformat()):
+        assert calmonitor.load_recalibration("adapting", at=at).apply(0.5) == before
+    command("export adapting --to export")
+    assert "scale" in pd.read_parquet("export/adapting/adjustments.parquet")
+
+
+def advice():
+    monitor = calmonitor.Monitor("fixed")
+    assert "summary" in monitor.run(rows(1500, odds=5)).cost
+    [review] = monitor.reviews()
+    assert review.firm and review.expected_gain > 0 and review.labels_needed is None
+    shown = json.loads(command(f"review show {review.id} --json"))
+    assert {"firm", "expected_gain", "labels_needed"} <= shown.keys()
+    # The tests of `compare` score images. Here it only has to be there.
+    assert callable(monitor.compare) and "--json" in command("compare --help")
+
+
+def backtest():
+    pd.concat([rows(1000), rows(1000, odds=5), rows(2000), rows(1000, odds=0.2)]).to_csv("year.csv", index=False)
+    result = calmonitor.check("year.csv")
+    first, last = result.episodes
+    assert first.start and first.signal and first.end and last.end is None and first.segment is None
+    assert first.kind != last.kind and first.meaning and first.cost > 0 and result.adapt_gain > 0
+    printed = json.loads(command("check year.csv --json", code=3))
+    assert {"start", "signal", "end", "kind", "meaning", "segment", "cost"} <= printed["episodes"][0].keys()
+    assert {"adapt_gain", "expected_gain", "labels_needed"} <= printed.keys()
+
+
+Path("calmonitor.yaml").write_text(CONFIG)
+rows(1000).to_csv("reference.csv", index=False)
+adapt()
+advice()
+backtest()
+print("All of it works.")
