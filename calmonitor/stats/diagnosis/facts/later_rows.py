@@ -84,7 +84,13 @@ class LaterRows(Document):
 
     @property
     def seems_over(self) -> bool:
-        """Whether the latest rows speak against the fault, and look calibrated."""
+        """Whether the latest rows speak against the fault, and look calibrated.
+
+        They also speak against a chart whose fault is far larger than the true one, as with rare events. So it is not
+        put down to chance while a refit is ahead.
+        """
+        if not self.was_real and self.refit.gain >= WORTHWHILE_GAIN:
+            return False
         return self.quiet is not None and self.quiet.end_the_fault(self.known_effect, was_real=self.was_real)
 
     @property
