@@ -19,6 +19,7 @@ from calmonitor.config.labelling import DEFAULT_ENCODER
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.scoring.pytorch.encoder import load_encoder
 from calmonitor.scoring.pytorch.scorer import Scorer
+from calmonitor.stats.input_watch.measures import Inputs, sketch
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.novelty import MOST_NEIGHBOURS, Neighbours, combined
 from models import cifar
@@ -30,6 +31,7 @@ CACHE = Path("build/labelling")
 HELD_OUT = {"fliers": cifar.FLIERS, "ships_and_frogs": ("ship", "frog")}
 SOURCES = ("model", "encoder", "both")
 _TRAINED_ON, _EPOCHS, _BLUR = 4000, 12, 1.0
+_DARKENED, _DARK = 2000, 0.4
 _SETTINGS = ScoringSettings.model_validate({"preprocess": PREPROCESS})
 
 
@@ -66,6 +68,28 @@ def image_pool(network: str, source: str, change: str = "unseen") -> Pool:
     novelty = Neighbours.of(features[known[:MOST_NEIGHBOURS]]).distances(features)
     changed = np.flatnonzero(is_unseen & ~is_blurred if change == "unseen" else is_blurred & ~is_unseen)
     return Pool(scores, kinds.labels(cifar.TWO_CLASSES), novelty, known[MOST_NEIGHBOURS:], changed)
+
+
+def watched_inputs() -> tuple[Inputs, dict[str, Integers]]:
+    """What a monitor with no budget measures of the images, for the network without fliers, and the rows of each kind."""
+    with np.load(CACHE / "images.npz") as stored:
+        kinds, is_blurred = cifar.Images(np.empty(0), stored["kinds"]), stored["blurred"]
+    is_flier, paths = kinds.is_among(cifar.FLIERS), _paths(len(is_blurred))
+    known = np.random.default_rng(0).permutation(np.flatnonzero(~is_flier & ~is_blurred))
+    dark = [str(CACHE / "images" / f"dark-{row}.png") for row in known[-_DARKENED:]]
+    for row, path in zip(known[-_DARKENED:], dark, strict=True):
+        Image.open(paths[row]).point(lambda level: round(_DARK * level)).save(path)
+    scored = _scorer("fliers").score([*paths, *dark], with_features=True)
+    features, others = combined(scored.features, None), known[MOST_NEIGHBOURS:]
+    novelty = Neighbours.of(features[known[:MOST_NEIGHBOURS]]).distances(features)
+    inputs = Inputs.of(scored.logits[:, 1] - scored.logits[:, 0], novelty, np.hstack([scored.looks, sketch(features)]))
+    return inputs, {
+        "known": others,
+        "fliers": np.flatnonzero(is_flier & ~is_blurred),
+        "blurred": np.flatnonzero(is_blurred & ~is_flier),
+        "dogs": others[kinds.is_among(("dog",))[others]],
+        "dark": len(paths) + np.arange(_DARKENED),
+    }
 
 
 def prepare(data: Path) -> None:

@@ -22,7 +22,13 @@ from calmonitor.cli.output import (
 if TYPE_CHECKING:
     from calmonitor.monitoring.health.status import ChartStatus, Status
 
-_STYLES = {"signal": "bold red", "failing": "bold red", "silent": "bold yellow", "in_control": "bold green"}
+_STYLES = {
+    "signal": "bold red",
+    "failing": "bold red",
+    "silent": "bold yellow",
+    "inputs_changed": "bold yellow",
+    "in_control": "bold green",
+}
 _CHARTS_SHOWN = 8
 
 
@@ -120,10 +126,11 @@ def export(
 
 
 def print_status(status: "Status", *, charts: bool) -> None:
-    state = status.state.replace("_", " ")
-    out.print(
-        Text.assemble((status.name, "bold"), ": ", (state, _STYLES.get(status.state, "bold")), f". {status.verdict}")
-    )
+    from calmonitor.monitoring.health.status import sentence_on_inputs, shown_state
+
+    state = shown_state(status)
+    shown = state.replace("_", " "), _STYLES.get(state, "bold")
+    out.print(Text.assemble((status.name, "bold"), ": ", shown, f". {status.verdict}"))
     if status.epoch is None:
         return
     version = "" if status.model_version is None else f", model version {status.model_version}"
@@ -136,7 +143,7 @@ def print_status(status: "Status", *, charts: bool) -> None:
         out.print(f"  Open requests for labels: {status.open_requests:,}. `calmonitor to-label` lists them.")
     if status.accuracy:
         out.print(f"  Accuracy: {status.accuracy['summary']}.")
-    for sentence in status.upkeep:
+    for sentence in *sentence_on_inputs(status), *status.upkeep:
         out.print(Text(f"  {sentence}"))
     if status.skipped:
         out.print("  Skipped: " + "; ".join(f"{rows:,} ({reason})" for reason, rows in status.skipped.items()) + ".")

@@ -100,6 +100,7 @@ class MonitorSettings(ScoringSettings):
     threshold: ProperShare = 0.5
 
     notify: tuple[SecretStr, ...] = ()
+    watch_inputs: bool = False
     silence: SilenceSettings = SilenceSettings()
     on_signal: Literal["review", "retrain"] = "review"
     retrain: RetrainSettings = RetrainSettings()

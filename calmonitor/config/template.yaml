@@ -27,6 +27,7 @@ monitors:
 
     # publish_as: vehicle-calibrated      # register the model with its recalibration, for serving
     # notify: ["${ALERT_URL}"]            # Apprise URLs: Slack, email, PagerDuty, a webhook...
+    watch_inputs: true                    # notify of a change in the inputs too, which takes no labels
     # silence: {batches: 3d, labels: 7d}  # say so when input stops for this long
     # keep_for: 365d                      # drop older predictions; signals, reviews and summaries stay
 

@@ -9,8 +9,8 @@ from calmonitor.errors import UnavailableError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.fit import latest_recalibration, watched_model
 from calmonitor.monitoring.served_model import offer
-from calmonitor.state import adjustments, epochs, outbox, recalibrations, reviews
-from calmonitor.state.documents import Adaptation, EpochDesign, Progress
+from calmonitor.state import adjustments, epochs, outbox, predictions, recalibrations, reviews
+from calmonitor.state.documents import Adaptation, EpochDesign, Progress, WatchedInputs
 from calmonitor.state.rows import EpochRow, RecalibrationRow
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.forecaster.cost import CostWatch
@@ -57,7 +57,8 @@ def begin_epoch(
     if previous := epochs.current(connection, monitor.id):
         outbox.add(connection, monitor.id, "publish_epoch", previous.id, now)
     cost = CostWatch.start(design.charts.scores_a_row, stored.fit, design.charts.false_alarm_every)
-    progress = Progress(allows_for_rounding=True, cost=cost)
+    first_id = predictions.next_id(connection)
+    progress = Progress(allows_for_rounding=True, cost=cost, inputs=WatchedInputs(first_id, first_id))
     charts = ChartSet(design.charts, stored.fit, fits=stored.strata if design.picks else None).to_bytes()
     epoch = epochs.begin(
         connection,

@@ -48,7 +48,7 @@ def score_with_novelty(
     others = np.setdiff1d(np.arange(len(paths)), members)
     pieces = [members, *np.split(others, range(IMAGES_A_JOB, len(others), IMAGES_A_JOB))]
     neighbours, place_of_group = None, dict[int, int]()
-    rows, scores, distances = [], [], []
+    rows, scores, measures, distances = [], [], [], []
     failures: dict[int, ImageFailure] = {}
     with monitor.listener.progress(description, len(paths)) as advance:
         for piece in pieces:
@@ -58,6 +58,7 @@ def score_with_novelty(
                 continue
             rows.append(piece[result.scored])
             scores.append(result.scores)
+            measures.append(result.measures)
             if result.features is not None:
                 if neighbours is None:
                     neighbours = Neighbours.of(result.features)
@@ -70,7 +71,8 @@ def score_with_novelty(
     for warning in told:
         monitor.listener.warn(f"{monitor.name}: {warning}")
     order = np.argsort(np.concatenate(rows))
-    whole = JobResult(np.concatenate(scores)[order], np.concatenate(rows)[order].tolist(), failures)
+    scored, measured = np.concatenate(rows)[order].tolist(), np.concatenate(measures)[order]
+    whole = JobResult(np.concatenate(scores)[order], scored, failures, measures=measured)
     if neighbours is None or np.ptp(np.concatenate(distances)) < _LEAST_SPREAD:
         if monitor.settings.labelling.novelty:
             raise InputError(_NO_FEATURES)

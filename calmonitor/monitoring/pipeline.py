@@ -16,6 +16,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.epochs import current_epoch
 from calmonitor.monitoring.health.early_warnings import observe
 from calmonitor.monitoring.health.silence import announce_trouble
+from calmonitor.monitoring.input_watch.update import watch_inputs
 from calmonitor.monitoring.intake.discovery import NewInput, discover
 from calmonitor.monitoring.intake.labels.matching import join_waiting_labels
 from calmonitor.monitoring.intake.sources.files import take_files
@@ -127,6 +128,7 @@ class Pipeline:
         adapt(self.monitor)
         if outcome == "absorb":
             absorb(self.monitor)
+        watch_inputs(self.monitor)
         prune(self.monitor)
 
     def _end_unless_mlflow_is_stuck(self) -> None:

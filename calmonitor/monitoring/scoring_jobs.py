@@ -13,6 +13,7 @@ from calmonitor.config.monitor import MonitorSettings
 from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.scoring.images.failures import ImageFailure
+from calmonitor.stats.input_watch.measures import sketch
 from calmonitor.stats.log_odds import event_log_odds
 from calmonitor.stats.novelty import Features, combined
 from calmonitor.stats.recalibration.familiarity import NoveltySource
@@ -38,6 +39,8 @@ class JobResult:
     warnings: tuple[str, ...] = ()
     features: Features | None = None
     """Of the images in `scored`, where the job has a source of novelty."""
+    measures: Features | None = None
+    """Of the same images: their looks, and a sketch of any features."""
 
 
 class ScoringJob:
@@ -103,7 +106,9 @@ class ScoringJob:
         scored = scorer.score(self.paths, on_progress=advance, with_features=self.novelty is not None)
         ok = np.asarray(scored.ok).tolist()
         features = combined(scored.features, self._encoded(ok))
-        return JobResult(_scores(scored.logits, self.settings), ok, scored.failures, tuple(scorer.warnings), features)
+        measures = scored.looks if features is None else np.hstack([scored.looks, sketch(features)])
+        scores = _scores(scored.logits, self.settings)
+        return JobResult(scores, ok, scored.failures, tuple(scorer.warnings), features, measures)
 
 
 # Runs jobs, and gives their results in the same order.

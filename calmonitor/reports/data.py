@@ -12,7 +12,7 @@ from calmonitor.stats.log_odds import Floats, Integers, to_probabilities
 from calmonitor.stats.recalibration.familiarity import UnfamiliarShare
 from calmonitor.stats.reliability import Reliability
 
-ReportState = Literal["signal", "in_control", "no_data", "silent", "closed"]
+ReportState = Literal["signal", "in_control", "inputs_changed", "no_data", "silent", "closed"]
 # The date or the batch of each of some steps, where it is known.
 StepNames = Callable[[Sequence[int]], Mapping[int, str]]
 

@@ -12,7 +12,6 @@ from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.diagnosis.facts.class_evidence import ClassEvidence
 from calmonitor.stats.diagnosis.facts.column_evidence import ColumnEvidence
 from calmonitor.stats.forecaster.cost import COST_SIGNAL
-from calmonitor.stats.hint import Hint
 from calmonitor.stats.recalibration.familiarity import UnfamiliarShare
 from calmonitor.stats.recalibration.interface import describe_estimate
 
@@ -236,20 +235,9 @@ def fit_sentence(diagnosis: Diagnosis) -> str:
     )
 
 
-def hint_sentence(hint: Hint) -> str:
-    if hint.distance is None or hint.chance_distance is None:
-        return "There is no reference set to compare the scores with."
-    finding = "are distributed differently from" if hint.moved else "show no notable shift from"
-    return (
-        f"The scores of the latest {counted(hint.rows, 'prediction')} {finding} the reference set's: "
-        f"distance {hint.distance:.2f} on a scale of 0 to 1, where chance gives up to {hint.chance_distance:.2f}."
-    )
-
-
 def unfamiliar_sentence(share: UnfamiliarShare) -> str:
-    finding = "have become more common" if share.has_risen else "are not notably more common than they were"
     return (
-        f"Unfamiliar inputs {finding}: {share.since:.1%} of the latest {counted(int(share.rows_since), 'prediction')}, "
+        f"Unfamiliar inputs are {share.since:.1%} of the latest {counted(int(share.rows_since), 'prediction')}, "
         f"against {share.before:.1%} of the reference set."
     )
 

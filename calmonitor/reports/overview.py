@@ -13,6 +13,7 @@ STATES = {
     "signal": "▲ Signal",
     "failing": "✕ Failing",
     "silent": "◆ Silent",
+    "inputs_changed": "◐ Inputs changed",
     "waiting": "○ Waiting",
     "not_started": "○ Not started",
     "in_control": "✓ In control",
@@ -56,7 +57,8 @@ def overview(rows: Sequence[OverviewRow], ui_address: str) -> str:
 
 def tally(rows: Sequence[OverviewRow]) -> str:
     states = [row.state for row in rows]
-    parts = [f"{states.count(state)} {state.replace('_', ' ')}" for state in STATES if state in states]
+    words = {state: state.replace("_", " ") for state in STATES} | {"inputs_changed": "with changed inputs"}
+    parts = [f"{states.count(state)} {words[state]}" for state in STATES if state in states]
     return f"{counted(len(rows), 'monitor')}: {', '.join(parts)}"
 
 

@@ -11,6 +11,7 @@ from pydantic import Field
 from calmonitor.documents import UNLESS_EMPTY, Document
 from calmonitor.reports.cost import movement
 from calmonitor.reports.data import Change, Example
+from calmonitor.reports.input_changes import UNKNOWN
 from calmonitor.stats.accuracy import Accuracy, AccuracyChange
 from calmonitor.stats.challenge import Challenge
 from calmonitor.stats.charts.design import ChartDesign
@@ -34,6 +35,7 @@ from calmonitor.tracking.registry import ModelVersion
 
 # A prediction's other columns, by `column_key`.
 Extras = dict[str, str]
+InputState = Literal["unknown", "steady", "changed", "harmless"]
 _SHOWN = 6
 
 
@@ -68,6 +70,8 @@ class StoredRecalibration(Document, name="recalibration", format=3):
     """Whether the built-in fine-tuner can train `model`."""
     adjustment: Annotated[ListedFloats | None, Field(exclude=True)] = None
     """What `adapt` puts on top of the fit. It is stored apart, as it changes with every pass."""
+    input_watch: Annotated[bytes | None, Field(exclude=True)] = field(default=None, compare=False, repr=False)
+    """On a new fit to the reference: a watch with its inputs as the quiet past. It is stored apart, for its size."""
 
     def with_adjustment(self, adjustment: Floats | None) -> Self:
         return replace(self, adjustment=adjustment if adjustment is not None and adjustment.any() else None)
@@ -173,6 +177,43 @@ class HeldSignal(Document):
     doubts_labels: bool = False
 
 
+@dataclass(frozen=True)
+class Gallery(Document):
+    """The ids of a few rows of each kind, to show side by side."""
+
+    unfamiliar: list[str]
+    familiar: list[str]
+
+    @classmethod
+    def of(cls, keys: Sequence[str], unfamiliar: Floats, untypical: Floats) -> Self:
+        """The rows that are highest in the first, and lowest in the second."""
+        return cls(
+            *([keys[row] for row in np.argsort(order, kind="stable")[:_SHOWN]] for order in (-unfamiliar, untypical))
+        )
+
+    @classmethod
+    def beside(cls, keys: Sequence[str], departures: Floats, earlier: Sequence[str]) -> Self:
+        """The rows that depart most from the past, and a spread of `earlier` ones."""
+        return cls(cls.of(keys, departures, departures).unfamiliar, [*earlier[:: len(earlier) // _SHOWN + 1]])
+
+
+@dataclass
+class WatchedInputs(Document):
+    """How far the watch on an epoch's inputs has got, and what it says. Its own state is stored apart."""
+
+    first_id: int
+    next_id: int
+    """It has taken the epoch's predictions with ids from `first_id` up to this."""
+    scored: int = 0
+    charted: int = 0
+    """The epoch's counts when it last looked."""
+    told_before: int = 0
+    """The `next_id` at which a change was last news."""
+    state: InputState = "unknown"
+    summary: str = UNKNOWN
+    gallery: Gallery | None = None
+
+
 @dataclass
 class Progress(Document, name="progress of an epoch"):
     """What an epoch carries from pass to pass beside the charts' own state. Its size doesn't grow with the stream."""
@@ -206,6 +247,8 @@ class Progress(Document, name="progress of an epoch"):
     charted_adjustment: Annotated[int | None, UNLESS_EMPTY] = None
     """The id of the adjustment that the charts apply: the one that was served when they were last restarted."""
     offer: Annotated[Offer | None, UNLESS_EMPTY] = None
+    inputs: Annotated[WatchedInputs | None, UNLESS_EMPTY] = None
+    """None in an epoch that began before schema 0007, until its next pass."""
 
 
 @dataclass(frozen=True)
@@ -217,21 +260,6 @@ class DailyBudget(Document, name="daily labelling budget"):
     """When rows came in the last day, and how many."""
     waiting: int
     """The rows that were left for a later draw."""
-
-
-@dataclass(frozen=True)
-class Gallery(Document):
-    """The ids of a few rows of each kind, to show side by side."""
-
-    unfamiliar: list[str]
-    familiar: list[str]
-
-    @classmethod
-    def of(cls, keys: Sequence[str], unfamiliar: Floats, untypical: Floats) -> Self:
-        """The rows that are highest in the first, and lowest in the second."""
-        return cls(
-            *([keys[row] for row in np.argsort(order, kind="stable")[:_SHOWN]] for order in (-unfamiliar, untypical))
-        )
 
 
 @dataclass(frozen=True)
@@ -251,6 +279,7 @@ class Observations(Document, name="observations of an epoch"):
     accuracy: AccuracyChange | None = None
     unfamiliar: UnfamiliarShare | None = None
     gallery: Gallery | None = None
+    """Set only before schema 0007."""
     labels_are_suspect: Annotated[bool, UNLESS_EMPTY] = False
     """One of the warnings is that the latest labels are not a fair sample of the outcomes."""
 

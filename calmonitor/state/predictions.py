@@ -21,9 +21,11 @@ from calmonitor.state.rows import (
     ReadyPrediction,
     RowNovelty,
     SourceRow,
+    WatchedPrediction,
 )
 from calmonitor.state.schema import Predictions
 from calmonitor.stats.log_odds import Floats, Integers, Mask
+from calmonitor.stats.novelty import Features
 
 LEFT_OUT = 0
 
@@ -55,6 +57,7 @@ class Arrivals:
     unassigned: Sequence[float] | None = None
     backfilled: Sequence[bool] | None = None
     novelty: Floats | None = None
+    measures: Features | None = None
 
 
 def add(connection: sa.Connection, source: SourceRow, epoch: EpochRow, new: Arrivals, now: float) -> None:
@@ -82,6 +85,7 @@ def add(connection: sa.Connection, source: SourceRow, epoch: EpochRow, new: Arri
         _p.unassigned: new.unassigned,
         _p.backfilled: new.backfilled,
         _p.novelty: None if new.novelty is None else [None if isnan(each) else each for each in new.novelty.tolist()],
+        _p.measures: None if new.measures is None else [row.tobytes() for row in new.measures.astype("<f4")],
     }
     sql.insert_many(connection, {column: values for column, values in columns.items() if values is not None})
 
@@ -93,7 +97,7 @@ def scores_of(rows: Sequence[HasScores]) -> Floats:
     return np.array([row.score for row in rows], dtype=np.float64)
 
 
-def outcomes_of(rows: Sequence[ReadyPrediction | ChartedPrediction]) -> Integers:
+def outcomes_of(rows: Sequence[ReadyPrediction | ChartedPrediction | WatchedPrediction]) -> Integers:
     return np.array([row.outcome for row in rows], dtype=np.int64)
 
 
@@ -102,7 +106,7 @@ def novelty_of(rows: Sequence[HasNovelty]) -> Floats:
     return np.array([row.novelty for row in rows], dtype=np.float64)
 
 
-def weights_of(rows: Sequence[ReadyPrediction | ChartedPrediction]) -> Floats | None:
+def weights_of(rows: Sequence[ReadyPrediction | ChartedPrediction | WatchedPrediction]) -> Floats | None:
     """How many rows of the stream each stands for. None unless they were picked."""
     return 1 / np.array([row.pick_chance for row in rows], dtype=np.float64) if rows and rows[0].pick_chance else None
 

@@ -20,6 +20,7 @@ def add(connection: sa.Connection, monitor_id: int, stored: StoredRecalibration)
             Recalibrations.basis: stored.basis,
             Recalibrations.created_at: stored.created_at,
             Recalibrations.document: stored,
+            Recalibrations.input_watch: stored.input_watch,
         },
     )
 

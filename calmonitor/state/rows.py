@@ -185,9 +185,26 @@ class PredictionContent(NamedTuple):
     novelty: float | None
 
 
+class WatchedPrediction(NamedTuple):
+    """What the watch on the inputs reads. `outcome` is set on those that are charted."""
+
+    id: int
+    source_id: int
+    key: str
+    score: float | None
+    class_scores: bytes | None
+    time: float | None
+    timestamp: float
+    backfilled: bool | None
+    extras: Extras | None
+    novelty: float | None
+    measures: bytes | None
+    outcome: int | None
+    pick_chance: float | None
+
+
 class RowNovelty(NamedTuple):
     id: int
-    key: str
     novelty: float | None
 
 

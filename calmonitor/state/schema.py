@@ -133,6 +133,8 @@ class Recalibrations(Table):
     basis: Mapped[str]
     created_at: Mapped[float]
     document: Mapped[StoredRecalibration] = mapped_column(DocumentColumn(StoredRecalibration.from_dict))
+    # For a fit to the reference: a watch with those inputs as its quiet past. See stats/input_watch/watch.py.
+    input_watch: Mapped[bytes | None]
 
 
 class NeighbourSets(Table):
@@ -168,6 +170,7 @@ class Epochs(Table):
     run_id: Mapped[str | None]
     experiment_id: Mapped[str | None]
     published_point: Mapped[Big]
+    input_watch: Mapped[bytes | None]
 
 
 class Sources(Table):
@@ -284,6 +287,8 @@ class Predictions(Table):
     pick_chance: Mapped[float | None]
     pick_reason: Mapped[str | None]
     requested_at: Mapped[float | None]
+    # An image's looks, and then any sketch of its features, as little-endian float32.
+    measures: Mapped[bytes | None]
     # When the prediction was made, as far as we know. Not stored.
     timestamp: Mapped[float] = column_property(sa.func.coalesce(time, arrived_at))
 

@@ -1,7 +1,6 @@
-"""An early hint that needs no labels: have the scores moved, and what do they imply if they are still calibrated?
+"""What the latest scores imply if they are still calibrated, and how far they lie from the reference's.
 
-Scores can move while calibration holds (harder images), and calibration can fail while they stay put. So this has no
-false-alarm rate, and nothing may signal on it.
+These are figures to plot. Whether the inputs have changed is for `input_watch` to say.
 """
 
 from dataclasses import dataclass
@@ -13,34 +12,25 @@ from calmonitor.errors import InputError
 from calmonitor.stats.accuracy import answers
 from calmonitor.stats.diagnosis.facts.questions import main_log_odds
 from calmonitor.stats.log_odds import brier_terms
-from calmonitor.stats.special import expit, kolmogi
+from calmonitor.stats.special import expit
 
 _QUANTILES = np.linspace(0, 1, 201)
-_CHANCE = 0.01
-_LEAST_NOTABLE_DISTANCE = 0.05
 
 
 @dataclass(frozen=True)
 class Hint(Document, name="hint", format=1):
-    """Distances are None without a reference, and the realised figures without labels."""
+    """The distance is None without a reference, and the realised figures without labels."""
 
     rows: int
     distance: float | None
     """The largest gap between the reference's and these rows' cumulative distributions, from 0 to 1."""
-    chance_distance: float | None
-    """What sampling alone exceeds at most about 1 time in 100."""
     implied_accuracy: float
     implied_brier: float
     labelled: int
     realised_accuracy: float | None
     realised_brier: float | None
-
-    @property
-    def moved(self) -> bool:
-        """Whether the distance is beyond chance, and large enough to mention."""
-        if self.distance is None or self.chance_distance is None:
-            return False
-        return self.distance > max(self.chance_distance, _LEAST_NOTABLE_DISTANCE)
+    chance_distance: float | None = None
+    """Set only before schema 0007."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +54,6 @@ def hint(reference_profile: ScoreProfile | None, scores: np.ndarray, outcomes: n
     """Compare recalibrated scores with the reference. `outcomes` is -1 where the label hasn't come."""
     if len(scores) == 0:
         raise InputError("A hint needs at least one prediction.")
-    distance, chance_distance = (None, None) if reference_profile is None else _distance(reference_profile, scores)
     if scores.ndim == 1:
         accuracy, brier = expit(np.abs(scores)), expit(scores) * expit(-scores)
     else:
@@ -74,8 +63,7 @@ def hint(reference_profile: ScoreProfile | None, scores: np.ndarray, outcomes: n
     known = outcomes >= 0
     return Hint(
         rows=len(scores),
-        distance=distance,
-        chance_distance=chance_distance,
+        distance=None if reference_profile is None else _distance(reference_profile, scores),
         implied_accuracy=float(accuracy.mean()),
         implied_brier=float(brier.mean()),
         labelled=int(known.sum()),
@@ -89,13 +77,13 @@ def accuracy_terms(scores: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
     return (answers(scores) == outcomes).astype(np.float64)
 
 
-def _distance(profile: ScoreProfile, scores: np.ndarray) -> tuple[float, float]:
+def _distance(profile: ScoreProfile, scores: np.ndarray) -> float:
     """Kolmogorov's distance, over the main log odds and over the share of each top prediction."""
     shares = _cumulative_shares(np.sort(main_log_odds(scores)), np.array(profile.points))
     distance = np.abs(shares - profile.shares).max()
     if profile.class_shares is not None:
         distance = max(distance, np.abs(_class_shares(scores) - profile.class_shares).max())
-    return float(distance), float(min(1, kolmogi(_CHANCE) * np.sqrt(1 / len(scores) + 1 / profile.rows)))
+    return float(distance)
 
 
 def _cumulative_shares(ascending: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.health import warnings
-from calmonitor.monitoring.health.latest_rows import NOVELTY_ROWS, latest_accuracy, latest_novelty
+from calmonitor.monitoring.health.latest_rows import latest_accuracy
 from calmonitor.monitoring.health.volume import DAYS_A_MONTH, charted_per_day
 from calmonitor.monitoring.label_bias import label_bias, lost_reports, uneven_answers, unlabelled_beside
 from calmonitor.monitoring.labelling.answers import lapse_seconds
@@ -23,6 +23,7 @@ from calmonitor.stats.challenge import Performance
 from calmonitor.stats.hint import Hint, hint
 
 _HINT_ROWS = 1000
+_NOVELTY_ROWS = 5000
 _DELAY_ROWS = 2000
 _ROWS_WITH_NO_NEW_GROUP = 1000
 _BUDGETS_OF_ROWS = 10
@@ -77,8 +78,9 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
     if epoch.design.picks:
         found = _realised_by_picks(found, stored, () if uneven else recent[-ACCURACY_ROWS:])
     has_novelty = stored.familiarity and monitor.settings.novelty
-    novel = predictions.latest_novelty(connection, epoch, NOVELTY_ROWS) if has_novelty else []
-    unfamiliar, gallery = latest_novelty(stored.familiarity, novel) if stored.familiarity and novel else (None, None)
+    novel = predictions.latest_novelty(connection, epoch, _NOVELTY_ROWS) if has_novelty else []
+    familiarity = stored.familiarity if novel else None
+    unfamiliar = familiarity.beside_reference(predictions.novelty_of(novel)) if familiarity else None
     unlabelled = unlabelled_beside(monitor, connection, epoch, recent)
     texts = [label_bias(monitor, epoch, stored, recent, unlabelled), lost_reports(monitor, connection, stored, recent)]
     are_suspect = bool(uneven or any(texts))
@@ -91,7 +93,7 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
         *(_labelling_trouble(monitor, connection, epoch, stored) if epoch.design.picks else ()),
     ]
     accuracy = None if uneven else latest_accuracy(connection, epoch, stored, recent, monitor.settings.threshold)
-    return Observations(counts, found, [text for text in texts if text], accuracy, unfamiliar, gallery, are_suspect)
+    return Observations(counts, found, [*filter(None, texts)], accuracy, unfamiliar, labels_are_suspect=are_suspect)
 
 
 def _realised_by_picks(found: Hint, stored: StoredRecalibration, rows: Sequence[ChartedPrediction]) -> Hint:

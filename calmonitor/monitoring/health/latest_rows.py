@@ -1,17 +1,13 @@
-"""What the latest rows show with no chart: their accuracy, and how many of them are unfamiliar."""
+"""What the latest rows show with no chart: their accuracy."""
 
 from collections.abc import Sequence
 
-import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.state import predictions
-from calmonitor.state.documents import Gallery, StoredRecalibration
-from calmonitor.state.rows import ChartedPrediction, EpochRow, RowNovelty
+from calmonitor.state.documents import StoredRecalibration
+from calmonitor.state.rows import ChartedPrediction, EpochRow
 from calmonitor.stats.accuracy import ACCURACY_ROWS, Accuracy, AccuracyChange
-from calmonitor.stats.recalibration.familiarity import Familiarity, UnfamiliarShare
-
-NOVELTY_ROWS = 5000
 
 
 def latest_accuracy(
@@ -36,11 +32,3 @@ def latest_accuracy(
     # Retention may have removed the first rows.
     before = of(first) if first and first[0].step == 1 else seen.before if seen else None
     return AccuracyChange(before, of(recent[-min(ACCURACY_ROWS, epoch.charted - len(first)) :]))
-
-
-def latest_novelty(familiarity: Familiarity, rows: Sequence[RowNovelty]) -> tuple[UnfamiliarShare, Gallery | None]:
-    novelty = predictions.novelty_of(rows)
-    share, ranks = familiarity.beside_reference(novelty), familiarity.ranks(novelty)
-    if not share.has_risen:
-        return share, None
-    return share, Gallery.of([row.key for row in rows], np.nan_to_num(novelty, nan=-np.inf), np.abs(ranks - 0.25))

@@ -4,11 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import get_args
 
-from calmonitor.monitoring.health.status import State, Status
+from calmonitor.monitoring.health.status import State, Status, shown_state
+from calmonitor.state.documents import InputState
 from calmonitor.stats.thinning import limit_ratio
 
 _GAUGES = {
     "state": "1 for the state that the monitor is in, and 0 for the others.",
+    "inputs": "1 for the state that the inputs are in, and 0 for the others.",
     "signal": "1 while a review is open.",
     "info": "The verdict, and the open review's number.",
     "last_run_timestamp_seconds": "When the last pass ended, whether or not it failed. 0 if there has been none.",
@@ -20,6 +22,7 @@ _GAUGES = {
     "quarantined": "Files and rows set aside.",
     "warnings": "How many warnings status gives.",
 }
+_PLAIN_VERDICTS = {"in_control": "No signal.", "inputs_changed": "No signal, but the inputs have changed."}
 _LARGEST_RATIO = 1e6
 
 
@@ -36,9 +39,10 @@ def exposition(statuses: Sequence[Status]) -> str:
 
 def _samples(status: Status) -> Iterator[tuple[str, Mapping[str, str], float]]:
     yield from (("state", {"state": state}, int(state == status.state)) for state in get_args(State))
+    yield from (("inputs", {"state": state}, int(state == status.inputs["state"])) for state in get_args(InputState))
     yield "signal", {}, int(status.open_review is not None)
     # A count in a label would start a new time series at every pass.
-    verdict = "No signal." if status.state == "in_control" else status.verdict
+    verdict = _PLAIN_VERDICTS.get(shown_state(status), status.verdict)
     yield "info", {"verdict": verdict, "review": str(status.open_review or "")}, 1
     last_run = round(datetime.fromisoformat(status.last_pass).timestamp()) if status.last_pass else 0
     yield "last_run_timestamp_seconds", {}, last_run

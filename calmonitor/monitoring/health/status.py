@@ -28,10 +28,12 @@ from calmonitor.state import (
     reviews,
     sources,
 )
-from calmonitor.state.documents import Progress
+from calmonitor.state.documents import InputState, Progress, WatchedInputs
 from calmonitor.state.rows import EpochRow, MonitorRow, ReviewRow
 
 State = Literal["not_started", "waiting", "in_control", "silent", "failing", "signal"]
+ShownState = State | Literal["inputs_changed"]
+_QUIET = ("waiting", "in_control")
 _EXAMPLES = 3
 _POOR_FIT_LEVEL = 0.05
 # Counts stay, but a warning that stood all year would teach people to ignore warnings.
@@ -52,6 +54,16 @@ class AccuracyStatus(TypedDict):
     before: float | None
     since: float
     summary: str
+
+
+class InputStatus(TypedDict):
+    state: InputState
+    summary: str
+
+
+def _inputs(progress: Progress | None = None) -> InputStatus:
+    seen = (progress and progress.inputs) or WatchedInputs(0, 0)
+    return InputStatus(state=seen.state, summary=seen.summary)
 
 
 @dataclass(frozen=True)
@@ -80,6 +92,7 @@ class Status:
     accuracy: AccuracyStatus | None = None
     cost: CostStatus | None = None
     adaptation: AdaptationStatus | None = None
+    inputs: InputStatus = field(default_factory=_inputs)
 
     @property
     def upkeep(self) -> list[str]:
@@ -101,7 +114,9 @@ def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> 
         progress, silence = epoch.progress if epoch else Progress(), find_silence(monitor, connection)
         held = sum(predictions.count_held(connection, each.id) for each in history)
         state, sentence = _state(row, epoch, review, silence)
-        if held and state in ("waiting", "in_control"):
+        if (inputs := _inputs(progress))["state"] == "changed" and state in _QUIET:
+            sentence = f"{inputs['summary']} {sentence}"
+        if held and state in _QUIET:
             until = "label_wait has passed" if monitor.settings.label_wait else "their time point is complete"
             sentence += f" Held until {until}: {counted(held, 'labelled prediction')}."
         if epoch and epoch.design.picks and not review and (undrawn := requests.count_undrawn(connection, epoch.id)):
@@ -146,7 +161,19 @@ def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> 
             accuracy=_accuracy(epoch, review) if epoch else None,
             cost=cost_status(epoch) if epoch else None,
             adaptation=adaptation_status(connection, epoch) if epoch else None,
+            inputs=inputs,
         )
+
+
+def shown_state(current: Status) -> ShownState:
+    """What pages and messages call the state. A monitor whose inputs have changed is not simply in control."""
+    return "inputs_changed" if current.state in _QUIET and current.inputs["state"] == "changed" else current.state
+
+
+def sentence_on_inputs(current: Status) -> list[str]:
+    """Their summary, unless the verdict has it or there is nothing to tell."""
+    is_told = current.inputs["state"] in ("unknown", "steady") or shown_state(current) == "inputs_changed"
+    return [] if is_told else [current.inputs["summary"]]
 
 
 def _accuracy(epoch: EpochRow, review: ReviewRow | None) -> AccuracyStatus | None:

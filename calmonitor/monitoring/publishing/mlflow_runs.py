@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.health.status import Status, status
+from calmonitor.monitoring.health.status import Status, sentence_on_inputs, shown_state, status
 from calmonitor.monitoring.publishing.recalibration_runs import log_recalibration, mark_version
 from calmonitor.monitoring.publishing.report_data import epoch_report, review_report
 from calmonitor.monitoring.recalibration.pointer import ADJUSTMENT, adjustment_tag
@@ -19,7 +19,7 @@ from calmonitor.tracking import runs
 from calmonitor.tracking.runs import Measure, Run
 
 _POINTS_A_COMMIT = 5000
-_TROUBLES = ("signal", "failing", "silent")
+_TROUBLES = ("signal", "failing", "silent", "inputs_changed")
 # That these are undelivered would be out of date by the time anyone read it in MLflow.
 _SOON_OUTDATED: tuple[OutboxKind, ...] = ("store_recalibration", "publish_epoch", "publish_review")
 
@@ -43,16 +43,16 @@ def publish_epoch(monitor: MonitorContext, entry: OutboxEntry) -> None:
         report = replace(report, chart_png=picture)
     run.log_file("report.html", render_report(report))
 
-    state = "closed" if later else current.state
+    state, shown = ("closed", "closed") if later else (current.state, shown_state(current))
     description = report.verdict if later else status_summary(monitor, current, within_mlflow=True)
     tags = {"calmonitor.state": state, "calmonitor.open_review": str((not later and current.open_review) or "none")}
     # A list of runs shows little but their names.
-    tags[runs.NAME_TAG] = _run_name(epoch) + (f" {STATES[state]}" if state in _TROUBLES else "")
+    tags[runs.NAME_TAG] = _run_name(epoch) + (f" {STATES[shown]}" if shown in _TROUBLES else "")
     run.describe(tags={runs.DESCRIPTION_TAG: description, **tags})
     if later:
         run.finish()
     else:
-        headline = f"{STATES[state]}. {current.verdict}"
+        headline = f"{STATES[shown]}. {current.verdict}"
         run.describe_experiment({runs.DESCRIPTION_TAG: headline.replace("<", "‹"), "calmonitor.state": state})
     name, version = epoch.model_name, epoch.model_version
     if name and version and all((each.model_name, each.model_version) != (name, version) for each in later):
@@ -85,7 +85,8 @@ def status_summary(monitor: MonitorContext, current: Status, *, within_mlflow: b
     accuracy = [f"Accuracy: {current.accuracy['summary']}."] if current.accuracy and not findings else []
     upkeep = [] if findings and current.cost else current.upkeep
     links = links_of(monitor, current, relative=within_mlflow)
-    return summary(current.state, current.verdict, [*findings, *accuracy, *upkeep, counts, *current.warnings], links)
+    lines = [*findings, *accuracy, *sentence_on_inputs(current), *upkeep, counts, *current.warnings]
+    return summary(shown_state(current), current.verdict, lines, links)
 
 
 def links_of(monitor: MonitorContext, current: Status, *, relative: bool) -> dict[str, str]:

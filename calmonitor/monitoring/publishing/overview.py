@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.health.status import status
+from calmonitor.monitoring.health.status import shown_state, status
 from calmonitor.monitoring.publishing.mlflow_runs import links_of
 from calmonitor.reports.overview import OverviewRow, overview, small_chart, tally
 from calmonitor.reports.wording import counted
@@ -80,7 +80,7 @@ def row_of(monitor: MonitorContext, site: str, chart: str | None) -> OverviewRow
     picks = monitor.settings.labelling.has_budget
     waiting = counted(current.open_requests, "request") if picks else f"{current.awaiting_labels:,}"
     verdict, links = current.verdict[:_LONGEST_VERDICT], links_of(monitor, current, relative=True)
-    return OverviewRow(monitor.name, site, current.state, verdict, chart, waiting, last_run, links)
+    return OverviewRow(monitor.name, site, shown_state(current), verdict, chart, waiting, last_run, links)
 
 
 def _nearness(connection: sa.Connection, epoch: EpochRow) -> list[float]:

@@ -9,7 +9,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.health.status import Status
+from calmonitor.monitoring.health.status import Status, shown_state
 from calmonitor.monitoring.health.upkeep import cost_status
 from calmonitor.monitoring.reviews.review import actions_for, history_of, view
 from calmonitor.monitoring.step_names import axis_names
@@ -26,14 +26,20 @@ from calmonitor.stats.recalibration.familiarity import NoveltySource
 _DETAILED_STEPS = 5000
 _OVERVIEW_POINTS = 700
 _LEAST_STEPS_BEFORE_CHANGE = 1000
-_REPORT_STATES: dict[str, ReportState] = {"signal": "signal", "in_control": "in_control", "waiting": "no_data"}
+_REPORT_STATES: dict[str, ReportState] = {
+    "signal": "signal",
+    "in_control": "in_control",
+    "inputs_changed": "inputs_changed",
+    "waiting": "no_data",
+}
 
 
 def epoch_report(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, status: Status) -> ReportData:
     stored, seen = recalibrations.of_epoch(connection, epoch), epoch.observations
+    inputs = epoch.progress.inputs if epoch.closed_at is None else None
     report = ReportData(
         title=f"{monitor.name}, epoch {epoch.number}",
-        state=_REPORT_STATES.get(status.state, "silent"),
+        state=_REPORT_STATES.get(shown_state(status), "silent"),
         verdict=status.verdict,
         facts=[*_latest_facts(epoch, status), *_epoch_facts(epoch, stored)],
         charts=_series(connection, epoch, epoch.charted - _DETAILED_STEPS, epoch.charted, with_past=True),
@@ -44,7 +50,7 @@ def epoch_report(monitor: MonitorContext, connection: sa.Connection, epoch: Epoc
         warnings=status.warnings,
         hint=seen.hint if seen else None,
         unfamiliar=seen.unfamiliar if seen else None,
-        gallery=_gallery(monitor, stored, seen.gallery if seen and not epoch.closed_at else None),
+        gallery=_gallery(monitor, stored, inputs.gallery if inputs else None, ("Since the change", "Before it")),
     )
     if epoch.closed_at is not None:
         ended = f"{counted(epoch.charted, 'prediction')} and {counted(epoch.progress.signals, 'signal')}"
@@ -80,7 +86,7 @@ def review_report(monitor: MonitorContext, connection: sa.Connection, review: Re
         step_names=partial(axis_names, monitor, epoch.id),
         multiclass=stored.multiclass,
         examples=examples,
-        gallery=_gallery(monitor, stored, found.gallery if found else None),
+        gallery=_gallery(monitor, stored, found.gallery if found else None, ("The least familiar", "Familiar")),
         warnings=epoch.observations.warnings if epoch.observations else (),
         actions=actions_for(monitor, shown),
     )
@@ -93,17 +99,19 @@ def _with_diagnosis(report: ReportData, review: ReviewRow) -> ReportData:
 
 
 def _gallery(
-    monitor: MonitorContext, stored: StoredRecalibration, ids: Gallery | None
+    monitor: MonitorContext, stored: StoredRecalibration, ids: Gallery | None, headings: tuple[str, str]
 ) -> list[tuple[str, list[Thumbnail]]]:
     if not (ids and stored.model and monitor.settings.inbox):
         return []
-    inbox, rows = monitor.folder("inbox"), {"The least familiar": ids.unfamiliar, "Familiar": ids.familiar}
-    return [(heading, [Thumbnail(key, thumbnail(inbox.url(key))) for key in keys]) for heading, keys in rows.items()]
+    inbox, rows = monitor.folder("inbox"), zip(headings, (ids.unfamiliar, ids.familiar), strict=True)
+    return [(heading, [Thumbnail(key, thumbnail(inbox.url(key))) for key in keys]) for heading, keys in rows if keys]
 
 
 def _latest_facts(epoch: EpochRow, status: Status) -> Iterator[tuple[str, str]]:
     if epoch.observations and epoch.observations.accuracy:
         yield "Accuracy", accuracy_lately(epoch.observations.accuracy)
+    if epoch.closed_at is None and shown_state(status) != "inputs_changed":
+        yield "Inputs", status.inputs["summary"]
     if cost := cost_status(epoch):
         yield "Cost", cost["summary"]
     if status.adaptation and epoch.closed_at is None:

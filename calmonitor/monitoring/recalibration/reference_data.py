@@ -18,6 +18,7 @@ from calmonitor.monitoring.novelty import Novelty, score_with_novelty
 from calmonitor.monitoring.table_rows import extras_of, outcome_of, read_rows
 from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from calmonitor.state.documents import Extras
+from calmonitor.stats.novelty import Features
 from calmonitor.stats.recalibration.familiarity import NoveltySource
 from calmonitor.tracking.registry import ModelVersion
 
@@ -36,12 +37,17 @@ class Labelled:
     novelty: Novelty | None = None
     weights: NDArray[np.float64] | None = None
     """Where the rows were picked with unequal chances."""
+    measures: Features | None = None
+    """Of images, as a scoring job gives them."""
 
     def among(self, rows: NDArray[np.int64]) -> "Labelled":
         """These rows, as an independent and fair sample."""
         novelty = self.novelty and self.novelty._replace(values=self.novelty.values[rows])
         extras = [self.extras[row] for row in rows]
-        return Labelled(self.scores[rows], self.outcomes[rows], extras, self.warnings, novelty=novelty)
+        measures = None if self.measures is None else self.measures[rows]
+        return Labelled(
+            self.scores[rows], self.outcomes[rows], extras, self.warnings, novelty=novelty, measures=measures
+        )
 
 
 def read_reference(monitor: MonitorContext, model: ModelVersion | None) -> Labelled:
@@ -126,6 +132,7 @@ def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion)
         warnings,
         names and [names[index] for index in result.scored],
         novelty=novelty,
+        measures=result.measures,
     )
 
 

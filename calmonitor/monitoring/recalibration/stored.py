@@ -21,7 +21,9 @@ from calmonitor.stats.charts.planning.replay import judge
 from calmonitor.stats.diagnosis.facts.comparisons import Baseline
 from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.hint import ScoreProfile
-from calmonitor.stats.log_odds import to_probabilities
+from calmonitor.stats.input_watch.measures import Inputs
+from calmonitor.stats.input_watch.watch import InputWatch
+from calmonitor.stats.log_odds import Floats, to_probabilities
 from calmonitor.stats.recalibration.assessment import Assessment, assess
 from calmonitor.stats.recalibration.familiarity import Familiarity
 from calmonitor.stats.recalibration.families import fit_recalibration
@@ -59,7 +61,7 @@ def fit_to(
 ) -> StoredRecalibration:
     """With no data, the probabilities are taken as given."""
     settings = monitor.settings
-    fit = assessment = discrimination = profile = familiarity = None
+    fit = assessment = discrimination = profile = familiarity = input_watch = None
     if data is not None:
         fit, fair = _fit(settings, data)
         fit = shrinkage.applied_to(fit, data.scores, data.weights) if shrinkage else fit
@@ -67,7 +69,7 @@ def fit_to(
         assessment, recalibrated = _assessment(settings, data, fit, familiarity), fit.apply_scores(data.scores)
         if with_verdict:
             verdict = judge(data.scores, data.outcomes, fit, settings.recalibration, settings.chart_design())
-            assessment = replace(assessment, verdict=verdict)
+            assessment, input_watch = replace(assessment, verdict=verdict), _watch_of(settings, data, recalibrated)
         if not can_be_tuned and not settings.retrain.has_trainer:
             assessment = replace(assessment, warnings=[*assessment.warnings, CANT_TUNE])
         discrimination, profile = Baseline.of(recalibrated, data.outcomes), ScoreProfile.of(recalibrated)
@@ -88,7 +90,16 @@ def fit_to(
         profile=profile,
         familiarity=familiarity,
         can_be_tuned=can_be_tuned,
+        input_watch=input_watch,
     )
+
+
+def _watch_of(settings: MonitorSettings, reference: Labelled, recalibrated: Floats) -> bytes:
+    """A watch on the inputs that has the reference as its quiet past."""
+    watch = InputWatch.start(settings.chart_design(), settings.segment_by)
+    inputs = Inputs.of(recalibrated, reference.novelty.values if reference.novelty else None, reference.measures)
+    watch.take_as_quiet(inputs, segments_of(reference.extras, settings.segment_by))
+    return watch.to_bytes()
 
 
 def unless_as_before(monitor: MonitorContext, new: StoredRecalibration, data: Labelled) -> StoredRecalibration:

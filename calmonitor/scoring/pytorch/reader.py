@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from calmonitor.config.scoring import ScoringSettings
 from calmonitor.scoring.images.decoding import decode
 from calmonitor.scoring.images.failures import ImageFailure, UnusableImageError
 from calmonitor.scoring.images.files import is_url, read_file
+from calmonitor.scoring.images.looks import looks_of
 from calmonitor.scoring.pytorch.preprocessing import Preprocessor
 
 _CONCURRENT_FETCHES = 16
@@ -29,20 +31,26 @@ class ImageReader:
         self._decoder_slots = threading.Semaphore(self._decoders)
         self._last_file_bytes = _BYTES_WORTH_A_THREAD
 
-    def read(self, paths: Sequence[str], batch_size: int) -> Iterator[np.ndarray | ImageFailure]:
-        """A prepared image or a failure for each path, in order. Only a window of them is held at a time."""
+    def read(
+        self, paths: Sequence[str], batch_size: int, looks: np.ndarray | None = None
+    ) -> Iterator[np.ndarray | ImageFailure]:
+        """A prepared image or a failure for each path, in order. Only a window of them is held at a time.
+
+        `looks` has a row for each path, which is filled in as the image is decoded.
+        """
         window = max(batch_size, _SHORTEST_WINDOW if self._preprocessor.shape else _CONCURRENT_FETCHES)
         pool = ThreadPoolExecutor(_CONCURRENT_FETCHES, thread_name_prefix="calmonitor-images")
         try:
             for start in range(0, len(paths), window):
                 names = [str(path) for path in paths[start : start + window]]
                 large = self._decoders > 1 and self._last_file_bytes >= _BYTES_WORTH_A_THREAD
+                places = repeat(None) if looks is None else looks[start : start + window]
                 # A whole window at once, so that decoding and a model on the CPU don't fight over the cores.
-                yield from list((pool.map if large or is_url(names[0]) else map)(self._read_one, names))
+                yield from list((pool.map if large or is_url(names[0]) else map)(self._read_one, names, places))
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _read_one(self, path: str) -> np.ndarray | ImageFailure:
+    def _read_one(self, path: str, looks: np.ndarray | None) -> np.ndarray | ImageFailure:
         settings = self._settings
         try:
             data = read_file(path, settings.max_file_megabytes)
@@ -54,6 +62,8 @@ class ImageReader:
                     max_megapixels=settings.max_megapixels,
                     exif_rotation=settings.preprocess.exif_rotation,
                 )
+                if looks is not None:
+                    looks[:] = looks_of(image)
                 prepared = self._preprocessor.prepare(image)
         except UnusableImageError as error:
             return error.failure

@@ -18,6 +18,7 @@ from calmonitor.scoring.pytorch.features import narrowed
 from calmonitor.scoring.pytorch.reader import ImageReader
 from calmonitor.scoring.pytorch.saving import log_model
 from calmonitor.scoring.pytorch.self_test import trial_images, try_out
+from calmonitor.stats.input_watch.measures import LOOKS
 
 _CACHED_MODELS = 4
 _loading = threading.Lock()
@@ -33,6 +34,8 @@ class Scored:
     """The indices of the paths that were scored, in increasing order."""
     failures: dict[int, ImageFailure]
     """By index, every other path."""
+    looks: np.ndarray
+    """Float32, a row of `LOOKS` for each of `ok`."""
     features: np.ndarray | None = None
     """Float32, a row for each of `ok`: if they were asked for, and the model gives any."""
 
@@ -120,8 +123,9 @@ class Scorer:
         logits = np.full((len(paths), self._classifier.n_classes), np.nan)
         failures: dict[int, ImageFailure] = {}
         features: list[np.ndarray] = []
+        looks = np.full((len(paths), len(LOOKS)), np.nan, np.float32)
         with self._lock:
-            batches = self._mini_batches(paths, failures, on_progress)
+            batches = self._mini_batches(paths, failures, looks, on_progress)
             for indices, scores, tapped in self._started(batches, failures, with_features):
                 logits[indices] = self._classifier.logits(scores).numpy()
                 if tapped and tapped[0].shape[1]:
@@ -133,16 +137,21 @@ class Scorer:
             logits[finite],
             np.flatnonzero(finite),
             dict(sorted(failures.items())),
+            looks[finite],
             np.concatenate(features) if features else None,
         )
 
     def _mini_batches(
-        self, paths: Sequence[str], failures: dict[int, ImageFailure], on_progress: Callable[[int], None] | None
+        self,
+        paths: Sequence[str],
+        failures: dict[int, ImageFailure],
+        looks: np.ndarray,
+        on_progress: Callable[[int], None] | None,
     ) -> Iterator[dict[int, np.ndarray]]:
         shape = self._classifier.preprocessor.shape
         batch: dict[int, np.ndarray] = {}
         reported = 0
-        for index, image in enumerate(self._reader.read(paths, self.batch_size)):
+        for index, image in enumerate(self._reader.read(paths, self.batch_size, looks)):
             if isinstance(image, ImageFailure):
                 failures[index] = image
             else:

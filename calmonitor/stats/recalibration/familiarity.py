@@ -1,6 +1,5 @@
 """What the reference set says of novelty: how much is usual, and from where on a row is unfamiliar."""
 
-import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,8 +11,6 @@ from calmonitor.stats.recalibration.strata import StratumFits, unfamiliar_above
 from calmonitor.stats.weighting import effective_rows
 
 _LEVELS = np.linspace(0, 1, 201)[1:-1]
-# A rise is told of when it is this many standard errors, and this share of what is usual.
-_CLEAR, _NOTABLE = 3.0, 0.2
 
 
 @dataclass(frozen=True)
@@ -34,12 +31,6 @@ class UnfamiliarShare(Document):
     rows_before: float
     since: float
     rows_since: float
-
-    @property
-    def has_risen(self) -> bool:
-        rate = np.average([self.before, self.since], weights=[self.rows_before, self.rows_since])
-        error = math.sqrt(rate * (1 - rate) * (1 / self.rows_before + 1 / self.rows_since))
-        return self.since - self.before > max(_CLEAR * error, _NOTABLE * self.before)
 
 
 @dataclass(frozen=True)

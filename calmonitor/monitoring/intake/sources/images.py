@@ -156,6 +156,7 @@ def _store_piece(
                 name_hashes=batches.name_hashes(keys).tolist(),
                 file_hashes=[hashes[index] for index in new],
                 novelty=None if novelty is None else novelty[new],
+                measures=None if result.measures is None else result.measures[new],
             )
             add_predictions(monitor, connection, batch.source, epoch, arrivals)
 

@@ -1,0 +1,69 @@
+"""Sentences on what the inputs are doing."""
+
+from collections.abc import Sequence
+
+from calmonitor.reports.wording import counted, percent
+from calmonitor.stats.accuracy import Accuracy
+from calmonitor.stats.input_watch.description import Movement
+
+UNKNOWN = "There are too few predictions yet to tell whether the inputs have changed."
+STEADY = "The latest inputs are like the earlier ones."
+UNSETTLED = "Only labels can tell whether that does harm."
+_LOOKS = {
+    "brightness": ("darker", "brighter", "brightness"),
+    "contrast": ("lower in contrast", "higher in contrast", "contrast"),
+    "sharpness": ("blurrier", "sharper", "sharpness"),
+    "size": ("smaller", "larger", "size"),
+    "novelty": ("more familiar", "less familiar", "novelty"),
+}
+_MOST_NAMED = 3
+
+
+def whose(segments: Sequence[str], noun: str) -> str:
+    """Such as "dock's images". With no `segments`, those of the whole stream."""
+    if not segments:
+        return f"The {noun}"
+    if len(segments) == 1:
+        return f"{segments[0]}'s {noun}"
+    more = f" and {len(segments) - _MOST_NAMED} more" if len(segments) > _MOST_NAMED else ""
+    return f"The {noun} of {', '.join(segments[:_MOST_NAMED])}{more}"
+
+
+def change_sentence(subject: str, movements: Sequence[Movement], since: str) -> str:
+    """`subject` is as `whose` gives it."""
+    looks = [_look(each) for each in movements if each.measure in _LOOKS][:2]
+    return f"{subject} {'are ' + ' and '.join(looks) if looks else 'have changed'} since {since}."
+
+
+def _look(movement: Movement) -> str:
+    down, up, name = _LOOKS[movement.measure]
+    if movement.direction is None:
+        return f"different in {name}"
+    return ("much " if movement.is_far else "") + (up if movement.direction == "up" else down)
+
+
+def score_sentence(movement: Movement, *, multiclass: bool) -> str:
+    if movement.direction is None:
+        return "The model's probabilities for them are spread differently."
+    much, is_up = "much " if movement.is_far else "", movement.direction == "up"
+    if multiclass:
+        return f"The model is {much}{'more' if is_up else 'less'} sure of them."
+    return f"The model gives them {much}{'higher' if is_up else 'lower'} probabilities."
+
+
+def mix_sentence(name: str, shares: tuple[float, float] | None) -> str:
+    figures = f", {percent(shares[1])} against {percent(shares[0])}" if shares else ""
+    return f"The mix of predicted classes has moved toward {name}{figures}."
+
+
+def extent_sentence(share: float, where: tuple[str, str] | None) -> str:
+    mostly = f", mostly where {where[0]} is {where[1]}" if where else ""
+    return f"That is {'nearly all' if share > 0.9 else f'{percent(share)} or more'} of the rows{mostly}."
+
+
+def harmless_sentence(change: str, since: Accuracy, before: Accuracy | None) -> str:
+    against = f", against {before.right:.0%} before" if before else ""
+    return (
+        f"{change} Checked with {counted(since.rows, 'label')}, still calibrated, so they now count as normal. "
+        f"Accuracy on them is {since.right:.0%}{against}. A fault milder than doubled odds could have been missed."
+    )

@@ -1,0 +1,34 @@
+"""Whether labels show a change in the inputs to be harmless. Showing that it is harmful is the charts' job."""
+
+import math
+
+import numpy as np
+
+from calmonitor.stats.accuracy import Accuracy
+from calmonitor.stats.charts.design import DEFAULT_CHARTS
+from calmonitor.stats.log_odds import Floats, Integers, Mask, as_binary, log_loss_terms
+
+# Log likelihood ratios against a fault. Labels are looked at again on every pass, which such a ratio allows: a true
+# fault is ever ruled out with a chance of 1 in 100 at most.
+_RULED_OUT = math.log(100)
+_LEAST_LABELS = 50
+_SURE = 2.5  # In standard errors.
+
+
+def is_still_calibrated(scores: Floats, outcomes: Integers, shows_change: Mask, design_effect: float) -> bool:
+    """Whether the labelled rows since a change rule out doubled or halved odds and log odds.
+
+    The rows that show the change must also rule out twice the odds of a mistake, since a few bad rows hide among many.
+    """
+    log_odds, happened = as_binary(scores, outcomes)
+    faults = [math.log(chart.delta) + chart.gamma * log_odds for chart in DEFAULT_CHARTS]
+    toward_mistake = -np.sign(log_odds) if scores.ndim == 1 else -1
+    faults.append(log_odds + math.log(2) * toward_mistake * shows_change)
+    served = log_loss_terms(log_odds, happened).sum()
+    against = min(log_loss_terms(fault, happened).sum() - served for fault in faults)
+    return len(scores) >= _LEAST_LABELS and bool(against > _RULED_OUT * design_effect)
+
+
+def has_kept_accuracy(before: Accuracy, since: Accuracy, drop: float) -> bool:
+    """Whether accuracy has surely fallen by less than `drop`."""
+    return before.right - since.right + _SURE * math.hypot(before.standard_error, since.standard_error) < drop

@@ -1,0 +1,180 @@
+"""One stream's latest rows against its quiet past: the whole stream's, or a segment's."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from calmonitor.documents import Document
+from calmonitor.stats.input_watch.distances import Distance, Scatter, Spread
+from calmonitor.stats.input_watch.measures import Tally
+from calmonitor.stats.log_odds import Floats
+from calmonitor.stats.special import chdtri
+from calmonitor.stats.stored_arrays import PackedFloats
+
+BLOCK_ROWS = 100
+_WINDOWS = (1, 4, 16, 64)  # In blocks.
+# The quiet past then stops growing, or it would follow a slow drift and never see it.
+_MOST_QUIET_ROWS = 50_000
+# Squared distances. Under the first, a change is not worth a word however many rows show it. The second is what days
+# are taken to differ by at first, and it halves with each day that is known.
+_LEAST_CHANGE, _FIRST_SPREAD = 0.01, 0.025
+_BACK_LEVEL, _LEAST_BLOCKS_BACK = 0.02, 2
+# A change that has settled, and then grows by this factor, is a new one.
+_SETTLED_BLOCKS, _GROWTH = 16, 4
+
+
+class Start(NamedTuple):
+    """Where some rows begin: the lowest of their numbers, which go by arrival, and the earliest of their times."""
+
+    row: int
+    at: float
+
+
+@dataclass
+class InputChange(Document):
+    start: Start
+    measure: int
+    """The index of the measure that has moved most."""
+    size: float
+    """Its squared distance, beyond chance."""
+    blocks: int
+    """How many it has lasted."""
+    is_told: bool = False
+
+
+@dataclass
+class Days(Document):
+    """How much a stream's days differ from the day before, and its blocks from their own day."""
+
+    current: int | None = None
+    blocks: int = 0
+    """Of the current day."""
+    tallies: list[PackedFloats] = field(default_factory=list)
+    """The last day's, if there is one, and the current day's."""
+    between: Spread = field(default_factory=Spread)
+    within: Spread = field(default_factory=Spread)
+
+    def add(self, day: int, block: Floats, earlier: Floats, scatter: Scatter) -> None:
+        """Count a `block`, which follows the blocks `earlier`."""
+        if day != self.current:
+            if len(self.tallies) == 2:
+                gap = Distance.between(*self.tallies, scatter)
+                self.between.add(gap.excess / 2, gap.degrees * gap.noise**2 / 2)
+            if len(own := earlier[max(0, len(earlier) - self.blocks) :]) > 1:
+                gaps = Distance.between(own, self.tallies[-1] - own, scatter)
+                variance = np.mean(2 * gaps.degrees * gaps.noise**2, axis=0) / (len(own) - 1)
+                self.within.add(gaps.excess.mean(axis=0), variance)
+            self.current, self.blocks, self.tallies = day, 0, [*self.tallies[-1:], 0 * block]
+        self.blocks, self.tallies[-1] = self.blocks + 1, self.tallies[-1] + block
+
+    def spread(self, rows: Floats) -> Floats:
+        """The squared distance in each measure that is ordinary for windows of so many `rows`."""
+        between, within = self.between.ordinary, self.within.ordinary
+        # Seasons keep days from averaging out, but the hours of whole days do.
+        part_of_day = np.minimum(Tally.of(self.tallies[0]).rows / rows, 1)[..., None]
+        return _FIRST_SPREAD / 2**self.between.days + between + within * part_of_day**2
+
+
+@dataclass
+class StreamWatch(Document):
+    """Tallies are flat. While there is a `change`, the `blocks` are all from since it began."""
+
+    quiet: PackedFloats
+    """Of the rows before the `blocks`."""
+    blocks: PackedFloats
+    waiting: PackedFloats
+    """Of the rows that are too few for a block yet."""
+    starts: list[Start] = field(default_factory=list)
+    """Of each block, and then of any waiting rows."""
+    scatter: Scatter = field(default_factory=Scatter)
+    days: Days = field(default_factory=Days)
+    change: InputChange | None = None
+    was_compared: bool = False
+
+    @classmethod
+    def start(cls, no_rows: Floats) -> Self:
+        return cls(no_rows, no_rows[None][:0], no_rows)
+
+    def take_as_quiet(self, tally: Floats, sketches: Floats) -> None:
+        self.quiet, self.scatter = self.quiet + tally, self.scatter.with_rows(sketches)
+
+    def add(self, tally: Floats, sketches: Floats, start: Start, day: int, alpha: float) -> None:
+        """Take the next rows of one `day`. `alpha` is the chance of a false alarm that each row may add."""
+        if not Tally.of(self.waiting).rows:
+            self.starts.append(start)
+        self.waiting = self.waiting + tally
+        if not self.change:
+            # With the rows under test among them, a few odd ones widen the spread as much as they move the mean.
+            self.scatter = self.scatter.with_rows(sketches)
+        if (rows := float(Tally.of(self.waiting).rows)) < BLOCK_ROWS:
+            return
+        self.days.add(day, self.waiting, self.blocks, self.scatter)
+        self.blocks, self.waiting = np.vstack([self.blocks, self.waiting]), 0 * self.waiting
+        self._keep_latest(_WINDOWS[-1], rest_is_quiet=not self.change)
+        alpha = min(alpha * rows, _BACK_LEVEL) / len(_WINDOWS)
+        if self.change:
+            self._follow(self.change, alpha)
+        else:
+            self._look_for_change(alpha)
+
+    def accept_change(self) -> None:
+        """Take the rows since the change as what is normal."""
+        self.quiet, self.change = self.blocks.sum(axis=0), None
+        self._keep_latest(0, rest_is_quiet=False)
+
+    def limit(self, distance: Distance, window: Floats, alpha: float) -> Floats:
+        """The squared distance that chance and ordinary days give the tallies `window` with probability `alpha`.
+
+        Days are taken to differ along one line, which is the worst case. The measures share `alpha`.
+        """
+        alpha /= max(1, np.count_nonzero(distance.noise.reshape(-1, distance.noise.shape[-1]).any(axis=0)))
+        ordinary = chdtri(1, alpha) * self.days.spread(Tally.of(window).rows)
+        return np.maximum(distance.by_chance(alpha) + ordinary, distance.noise * distance.degrees + _LEAST_CHANGE)
+
+    def _windows(self) -> Floats:
+        """The tallies of the latest block, of the latest two, and so on."""
+        return np.cumsum(self.blocks[::-1], axis=0)
+
+    def _look_for_change(self, alpha: float) -> None:
+        windows = self._windows()
+        before = self.quiet + windows[-1] - windows
+        if not (longest := int(np.count_nonzero(Tally.of(before).rows >= BLOCK_ROWS))):
+            return
+        self.was_compared, tried = True, np.unique(np.minimum(_WINDOWS, longest)) - 1
+        distance = Distance.between(windows[tried], before[tried], self.scatter)
+        ratios = distance.squared / self.limit(distance, windows[tried], alpha)
+        if ratios.max() > 1:
+            self._begin(int(ratios.max(axis=0).argmax()), 0, windows[:longest], before[:longest])
+
+    def _begin(self, measure: int, least_size: float, windows: Floats, before: Floats) -> None:
+        """The change began with that one of all `windows` which differs most clearly from the rows `before` it."""
+        distance = Distance.between(windows, before, self.scatter)
+        best = int(np.argmax(distance.squared[:, measure] / np.maximum(distance.noise[:, measure], 1e-12)))
+        self._keep_latest(best + 1, rest_is_quiet=not self.change)
+        size = max(least_size, float(distance.excess[best, measure]))
+        self.change = InputChange(self.starts[0], measure, size, best + 1)
+
+    def _follow(self, change: InputChange, alpha: float) -> None:
+        """End the change if the inputs have gone back, or start another if they have moved much further."""
+        change.blocks, windows = change.blocks + 1, self._windows()
+        distance = Distance.between(windows, self.quiet, self.scatter)
+        limits = self.limit(distance, windows, alpha)
+        surely = (distance.squared - limits).max(axis=0)
+        if surely.max() > _GROWTH * change.size and change.blocks > _SETTLED_BLOCKS:
+            self._begin(int(surely.argmax()), float(surely.max()), windows[:-1], windows[-1] - windows[:-1])
+            return
+        if surely.max() > change.size:
+            change.measure, change.size = int(surely.argmax()), float(surely.max())
+        # The fewest blocks in which it would be plain, were it still there.
+        would_show = np.append(change.size > 2 * limits[:-1, change.measure], True)
+        last = min(max(int(would_show.argmax()), _LEAST_BLOCKS_BACK - 1), len(windows) - 1)
+        if (distance.squared <= self.limit(distance, windows, _BACK_LEVEL))[last].all():
+            self.change = None
+            self._keep_latest(last + 1, rest_is_quiet=False)
+
+    def _keep_latest(self, count: int, *, rest_is_quiet: bool) -> None:
+        rest = max(0, len(self.blocks) - count)
+        if rest_is_quiet and Tally.of(self.quiet).rows < _MOST_QUIET_ROWS:
+            self.quiet = self.quiet + self.blocks[:rest].sum(axis=0)
+        self.blocks, self.starts = self.blocks[rest:], self.starts[rest:]
