@@ -36,6 +36,7 @@ nav:
       - explanation/recalibration.md
       - explanation/diagnosis.md
       - explanation/cost.md
+      - explanation/input-watch.md
       - explanation/labelling.md
       - explanation/prior-work.md
   - Evidence:
@@ -44,6 +45,7 @@ nav:
       - evidence/labelling.md
       - evidence/reviews.md
       - evidence/lifetimes.md
+      - evidence/input-watch.md
       - evidence/peers.md
       - evidence/paper.md
       - evidence/speed.md

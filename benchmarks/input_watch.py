@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import yaml
-from PIL import Image
 
 from benchmarks import lifetimes, unseen_kinds
 from benchmarks.real_models import model_names, model_rows, models_folder
@@ -131,7 +130,9 @@ def shifts(streams: int) -> None:
         for place in sorted(set(places) - {usual}):
             known, changed = (np.flatnonzero(places == each) for each in (usual, place))
             for share in (1, 0.2):
-                print(f"{file.stem}, {share:.0%} {place}: {_delays(pool, known, _mixed(known, changed, share), streams)}")
+                print(
+                    f"{file.stem}, {share:.0%} {place}: {_delays(pool, known, _mixed(known, changed, share), streams)}"
+                )
 
 
 def images(streams: int) -> None:
@@ -139,7 +140,9 @@ def images(streams: int) -> None:
     cases = {"nothing": ("known", 0), "10% fliers": ("fliers", 0.1), "2% fliers": ("fliers", 0.02)}
     cases |= {"10% dark": ("dark", 0.1), "all blurred": ("blurred", 1), "20% more dogs": ("dogs", 0.2)}
     for title, (kind, share) in cases.items():
-        print(f"{title}: {_delays(pool, kinds['known'], _mixed(kinds['known'], kinds[kind], share), streams)}", flush=True)
+        print(
+            f"{title}: {_delays(pool, kinds['known'], _mixed(kinds['known'], kinds[kind], share), streams)}", flush=True
+        )
 
 
 if __name__ == "__main__":

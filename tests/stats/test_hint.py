@@ -10,7 +10,7 @@ from benchmarks.streams import draw_outcomes
 from calmonitor.errors import InputError
 from calmonitor.stats.hint import Hint, ScoreProfile, accuracy_terms, hint
 from calmonitor.stats.log_odds import brier_terms
-from tests.stats.forecasts import class_scores, share_margin
+from tests.stats.forecasts import class_scores
 
 
 def test_the_distance_is_kolmogorovs_from_a_small_stored_profile():
@@ -20,19 +20,12 @@ def test_the_distance_is_kolmogorovs_from_a_small_stored_profile():
     found = hint(ScoreProfile.from_dict(json.loads(stored)), later)
     assert len(stored) < 12_000
     assert found.distance == pytest.approx(ks_2samp(reference, later).statistic, abs=0.005)
-    assert found.moved
 
 
 def test_tied_scores_are_no_distance_from_themselves():
     profile = ScoreProfile.of(np.repeat([-1.0, 2.0], 500))
     assert hint(profile, np.repeat([-1.0, 2.0], 50) + 1e-13).distance == 0
     assert hint(profile, np.repeat([-1.0, 2.0], [20, 80])).distance == pytest.approx(0.3)
-
-
-def test_unchanged_scores_seldom_count_as_moved():
-    rng = np.random.default_rng(1)
-    moved = [hint(ScoreProfile.of(rng.normal(size=300)), rng.normal(size=100)).moved for _ in range(500)]
-    assert np.mean(moved) <= 0.01 + share_margin(0.01, 500)
 
 
 def test_another_mix_of_classes_counts_though_confidence_is_the_same():
@@ -51,7 +44,7 @@ def test_calibrated_scores_imply_what_is_then_realised(classes):
     )
     assert found.implied_accuracy == pytest.approx(found.realised_accuracy, abs=3.5 * accuracy_error)
     assert found.implied_brier == pytest.approx(found.realised_brier, abs=3.5 * brier_error)
-    assert (found.distance, found.moved) == (None, False)
+    assert found.distance is None
 
 
 def test_only_labelled_rows_are_realised():

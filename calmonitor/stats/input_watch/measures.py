@@ -19,7 +19,7 @@ BINNED = (*LOOKS, "novelty", "answer", "score")
 MEASURES = (*BINNED, "features")
 SKETCH_WIDTH = 48
 # The outer two bins hold what lies beyond all that was seen at first.
-_QUANTILES = np.array([0, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 1])
+_QUANTILES = np.array([0, 0.01, 0.04, *np.arange(1, 10) / 10, 0.96, 0.99, 1])
 _LEAST_BINS, _MOST_BINS = len(_QUANTILES) + 1, 50
 _LEAST_VALUES = 20
 # Another processor's rounding must not move tied values across an edge.

@@ -18,7 +18,7 @@ _WINDOWS = (1, 4, 16, 64)  # In blocks.
 _MOST_QUIET_ROWS = 50_000
 # Squared distances. Under the first, a change is not worth a word however many rows show it. The second is what days
 # are taken to differ by at first, and it halves with each day that is known.
-_LEAST_CHANGE, _FIRST_SPREAD = 0.01, 0.025
+_LEAST_CHANGE, _FIRST_SPREAD = 0.01, 0.012
 _BACK_LEVEL, _LEAST_BLOCKS_BACK = 0.02, 2
 # A change that has settled, and then grows by this factor, is a new one.
 _SETTLED_BLOCKS, _GROWTH = 16, 4

@@ -149,7 +149,8 @@ def test_unseen_kinds_show_before_any_label_and_their_review_says_retrain(site):
     review = until_a_signal(on_a_budget(site), unseen=0.05)
     assert review.findings[0].startswith("Recommended: retrain. The evidence lies on unfamiliar inputs")
     site.run(publish=True)
-    assert b"Unfamiliar inputs have become more common" in site.artifact("report.html")
+    assert b"Unfamiliar inputs are " in site.artifact("report.html")
+    assert site.metrics()["hint/unfamiliar_share"][-1][1] > 1.5 * site.metrics()["hint/unfamiliar_share"][0][1]
     stored = site.history()["predictions"].query("step > 0").sort_values("step")
     step, rate = site.metrics()["rolling/observed_rate"][-1]
     assert rate == pytest.approx(np.average(stored.outcome[:step], weights=1 / stored.pick_chance[:step]))
