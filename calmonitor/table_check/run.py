@@ -24,6 +24,8 @@ from calmonitor.stats.diagnosis.decide import decide
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.diagnosis.episodes import Backtest, Spell
 from calmonitor.stats.diagnosis.facts.comparisons import Baseline
+from calmonitor.stats.diagnosis.facts.neighbours import design_effect_of
+from calmonitor.stats.diagnosis.facts.questions import main_question
 from calmonitor.stats.diagnosis.gather import Reference, Stretch, gather_facts
 from calmonitor.stats.diagnosis.signals import Crossing, first_crossings, steps_to_diagnose
 from calmonitor.stats.forecaster.cost import gain_of_adapting
@@ -108,9 +110,7 @@ class CheckRun:
         signals = [self._signal(crossing) for crossing in crossings]
         calibration = self._fit_all(quiet=not signals)
         found = list(self._episodes(crossings[0])) if crossings else []
-        # The first signal's rows end where the next trouble begins.
-        last = found[1].start if len(found) > 1 else len(self.outcomes)
-        change = self._diagnose(crossings[0], calibration, last) if crossings else None
+        change = self._diagnose(crossings[0], calibration, found) if crossings else None
         table, episodes = self.table, [self._named(episode) for episode in found]
         if change:
             episodes[0] = replace(episodes[0], start=self._charted_row(change.step - 1))
@@ -263,15 +263,21 @@ class CheckRun:
         meaning = self.charts.charts[found.chart].meaning(self.options.event)
         return Episode(start, signal, end, found.chart, meaning, found.segment, found.cost.share)
 
-    def _diagnose(self, signal: Crossing, whole: Fit | None, last: int) -> ChangePoint:
-        """From the steps up to `last`."""
+    def _diagnose(self, signal: Crossing, whole: Fit | None, episodes: list[Spell]) -> ChangePoint:
+        """From the steps before the second of the `episodes`."""
         table, design = self.table, self.charts.design
-        steps = steps_to_diagnose(design, signal.step, last)
+        steps = steps_to_diagnose(design, signal.step, episodes[1].start if len(episodes) > 1 else len(self.outcomes))
         start, stop = steps[0] - 1, steps[-1]
         extras = {key: table.extra(key, slice(self.first + start, self.first + stop)) for key in table.extras}
         rows = LabelledRows.of(self.scores[start:stop], self.outcomes[start:stop])
         stretch = Stretch(rows, signal.step - steps[0], extras, extras[self.segment] if self.segment else ())
         stretch = replace(stretch, is_last=stop < len(self.outcomes), name_of=lambda index: self._name(start + index))
+        if len(episodes) > 1:
+            # Dependent rows make many short episodes, and the first has too few rows to show that.
+            seen = slice(start, steps_to_diagnose(design, signal.step, len(self.outcomes))[-1])
+            ends = [index - start for each in episodes for index in (each.start, (each.end or -1) + 1)]
+            question = main_question(self.scores[seen], self.outcomes[seen])
+            stretch = replace(stretch, design_effect=design_effect_of(question, ends))
         if self.days is not None:
             stretch = replace(stretch, days_after_signal=len(np.unique(self.days[signal.step : stop])))
         reference = Reference()

@@ -59,3 +59,9 @@ def test_a_segments_episodes_are_of_its_own_rows():
 def test_a_healthy_table_has_none_and_adapt_would_gain_nothing():
     result = check(a_year(3, {}))
     assert result.episodes == [] and abs(result.adapt_gain) < 0.003 and "next to no log loss" in str(result)
+
+
+def test_copies_of_rows_are_named_as_such_though_they_make_many_short_episodes():
+    results = [check(a_year(seed, {})[:750].drop(columns="time").loc[np.repeat(range(750), 10)]) for seed in range(8)]
+    several = [result for result in results if len(result.episodes) > 1]
+    assert several and all("group_by" in " ".join(result.findings) for result in several)

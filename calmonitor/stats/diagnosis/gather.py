@@ -45,6 +45,8 @@ class Stretch:
     """How many days the rows after the signal fall on, if they have dates."""
     is_last: bool = False
     """It reaches as far past the signal as a diagnosis ever does."""
+    design_effect: float = 1.0
+    """What rows beyond it show of dependence."""
     name_of: Callable[[int], str] = str
     """Gives the id by which users know the row at an index."""
 
@@ -118,7 +120,8 @@ def gather_facts(
     accuracy = _accuracy(stretch, before, since, threshold, reference.accuracy if segment is None else None)
     fall = kind_of_fall(accuracy)
     is_fall_told = evidence.counts_mistakes or (accuracy.has_clearly_fallen and fall != "honest")
-    question, known_effect = asked or main_question(scores, own.outcomes), charts.design_effect(evidence)
+    question = asked or main_question(scores, own.outcomes)
+    known_effect = max(charts.design_effect(evidence), stretch.design_effect)
     has_segment = np.array([each is not None for each in stretch.segments])
     facts = replace(
         facts,

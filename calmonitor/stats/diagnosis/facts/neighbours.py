@@ -1,5 +1,6 @@
 """Could dependence between rows, rather than a change, have raised the signal?"""
 
+from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
@@ -27,11 +28,20 @@ def explaining_design_effect(question: Question, weights: Floats, change_index: 
     """
     totals = np.cumsum(weights)
     statistic = totals - np.minimum.accumulate(np.minimum(totals, 0))
-    # The start and the end of a change would pass for dependence, so each stretch is taken against its own fit.
-    cuts = sorted({0, change_index, max(change_index, int(statistic.argmax()) + 1), len(weights)})
+    effect = max(known, design_effect_of(question, [change_index, max(change_index, int(statistic.argmax()) + 1)]))
+    return effect if statistic.max() / effect < _OVERWHELMING else 1.0
+
+
+def design_effect_of(question: Question, changes: Iterable[int]) -> float:
+    """The factor by which neighbours or copies among the rows clearly inflate variance.
+
+    The starts and ends of faults, `changes`, would pass for dependence, so each stretch is taken against its own fit.
+    """
+    rows = len(question.happened)
+    cuts = sorted({0, *(index for index in changes if 0 < index < rows), rows})
     stretches = [_residuals(question[start:stop]) for start, stop in pairwise(cuts)]
     values, variances = (np.hstack(parts) for parts in zip(*stretches, strict=True))
-    by_score = np.lexsort((question.log_odds, np.arange(len(weights)) // _COPIES_WITHIN))
+    by_score = np.lexsort((question.log_odds, np.arange(rows) // _COPIES_WITHIN))
     # Only rows of the very same score can be copies, and what like scores have in common is not dependence.
     ties = np.diff(question.log_odds[by_score], prepend=np.inf) == 0
     in_order = LagSums.of(Residuals(values, variances)).design_effect_beyond(_STANDARD_ERRORS)
@@ -39,8 +49,7 @@ def explaining_design_effect(question: Question, weights: Floats, change_index: 
     if ties.mean() > 1 - 1 / _LEAST_EFFECT_OF_COPIES:
         sums = LagSums.of(Residuals(values[:, by_score], variances[:, by_score]))
         of_copies = sums.design_effect_beyond(_STANDARD_ERRORS)
-    effect = max(known, in_order, of_copies if of_copies >= _LEAST_EFFECT_OF_COPIES else 1.0)
-    return effect if statistic.max() / effect < _OVERWHELMING else 1.0
+    return max(in_order, of_copies if of_copies >= _LEAST_EFFECT_OF_COPIES else 1.0)
 
 
 def _residuals(question: Question) -> Residuals:
