@@ -58,6 +58,7 @@ def score_with_novelty(
                 continue
             rows.append(piece[result.scored])
             scores.append(result.scores)
+            assert result.measures is not None
             measures.append(result.measures)
             if result.features is not None:
                 if neighbours is None:

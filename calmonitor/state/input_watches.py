@@ -6,7 +6,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.state import sql
-from calmonitor.state.predictions import LEFT_OUT
+from calmonitor.state.predictions import CHART_ORDER, LEFT_OUT
 from calmonitor.state.rows import EpochRow, WatchedPrediction
 from calmonitor.state.schema import Epochs, Predictions, Recalibrations
 from calmonitor.stats.input_watch.watch import InputWatch
@@ -40,8 +40,8 @@ def arrived_from(
     connection: sa.Connection, epoch_id: int, first_id: int, page_rows: int
 ) -> Iterator[list[WatchedPrediction]]:
     """In pages, in the order in which they would be charted."""
-    order, page = (_p.sort_time, _p.sort_batch, _p.sort_rank, _p.id), []
-    for rows in _ROWS.pages(connection, _own(epoch_id), _p.id >= first_id, order=order):
+    page: list[WatchedPrediction] = []
+    for rows in _ROWS.pages(connection, _own(epoch_id), _p.id >= first_id, order=CHART_ORDER):
         if len(page) + len(rows) > page_rows and page:
             yield page
             page = []

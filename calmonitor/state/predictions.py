@@ -32,7 +32,7 @@ LEFT_OUT = 0
 _p = Predictions
 _READY = (_p.step.is_(None), _p.outcome.is_not(None))
 _UNLABELLED = (_p.step.is_(None), _p.outcome.is_(None))
-_CHART_ORDER = (_p.sort_time, _p.sort_batch, _p.sort_rank, _p.id)
+CHART_ORDER = (_p.sort_time, _p.sort_batch, _p.sort_rank, _p.id)
 _ROWS = sql.RowReader(Predictions, PredictionRow)
 _CONTENTS = sql.RowReader(Predictions, PredictionContent)
 _NOVELTY = sql.RowReader(Predictions, RowNovelty)
@@ -208,7 +208,7 @@ def set_labels(connection: sa.Connection, rows: Sequence[PredictionRow]) -> None
 def ready(connection: sa.Connection, epoch_id: int, *, made_before: float | None, limit: int) -> list[ReadyPrediction]:
     """The next labelled predictions for the chart, in order. A picked row's age counts from its request."""
     old_enough = () if made_before is None else (sa.func.coalesce(_p.requested_at, _p.timestamp) <= made_before,)
-    return _READY_ROWS.all(connection, _p.epoch_id == epoch_id, *_READY, *old_enough, order=_CHART_ORDER, limit=limit)
+    return _READY_ROWS.all(connection, _p.epoch_id == epoch_id, *_READY, *old_enough, order=CHART_ORDER, limit=limit)
 
 
 def set_steps(connection: sa.Connection, ids: Sequence[int], first_step: int) -> None:
@@ -258,7 +258,7 @@ def _newest(reader: sql.RowReader[sql.Row], connection: sa.Connection, epoch: Ep
     """That many of each kind, each found through its own index."""
     kinds: list[tuple[Sequence[sql.Condition], Sequence[sql.Column]]] = [
         ([_p.step > LEFT_OUT], [_p.step]),
-        (_READY, _CHART_ORDER),
+        (_READY, CHART_ORDER),
         (_UNLABELLED, [_p.arrived_at, _p.id]),
     ]
     if epoch.design.picks:

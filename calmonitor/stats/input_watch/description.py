@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -57,8 +58,8 @@ class Difference:
         has_moved[leading] = True
         quiet, latest = map(Tally.of, tallies)
         before, since = (each.counts / each.counts.sum(axis=1, keepdims=True).clip(1) for each in (quiet, latest))
-        centre, length = quiet.sums / max(quiet.sketched, 1), float(np.sqrt(distance.squared[-1]))
-        line = stream.scatter.precision[0] @ (latest.sums / max(latest.sketched, 1) - centre) / max(length, 1e-9)
+        centre, length = quiet.sums / np.maximum(quiet.sketched, 1), float(np.sqrt(distance.squared[-1]))
+        line = stream.scatter.precision[0] @ (latest.sums / np.maximum(latest.sketched, 1) - centre) / max(length, 1e-9)
         moved = [_movement(MEASURES[index], before, since) for index in np.flatnonzero(has_moved)]
         return cls(scales, moved, leading, before, since, centre, line, length)
 
@@ -106,7 +107,7 @@ def _movement(measure: str, before: Floats, since: Floats) -> Movement:
 def value_holding(columns: Sequence[Mapping[str, str] | None], shows_change: Mask) -> tuple[str, str] | None:
     """The column and value that most of the rows showing the change have, and few of the others. None if none does."""
     showing, others = (
-        Counter(pair for index in np.flatnonzero(rows) for pair in (columns[index] or {}).items())
+        Counter(pair for own in compress(columns, rows.tolist()) for pair in (own or {}).items())
         for rows in (shows_change, ~shows_change)
     )
     count, other_count = int(shows_change.sum()), int((~shows_change).sum())

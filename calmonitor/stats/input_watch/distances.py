@@ -60,7 +60,7 @@ class Distance(NamedTuple):
         one, other = (Tally.of(each) for each in np.broadcast_arrays(first, second))
         rows = [np.concatenate([each.counts.sum(axis=-1), each.sketched[..., None]], axis=-1) for each in (one, other)]
         is_shared, rows = np.minimum(*rows) > 0, [np.maximum(each, 1) for each in rows]
-        noise, pooled = 1 / rows[0] + 1 / rows[1], (one.counts + other.counts) / sum(rows)[..., :-1, None]
+        noise, pooled = 1 / rows[0] + 1 / rows[1], (one.counts + other.counts) / (rows[0] + rows[1])[..., :-1, None]
         statistic = 2 * sum(
             rel_entr(each.counts, pooled * count[..., :-1, None]).sum(axis=-1)
             for each, count in zip((one, other), rows, strict=True)

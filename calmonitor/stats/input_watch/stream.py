@@ -59,7 +59,7 @@ class Days(Document):
         """Count a `block`, which follows the blocks `earlier`."""
         if day != self.current:
             if len(self.tallies) == 2:
-                gap = Distance.between(*self.tallies, scatter)
+                gap = Distance.between(self.tallies[0], self.tallies[1], scatter)
                 self.between.add(gap.excess / 2, gap.degrees * gap.noise**2 / 2)
             if len(own := earlier[max(0, len(earlier) - self.blocks) :]) > 1:
                 gaps = Distance.between(own, self.tallies[-1] - own, scatter)
@@ -128,7 +128,7 @@ class StreamWatch(Document):
 
         Days are taken to differ along one line, which is the worst case. The measures share `alpha`.
         """
-        alpha /= max(1, np.count_nonzero(distance.noise.reshape(-1, distance.noise.shape[-1]).any(axis=0)))
+        alpha /= max(1, int(np.atleast_2d(distance.noise).any(axis=0).sum()))
         ordinary = chdtri(1, alpha) * self.days.spread(Tally.of(window).rows)
         return np.maximum(distance.by_chance(alpha) + ordinary, distance.noise * distance.degrees + _LEAST_CHANGE)
 
