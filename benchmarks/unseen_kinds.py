@@ -71,7 +71,7 @@ def image_pool(network: str, source: str, change: str = "unseen") -> Pool:
 
 
 def watched_inputs() -> tuple[Inputs, dict[str, Integers]]:
-    """What a monitor with no budget measures of the images, for the network without fliers, and the rows of each kind."""
+    """What a monitor with no budget measures, with the network that never saw fliers, and the rows of each kind."""
     with np.load(CACHE / "images.npz") as stored:
         kinds, is_blurred = cifar.Images(np.empty(0), stored["kinds"]), stored["blurred"]
     is_flier, paths = kinds.is_among(cifar.FLIERS), _paths(len(is_blurred))
