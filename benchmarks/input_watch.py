@@ -8,6 +8,7 @@ python -m benchmarks.input_watch [promise] [days] [dated] [shifts] [images] [--s
 import argparse
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.orchestration.operations import Operations
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.input_watch.measures import Inputs
+from calmonitor.stats.input_watch.stream import BLOCK_ROWS
 from calmonitor.stats.input_watch.watch import Arrived, InputWatch
 from calmonitor.stats.log_odds import Integers
 
@@ -79,31 +81,45 @@ def days(streams: int) -> None:
         print(f"{title}: {np.mean(told):.1f} changes in 60 days; a shift of {shift} seen in {np.median(delays):.0f}")
 
 
-def _told(stream: lifetimes.Stream, passes: list[slice], *, with_labels: bool) -> tuple[int, float]:
-    """How many notifications a real monitor sends of its inputs, and the share of its passes that end `changed`."""
+def _with_no_labels(stream: lifetimes.Stream) -> list[bool]:
+    """A pass every day."""
+    design, times = ChartDesign().with_budget(timedelta(days=365)), stream.live["time"].to_numpy("datetime64[D]")
+    watch, days, found, taken = InputWatch.start(design, None), times.astype(np.int64), [], 0
+    watch.take_as_quiet(Inputs.of(lifetimes.log_odds(stream.reference)), None)
+    inputs = Inputs.of(lifetimes.log_odds(stream.live))
+    for stop in np.flatnonzero(np.diff(days, append=np.inf)) + 1:
+        if len(rows := np.arange(taken, stop)) >= BLOCK_ROWS:
+            watch.add(Arrived(inputs[rows], rows, days[rows] * float(_DAY), days[rows]), design, len(rows))
+            taken = stop
+        found.append(bool(watch.changed))
+    return found
+
+
+def _with_labels(stream: lifetimes.Stream) -> list[bool]:
+    """A real monitor with `adapt`, in 60 passes. Every review is dismissed at once."""
     with tempfile.TemporaryDirectory() as name:
         stream.reference.to_csv(Path(name, "reference.csv"), index=False)
         own = {"reference": "reference.csv", "table": {"prob": "p"}, "false_alarm_every": "1y", "adapt": True}
         Path(name, "calmonitor.yaml").write_text(yaml.safe_dump({"monitors": {"m": own}}))
-        live, found = stream.live if with_labels else stream.live.drop(columns="label"), []
         with MonitorContext(Project.load(name), "m", lifetimes.Unheard()) as monitor:
-            operations = Operations(monitor, lifetimes.Unpublished)
-            for rows in passes:
-                status = operations.run(live[rows].assign(id=live.index[rows]))
+            operations, found = Operations(monitor, lifetimes.Unpublished), []
+            for rows in stream.passes(60):
+                status = operations.run(stream.live[rows].assign(id=stream.live.index[rows]))
                 found.append(status.inputs["state"] == "changed")
                 if status.open_review:
                     operations.resolve(status.open_review, "dismiss", None, None)
-        return changes(found), float(np.mean(found))
+        return found
 
 
 def dated(streams: int) -> None:
-    """Up to 100 passes of whole days. With labels, every review is dismissed at once."""
-    print("| Stream | Months | Changes with no labels (share of passes `changed`) | With labels |\n|---|---|---|---|")
+    print("| Stream | Months | With no labels | With labels |\n|---|---|---|---|")
     for name in lifetimes.stream_names():
         stream = lifetimes.read_stream(name)
         months = np.ptp(stream.live["time"].to_numpy()) / np.timedelta64(30, "D")
-        both = (_told(stream, stream.passes(100), with_labels=is_labelled) for is_labelled in (False, True))
-        print(f"| `{name}` | {months:.0f} | {' | '.join(f'{n} ({share:.0%})' for n, share in both)} |", flush=True)
+        cells = (
+            f"{changes(found)} ({np.mean(found):.0%})" for found in (_with_no_labels(stream), _with_labels(stream))
+        )
+        print(f"| `{name}` | {months:.0f} | {' | '.join(cells)} |", flush=True)
 
 
 def _delays(pool: Inputs, known: Integers, draw: Callable[[np.random.Generator], Integers], streams: int) -> str:

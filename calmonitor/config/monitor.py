@@ -21,7 +21,7 @@ from calmonitor.config.base import Budget, Count, Duration, Names, ProperShare, 
 from calmonitor.config.labelling import DEFAULT_ENCODER, NO_NOVELTY, OWN_FEATURES, LabellingSettings
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.config.sql import FolderOrSql, SqlSettings
-from calmonitor.config.tables import TableSettings
+from calmonitor.config.tables import MonitorTableSettings
 from calmonitor.stats.charts.design import STANDARD_CHARTS, UNFAMILIAR_CHART, ChartDesign, ChartSpec
 
 Family = Literal["auto", "llo", "prelec"]
@@ -79,7 +79,7 @@ class MonitorSettings(ScoringSettings):
     reference: str | None = None
     inbox: FolderOrSql | None = None
     labels: FolderOrSql | None = None
-    table: TableSettings = TableSettings()
+    table: MonitorTableSettings = MonitorTableSettings()
     label_wait: Duration | None = None
     unlabelled: Literal["skip", "non_event"] = "skip"
     labelling: LabellingSettings = LabellingSettings()
@@ -157,6 +157,8 @@ class MonitorSettings(ScoringSettings):
             raise ValueError("a monitor with a `model` needs an `inbox`: the folder where batches of images arrive")
         if self.model and isinstance(self.inbox, SqlSettings):
             raise ValueError("with a `model`, `inbox` is a folder of images. To read predictions, leave `model` out")
+        if self.model and self.table.embedding:
+            raise ValueError("`table.embedding` is for tables of predictions. A `model` gives its own features")
         if self.unlabelled == "non_event" and (self.label_wait is None or self.multiclass):
             raise ValueError("`unlabelled: non_event` needs `label_wait` and an `event`")
         if self.on_signal == "retrain" and not self.can_retrain:
@@ -229,7 +231,14 @@ class MonitorSettings(ScoringSettings):
         given = self.labelling.novelty
         if given is None and self.model:
             return DEFAULT_ENCODER if self.labelling.has_budget else OWN_FEATURES
-        return None if given is None or given.lower() == NO_NOVELTY else given
+        if given is None:
+            return self.table.embedding if self.reference else None
+        return None if given.lower() == NO_NOVELTY else given
+
+    @property
+    def novelty_column(self) -> str | None:
+        """The column of numbers that gives a table's novelty, if it isn't measured from embeddings."""
+        return None if self.model or self.novelty == self.table.embedding else self.novelty
 
     @property
     def can_retrain(self) -> bool:

@@ -61,3 +61,10 @@ class TableSettings(Section):
     timezone: Annotated[str, AfterValidator(_known_zone)] | None = None
     sheet: str | None = None
     header_row: Annotated[Count, AfterValidator(_counted_from_one)] | None = None
+
+
+class MonitorTableSettings(TableSettings):
+    """With those that only a monitor has a use for."""
+
+    # A column with a list of features in each cell.
+    embedding: Name | None = None

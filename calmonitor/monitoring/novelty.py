@@ -44,7 +44,7 @@ def score_with_novelty(
     if monitor.settings.novelty is None or not familiar:
         return score_all(monitor, model, paths, description), None
     source, warnings = novelty_source(monitor, model, monitor.settings.novelty)
-    members = np.sort(np.random.default_rng(0).permutation(draw_from_groups(groups[:familiar]))[:MOST_NEIGHBOURS])
+    members = draw_neighbours(groups[:familiar])
     others = np.setdiff1d(np.arange(len(paths)), members)
     pieces = [members, *np.split(others, range(IMAGES_A_JOB, len(others), IMAGES_A_JOB))]
     neighbours, place_of_group = None, dict[int, int]()
@@ -81,6 +81,11 @@ def score_with_novelty(
     return whole, Novelty(
         replace(source, neighbours=neighbours.digest), np.concatenate(distances)[order], neighbours, warnings
     )
+
+
+def draw_neighbours(groups: Integers) -> Integers:
+    """The indices of the rows to measure novelty from: one of each group, up to `MOST_NEIGHBOURS`."""
+    return np.sort(np.random.default_rng(0).permutation(draw_from_groups(groups))[:MOST_NEIGHBOURS])
 
 
 def novelty_source(monitor: MonitorContext, model: ModelVersion, name: str) -> tuple[NoveltySource, list[str]]:

@@ -21,6 +21,7 @@ from calmonitor.stats.recalibration.pooled import class_of_each_output, pooled
 
 # In characters. PostgreSQL indexes up to 2,700 bytes.
 _LONGEST_ID = 600
+_PATH_COLUMNS = ("path", "image", "image_path", "file", "filepath", "file_path", "filename", "url")
 
 
 def outcome_of(label: str, classes: Sequence[str] | None, event: Sequence[str] | None) -> int | None:
@@ -63,7 +64,8 @@ def _request(settings: MonitorSettings, kind: SourceKind, name: str, *, require_
         late_labels=bool(settings.labels) and not require_labels,
         # A time in a table of late labels is likely the label's own.
         uses_times=kind != "labels",
-        novelty=settings.novelty if kind == "table" and not settings.model else None,
+        novelty=settings.novelty_column if kind == "table" else None,
+        embedding=settings.table.embedding if kind == "table" else None,
     )
 
 
@@ -118,3 +120,8 @@ def segments_of(extras: Sequence[Extras | None], column: str | None) -> list[str
         return None
     key = column_key(column)
     return [extra.get(key) if extra else None for extra in extras]
+
+
+def logged_path(extras: Extras | None) -> str | None:
+    """Where a row's file is, if its table of predictions had a column for that."""
+    return next(filter(None, map((extras or {}).get, _PATH_COLUMNS)), None)

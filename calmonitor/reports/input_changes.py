@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from calmonitor.errors import redact
 from calmonitor.reports.wording import counted, percent
 from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.input_watch.description import Movement
@@ -59,6 +60,11 @@ def mix_sentence(name: str, shares: tuple[float, float] | None) -> str:
 def extent_sentence(share: float, where: tuple[str, str] | None) -> str:
     mostly = f", mostly where {where[0]} is {where[1]}" if where else ""
     return f"That is {'nearly all' if share > 0.9 else f'{percent(share)} or more'} of the rows{mostly}."
+
+
+def how_to_see(paths: Sequence[str]) -> list[str]:
+    """A sentence, if there are any `paths`. Secrets in their addresses are left out."""
+    return [f"To see some, open {', '.join(map(redact, paths))}."] if paths else []
 
 
 def harmless_sentence(change: str, since: Accuracy, before: Accuracy | None) -> str:

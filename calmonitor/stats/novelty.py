@@ -21,7 +21,7 @@ _ROWS_AT_ONCE = 512
 
 def combined(own: Features | None, encoded: Features | None) -> Features | None:
     """The monitored network's features beside an encoder's. Each sees kinds of novelty that the other misses."""
-    parts = [weight * _unit(part) for weight, part in ((_OWN_WEIGHT, own), (1, encoded)) if part is not None]
+    parts = [weight * unit_length(part) for weight, part in ((_OWN_WEIGHT, own), (1, encoded)) if part is not None]
     return np.hstack(parts) if parts else None
 
 
@@ -33,16 +33,16 @@ class Neighbours:
 
     @classmethod
     def of(cls, features: Features) -> Self:
-        return cls(_unit(features).astype(np.float16))
+        return cls(unit_length(features).astype(np.float16))
 
     def distances(self, features: Features, own: Integers | None = None) -> Floats:
         """`own` has, for each row, the neighbour that is the row itself or of its group and so doesn't count, or -1."""
         # Made unit length again, or their rounding would drown the small distances of a fixed camera.
-        known, found = _unit(self.features.astype(np.float32)).T, np.empty(len(features))
+        known, found = unit_length(self.features.astype(np.float32)).T, np.empty(len(features))
         nearest = max(1, min(_NEAREST, len(self.features) - 1))
         for start in range(0, len(features), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            likeness = _unit(features[rows]) @ known
+            likeness = unit_length(features[rows]) @ known
             if own is not None:
                 likeness[own[rows] >= 0, own[rows][own[rows] >= 0]] = -1
             likeness.partition(-nearest, axis=1)
@@ -63,6 +63,7 @@ class Neighbours:
         return cls(np.load(io.BytesIO(stored), allow_pickle=False))
 
 
-def _unit(features: Features) -> Features:
+def unit_length(features: Features) -> Features:
+    """Each row scaled to a length of 1, with 0 for what is not a finite number."""
     features = np.nan_to_num(features, posinf=0, neginf=0)
     return features / np.maximum(np.linalg.norm(features, axis=1, keepdims=True), np.float32(1e-12))

@@ -18,7 +18,7 @@ from calmonitor.inputs.tables.resume import Decided
 from calmonitor.inputs.tables.rows import Rows, Sieve
 from calmonitor.inputs.tables.values.label_checks import LabelCheck
 from calmonitor.inputs.tables.values.labels import NO_LABEL, LabelReader, Labels
-from calmonitor.inputs.tables.values.lists import holds_lists, split_lists
+from calmonitor.inputs.tables.values.lists import holds_lists, read_embeddings, split_lists
 from calmonitor.inputs.tables.values.numbers import find_decimal, parse_numbers
 from calmonitor.inputs.tables.values.precision import probability_precision
 from calmonitor.inputs.tables.values.scores import read_values, to_scores, unassigned
@@ -60,9 +60,11 @@ class Interpreter:
         if columns.time:
             later = self._later(block, columns.time[:1])
             times = self.times.read(_joined(cells, columns.time), block.names[columns.time[0]], sieve, later)
-        novelty = None
+        novelty = embeddings = None
+        if columns.embedding is not None:
+            embeddings = read_embeddings(cells[columns.embedding], block.names[columns.embedding], self.request, sieve)
         if columns.novelty is not None:
-            novelty = _novelty(cells[columns.novelty], block.names[columns.novelty], sieve)
+            novelty = _novelty(cells[columns.novelty], block.names[columns.novelty], self.request, sieve)
 
         kept = sieve.kept
         ids = _composed(cells[columns.id[0]].filter(kept)) if columns.id else None
@@ -89,6 +91,7 @@ class Interpreter:
             before=before,
             ids=list(map(columns.layout.read_id, ids)) if ids and columns.layout else ids,
             novelty=None if novelty is None else novelty[kept],
+            embeddings=None if embeddings is None else embeddings[kept],
             scores=scores,
             unassigned=lacking,
             precision=precision,
@@ -156,7 +159,12 @@ class Interpreter:
         return look_ahead
 
 
-def _novelty(cells: pa.Array, name: str, sieve: Sieve) -> NDArray[np.float64]:
+def _novelty(cells: pa.Array, name: str, request: Request, sieve: Sieve) -> NDArray[np.float64]:
+    if holds_lists(cells):
+        raise request.error(
+            f"column {quoted(name)} holds lists, but {request.option('novelty')} takes one number a row. If they are "
+            f"embeddings, name it with {request.option('embedding')} instead."
+        )
     values = parse_numbers(cells)
     wrong = ~np.isfinite(values) & ~is_missing(cells)
     sieve.reject(wrong, lambda row: f"{quoted(cells[row].as_py())} in column {quoted(name)} is not a finite number")

@@ -5,12 +5,13 @@ import json
 from dataclasses import dataclass
 from typing import Literal
 
-from calmonitor.config.tables import TableSettings
+from calmonitor.config.tables import MonitorTableSettings, TableSettings
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.limits import MAX_COLUMNS
 
 # Where the user gives settings: on the command line, as arguments of `check`, or in calmonitor.yaml.
 SettingStyle = Literal["flag", "keyword", "yaml"]
+_USUAL_EMBEDDING = 512
 
 
 class UnfinishedError(InputError):
@@ -33,6 +34,7 @@ class Request:
     style: SettingStyle = "keyword"
     group_by: str | None = None  # A column that is always among the extras.
     novelty: str | None = None  # A column of numbers.
+    embedding: str | None = None  # A column of lists of numbers.
     uses_times: bool = True
 
     @property
@@ -41,6 +43,11 @@ class Request:
         table = self.settings.model_dump(mode="json", exclude_defaults=True, exclude={"extras"})
         meaning = [table, self.classes, self.event, self.multiclass]
         return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:16]
+
+    @property
+    def cells_in_lists(self) -> int:
+        """About how many values a row's lists hold, to size a block by."""
+        return len(self.classes or ()) + (_USUAL_EMBEDDING if self.embedding else 0)
 
     def option(self, setting: str) -> str:
         return option_name(setting, self.style)
@@ -62,7 +69,7 @@ def option_name(setting: str, style: SettingStyle) -> str:
         return f"--{setting.replace('_', '-')}"
     if setting == "novelty":
         return "`labelling.novelty`"
-    return f"`table.{setting}`" if style == "yaml" and setting in TableSettings.model_fields else f"`{setting}`"
+    return f"`table.{setting}`" if style == "yaml" and setting in MonitorTableSettings.model_fields else f"`{setting}`"
 
 
 def quoted(text: str | None) -> str:

@@ -67,6 +67,8 @@ class Rows:
     times_are_dates: bool = False
     # NaN where the cell is empty.
     novelty: NDArray[np.float64] | None = None
+    # Shape (n, width). A row is all NaN where its cell is empty, and the width is 0 where all are.
+    embeddings: NDArray[np.float32] | None = None
     # Keyed by `column_key` of the header.
     extras: dict[str, list[str | None]] = field(default_factory=dict)
     # Reason -> the numbers of the rows.

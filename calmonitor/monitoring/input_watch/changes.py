@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.inputs.batches import TOP
-from calmonitor.monitoring.table_rows import segments_of
+from calmonitor.monitoring.table_rows import logged_path, segments_of
 from calmonitor.reports import input_changes as say
 from calmonitor.reports.wording import format_time
 from calmonitor.state import epochs, input_watches, predictions, recalibrations, sources
@@ -25,7 +25,7 @@ from calmonitor.stats.input_watch.watch import InputWatch
 
 # Bounds on what is read to describe a change, and to judge it.
 _ROWS_DESCRIBED, _LABELS_JUDGED, _MOST_SCORES = 2000, 10_000, 2_000_000
-_LEAST_LABELS_BEFORE = 200
+_LEAST_LABELS_BEFORE, _PATHS_NAMED = 200, 3
 _DAY = 86_400
 Rows = Sequence[WatchedPrediction]
 
@@ -58,7 +58,9 @@ class Changes:
         departures = difference.departures(inputs_of(self.stored, latest))
         details = self._details(difference, latest, earlier, departures > 0)
         self.seen.state = "changed"
-        self.seen.summary = " ".join([self._headline(named), *details, say.UNSETTLED])
+        plainest = [latest[index] for index in np.argsort(-departures, kind="stable")[:_PATHS_NAMED]]
+        paths = [] if self.stored.model else [path for row in plainest if (path := logged_path(row.extras))]
+        self.seen.summary = " ".join([self._headline(named), *details, *say.how_to_see(paths), say.UNSETTLED])
         self.seen.gallery = Gallery.beside([row.key for row in latest], departures, [row.key for row in earlier])
 
     def accept_harmless(self, settings: MonitorSettings) -> None:

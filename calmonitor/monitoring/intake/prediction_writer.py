@@ -8,6 +8,7 @@ import sqlalchemy as sa
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.columns.names import signed
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.embeddings import measure_embeddings
 from calmonitor.monitoring.intake.identity.by_id import number_hashes
 from calmonitor.monitoring.intake.identity.classify import Classified, Verdict
 from calmonitor.monitoring.intake.identity.memory import TableMemory
@@ -61,6 +62,10 @@ def _add_rows(
     else:
         keys = _made_up_ids(connection, source, [numbers[i] for i in new], first_id)
         tie_breaks = stable_hash([str(rows.before + i + 1) for i in range(len(rows))]).tolist()
+    novelty, measures = None if rows.novelty is None else rows.novelty[new], None
+    if rows.embeddings is not None:
+        measured, measures = measure_embeddings(monitor, connection, epoch, rows.embeddings[new])
+        novelty = measured if novelty is None else novelty
     arrivals = Arrivals(
         keys=keys,
         scores=rows.scores[new],
@@ -72,7 +77,8 @@ def _add_rows(
         times_are_dates=rows.times_are_dates,
         extras=[extras[i] for i in new],
         unassigned=None if rows.unassigned is None else rows.unassigned[new].tolist(),
-        novelty=None if rows.novelty is None else rows.novelty[new],
+        novelty=novelty,
+        measures=measures,
     )
     add_predictions(monitor, connection, source, epoch, arrivals)
     chunk.link_to_stored(new, predictions.ids_from(connection, source, first_id))

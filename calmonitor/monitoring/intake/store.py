@@ -70,6 +70,7 @@ def _chunk_groups(chunks: Iterable[Rows]) -> Iterator[list[Rows]]:
     for rows in chunks:
         group.append(rows)
         cells += len(rows) * (_BASIC_COLUMNS + len(rows.extras) + len(rows.classes or ()))
+        cells += 0 if rows.embeddings is None else rows.embeddings.size
         if cells >= _CELLS_A_GROUP:
             yield group
             group, cells = [], 0

@@ -12,10 +12,9 @@ from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.columns.layouts import LOCAL_FILES, REQUEST_COLUMNS, TASK_ID
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.labelling.answers import lapse_seconds
+from calmonitor.monitoring.table_rows import logged_path
 from calmonitor.state import predictions, requests, reviews
 from calmonitor.state.rows import PredictionRow, RequestRow
-
-_PATH_COLUMNS = ("path", "image", "image_path", "file", "filepath", "file_path", "filename", "url")
 
 
 def open_requests(monitor: MonitorContext) -> pd.DataFrame:
@@ -36,7 +35,9 @@ def open_requests(monitor: MonitorContext) -> pd.DataFrame:
     inbox = monitor.folder("inbox") if monitor.settings.model else None
     asked: list[tuple[RequestRow | PredictionRow, str | None]] = [(row, "again") for row in doubted]
     asked += [(row, row.pick_reason) for row in rows]
-    records = [(row.key, redact(inbox.url(row.key)) if inbox else _logged_path(row), reason) for row, reason in asked]
+    records = [
+        (row.key, redact(inbox.url(row.key)) if inbox else logged_path(row.extras), reason) for row, reason in asked
+    ]
     return pd.DataFrame(records, columns=list(REQUEST_COLUMNS), dtype=object)
 
 
@@ -46,11 +47,6 @@ def _doubted_rows(monitor: MonitorContext, connection: sa.Connection) -> list[Pr
     doubt = review.findings.diagnosis.wrong_labels if review and review.findings else None
     keys = (doubt.unanswered or ()) if doubt and doubt.is_open else ()
     return sorted(predictions.by_key(connection, monitor.id, keys).values(), key=lambda row: row.id)
-
-
-def _logged_path(row: RequestRow | PredictionRow) -> str | None:
-    """Where the row's file is, if its table of predictions had a column for that."""
-    return next(filter(None, map((row.extras or {}).get, _PATH_COLUMNS)), None)
 
 
 def label_studio_tasks(monitor: MonitorContext, table: pd.DataFrame) -> list[dict[str, dict[str, str]]]:

@@ -130,16 +130,16 @@ def _epoch_facts(epoch: EpochRow, stored: StoredRecalibration) -> list[tuple[str
         *([("Model", str(stored.model))] if stored.model else []),
         ("Recalibration", stored.describe()),
         (f"Epoch {epoch.number}", f"began at {format_time(epoch.opened_at)}: {epoch.cause}"),
-        *([("Novelty", _novelty(stored.familiarity.source))] if stored.familiarity else []),
+        *([("Novelty", _novelty(stored.familiarity.source, stored))] if stored.familiarity else []),
         ("Predictions", f"{epoch.scored:,} scored, {epoch.charted:,} charted"),
         ("False alarms", rate),
     ]
 
 
-def _novelty(source: NoveltySource) -> str:
+def _novelty(source: NoveltySource, stored: StoredRecalibration) -> str:
     if not source.neighbours:
         return f"the column {source.name}"
-    own = "distance from the reference in the model's features"
+    own = "distance from the reference in " + ("the model's features" if stored.model else f"the column {source.name}")
     return f"{own} and those of {source.name}" if source.encoder else own
 
 

@@ -1,7 +1,7 @@
 """The reference data, as scores and outcomes."""
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.ordering import group_numbers
 from calmonitor.inputs.tables.formats.file_names import tables_in
 from calmonitor.inputs.tables.rows import Rows
+from calmonitor.monitoring import embeddings
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.novelty import Novelty, score_with_novelty
@@ -38,7 +39,7 @@ class Labelled:
     weights: NDArray[np.float64] | None = None
     """Where the rows were picked with unequal chances."""
     measures: Features | None = None
-    """Of images, as a scoring job gives them."""
+    """What the watch on the inputs takes of images or embeddings."""
 
     def among(self, rows: NDArray[np.int64]) -> "Labelled":
         """These rows, as an independent and fair sample."""
@@ -62,7 +63,7 @@ def read_reference(monitor: MonitorContext, model: ModelVersion | None) -> Label
 
 def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
     urls = [folder.location] if folder.is_file() else [folder.url(file.path) for file in tables_in(folder)]
-    scores, outcomes, extras, notes, novelty = [], [], [], [], []
+    scores, outcomes, extras, notes, novelty, features = [], [], [], [], [], []
     skipped: Counter[str] = Counter()
     for url in urls:
         for rows in read_rows(monitor.settings, url, "table", require_labels=True):
@@ -74,6 +75,7 @@ def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
             scores.append(rows.scores[known])
             outcomes.append(rows.outcomes[known])
             novelty += [] if rows.novelty is None else [rows.novelty[known]]
+            features += [] if rows.embeddings is None else [rows.embeddings[known]]
             extras += [extra for extra, keep in zip(extras_of(rows), known, strict=True) if keep]
     if not scores:
         raise InputError(f"`reference` is {redact(folder.location)}, which holds no table of predictions and labels.")
@@ -81,10 +83,10 @@ def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
     group_by = monitor.settings.group_by
     groups = group_names(group_by, extras, None, None) if group_by else None
     columns = rows.columns.get("prob") or rows.columns["log_odds"]
-    column = monitor.settings.novelty
+    column = monitor.settings.novelty_column
     if column and sum(map(len, novelty)) and np.isnan(np.concatenate(novelty)).all():
         raise InputError(f"`labelling.novelty` is {column}, which is empty in {redact(folder.location)}. Fill it in.")
-    return Labelled(
+    labelled = Labelled(
         np.concatenate(scores),
         np.concatenate(outcomes),
         extras,
@@ -93,6 +95,13 @@ def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
         columns,
         Novelty(NoveltySource(column), np.concatenate(novelty)) if column and novelty else None,
     )
+    if not ((name := monitor.settings.table.embedding) and len(labelled.outcomes)):
+        return labelled
+    whole = embeddings.joined(features, name, redact(folder.location))
+    if monitor.settings.novelty == name:
+        numbers = group_numbers(groups or [None] * len(whole), range(len(whole)))
+        labelled = replace(labelled, novelty=embeddings.novelty_of_reference(name, whole, numbers))
+    return replace(labelled, measures=embeddings.measures_of(whole))
 
 
 def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion) -> Labelled:

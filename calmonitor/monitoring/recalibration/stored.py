@@ -170,7 +170,7 @@ def bases_of(
 
 def _novelty_meaning(settings: MonitorSettings) -> dict[str, list[str | bool]]:
     labelling = settings.labelling
-    was_asked_for = settings.novelty and (labelling.novelty or labelling.has_budget)
+    was_asked_for = settings.novelty and (labelling.novelty or labelling.has_budget or settings.table.embedding)
     return {"novelty": [str(settings.novelty), labelling.has_budget]} if was_asked_for else {}
 
 

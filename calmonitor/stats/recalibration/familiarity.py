@@ -18,7 +18,7 @@ class NoveltySource(Document):
     name: str
     """A column, `model`, or an encoder."""
     neighbours: str | None = None
-    """For images, a digest of the familiar ones' features, which are stored apart."""
+    """For images and embeddings, a digest of the familiar ones' features, which are stored apart."""
     encoder: str | None = None
     """A digest of the encoder's weights."""
 

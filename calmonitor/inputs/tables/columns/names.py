@@ -49,11 +49,12 @@ def signed(name: str) -> str:
     return "".join(map("".join, zip(letters, [*pieces[1::2], ""], strict=True))) or squeezed(name)
 
 
-def may_hold_scores(name: str, request: Request) -> bool:
-    """Of the columns of lists, only these are read. The others are embeddings and the like, and bulky."""
+def has_wanted_lists(name: str, request: Request) -> bool:
+    """Whether a column of lists is read: one that may hold scores, or that a setting names. Others are too bulky."""
     named = request.settings.prob or request.settings.log_odds
     known = {*map(squeezed, named)} if named else frozenset().union(*OBVIOUS_NAMES["prob"], *OBVIOUS_NAMES["log_odds"])
-    return request.kind == "predictions" and squeezed(name) in known
+    also = {squeezed(each) for each in (request.embedding, request.novelty) if each}
+    return request.kind == "predictions" and squeezed(name) in known | also
 
 
 def find_header(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, tuple[int, ...]]:

@@ -40,6 +40,7 @@ class Columns:
     extras: dict[str, int]
     classes: tuple[str, ...] | None
     novelty: int | None = None
+    embedding: int | None = None
     layout: Layout | None = None
 
     def by_role(self) -> dict[str, list[int]]:
@@ -87,6 +88,7 @@ class _Finder:
         ids = self._named("id", settings.id and [settings.id], True)
         time = self._named("time", settings.time and [settings.time], predictions)
         novelty = self._named("novelty", self.request.novelty and [self.request.novelty], True)
+        embedding = self._named("embedding", self.request.embedding and [self.request.embedding], True)
         if predictions and not scores:
             scores, log_odds = self._obvious_scores()
             self.taken.update(scores)
@@ -100,7 +102,8 @@ class _Finder:
         elif not settings.time:
             time = self._date_and_clock() or self._obvious("time", required=False)
         scores, label, classes = self._in_class_order(scores if predictions else [], label)
-        return Columns(ids, scores, log_odds, label, time, self._extras(), classes, next(iter(novelty), None))
+        measures = (next(iter(found), None) for found in (novelty, embedding))
+        return Columns(ids, scores, log_odds, label, time, self._extras(), classes, next(measures), next(measures))
 
     def _in_layout(self, layout: Layout) -> Columns:
         """The settings name the columns of the user's own tables, which these need not share."""

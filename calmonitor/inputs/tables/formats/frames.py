@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from calmonitor.errors import InputError, describe
 from calmonitor.inputs.tables.cells import Block, as_text, cell_text, is_list, text_array
-from calmonitor.inputs.tables.columns.names import header_names, may_hold_scores
+from calmonitor.inputs.tables.columns.names import has_wanted_lists, header_names
 from calmonitor.inputs.tables.formats.parquet import flat_columns
 from calmonitor.inputs.tables.formats.whole_files import numbered
 from calmonitor.inputs.tables.limits import rows_per_block
@@ -57,9 +57,9 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Iterator[Block]:
     index_name = frame.index.name or ("time" if isinstance(frame.index, pd.DatetimeIndex) else None)
     if isinstance(frame.index, pd.MultiIndex) or (index_name and index_name not in frame.columns):
         frame = frame.reset_index(names=index_name, allow_duplicates=True)
-    size = rows_per_block(frame.shape[1] + len(request.classes or ()))
+    size = rows_per_block(frame.shape[1] + request.cells_in_lists)
     parts = (frame.iloc[start : start + size] for start in range(0, len(frame), size))
-    columns = ([_text(series, may_hold_scores(str(name), request)) for name, series in part.items()] for part in parts)
+    columns = ([_text(series, has_wanted_lists(str(name), request)) for name, series in part.items()] for part in parts)
     return numbered(header_names([str(name) for name in frame.columns], request), columns)
 
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from calmonitor.inputs.tables.cells import Block, as_text, is_list
-from calmonitor.inputs.tables.columns.names import header_names, may_hold_scores
+from calmonitor.inputs.tables.columns.names import has_wanted_lists, header_names
 from calmonitor.inputs.tables.formats.whole_files import numbered
 from calmonitor.inputs.tables.limits import MAX_CELL_CHARACTERS, MAX_FILE_BYTES, rows_per_block
 from calmonitor.inputs.tables.request import Request, quoted
@@ -37,11 +37,11 @@ def read_parquet(file: IO[bytes], request: Request) -> Iterator[Block]:
         metadata = pq.read_metadata(file)
         request.check_width(metadata.num_columns)
         flat = flat_columns(metadata.schema.to_arrow_schema().empty_table()).schema
-        # Embeddings and images are bulky, and no role can use them.
+        # Images and lists are bulky, so they are read only where a role can use them.
         wanted = [
             field.name
             for field in flat
-            if not pa.types.is_nested(field.type) or (is_list(field.type) and may_hold_scores(field.name, request))
+            if not pa.types.is_nested(field.type) or (is_list(field.type) and has_wanted_lists(field.name, request))
         ]
         yield from numbered(header_names(wanted, request), _batches(file, metadata, wanted, request))
     except (pa.ArrowException, OSError, KeyError) as error:
@@ -69,7 +69,12 @@ def _batches(
 
 def _plan(metadata: pq.FileMetaData, wanted: set[str], request: Request) -> tuple[int, list[str]]:
     """From the footer alone: how many rows to unpack at a time, and the text columns to keep as dictionaries."""
-    rows, total, texts, deltas = rows_per_block(len(wanted)), 0, set[str](), set[str]()
+    rows, total, texts, deltas = (
+        rows_per_block(len(wanted) + request.cells_in_lists * bool(request.embedding)),
+        0,
+        set[str](),
+        set[str](),
+    )
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
         size = 0
         for chunk in map(group.column, range(group.num_columns)):

@@ -18,7 +18,7 @@ class Records:
     def blocks(self, request: Request) -> Iterator[Block]:
         """The cells as text. NaN, the one value that is unequal to itself, is an empty cell like NULL."""
         request.check_width(width := len(self.columns))
-        size = rows_per_block(width + len(request.classes or ()))
+        size = rows_per_block(width + request.cells_in_lists)
         parts = (self.rows[start : start + size] for start in range(0, len(self.rows), size))
         texts = ([[cell_text(cell) if cell == cell else "" for cell in row] for row in part] for part in parts)
         return numbered(header_names(self.columns, request), (columns_of(rows, width) for rows in texts))
