@@ -178,5 +178,6 @@ def candidate_paths(scope: str, image: str) -> list[str]:
     return [*paths, *(unicodedata.normalize(form, path) for path in paths for form in ("NFC", "NFD"))]
 
 
-def scope_of(table: File) -> str:
-    return table.path[: table.path.rfind("/") + 1]
+def scope_of(path: str) -> str:
+    """The folder of the table at `path`, with its last slash, or "" at the top."""
+    return path[: path.rfind("/") + 1]

@@ -11,9 +11,11 @@ from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.columns.names import column_key
 from calmonitor.inputs.tables.formats.records import Records
 from calmonitor.inputs.tables.reader import read_table, table_name
-from calmonitor.inputs.tables.request import Request
+from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.resume import ResumePoint
 from calmonitor.inputs.tables.rows import Rows
+from calmonitor.inputs.tables.values.labels import class_index
+from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from calmonitor.state.documents import Extras
 from calmonitor.state.rows import SourceKind
 from calmonitor.state.sql import storable
@@ -42,11 +44,33 @@ def read_rows(
     resume: ResumePoint | None = None,
     growing: bool = False,
     require_labels: bool = False,
+    beside_images: bool = False,
     name: str | None = None,
 ) -> Iterator[Rows]:
+    """A table's rows, in chunks. One that lies `beside_images` may give their metadata alone, with no labels."""
     request = _request(settings, kind, name or table_name(source), require_labels=require_labels)
-    chunks = read_table(source, request, resume=resume, growing=growing)
-    return (_storable_rows(_by_class(rows, settings)) for rows in chunks)
+    for rows in read_table(source, replace(request, may_be_metadata=beside_images), resume=resume, growing=growing):
+        if beside_images and rows.ids and not rows.before and "label" not in rows.columns:
+            _require_metadata(settings, request, rows)
+        yield _storable_rows(_by_class(rows, settings))
+
+
+def _require_metadata(settings: MonitorSettings, request: Request, rows: Rows) -> None:
+    """Refuse a table with no column of labels if its first `rows` describe no image, or seem to be labels after all."""
+    names_images = any(text.lower().endswith(tuple(IMAGE_SUFFIXES)) for text in rows.ids or ())
+    if not names_images or not (rows.extras or "time" in rows.columns):
+        raise request.error(
+            "it has neither labels nor metadata of images. Give it a column of their file names, such as 001.jpg, "
+            "beside one of labels, times or other values. Or move it out of this folder."
+        )
+    named = (settings.segment_by, settings.group_by, *(settings.table.extras or ()))
+    for column in sorted(rows.extras.keys() - {column_key(name) for name in named if name}):
+        values = set(filter(None, rows.extras[column]))
+        if values and all(class_index(value, settings.classes or ()) is not None for value in values):
+            raise request.error(
+                f"column {quoted(column)} holds names of classes. If they are the labels, name it with "
+                f"{request.option('label')}. If not, list the columns to keep in {request.option('extras')}."
+            )
 
 
 def _request(settings: MonitorSettings, kind: SourceKind, name: str, *, require_labels: bool = False) -> Request:

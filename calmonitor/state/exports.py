@@ -128,7 +128,7 @@ def queries(monitor_id: int) -> dict[str, Query]:
             source=Sources.path,
             row_number=u.row_number,
             label=u.label,
-            outcome=u.outcome,
+            outcome=sa.case((u.outcome >= 0, u.outcome)),
             ambiguous=u.ambiguous,
             received_at=u.received_at,
         )

@@ -16,6 +16,8 @@ _PAGE = 20_000
 
 
 class Label(NamedTuple):
+    """A row of a table of labels. Beside images it may be metadata alone, and then its `outcome` is negative."""
+
     key: str
     label: str | None
     outcome: int
@@ -27,6 +29,10 @@ class Label(NamedTuple):
     time_is_date: bool = False
     may_be_old: bool = False
     """From a table with no fingerprints, so it may be one that has been read before."""
+
+    @property
+    def is_metadata(self) -> bool:
+        return self.outcome < 0
 
 
 class Unmatched(NamedTuple):
@@ -46,7 +52,11 @@ class LabelChange(NamedTuple):
 
 
 def keep(connection: sa.Connection, monitor_id: int, scope: str, new: Sequence[Unmatched]) -> None:
-    """A label that is waiting for the same id already stays."""
+    """A label that is waiting for the same id already stays.
+
+    The `scope` of labels is their table's folder. That of metadata is the table's own path, so that an image's metadata
+    waits beside its label and beside what other tables say of it.
+    """
     u, labels = UnmatchedLabels, [each.label for each in new]
     columns = sql.values_in(new, u.row_number, u.ambiguous)
     columns |= sql.values_in(labels, u.source_id, u.key, u.label, u.outcome, u.time, u.time_is_date)
@@ -58,6 +68,11 @@ def forget(connection: sa.Connection, monitor_id: int, scope: str, keys: Sequenc
     own = UnmatchedLabels.monitor_id == monitor_id, UnmatchedLabels.scope == scope
     for some in sql.in_slices(keys):
         sql.delete(connection, UnmatchedLabels, *own, UnmatchedLabels.key.in_(some))
+
+
+def forget_metadata(connection: sa.Connection, table: SourceRow) -> None:
+    own = UnmatchedLabels.monitor_id == table.monitor_id, UnmatchedLabels.source_id == table.id
+    sql.delete(connection, UnmatchedLabels, *own, UnmatchedLabels.outcome < 0)
 
 
 def unmatched_of(connection: sa.Connection, source: SourceRow) -> list[UnmatchedLabelRow]:

@@ -34,6 +34,7 @@ NoteKind = Literal[
     "null_cursor",
     "null_label_cursor",
     "replaced_rows",
+    "late_metadata",
 ]
 RecordedDecision = Literal[Decision, "promote", "superseded"]
 RetrainingState = Literal["requested", "running", "failed", "finished"]

@@ -141,9 +141,8 @@ def unmatched_labels(examples: Sequence[tuple[UnmatchedLabelRow, SourceRow]], to
         f"{label.key} in {source.path}" + (_ambiguity(label.key) if label.ambiguous else "")
         for label, source in examples
     )
-    return MonitorWarning(
-        "unmatched_labels", f"No prediction matches {counted(total, 'label')} so far, such as {named}."
-    )
+    rows = counted(total, "label") if all(label.outcome >= 0 for label, _ in examples) else counted(total, "row")
+    return MonitorWarning("unmatched_labels", f"No prediction matches {rows} so far, such as {named}.")
 
 
 def dated_ahead(rows: int) -> MonitorWarning:

@@ -15,7 +15,7 @@ from calmonitor.monitoring.intake.identity.memory import Replaced, TableMemory
 from calmonitor.monitoring.intake.labels.writer import forget_withdrawn_labels, write_labels
 from calmonitor.monitoring.intake.prediction_writer import write_predictions
 from calmonitor.monitoring.intake.reading import Reading
-from calmonitor.state import monitors, notes, sources
+from calmonitor.state import labels, monitors, notes, sources
 from calmonitor.state.rows import EpochRow, NoteKind, NoteRow, SourceRow
 from calmonitor.state.sources import Rejection
 
@@ -78,12 +78,14 @@ def _chunk_groups(chunks: Iterable[Rows]) -> Iterator[list[Rows]]:
 
 
 def _clear_outdated_warnings(connection: sa.Connection, memory: TableMemory) -> None:
-    """Drop the table's notes and quarantined rows that this reading will raise again if they still apply."""
+    """Drop the table's notes, quarantined rows and waiting metadata, which this reading will raise again if need be."""
     source, doubts = memory.source, get_args(Doubt) if memory.settings_changed else ()
     notes.clear(connection, source.monitor_id, "unfinished_line", *doubts, source_id=source.id)
     if memory.reading.is_whole_table:
         sources.clear_rejections(connection, source.id)
         notes.clear(connection, source.monitor_id, "dropped_labels", source_id=source.id)
+        if source.kind == "batch_labels":
+            labels.forget_metadata(connection, source)
 
 
 def _record_notes(monitor: MonitorContext, connection: sa.Connection, source: SourceRow, rows: Rows) -> None:

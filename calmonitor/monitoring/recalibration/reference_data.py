@@ -1,6 +1,7 @@
 """The reference data, as scores and outcomes."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -93,14 +94,18 @@ def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion)
     settings = monitor.settings
     assert settings.classes
     contents = batches.sort_out(batches.TOP, folder.all_files(), settings.classes, IMAGE_SUFFIXES)
-    labels: dict[str, tuple[int | None, Extras | None]] = {
-        image.path: (outcome_of(settings.classes[index], settings.classes, settings.event), None)
+    labels = {
+        image.path: outcome_of(settings.classes[index], settings.classes, settings.event)
         for image in contents.images
         if (index := contents.class_of(image)) is not None
     }
     left_out = dict(contents.rejected)
+    metadata: dict[str, Extras] = defaultdict(dict)
     for table in contents.tables:
-        labels |= _labels_in_table(monitor, folder, table, contents.images, left_out)
+        for path, outcome, columns in _rows_of_images(monitor, folder, table, contents.images, left_out):
+            metadata[path] |= columns or {}
+            if outcome >= 0:
+                labels[path] = outcome
     if not labels:
         found = next(iter(left_out.values()), f"It has {len(contents.images):,} images.")
         raise InputError(
@@ -109,37 +114,36 @@ def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion)
         )
     left_out |= {image.path: "It has no label." for image in contents.images if image.path not in labels}
     paths = sorted(labels)
-    extras = [labels[path][1] for path in paths]
+    extras = [metadata[path] or None for path in paths]
     names = group_names(settings.group_by, extras, paths, settings.classes) if settings.group_by else None
     groups, urls = group_numbers(names or [None] * len(paths), paths), [folder.url(path) for path in paths]
     result, novelty = score_with_novelty(monitor, model, urls, groups, len(paths), "Scoring the reference")
     left_out |= {paths[index]: reason for index, (reason, _) in result.failures.items()}
-    kept = [labels[paths[index]] for index in result.scored]
     warnings = [
         f"{len(left_out):,} items of the reference were left out, such as {item!r}: {reason}"
         for item, reason in list(left_out.items())[:1]
     ]
     return Labelled(
         result.scores,
-        np.array([outcome for outcome, _ in kept], np.int64),
-        [extra for _, extra in kept],
+        np.array([labels[paths[index]] for index in result.scored], np.int64),
+        [extras[index] for index in result.scored],
         warnings,
         names and [names[index] for index in result.scored],
         novelty=novelty,
     )
 
 
-def _labels_in_table(
+def _rows_of_images(
     monitor: MonitorContext, folder: Folder, table: File, images: list[File], left_out: dict[str, str]
-) -> dict[str, tuple[int, Extras | None]]:
-    scope = batches.scope_of(table)
+) -> Iterator[tuple[str, int, Extras | None]]:
+    """Each row's image, outcome (negative with no label) and other columns. Rows with no one image go in `left_out`."""
+    scope = batches.scope_of(table.path)
     paths = {image.path for image in images}
     nearby = [path for path in paths if path.startswith(scope)]
     by_name = defaultdict(list)
     for name_hash, path in zip(batches.name_hashes(nearby).tolist(), nearby, strict=True):
         by_name[name_hash].append(path)
-    labels = {}
-    for rows in read_rows(monitor.settings, folder.url(table.path), "labels"):
+    for rows in read_rows(monitor.settings, folder.url(table.path), "labels", beside_images=True):
         _stop_at_problems(folder.url(table.path), rows)
         for number, text, outcome, extras in zip(
             rows.numbers, rows.ids or (), rows.outcomes, extras_of(rows), strict=True
@@ -154,9 +158,8 @@ def _labels_in_table(
                 matches = by_name[int(batches.name_hashes([image])[0])]
             if len(matches) != 1:
                 left_out[place] = f"{text} matches {len(matches)} images."
-            elif outcome >= 0:
-                labels[matches[0]] = (int(outcome), extras)
-    return labels
+            else:
+                yield matches[0], int(outcome), extras
 
 
 def _stop_at_problems(url: str, rows: Rows) -> None:

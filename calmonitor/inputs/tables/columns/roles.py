@@ -79,7 +79,8 @@ class _Finder:
                 f"set {self.request.option('prob')} or {self.request.option('log_odds')}, not both."
             )
         log_odds = bool(settings.log_odds)
-        needs_label = self.request.require_labels or not predictions
+        seeks_label = self.request.require_labels or not predictions
+        needs_label = seeks_label and not self.request.may_be_metadata
         scores = self._named("log_odds" if log_odds else "prob", settings.log_odds or settings.prob, predictions)
         # With `label: none`, tables of labels find theirs by its name.
         label_off = [name.lower() for name in settings.label or ()] == ["none"] and "none" not in self.by_key
@@ -90,7 +91,7 @@ class _Finder:
         if predictions and not scores:
             scores, log_odds = self._obvious_scores()
             self.taken.update(scores)
-        if not settings.label or (label_off and needs_label):
+        if not settings.label or (label_off and seeks_label):
             label = self._obvious("label", required=needs_label)
         if not settings.id:
             ids = self._obvious("id", required=not predictions)

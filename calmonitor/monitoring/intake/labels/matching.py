@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from calmonitor.inputs import batches
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.identity.by_id import keys_by_number
-from calmonitor.monitoring.intake.labels.updates import attach_labels
+from calmonitor.monitoring.intake.labels.updates import attach_labels, attach_metadata
 from calmonitor.state import labels, monitors, predictions
 from calmonitor.state.labels import Label
 
@@ -49,7 +49,7 @@ def _match_rows(connection: sa.Connection, monitor_id: int, ids: Sequence[str]) 
 
 
 def join_waiting_labels(monitor: MonitorContext) -> None:
-    """Try the labels that have matched no prediction again, if predictions have come or been renamed since."""
+    """Try the labels and metadata that have matched nothing again, if predictions have come or been renamed since."""
     with monitor.read() as connection:
         if monitors.get(connection, monitor.id).labels_tried:
             return
@@ -67,9 +67,10 @@ def join_waiting_labels(monitor: MonitorContext) -> None:
             )
         with monitor.commit() as connection:
             for scope, waiting in by_scope.items():
-                found = match_ids(monitor, connection, scope, [label.key for label in waiting])
+                found = match_ids(monitor, connection, batches.scope_of(scope), [label.key for label in waiting])
                 matches = [(key, label) for label in waiting if (key := found.get(label.key))]
-                attach_labels(monitor, connection, matches)
+                attach = attach_metadata if waiting[0].is_metadata else attach_labels
+                attach(monitor, connection, matches)
                 labels.forget(connection, monitor.id, scope, [label.key for _, label in matches])
         after_id = page[-1].id
     with monitor.commit() as connection:

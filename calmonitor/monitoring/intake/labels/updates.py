@@ -1,4 +1,4 @@
-"""Putting labels on stored predictions, and recording those that change."""
+"""Putting labels and metadata on stored predictions, and recording the labels that change."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,11 @@ import sqlalchemy as sa
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.labelling.answer_tables import take_answers
 from calmonitor.monitoring.table_rows import label_text, outcome_of
-from calmonitor.state import epochs, labels, monitors, outbox, predictions, recalibrations, reviews
+from calmonitor.reports.wording import counted
+from calmonitor.state import epochs, labels, monitors, notes, outbox, predictions, recalibrations, reviews, sources
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.labels import Label, LabelChange
-from calmonitor.state.rows import PredictionRow
+from calmonitor.state.rows import NoteRow, PredictionRow
 
 FOREIGN_LABEL = "a label that its prediction's epoch has no class for"
 
@@ -60,6 +61,23 @@ def attach_labels(monitor: MonitorContext, connection: sa.Connection, matches: S
         outbox.add(connection, monitor.id, "publish_epoch", epoch_id, monitor.now())
 
 
+def attach_metadata(monitor: MonitorContext, connection: sa.Connection, matches: Sequence[tuple[str, Label]]) -> None:
+    """Store the time and columns of each (prediction id, row of one table), and warn if they are too late to chart."""
+    stored = predictions.by_key(connection, monitor.id, [key for key, _ in matches])
+    described = dict(stored)
+    for key, metadata in matches:
+        described[key] = _with_metadata(described[key], metadata)
+    predictions.set_labels(connection, [row for key, row in described.items() if row != stored[key]])
+    lack_time = {key for key, metadata in matches if metadata.time is not None and stored[key].sort_batch}
+    late = sum(row != stored[key] or key in lack_time for key, row in described.items() if row.step)
+    if late and (source_id := matches[0][1].source_id):
+        text = (
+            f"{sources.get(connection, source_id).path} came too late for {counted(late, 'image')}, charted without "
+            "its segments, groups and times. Deliver metadata no later than the labels."
+        )
+        notes.put(connection, monitor.id, NoteRow("late_metadata", text), monitor.now())
+
+
 def _is_outranked(label: Label, row: PredictionRow) -> bool:
     """Whether `row` keeps its label from a label table, as `label` came with a prediction or from an older table."""
     if row.label_source_id is None:
@@ -78,15 +96,20 @@ def _outcome_in_epoch(monitor: MonitorContext, label: Label, fit: StoredRecalibr
 
 
 def _with_label(row: PredictionRow, label: Label, outcome: int) -> PredictionRow:
-    """A copy of `row` with the label and its extra columns. If not yet charted, it takes its outcome and time too."""
+    """A copy of `row` with the label and its metadata. If not yet charted, it takes its outcome too."""
     row = row._replace(
         label=label.label or (row.label if outcome == row.latest_outcome else None),
         latest_outcome=outcome,
         outcome=row.outcome if row.step else outcome,
         label_source_id=label.source_id,
         labelled_at=row.labelled_at or label.received_at,
-        extras={**(row.extras or {}), **(label.extras or {})} or None,
     )
+    return _with_metadata(row, label)
+
+
+def _with_metadata(row: PredictionRow, label: Label) -> PredictionRow:
+    """A copy of `row` with the extra columns of `label` and, if not yet charted, its time."""
+    row = row._replace(extras={**(row.extras or {}), **(label.extras or {})} or None)
     if row.step or label.time is None:
         return row
     return row._replace(time=label.time if label.time_is_date else None, sort_time=label.time, sort_batch=0)

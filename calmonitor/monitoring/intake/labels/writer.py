@@ -1,5 +1,6 @@
-"""Writing a table of labels: each goes to its prediction, or is kept until that arrives."""
+"""Writing a table of labels or metadata: each row goes to its prediction, or is kept until that arrives."""
 
+from collections.abc import Container
 from itertools import compress
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from calmonitor.monitoring.intake.identity.label_news import ClassifiedLabels, c
 from calmonitor.monitoring.intake.identity.memory import TableMemory
 from calmonitor.monitoring.intake.labels.confirmations import record_confirmations
 from calmonitor.monitoring.intake.labels.matching import match_ids
-from calmonitor.monitoring.intake.labels.updates import attach_labels
+from calmonitor.monitoring.intake.labels.updates import attach_labels, attach_metadata
 from calmonitor.monitoring.intake.reading import Why
 from calmonitor.monitoring.table_rows import extras_of, labels_of, times_of
 from calmonitor.state import labels, predictions, retention
@@ -41,7 +42,10 @@ def write_labels(
 ) -> tuple[list[Rejection], dict[str, int]]:
     """Put each label on its prediction, or store it to wait. Returns rows to quarantine, and skip counts by reason."""
     monitor, scope = memory.monitor, memory.reading.scope
-    given, refused = _labelled_rows(memory, chunk)
+    read, refused = _rows_to_join(memory, chunk)
+    if memory.source.kind == "batch_labels":
+        _write_metadata(connection, memory, read)
+    given = [row for row in read if not row.label.is_metadata]
     found = match_ids(monitor, connection, scope, [row.label.key for row in given])
     matched = [(key, row) for row in given if (key := found.get(row.label.key))]
     to_apply, outdated = _labels_to_apply(connection, memory, matched)
@@ -50,18 +54,36 @@ def write_labels(
         record_confirmations(monitor, connection, [(key, row.label) for key, row in rows])
     attach_labels(monitor, connection, [(key, row.label) for key, row in to_apply])
 
-    missing = [path for row in given if row.label.key not in found for path in {row.label.key, scope + row.label.key}]
-    pruned = retention.pruned_by_key(connection, monitor.id, missing).keys()
     unmatched = [row for row in given if not found.get(row.label.key)]
-    waiting = {
-        row.label.key: Unmatched(row.label, row.number, ambiguous=row.label.key in found)
-        for row in unmatched
-        if pruned.isdisjoint((row.label.key, scope + row.label.key))
-    }
+    waiting = _rows_to_keep(connection, memory, unmatched, found)
     labels.forget(connection, monitor.id, scope, [row.label.key for row in given if row.is_news])
     labels.keep(connection, monitor.id, scope, list(waiting.values()))
     memory.remember(connection, chunk.fingerprints[chunk.fingerprints["label"] > 0])
     return refused, {REMOVED: outdated + sum(row.is_news and row.label.key not in waiting for row in unmatched)}
+
+
+def _write_metadata(connection: sa.Connection, memory: TableMemory, read: list[_Row]) -> None:
+    """Put the time and columns of the rows that have no label on their images, or store them to wait for those."""
+    monitor, given = memory.monitor, [row for row in read if row.label.is_metadata]
+    found = match_ids(monitor, connection, memory.reading.scope, [row.label.key for row in given])
+    attach_metadata(monitor, connection, [(key, row.label) for row in given if (key := found.get(row.label.key))])
+    waiting = _rows_to_keep(connection, memory, [row for row in given if not found.get(row.label.key)], found)
+    labels.forget(connection, monitor.id, memory.source.path, [row.label.key for row in read])
+    labels.keep(connection, monitor.id, memory.source.path, list(waiting.values()))
+
+
+def _rows_to_keep(
+    connection: sa.Connection, memory: TableMemory, unmatched: list[_Row], ambiguous: Container[str]
+) -> dict[str, Unmatched]:
+    """By id, the last of the `unmatched` rows, unless `keep_for` has removed its prediction."""
+    scope, keys = memory.reading.scope, [row.label.key for row in unmatched]
+    missing = [path for key in keys if key not in ambiguous for path in {key, scope + key}]
+    pruned = retention.pruned_by_key(connection, memory.monitor.id, missing).keys()
+    return {
+        key: Unmatched(row.label, row.number, ambiguous=key in ambiguous)
+        for key, row in zip(keys, unmatched, strict=True)
+        if pruned.isdisjoint((key, scope + key))
+    }
 
 
 def forget_withdrawn_labels(connection: sa.Connection, memory: TableMemory, deleted: FingerprintArray) -> None:
@@ -72,8 +94,8 @@ def forget_withdrawn_labels(connection: sa.Connection, memory: TableMemory, dele
         labels.forget(connection, memory.source.monitor_id, memory.reading.scope, list(compress(keys, gone)))
 
 
-def _labelled_rows(memory: TableMemory, chunk: ClassifiedLabels) -> tuple[list[_Row], list[Rejection]]:
-    """The chunk's rows that have a label, and quarantine records for those whose id points outside the inbox."""
+def _rows_to_join(memory: TableMemory, chunk: ClassifiedLabels) -> tuple[list[_Row], list[Rejection]]:
+    """The chunk's rows that have a label or metadata, and quarantine records for ids that point outside the inbox."""
     monitor, rows = memory.monitor, chunk.rows
     now, inbox = monitor.now(), monitor.folder("inbox") if monitor.settings.model else None
     names, outcomes = labels_of(rows, monitor.settings.classes), rows.outcomes.tolist()
@@ -85,7 +107,7 @@ def _labelled_rows(memory: TableMemory, chunk: ClassifiedLabels) -> tuple[list[_
         except InputError as error:
             refused.append(Rejection(memory.reading.row_name(number), str(error)))
             continue
-        if outcomes[index] >= 0:
+        if outcomes[index] >= 0 or extras[index] or times[index] is not None:
             when = times[index], rows.times_are_dates
             label = Label(key, names[index], outcomes[index], extras[index], now, memory.source.id, *when, may_be_old)
             given.append(_Row(number, label, is_news[index], is_correction[index]))

@@ -50,11 +50,12 @@ def take_file(
     try:
         if file.problem:
             raise InputError(file.problem)
-        chunks = read_rows(monitor.settings, folder.url(file.path), kind, resume=source.resume, growing=True)
+        url, in_batch = folder.url(file.path), kind == "batch_labels"
+        chunks = read_rows(monitor.settings, url, kind, resume=source.resume, growing=True, beside_images=in_batch)
         first, why = next(chunks), Why.APPENDED
         if first.rewritten or (source.resume is None and not source.has_fingerprints):
             why = Why.NEW_SETTINGS if first.same_content else Why.REWRITTEN
-        reading = Reading(source, why, scope=storable(batches.scope_of(file)) if kind == "batch_labels" else "")
+        reading = Reading(source, why, scope=batches.scope_of(name) if in_batch else "")
         done = store_table(monitor, epoch, reading, chain([first], chunks), replaced)
     except InputError as error:
         # One that was read whole may lack a column that newer settings name. Any other may be fixed by a setting

@@ -183,7 +183,7 @@ def same_image_scores(first: Floats, second: Floats) -> bool:
 
 
 def _finish_batch(monitor: MonitorContext, epoch: EpochRow, batch: _Batch) -> None:
-    """Read a batch's label tables and quarantine its bad files. Record it as done unless a file needs another try."""
+    """Read a batch's tables and quarantine its bad files. Record it as done unless a file needs another try."""
     tables_done = [take_file(monitor, epoch, "batch_labels", table) for table in batch.contents.tables]
     rejections = [*(Rejection(*item) for item in batch.contents.rejected.items()), *batch.rejections]
     done = all(tables_done) and not batch.contents.held and not any(item.waiting_signature for item in rejections)
