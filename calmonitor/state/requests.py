@@ -6,6 +6,7 @@ stored ─ drawn ─┬─ not picked: left out
 """
 
 from collections.abc import Sequence
+from itertools import repeat
 
 import sqlalchemy as sa
 
@@ -39,6 +40,11 @@ def undrawn(connection: sa.Connection, epoch_id: int, limit: int) -> list[Predic
 
 def leave_out_undrawn(connection: sa.Connection, epoch_id: int) -> int:
     return sql.update(connection, {_p.step: LEFT_OUT, _p.pick_chance: 0}, _p.epoch_id == epoch_id, *_UNDRAWN)
+
+
+def pass_over(connection: sa.Connection, ids: Sequence[int]) -> None:
+    """Leave out rows that have no chance of being picked."""
+    sql.update_many(connection, _p.id, ids, {_p.step: repeat(LEFT_OUT), _p.pick_chance: repeat(0.0)})
 
 
 def record_draw(connection: sa.Connection, ids: Sequence[int], draw: Draw, now: float) -> None:

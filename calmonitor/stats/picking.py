@@ -39,6 +39,8 @@ _UNCERTAIN = (2 + 2 * np.cosh(_BANDS + 0.5)) ** -2  # The square of p(1 − p).
 _NOVEL = np.array([0.15, 0.4, 0.8, 1, 1, 1, 1, 1])
 # Chances are scaled to fit the budget on the rows of a draw, and on earlier ones if it has fewer than this.
 _ROWS_TO_SCALE_ON = 200
+# Earned requests are spread over at least this many groups, so that a group's own size hardly raises its chance.
+_GROUPS_TO_SPREAD_ON = 20
 
 # Uncertain rows test the fit where the model makes its mistakes. A reference with fewer has next to no rows there, so
 # the fit is an extrapolation, and labels heaped on it would make a healthy monitor signal.
@@ -99,6 +101,17 @@ class Picker(Document):
             is_fair = random.random() * chances[row] < fair_chance
             reasons[row] = "random" if is_fair else "novel" if strata[row] else "uncertain"
         return Draw(chances, reasons)
+
+    def share_of_groups(self, groups: int, earned: float) -> float:
+        """The share to `draw` of rows that stand for so many new `groups`, when all their rows have `earned` requests.
+
+        What that draw won't spend is saved for later groups. A large group may differ in its outcomes, so it must not
+        be picked for the requests that it has earned itself.
+        """
+        saved = self.unspent + earned
+        share = min(1.0, saved / max(groups, _GROUPS_TO_SPREAD_ON))
+        self.unspent = min(max(saved - share * groups, 0.0), _ROWS_TO_SCALE_ON)
+        return share
 
     def _parts(self, share: float, mix: Mix) -> Floats:
         """The chance for each reason, stratum and band. What a part can't spend, the others get."""

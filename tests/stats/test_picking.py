@@ -74,3 +74,16 @@ def test_uncertain_rows_are_not_sought_where_the_reference_made_next_to_no_mista
         mix = mix_for(Accuracy(right, right, 500, 500), with_novelty)
         reasons = Picker.start(0).draw(scores, unfamiliar if with_novelty else None, 0.1, mix=mix).reasons
         assert ("uncertain" in reasons, len(reasons) - reasons.count(None)) == (are_sought, 500)
+
+
+def test_groups_that_come_one_at_a_time_spend_the_budget_and_are_not_picked_for_their_size():
+    random, picker = np.random.default_rng(0), Picker.start(0)
+    sizes, chances, picked = random.choice([2, 18], 3000), [], []
+    for size in sizes:
+        draw = picker.draw(np.zeros(1), None, picker.share_of_groups(1, earned=0.03 * size))
+        chances.append(draw.chances[0])
+        picked.append(draw.reasons[0] is not None)
+    chances = np.array(chances)
+    assert 0.98 < sum(picked) / (0.03 * sizes.sum()) <= 1
+    assert chances[sizes == 18].mean() / chances[sizes == 2].mean() < 1.1
+    assert np.sum(np.array(picked) / chances) == pytest.approx(len(sizes), rel=0.03)

@@ -91,7 +91,7 @@ def missing_groups(group_by: str) -> str:
 
 def no_new_groups(group_by: str, rows: int) -> str:
     return (
-        f"The latest {rows:,} labelled rows all belong to groups that have a row on the charts, so calibration is not "
+        f"The latest {rows:,} rows all belong to groups that were met before, so calibration is not "
         f"being checked. If the same values of {group_by} keep coming, group by something that ends, such as a visit."
     )
 

@@ -2,14 +2,19 @@
 
 import math
 
+import numpy as np
 import sqlalchemy as sa
 
+from calmonitor.inputs.ordering import group_numbers
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.labelling import daily_budget
 from calmonitor.monitoring.labelling.daily_budget import DAY
 from calmonitor.state import epochs, monitors, outbox, predictions, recalibrations, requests
-from calmonitor.state.rows import EpochRow
-from calmonitor.stats.picking import Picker, mix_for
+from calmonitor.state.documents import StoredRecalibration
+from calmonitor.state.rows import EpochRow, PredictionContent
+from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.picking import Draw, Picker, mix_for
 
 NOT_PICKED = "not picked for labelling"
 ROWS_A_DRAW, _MOST_SCORES_A_DRAW = 10_000, 2_000_000  # These bound the memory and the length of a commit.
@@ -46,14 +51,42 @@ def _draw(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, n
         return False
     stored, progress = recalibrations.of_epoch(connection, epoch), epoch.progress
     progress.picker = progress.picker or Picker.start(monitor.settings.seed)
-    unfamiliar = stored.unfamiliar(predictions.novelty_of(rows)) if stored.strata else None
-    mix = mix_for(stored.accuracy(0.5), unfamiliar is not None)
-    draw = progress.picker.draw(stored.apply(predictions.scores_of(rows)), unfamiliar, share, most, mix)
-    requests.record_draw(connection, [row.id for row in rows], draw, now)
+    candidates, draw = rows, Draw(np.empty(0), [])
+    if epoch.design.group_by:
+        candidates = _one_of_each_new_group(connection, epoch, stored, rows)
+        share = progress.picker.share_of_groups(len(candidates), earned=share * len(rows))
+    if candidates:
+        unfamiliar = stored.unfamiliar(predictions.novelty_of(candidates)) if stored.strata else None
+        mix = mix_for(stored.accuracy(0.5), unfamiliar is not None)
+        draw = progress.picker.draw(stored.apply(predictions.scores_of(candidates)), unfamiliar, share, most, mix)
+    requests.record_draw(connection, [row.id for row in candidates], draw, now)
     epochs.set_progress(connection, epoch.id, progress)
-    monitors.add_skipped(connection, monitor.id, {NOT_PICKED: draw.reasons.count(None)})
+    monitors.add_skipped(connection, monitor.id, {NOT_PICKED: len(rows) - sum(map(bool, draw.reasons))})
     if budget:
         left = daily_budget.after_draw(budget, len(rows), draw.chances.sum())
         monitors.set_daily_budget(connection, monitor.id, left)
     outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
     return True
+
+
+def _one_of_each_new_group(
+    connection: sa.Connection, epoch: EpochRow, stored: StoredRecalibration, rows: list[PredictionContent]
+) -> list[PredictionContent]:
+    """The `rows` that may be picked: one at random of each group that no draw has met. The others are left out.
+
+    So a group has one chance however many rows it has, and the weighted figures count it once, as the charts do.
+    """
+    assert epoch.design.group_by
+    keys, whole = [row.key for row in rows], predictions.by_id(connection, [row.id for row in rows])
+    extras = [whole[row.id].extras for row in rows]
+    names = group_names(epoch.design.group_by, extras, keys if stored.model else None, stored.classes)
+    grouped = np.flatnonzero([name is not None for name in names])
+    charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
+    # The charts remember the groups for us. The numbers are inverted, or a picked group would seem charted already.
+    drawn = charts.draw_from_groups(~group_numbers(names, keys)[grouped])
+    passed_over = {rows[index].id for index in np.delete(grouped, drawn).tolist()}
+    candidates, progress = [row for row in rows if row.id not in passed_over], epoch.progress
+    progress.rows_since_new_group = 0 if candidates else progress.rows_since_new_group + len(rows)
+    epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted)
+    requests.pass_over(connection, list(passed_over))
+    return candidates

@@ -136,6 +136,35 @@ def test_no_day_gets_more_than_its_number_and_hourly_rows_get_like_chances(site)
     np.testing.assert_allclose(stored.pick_chance[-1000:].to_numpy().reshape(5, 200).sum(axis=1), 8, rtol=0.01)
 
 
+def frames_of_clips(rows, frames, start=0):
+    frame = with_novelty(rows, seed=1, start=start)
+    return frame.assign(clip=(start + frame.index) // frames)
+
+
+@pytest.mark.parametrize(
+    ("labelling", "requests"), [({"share": 0.05}, 100), ({"share": 0.004}, 40), ({"per_day": 30}, 30)]
+)
+def test_a_group_gets_one_request_at_most_and_every_answer_is_charted(stored_site, labelling, requests):
+    site, frame = stored_site.configure(labelling=labelling, group_by="clip"), frames_of_clips(10_000, 100)
+    site.run(frame.drop(columns="label"))
+    asked = site.to_label().merge(frame)
+    status = site.run(None, asked[["id", "label"]])
+    assert status.charted == len(asked) == asked["clip"].nunique() == pytest.approx(requests, abs=1)
+    assert status.skipped == {"not picked for labelling": 10_000 - len(asked)}
+
+
+def test_a_group_that_spans_passes_has_one_chance_and_groups_that_keep_returning_are_told_of(site):
+    site.configure(labelling={"share": 0.02}, group_by="clip")
+    frame = frames_of_clips(4000, 20).drop(columns="label")
+    for part in range(4):
+        status = site.run(frame[part::4])
+    stored = site.history()["predictions"].merge(frame, on="id")
+    assert set((stored.pick_chance > 0).groupby(stored["clip"]).sum()) == {1}
+    assert status.open_requests == 20 and "calibration is not being checked" in status.warnings[0]
+    # What the later frames earned goes to the next clips.
+    assert site.run(frames_of_clips(1000, 5, start=4000).drop(columns="label")).open_requests == 100
+
+
 def until_a_signal(site, **change):
     frame, _ = arrive(site, 10_000)
     site.run(None, answers(site, frame))
