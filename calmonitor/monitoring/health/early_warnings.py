@@ -133,10 +133,10 @@ def _missing_segments(epoch: EpochRow, rows: list[PredictionRow]) -> str | None:
 
 def _group_trouble(epoch: EpochRow, stored: StoredRecalibration, rows: list[PredictionRow]) -> str | None:
     group_by, charted = epoch.design.group_by, [row for row in rows if row.step]
-    if not group_by or not charted:
+    if not group_by:
         return None
     paths = [row.key for row in charted] if stored.model else None
-    if not any(group_names(group_by, [row.extras for row in charted], paths, stored.classes)):
+    if charted and not any(group_names(group_by, [row.extras for row in charted], paths, stored.classes)):
         return warnings.missing_groups(group_by)
     if epoch.progress.rows_since_new_group >= _ROWS_WITH_NO_NEW_GROUP:
         return warnings.no_new_groups(group_by, epoch.progress.rows_since_new_group)
