@@ -152,6 +152,12 @@ class ChartSet:
             evidence.drop_recent()
         self._signalled = False
 
+    def reset_clock_if_after(self, time: float) -> None:
+        """Start a budget in time afresh if its clock reads later than `time`, in seconds. The charts go on."""
+        clock, period = self._budget.in_time, self.design.false_alarm_period
+        if clock and period and clock.latest is not None and clock.latest > time / period:
+            self._budget.in_time = TimeBudget()
+
     def notes(self, *, is_adapted: bool = False) -> list[str]:
         """What the user should know, short of a signal."""
         notes = list(self.calibration.notes(is_adapted=is_adapted))
