@@ -68,7 +68,7 @@ def estimate_design(
         volume = per_day or (
             charted_per_day(connection, epoch, _VOLUME_ROWS) if epoch and not labelling.has_budget else None
         )
-    volume, share = volume or rows_per_day([row.timestamp for row in rows]), labelling.share
+    volume, share = volume or rows_per_day(predictions.credible_times_of(rows, monitor.now()).tolist()), labelling.share
     if labelling.per_day:
         if not volume:
             raise InputError("`labelling` is a number a day, and the volume isn't known yet. Give it with --per-day.")

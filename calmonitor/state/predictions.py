@@ -23,6 +23,7 @@ from calmonitor.state.rows import (
     SourceRow,
 )
 from calmonitor.state.schema import Predictions
+from calmonitor.stats.future_dates import credible_times
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 
 LEFT_OUT = 0
@@ -95,6 +96,11 @@ def scores_of(rows: Sequence[HasScores]) -> Floats:
 
 def outcomes_of(rows: Sequence[ReadyPrediction | ChartedPrediction]) -> Integers:
     return np.array([row.outcome for row in rows], dtype=np.int64)
+
+
+def credible_times_of(rows: Sequence[ReadyPrediction | PredictionRow], now: float) -> Floats:
+    """When each was made, as far as we know, with a stand-in for a date in the future."""
+    return credible_times(np.array([row.timestamp for row in rows]), np.array([row.arrived_at for row in rows]), now)
 
 
 def novelty_of(rows: Sequence[HasNovelty]) -> Floats:

@@ -35,6 +35,7 @@ NoteKind = Literal[
     "null_label_cursor",
     "replaced_rows",
     "late_metadata",
+    "future_dates",
 ]
 RecordedDecision = Literal[Decision, "promote", "superseded"]
 RetrainingState = Literal["requested", "running", "failed", "finished"]
@@ -214,6 +215,7 @@ class ReadyPrediction(NamedTuple):
     unassigned: float | None
     time: float | None
     timestamp: float
+    arrived_at: float
     sort_batch: int
     outcome: int
     extras: Extras | None

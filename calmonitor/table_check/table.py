@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, compress
 from pathlib import Path
+from time import time
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,8 +20,10 @@ from calmonitor.inputs.tables.formats.frames import Frame
 from calmonitor.inputs.tables.reader import read_table, table_name
 from calmonitor.inputs.tables.request import Request, SettingStyle, listed, option_name, quoted
 from calmonitor.inputs.tables.rows import Note, Rows
+from calmonitor.reports.wording import counted
 from calmonitor.stats.dependence import order_follows_outcome
 from calmonitor.stats.diagnosis.facts.data_faults import time_fault
+from calmonitor.stats.future_dates import last_credible
 from calmonitor.stats.groups import GROUP_IS_CHARTED, draw_from_groups
 from calmonitor.stats.label_delay import labels_favour_an_outcome
 from calmonitor.stats.log_odds import Floats, Integers, Mask
@@ -223,6 +226,12 @@ class _Gathered:
                 "was charted as a prediction of its own. Rows that are copies make false alarms more likely."
             )
         times = np.zeros(len(arrays["numbers"])) if shuffle else arrays.get("times")
+        if times is not None and self.times_are_dates and (ahead := times > last_credible(time())).any():
+            numbers = arrays["numbers"][ahead]
+            warnings.append(
+                f"Dated in the future: {counted(len(numbers), 'row')}, such as row {numbers[0]:,}. "
+                "They are charted last, and a budget in time counts the wait for them. Check their clock."
+            )
         order = np.arange(len(arrays["numbers"])) if times is None else _order(times, None if repeats else ids)
         outcomes = arrays["outcomes"][order]
         extras = {key: pd.api.types.union_categoricals(pieces)[order] for key, pieces in self.extras.items()}

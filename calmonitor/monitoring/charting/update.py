@@ -15,14 +15,16 @@ from calmonitor.monitoring.charting.metric_points import rolling_points, thinned
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.table_rows import segments_of
-from calmonitor.state import adjustments, epochs, history, monitors, outbox, predictions, recalibrations
+from calmonitor.reports.wording import counted, format_time
+from calmonitor.state import adjustments, epochs, history, monitors, notes, outbox, predictions, recalibrations
 from calmonitor.state.documents import MetricPoint, StoredRecalibration
 from calmonitor.state.history import Stretch
-from calmonitor.state.rows import EpochRow, ReadyPrediction
+from calmonitor.state.rows import EpochRow, NoteRow, ReadyPrediction
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.dependence import order_follows_outcome
 from calmonitor.stats.diagnosis.signals import Crossing, first_crossings
 from calmonitor.stats.forecaster.cost import COST_SIGNAL, CostWatch
+from calmonitor.stats.future_dates import last_credible
 from calmonitor.stats.groups import GROUP_IS_CHARTED
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.reliability import Reliability
@@ -110,7 +112,9 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
             epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted)
         return len(ready)
     scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
-    timestamps, weights = np.array([row.timestamp for row in rows]), predictions.weights_of(rows)
+    timestamps, weights = predictions.credible_times_of(rows, monitor.now()), predictions.weights_of(rows)
+    # Earlier versions let a date in the future move the clock, which then stood still.
+    charts.reset_clock_if_after(last_credible(monitor.now()))
     with monitor.read() as connection:
         rolling = rolling_points(connection, epoch, stored, scores, outcomes, weights, timestamps)
 
@@ -138,7 +142,8 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
         crossings = _with_cost(epoch, stored, crossings, unrounded, outcomes, weights, timestamps)
     progress.latched |= {crossing.name: crossing.step for crossing in crossings}
     signals = [
-        MetricPoint(c.name, c.step, c.statistic, c.limit, rows[c.step - epoch.charted - 1].timestamp) for c in crossings
+        MetricPoint(c.name, c.step, c.statistic, c.limit, timestamps.item(c.step - epoch.charted - 1))
+        for c in crossings
     ]
     points = thinned_points(stretches, signals, progress, epoch.charted, timestamps)
     points += [*rolling, *_signal_counts(signals, rolling, progress.signals)]
@@ -153,7 +158,10 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
         predictions.set_steps(connection, [row.id for row in rows], epoch.charted + 1)
         _leave_out(monitor, connection, passed_over)
         epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted + len(rows))
-        if times := [row.time for row in rows if row.time is not None]:
+        _note_future_dates(
+            monitor, connection, [row for row, at in zip(rows, timestamps, strict=True) if at < row.timestamp]
+        )
+        if times := [at for row, at in zip(rows, timestamps, strict=True) if row.time is not None]:
             # The median, and never the future, since one mistyped year would make a backfill of all that follows.
             monitors.advance_charted_through(connection, monitor.id, min(float(np.median(times)), monitor.now()))
         history.add_stretches(connection, epoch.id, stretches)
@@ -163,6 +171,15 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
             history.add_signal(connection, epoch.id, review_id, signal)
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
     return len(ready)
+
+
+def _note_future_dates(monitor: MonitorContext, connection: sa.Connection, rows: Sequence[ReadyPrediction]) -> None:
+    if rows:
+        text = (
+            f"Dated in the future: {counted(len(rows), 'labelled prediction')}, such as {rows[-1].key} "
+            f"({format_time(rows[-1].timestamp)}). They are charted as if made with the others. Check their clock."
+        )
+        notes.put(connection, monitor.id, NoteRow("future_dates", text), monitor.now())
 
 
 def _with_cost(

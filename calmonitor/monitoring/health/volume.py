@@ -17,7 +17,8 @@ def charted_per_day(connection: sa.Connection, epoch: EpochRow, latest: int) -> 
     stride = max(1, min(latest, epoch.charted) // _SAMPLED)
     rows = predictions.charted_at(connection, epoch.id, range(epoch.charted, max(epoch.charted - latest, 0), -stride))
     least_seconds = DAY if any(row.time is None for row in rows) else _LEAST_SECONDS_OF_OWN_TIMES
-    return rows_per_day([row.timestamp for row in rows], least_seconds, stride)
+    known_by = max((row.labelled_at or row.arrived_at for row in rows), default=0.0)
+    return rows_per_day(predictions.credible_times_of(rows, known_by).tolist(), least_seconds, stride)
 
 
 def rows_per_day(times: list[float], least_seconds: float = DAY, stride: int = 1) -> float | None:

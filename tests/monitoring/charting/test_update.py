@@ -10,9 +10,11 @@ from scipy.special import softmax
 from calmonitor import InputError, check
 from calmonitor.monitoring.design_estimate import estimate_design
 from calmonitor.monitoring.grouping import group_names
+from calmonitor.monitoring.health.volume import charted_per_day
+from calmonitor.state import epochs
 from calmonitor.stats.groups import GROUP_IS_CHARTED
 from tests.marks import postgresql_is_exhaustive
-from tests.sites import START, stream
+from tests.sites import DAY, START, Site, stream
 
 
 def warned(status, words):
@@ -80,6 +82,61 @@ def test_a_budget_in_time_follows_the_volume_within_one_epoch(site):
     assert (status.epoch, status.warnings) == (1, [])
     with site.open() as monitor:
         assert estimate_design(monitor, table=None, per_day=10, false_alarm_every=None).false_alarm_every == 900
+
+
+def sixty_days(slipped=()):
+    """A hundred rows a day, up to today. The rows `slipped` are dated ten years ahead."""
+    rows = stream(6000, seed=3)
+    rows["time"] = pd.Timestamp.now().floor("D") - pd.to_timedelta((6000 - rows.index) * 864, "s")
+    rows.loc[list(slipped), "time"] += pd.Timedelta(days=3653)
+    return rows
+
+
+@pytest.fixture
+def right_and_wrong(tmp_path, empty_mlflow):
+    return [Site(tmp_path / name, empty_mlflow, false_alarm_every="1y", charts=["shift_up"]) for name in "ab"]
+
+
+def last_limit(site):
+    return site.history()["charts"]["limit"][-200:].mean()
+
+
+@pytest.mark.parametrize("slipped", [range(100, 105), range(0, 6000, 3)], ids=["five rows", "one device in three"])
+def test_dates_in_the_future_are_told_of_and_leave_a_budget_in_time_as_it_was(right_and_wrong, slipped):
+    for site, rows in zip(right_and_wrong, (sixty_days(), sixty_days(slipped)), strict=True):
+        for part in (rows[:500], rows[500:5700], rows[5700:]):
+            status = site.run(part)
+        assert (status.charted, warned(status, "Dated in the future")) == (6000, site is right_and_wrong[1])
+        with site.open() as monitor, monitor.read() as connection:
+            volume = charted_per_day(connection, epochs.current(connection, monitor.id), 6000)
+        assert volume == pytest.approx(100, rel=0.05)
+    assert last_limit(right_and_wrong[1]) == pytest.approx(last_limit(right_and_wrong[0]), abs=0.5)
+
+
+def test_a_stream_whose_every_date_is_in_the_future_goes_by_its_arrivals(right_and_wrong):
+    for site, rows in zip(right_and_wrong, (sixty_days().drop(columns="time"), sixty_days(range(6000))), strict=True):
+        for day in range(3):
+            site.ahead = day * DAY
+            site.run(rows[100 * day : 100 * (day + 1)])
+    assert last_limit(right_and_wrong[1]) == pytest.approx(last_limit(right_and_wrong[0]), abs=0.01)
+
+
+def test_a_clock_that_has_already_jumped_recovers_within_its_epoch(right_and_wrong):
+    right, wrong = right_and_wrong
+    right.run(sixty_days())
+    wrong.ahead = 4000 * DAY  # So that the dates are believed.
+    wrong.run(sixty_days(range(100, 105))[:500])
+    wrong.ahead = 0
+    status = wrong.run(sixty_days()[500:])
+    assert (status.epoch, status.charted) == (1, 6000) and last_limit(wrong) == pytest.approx(
+        last_limit(right), abs=0.05
+    )
+
+
+def test_check_names_a_row_that_is_dated_in_the_future():
+    right, wrong = (check(rows, false_alarm_every="1y") for rows in (sixty_days(), sixty_days(range(100, 105))))
+    assert warned(wrong, "Dated in the future: 5 rows, such as row 101.") and not warned(right, "future")
+    assert wrong.false_alarm_every == pytest.approx(right.false_alarm_every, rel=0.2)
 
 
 @pytest.mark.parametrize(("every", "told"), [(40_000, True), (50_000, False)])
