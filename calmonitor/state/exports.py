@@ -141,7 +141,7 @@ def queries(monitor_id: int) -> dict[str, Query]:
     }
 
 
-def _select(**columns: Column) -> Query:
+def _select(**columns: Column | sa.ColumnElement[int]) -> Query:
     """Documents come as the JSON that was stored."""
     return sa.select(
         *(

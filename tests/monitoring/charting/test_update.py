@@ -104,8 +104,8 @@ def last_limit(site):
 @pytest.mark.parametrize("slipped", [range(100, 105), range(0, 6000, 3)], ids=["five rows", "one device in three"])
 def test_dates_in_the_future_are_told_of_and_leave_a_budget_in_time_as_it_was(right_and_wrong, slipped):
     for site, rows in zip(right_and_wrong, (sixty_days(), sixty_days(slipped)), strict=True):
-        for part in (rows[:500], rows[500:5700], rows[5700:]):
-            status = site.run(part)
+        for start in range(0, 6000, 500):
+            status = site.run(rows[start : start + 500])
         assert (status.charted, warned(status, "Dated in the future")) == (6000, site is right_and_wrong[1])
         with site.open() as monitor, monitor.read() as connection:
             volume = charted_per_day(connection, epochs.current(connection, monitor.id), 6000)
