@@ -91,7 +91,7 @@ def missing_groups(group_by: str) -> str:
 
 def no_new_groups(group_by: str, rows: int) -> str:
     return (
-        f"The latest {rows:,} labelled rows all belong to groups that have a row on the charts, so calibration is not "
+        f"The latest {rows:,} rows all belong to groups that were met before, so calibration is not "
         f"being checked. If the same values of {group_by} keep coming, group by something that ends, such as a visit."
     )
 
@@ -141,9 +141,8 @@ def unmatched_labels(examples: Sequence[tuple[UnmatchedLabelRow, SourceRow]], to
         f"{label.key} in {source.path}" + (_ambiguity(label.key) if label.ambiguous else "")
         for label, source in examples
     )
-    return MonitorWarning(
-        "unmatched_labels", f"No prediction matches {counted(total, 'label')} so far, such as {named}."
-    )
+    rows = counted(total, "label") if all(label.outcome >= 0 for label, _ in examples) else counted(total, "row")
+    return MonitorWarning("unmatched_labels", f"No prediction matches {rows} so far, such as {named}.")
 
 
 def dated_ahead(rows: int) -> MonitorWarning:
