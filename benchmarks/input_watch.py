@@ -81,22 +81,22 @@ def days(streams: int) -> None:
         print(f"{title}: {np.mean(told):.1f} changes in 60 days; a shift of {shift} seen in {np.median(delays):.0f}")
 
 
-def _with_no_labels(stream: lifetimes.Stream) -> list[bool]:
-    """A pass every day."""
+def _with_no_labels(stream: lifetimes.Stream) -> tuple[int, float]:
+    """How many changes are told of with a pass every day, and the share of the passes that end `changed`."""
     design, times = ChartDesign().with_budget(timedelta(days=365)), stream.live["time"].to_numpy("datetime64[D]")
-    watch, days, found, taken = InputWatch.start(design, None), times.astype(np.int64), [], 0
+    watch, days, found, taken, told = InputWatch.start(design, None), times.astype(np.int64), [], 0, 0
     watch.take_as_quiet(Inputs.of(lifetimes.log_odds(stream.reference)), None)
     inputs = Inputs.of(lifetimes.log_odds(stream.live))
     for stop in np.flatnonzero(np.diff(days, append=np.inf)) + 1:
         if len(rows := np.arange(taken, stop)) >= BLOCK_ROWS:
             watch.add(Arrived(inputs[rows], rows, days[rows] * float(_DAY), days[rows]), design, len(rows))
-            taken = stop
+            taken, told = stop, told + watch.take_news()
         found.append(bool(watch.changed))
-    return found
+    return told, float(np.mean(found))
 
 
-def _with_labels(stream: lifetimes.Stream) -> list[bool]:
-    """A real monitor with `adapt`, in 60 passes. Every review is dismissed at once."""
+def _with_labels(stream: lifetimes.Stream) -> tuple[int, float]:
+    """The changes of a real monitor with `adapt`, told of or not, in 60 passes. Every review is dismissed at once."""
     with tempfile.TemporaryDirectory() as name:
         stream.reference.to_csv(Path(name, "reference.csv"), index=False)
         own = {"reference": "reference.csv", "table": {"prob": "p"}, "false_alarm_every": "1y", "adapt": True}
@@ -108,7 +108,7 @@ def _with_labels(stream: lifetimes.Stream) -> list[bool]:
                 found.append(status.inputs["state"] == "changed")
                 if status.open_review:
                     operations.resolve(status.open_review, "dismiss", None, None)
-        return found
+        return changes(found), float(np.mean(found))
 
 
 def dated(streams: int) -> None:
@@ -116,9 +116,7 @@ def dated(streams: int) -> None:
     for name in lifetimes.stream_names():
         stream = lifetimes.read_stream(name)
         months = np.ptp(stream.live["time"].to_numpy()) / np.timedelta64(30, "D")
-        cells = (
-            f"{changes(found)} ({np.mean(found):.0%})" for found in (_with_no_labels(stream), _with_labels(stream))
-        )
+        cells = (f"{count} ({share:.0%})" for count, share in (_with_no_labels(stream), _with_labels(stream)))
         print(f"| `{name}` | {months:.0f} | {' | '.join(cells)} |", flush=True)
 
 
@@ -152,13 +150,13 @@ def shifts(streams: int) -> None:
 
 
 def images(streams: int) -> None:
-    pool, kinds = unseen_kinds.watched_inputs()
-    cases = {"nothing": ("known", 0), "10% fliers": ("fliers", 0.1), "2% fliers": ("fliers", 0.02)}
-    cases |= {"10% dark": ("dark", 0.1), "all blurred": ("blurred", 1), "20% more dogs": ("dogs", 0.2)}
-    for title, (kind, share) in cases.items():
-        print(
-            f"{title}: {_delays(pool, kinds['known'], _mixed(kinds['known'], kinds[kind], share), streams)}", flush=True
-        )
+    cases = {"10% fliers": ("fliers", 0.1), "2% fliers": ("fliers", 0.02), "10% dark": ("dark", 0.1)}
+    cases |= {"all blurred": ("blurred", 1), "20% more dogs": ("dogs", 0.2), "nothing": ("known", 0)}
+    for with_encoder in (False, True):
+        pool, kinds = unseen_kinds.watched_inputs(with_encoder=with_encoder)
+        for title, (kind, share) in cases.items():
+            delays = _delays(pool, kinds["known"], _mixed(kinds["known"], kinds[kind], share), streams)
+            print(f"{title}, {'with' if with_encoder else 'without'} the encoder: {delays}", flush=True)
 
 
 if __name__ == "__main__":

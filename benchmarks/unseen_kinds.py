@@ -70,17 +70,20 @@ def image_pool(network: str, source: str, change: str = "unseen") -> Pool:
     return Pool(scores, kinds.labels(cifar.TWO_CLASSES), novelty, known[MOST_NEIGHBOURS:], changed)
 
 
-def watched_inputs() -> tuple[Inputs, dict[str, Integers]]:
-    """What a monitor with no budget measures, with the network that never saw fliers, and the rows of each kind."""
+def watched_inputs(*, with_encoder: bool) -> tuple[Inputs, dict[str, Integers]]:
+    """What a monitor measures with the network that never saw fliers, and the rows of each kind."""
     with np.load(CACHE / "images.npz") as stored:
-        kinds, is_blurred = cifar.Images(np.empty(0), stored["kinds"]), stored["blurred"]
+        kinds, is_blurred, encoded = cifar.Images(np.empty(0), stored["kinds"]), stored["blurred"], stored["features"]
     is_flier, paths = kinds.is_among(cifar.FLIERS), _paths(len(is_blurred))
     known = np.random.default_rng(0).permutation(np.flatnonzero(~is_flier & ~is_blurred))
     dark = [str(CACHE / "images" / f"dark-{row}.png") for row in known[-_DARKENED:]]
     for row, path in zip(known[-_DARKENED:], dark, strict=True):
         Image.open(paths[row]).point(lambda level: round(_DARK * level)).save(path)
     scored = _scorer("fliers").score([*paths, *dark], with_features=True)
-    features, others = combined(scored.features, None), known[MOST_NEIGHBOURS:]
+    if with_encoder:
+        encoder = load_encoder(DEFAULT_ENCODER, _SETTINGS, code_dir=CACHE, cache=CACHE)
+        encoded = np.vstack([encoded, encoder.features(dark)])
+    features, others = combined(scored.features, encoded if with_encoder else None), known[MOST_NEIGHBOURS:]
     novelty = Neighbours.of(features[known[:MOST_NEIGHBOURS]]).distances(features)
     inputs = Inputs.of(scored.logits[:, 1] - scored.logits[:, 0], novelty, np.hstack([scored.looks, sketch(features)]))
     return inputs, {

@@ -207,8 +207,6 @@ class WatchedInputs(Document):
     scored: int = 0
     charted: int = 0
     """The epoch's counts when it last looked."""
-    told_before: int = 0
-    """The `next_id` at which a change was last news."""
     state: InputState = "unknown"
     summary: str = UNKNOWN
     gallery: Gallery | None = None

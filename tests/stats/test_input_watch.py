@@ -117,3 +117,15 @@ def test_a_fault_is_seldom_called_harmless_however_often_the_labels_are_looked_a
         outcomes = (rng.random(3000) < expit(np.where(shows, np.log(delta) + gamma * scores, scores))).astype(int)
         cleared += any(is_still_calibrated(scores[:n], outcomes[:n], shows[:n], 1) for n in range(100, 3000, 300))
     assert cleared / streams <= 0.01 + share_margin(0.01, streams)
+
+
+@pytest.mark.parametrize(("shift", "told_on"), [(0.7, [10, 42]), (3, [10, 18, 26, 34, 42])])
+def test_a_mild_change_that_keeps_coming_back_is_news_once_a_month_and_a_gross_one_every_time(shift, told_on):
+    rng, design, told = np.random.default_rng(7), ChartDesign(), []
+    watch = watch_after(Inputs.of(rng.normal(size=2000)), [])
+    for day in range(44):
+        days, scores = np.full(600, day), rng.normal(shift * (day >= 10 and day % 8 == 2), 1, 600)
+        # As one long day, or the watch would learn that such days are ordinary.
+        watch.add(Arrived(Inputs.of(scores), 600 * day + np.arange(600), days * 86_400.0, 0 * days), design, 600)
+        told += [day] * watch.take_news()
+    assert told == told_on

@@ -14,6 +14,7 @@ from calmonitor.reports.input_changes import STEADY
 from calmonitor.state import epochs, input_watches, outbox, predictions, recalibrations, reviews
 from calmonitor.state.documents import Payload, StoredRecalibration, WatchedInputs
 from calmonitor.state.rows import EpochRow, WatchedPrediction
+from calmonitor.stats.future_dates import credible_times
 from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.input_watch.stream import BLOCK_ROWS
 from calmonitor.stats.input_watch.watch import Arrived, InputWatch
@@ -34,7 +35,7 @@ def watch_inputs(monitor: MonitorContext) -> None:
             return
         stored, watch = recalibrations.of_epoch(connection, epoch), input_watches.of_epoch(connection, epoch)
         if has_rows:
-            _take_new_rows(connection, epoch, stored, watch, seen)
+            _take_new_rows(connection, epoch, stored, watch, seen, monitor.now())
         changes = Changes(connection, epoch, stored, watch, seen)
         are_suspect = epoch.observations and epoch.observations.labels_are_suspect
         if not (are_suspect or reviews.open_review(connection, monitor.id)):
@@ -43,7 +44,7 @@ def watch_inputs(monitor: MonitorContext) -> None:
             changes.describe()
         elif watch.whole.was_compared and seen.state != "harmless":
             seen.state, seen.summary, seen.gallery = "steady", STEADY, None
-    seen.charted, is_news = epoch.charted, _is_news(watch, seen)
+    seen.charted, is_news = epoch.charted, watch.take_news()
     with monitor.commit() as connection:
         input_watches.save(connection, epoch.id, watch)
         epochs.set_progress(connection, epoch.id, epoch.progress)
@@ -62,17 +63,23 @@ def _of_running_epoch(connection: sa.Connection, epoch: EpochRow) -> WatchedInpu
 
 
 def _take_new_rows(
-    connection: sa.Connection, epoch: EpochRow, stored: StoredRecalibration, watch: InputWatch, seen: WatchedInputs
+    connection: sa.Connection,
+    epoch: EpochRow,
+    stored: StoredRecalibration,
+    watch: InputWatch,
+    seen: WatchedInputs,
+    now: float,
 ) -> None:
     design, page_rows = epoch.design, min(_ROWS_AT_ONCE, _SCORES_AT_ONCE // epoch.design.charts.scores_a_row)
     for page in input_watches.arrived_from(connection, epoch.id, seen.next_id, page_rows):
         seen.next_id = max([seen.next_id, *(row.id + 1 for row in page)])
         if rows := _independent(epoch, stored, [row for row in page if not row.backfilled]):
+            times = credible_times(np.array([row.timestamp for row in rows]), np.full(len(rows), now), now)
             arrived = Arrived(
                 inputs_of(stored, rows),
                 np.array([row.id for row in rows]),
-                np.array([row.timestamp for row in rows]),
-                np.array([_day(epoch, row) for row in rows]),
+                times,
+                np.array([_day(epoch, row, at) for row, at in zip(rows, times.tolist(), strict=True)]),
                 segments_of([row.extras for row in rows], design.segment_by),
             )
             watch.add(arrived, design.charts, (epoch.scored - seen.scored) * len(rows) // len(page))
@@ -90,22 +97,8 @@ def _independent(
     return [rows[index] for index in draw_from_groups(group_numbers(names, keys)).tolist()]
 
 
-def _day(epoch: EpochRow, row: WatchedPrediction) -> int:
+def _day(epoch: EpochRow, row: WatchedPrediction, at: float) -> int:
     """A row with no date is of the day it came. On an epoch's first, each batch counts as a day, as a backlog's are."""
-    if row.time is None and row.timestamp < epoch.opened_at + _DAY:
+    if row.time is None and at < epoch.opened_at + _DAY:
         return -(10**9) - row.source_id
-    return int(row.timestamp // _DAY)
-
-
-def _is_news(watch: InputWatch, seen: WatchedInputs) -> bool:
-    """Whether a change is yet to be told of. One fault can show in a segment and in the whole at different times."""
-    changes = {name: stream.change for name, stream in watch.changed.items() if stream.change}
-    is_known = any(change.is_told for change in changes.values())
-    is_news = any(
-        not change.is_told and (not is_known or (name is not None and change.start.row >= seen.told_before))
-        for name, change in changes.items()
-    )
-    for change in changes.values():
-        change.is_told = True
-    seen.told_before = seen.next_id if is_news else seen.told_before
-    return is_news
+    return int(at // _DAY)

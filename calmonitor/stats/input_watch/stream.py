@@ -31,6 +31,11 @@ class Start(NamedTuple):
     at: float
 
 
+class Told(NamedTuple):
+    measure: str
+    at: float
+
+
 @dataclass
 class InputChange(Document):
     start: Start
@@ -90,6 +95,7 @@ class StreamWatch(Document):
     scatter: Scatter = field(default_factory=Scatter)
     days: Days = field(default_factory=Days)
     change: InputChange | None = None
+    last_told: Told | None = None
     was_compared: bool = False
 
     @classmethod

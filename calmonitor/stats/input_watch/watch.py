@@ -11,14 +11,17 @@ import numpy as np
 from calmonitor.documents import Document
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.segments import Segments
-from calmonitor.stats.input_watch.measures import Inputs, Scales
-from calmonitor.stats.input_watch.stream import BLOCK_ROWS, Start, StreamWatch
+from calmonitor.stats.input_watch.measures import MEASURES, Inputs, Scales
+from calmonitor.stats.input_watch.stream import BLOCK_ROWS, Start, StreamWatch, Told
 from calmonitor.stats.log_odds import Floats, Integers
 
 # However many rows a pass brings, they make few enough blocks that the windows reach back over several passes.
 _BLOCKS_A_PASS = 16
 _DAY = 86_400
 _RATE_DAYS = 30
+_NOWHERE = Start(-1, 0.0)
+# A change under this squared distance can come and go with the weather. In one measure, it is news once in so long.
+_GROSS, _MILD_NEWS_EVERY = 1.0, 30 * _DAY
 
 
 class Arrived(NamedTuple):
@@ -42,6 +45,10 @@ class InputWatch(Document, name="watch on the inputs", format=1):
     by_segment: dict[str, StreamWatch] = field(default_factory=dict)
     rows_by_day: dict[int, int] = field(default_factory=dict)
     """Of the latest days. They turn a budget in time into one for each row."""
+    reached: Start = _NOWHERE
+    """The highest number of the rows so far, and the time of the last."""
+    told: Start = _NOWHERE
+    """How far it had reached when a change was last news."""
 
     @classmethod
     def start(cls, design: ChartDesign, segment_by: str | None) -> Self:
@@ -74,6 +81,7 @@ class InputWatch(Document, name="watch on the inputs", format=1):
     def add(self, new: Arrived, design: ChartDesign, rows_in_pass: int) -> None:
         """Take the next rows, of the `rows_in_pass` that came together."""
         self.scales.fill_in(new.inputs)
+        self.reached = Start(max(self.reached.row, int(new.numbers.max())), float(new.times[-1]))
         # A row is in two streams at most.
         alpha = self._false_alarms_a_row(new.times, design) / (2 if self.segment_by else 1)
         size = max(BLOCK_ROWS, rows_in_pass // _BLOCKS_A_PASS)
@@ -83,6 +91,22 @@ class InputWatch(Document, name="watch on the inputs", format=1):
                 for stream, rows in self._streams(len(block), segments):
                     start = Start(int(new.numbers[block[rows]].min()), float(new.times[block[rows]].min()))
                     stream.add(*self.scales.tally(new.inputs[block[rows]]), start, int(new.days[day[0]]), alpha)
+
+    def take_news(self) -> bool:
+        """Whether there is a change to tell of. It then counts as told."""
+        changes = {name: stream.change for name, stream in self.changed.items() if stream.change}
+        is_known, is_news = any(change.is_told for change in changes.values()), False
+        for name, stream in self.changed.items():
+            change, last = changes[name], stream.last_told
+            measure = MEASURES[change.measure].replace("answer", "score")  # The one follows from the other.
+            is_repeat = last and last.measure == measure and self.reached.at - last.at < _MILD_NEWS_EVERY
+            if change.is_told or (is_repeat and change.size < _GROSS):
+                continue
+            # One fault can show in a segment and in the whole stream at different times.
+            is_news |= not is_known or (name is not None and change.start.row > self.told.row)
+            change.is_told, stream.last_told = True, Told(measure, self.reached.at)
+        self.told = self.reached if is_news else self.told
+        return is_news
 
     def _streams(self, rows: int, segments: Sequence[str | None] | None) -> Iterator[tuple[StreamWatch, Integers]]:
         for each in self.segments.streams(np.array([rows]), self.segments.number(segments) if segments else None):
