@@ -19,9 +19,9 @@ from calmonitor.config.labelling import DEFAULT_ENCODER
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.scoring.pytorch.encoder import load_encoder
 from calmonitor.scoring.pytorch.scorer import Scorer
-from calmonitor.stats.input_watch.measures import Inputs, sketch
+from calmonitor.stats.input_watch.measures import Inputs
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.novelty import MOST_NEIGHBOURS, Neighbours, combined
+from calmonitor.stats.novelty import MOST_NEIGHBOURS, Neighbours, combined, sketch
 from models import cifar
 from models.case_study.blur import blurred
 from models.network import IMAGE_SHAPE, PREPROCESS, cifar_cnn
@@ -84,8 +84,9 @@ def watched_inputs(*, with_encoder: bool) -> tuple[Inputs, dict[str, Integers]]:
         encoder = load_encoder(DEFAULT_ENCODER, _SETTINGS, code_dir=CACHE, cache=CACHE)
         encoded = np.vstack([encoded, encoder.features(dark)])
     features, others = combined(scored.features, encoded if with_encoder else None), known[MOST_NEIGHBOURS:]
-    novelty = Neighbours.of(features[known[:MOST_NEIGHBOURS]]).distances(features)
-    inputs = Inputs.of(scored.logits[:, 1] - scored.logits[:, 0], novelty, np.hstack([scored.looks, sketch(features)]))
+    neighbours = Neighbours.of(features[known[:MOST_NEIGHBOURS]])
+    measures = np.hstack([scored.looks, sketch(features, neighbours)])
+    inputs = Inputs.of(scored.logits[:, 1] - scored.logits[:, 0], neighbours.distances(features), measures)
     return inputs, {
         "known": others,
         "fliers": np.flatnonzero(is_flier & ~is_blurred),

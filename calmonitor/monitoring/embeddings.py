@@ -10,9 +10,9 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.novelty import Novelty, draw_neighbours
 from calmonitor.state import recalibrations
 from calmonitor.state.rows import EpochRow
-from calmonitor.stats.input_watch.measures import LOOKS, sketch
+from calmonitor.stats.input_watch.measures import LOOKS
 from calmonitor.stats.log_odds import Floats, Integers
-from calmonitor.stats.novelty import Features, Neighbours, unit_length
+from calmonitor.stats.novelty import Features, Neighbours, sketch
 from calmonitor.stats.recalibration.familiarity import NoveltySource
 
 
@@ -25,11 +25,11 @@ def joined(parts: Sequence[Features], column: str, place: str) -> Features:
     return np.concatenate([part if part.size else np.full((len(part), *widths), np.nan, np.float32) for part in parts])
 
 
-def measures_of(embeddings: Features) -> Features | None:
+def measures_of(embeddings: Features, neighbours: Neighbours | None) -> Features | None:
     """As a scoring job gives them for images, but with no looks."""
     if not embeddings.shape[1]:
         return None
-    measures = np.hstack([np.full((len(embeddings), len(LOOKS)), np.nan, np.float32), sketch(unit_length(embeddings))])
+    measures = np.hstack([np.full((len(embeddings), len(LOOKS)), np.nan, np.float32), sketch(embeddings, neighbours)])
     measures[np.isnan(embeddings[:, 0])] = np.nan
     return measures
 
@@ -49,13 +49,13 @@ def measure_embeddings(
     """New rows' novelty, if the epoch's reference had embeddings, and their measures."""
     neighbours = recalibrations.neighbours_of(connection, monitor.id, recalibrations.of_epoch(connection, epoch))
     if neighbours is None or not embeddings.shape[1]:
-        return None, measures_of(embeddings)
+        return None, measures_of(embeddings, neighbours)
     if embeddings.shape[1] != (width := neighbours.features.shape[1]):
         raise InputError(
             f"Its embeddings have {embeddings.shape[1]:,} values, but the reference's have {width:,}. If the model "
             "that makes them has changed, put its embeddings in the reference and run `calmonitor calibrate`."
         )
-    return _distances(neighbours, embeddings), measures_of(embeddings)
+    return _distances(neighbours, embeddings), measures_of(embeddings, neighbours)
 
 
 def _distances(neighbours: Neighbours, embeddings: Features, own: Integers | None = None) -> Floats:

@@ -58,22 +58,23 @@ def score_with_novelty(
                 continue
             rows.append(piece[result.scored])
             scores.append(result.scores)
-            assert result.measures is not None
-            measures.append(result.measures)
             if result.features is not None:
                 if neighbours is None:
                     neighbours = Neighbours.of(result.features)
                     place_of_group = {group: place for place, group in enumerate(groups[rows[-1]].tolist())}
                 own = np.array([place_of_group.get(group, -1) for group in groups[rows[-1]].tolist()])
                 distances.append(neighbours.distances(result.features, own))
+            measured = result.with_sketch(neighbours).measures
+            assert measured is not None
+            measures.append(measured)
             told = result.warnings
     if not rows:
         return JobResult(np.empty(0), [], failures), None
     for warning in told:
         monitor.listener.warn(f"{monitor.name}: {warning}")
     order = np.argsort(np.concatenate(rows))
-    scored, measured = np.concatenate(rows)[order].tolist(), np.concatenate(measures)[order]
-    whole = JobResult(np.concatenate(scores)[order], scored, failures, measures=measured)
+    scored = np.concatenate(rows)[order].tolist()
+    whole = JobResult(np.concatenate(scores)[order], scored, failures, measures=np.concatenate(measures)[order])
     if neighbours is None or np.ptp(np.concatenate(distances)) < _LEAST_SPREAD:
         if monitor.settings.labelling.novelty:
             raise InputError(_NO_FEATURES)

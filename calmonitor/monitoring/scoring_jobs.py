@@ -1,9 +1,9 @@
 """Scoring in self-contained jobs, which can run here or on another machine."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,8 @@ from calmonitor.config.monitor import MonitorSettings
 from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.scoring.images.failures import ImageFailure
-from calmonitor.stats.input_watch.measures import sketch
 from calmonitor.stats.log_odds import event_log_odds
-from calmonitor.stats.novelty import Features, combined
+from calmonitor.stats.novelty import Features, Neighbours, combined, sketch
 from calmonitor.stats.recalibration.familiarity import NoveltySource
 from calmonitor.stats.recalibration.pooled import pooled
 from calmonitor.tracking import registry
@@ -40,7 +39,12 @@ class JobResult:
     features: Features | None = None
     """Of the images in `scored`, where the job has a source of novelty."""
     measures: Features | None = None
-    """Of the same images: their looks, and a sketch of any features."""
+    """Of the same images: their looks, and after `with_sketch` that of their features."""
+
+    def with_sketch(self, neighbours: Neighbours | None) -> Self:
+        if self.features is None or self.measures is None:
+            return self
+        return replace(self, measures=np.hstack([self.measures, sketch(self.features, neighbours)]))
 
 
 class ScoringJob:
@@ -106,9 +110,8 @@ class ScoringJob:
         scored = scorer.score(self.paths, on_progress=advance, with_features=self.novelty is not None)
         ok = np.asarray(scored.ok).tolist()
         features = combined(scored.features, self._encoded(ok))
-        measures = scored.looks if features is None else np.hstack([scored.looks, sketch(features)])
         scores = _scores(scored.logits, self.settings)
-        return JobResult(scores, ok, scored.failures, tuple(scorer.warnings), features, measures)
+        return JobResult(scores, ok, scored.failures, tuple(scorer.warnings), features, scored.looks)
 
 
 # Runs jobs, and gives their results in the same order.

@@ -10,8 +10,9 @@ from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.input_watch.description import Difference, value_holding
 from calmonitor.stats.input_watch.distances import Distance, Scatter
 from calmonitor.stats.input_watch.harm import is_still_calibrated
-from calmonitor.stats.input_watch.measures import BINNED, LOOKS, MEASURES, SKETCH_WIDTH, Inputs, Scales, Tally, sketch
+from calmonitor.stats.input_watch.measures import BINNED, LOOKS, MEASURES, Inputs, Scales, Tally
 from calmonitor.stats.input_watch.watch import Arrived, InputWatch
+from calmonitor.stats.novelty import SKETCH_WIDTH, Neighbours, sketch
 from tests.stats.forecasts import share_margin
 
 
@@ -19,7 +20,7 @@ def with_features(rng, rows, share=0.0, shift=3.0):
     """Scores that never move. That share of the rows is shifted in one of 60 correlated features."""
     features = rng.normal(size=(rows, 60)) * np.geomspace(1, 0.2, 60)
     features[:, 5] += shift * (rng.random(rows) < share)
-    measured = np.hstack([np.full((rows, len(LOOKS)), np.nan), sketch(features.astype(np.float32))])
+    measured = np.hstack([np.full((rows, len(LOOKS)), np.nan), sketch(features.astype(np.float32) + 5, None)])
     return Inputs.of(rng.normal(size=rows), None, measured)
 
 
@@ -129,3 +130,14 @@ def test_a_mild_change_that_keeps_coming_back_is_news_once_a_month_and_a_gross_o
         watch.add(Arrived(Inputs.of(scores), 600 * day + np.arange(600), days * 86_400.0, 0 * days), design, 600)
         told += [day] * watch.take_news()
     assert told == told_on
+
+
+def test_a_sketch_keeps_about_what_the_principal_components_do_and_rounding_does_not_turn_it():
+    rng = np.random.default_rng(8)
+    features = (5 + rng.normal(size=(1000, 300)) * np.geomspace(1, 0.01, 300)).astype(np.float32)
+    neighbours = Neighbours.of(features)
+    variances = np.linalg.eigvalsh(np.cov(neighbours.features.T.astype(float)))
+    assert sketch(features, neighbours).var(axis=0).sum() > 0.97 * variances[-SKETCH_WIDTH:].sum()
+    assert Neighbours(neighbours.features[::-1]).axes == pytest.approx(neighbours.axes, abs=1e-5)
+    few = Neighbours.of(features[:3])
+    assert Neighbours(few.features[::-1]).axes == pytest.approx(few.axes, abs=1e-5)

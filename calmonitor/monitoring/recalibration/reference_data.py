@@ -102,7 +102,8 @@ def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
     if monitor.settings.novelty == name:
         numbers = group_numbers(groups or [None] * len(whole), range(len(whole)))
         labelled = replace(labelled, novelty=embeddings.novelty_of_reference(name, whole, numbers))
-    return replace(labelled, measures=embeddings.measures_of(whole))
+    neighbours = labelled.novelty.neighbours if labelled.novelty else None
+    return replace(labelled, measures=embeddings.measures_of(whole, neighbours))
 
 
 def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion) -> Labelled:

@@ -7,8 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from calmonitor.documents import Document
-from calmonitor.stats.input_watch.measures import MEASURES, SKETCH_WIDTH, Tally
+from calmonitor.stats.input_watch.measures import MEASURES, Tally
 from calmonitor.stats.log_odds import Floats
+from calmonitor.stats.novelty import SKETCH_WIDTH
 from calmonitor.stats.special import chdtri, rel_entr
 from calmonitor.stats.stored_arrays import PackedFloats
 

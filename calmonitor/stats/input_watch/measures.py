@@ -1,8 +1,6 @@
 """What is known of each input without its label, and how rows are added up into a tally of fixed size."""
 
-import hashlib
 from dataclasses import dataclass, field
-from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,32 +8,19 @@ import numpy as np
 from calmonitor.documents import Document
 from calmonitor.stats.accuracy import answers
 from calmonitor.stats.log_odds import Floats, Integers, Mask, top_log_odds
-from calmonitor.stats.novelty import Features
+from calmonitor.stats.novelty import SKETCH_WIDTH, Features
 from calmonitor.stats.stored_arrays import PackedFloats
 
 LOOKS = ("brightness", "contrast", "sharpness", "size")
 # Each is counted in bins. An `answer` is the predicted class, and a `score` the event's or the answer's log odds.
 BINNED = (*LOOKS, "novelty", "answer", "score")
 MEASURES = (*BINNED, "features")
-SKETCH_WIDTH = 48
 # The outer two bins hold what lies beyond all that was seen at first.
 _QUANTILES = np.array([0, 0.01, 0.04, *np.arange(1, 10) / 10, 0.96, 0.99, 1])
 _LEAST_BINS, _MOST_BINS = len(_QUANTILES) + 1, 50
 _LEAST_VALUES = 20
 # Another processor's rounding must not move tied values across an edge.
 _ROUNDING = 1e-3
-
-
-def sketch(features: Features) -> Features:
-    """`SKETCH_WIDTH` random mixtures of each row's features: enough to see their mean move, and few enough to store."""
-    return np.nan_to_num(features, posinf=0, neginf=0) @ _mixtures(features.shape[1])
-
-
-@cache
-def _mixtures(width: int) -> Features:
-    # Stored sketches rest on these signs, so they come from a hash that no library can change.
-    signs = np.unpackbits(np.frombuffer(hashlib.shake_128(b"sketch").digest(width * SKETCH_WIDTH // 8), np.uint8))
-    return 2 * signs.reshape(width, SKETCH_WIDTH).astype(np.float32) - 1
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ def take_batches(
         for result in run_jobs(scoring_jobs(), advance):
             piece = under_way.popleft()
             novelty = neighbours.distances(result.features) if neighbours and result.features is not None else None
-            _store_piece(monitor, epoch, piece, result, novelty)
+            _store_piece(monitor, epoch, piece, result.with_sketch(neighbours), novelty)
             if piece.is_last:
                 _finish_batch(monitor, epoch, piece.batch)
 
