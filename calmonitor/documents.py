@@ -19,6 +19,7 @@ from calmonitor.errors import InputError
 
 # Marks a field that is left out while it is empty, so that what doesn't use it is stored as it was without the field.
 UNLESS_EMPTY = Field(exclude_if=lambda value: not value)
+UNLESS_NONE = Field(exclude_if=lambda value: value is None)
 
 
 class Document:

@@ -51,7 +51,9 @@ def check(
     accuracy_drop: Annotated[
         str | None, _chart("SHARE", "Also chart a fall in accuracy of this size, such as 0.05.")
     ] = None,
-    threshold: Annotated[str | None, _chart("P", "For accuracy, the answer is yes above this. Default: 0.5.")] = None,
+    recall_drop: Annotated[str | None, _chart("SHARE", "The same for the event's recall.")] = None,
+    precision_drop: Annotated[str | None, _chart("SHARE", "The same for its precision.")] = None,
+    threshold: Annotated[str | None, _chart("P", "For these, the answer is yes above this. Default: 0.5.")] = None,
     shuffle: Annotated[
         bool, typer.Option("--shuffle", help="The order means nothing, as in a test set.", rich_help_panel=_CHARTS)
     ] = False,

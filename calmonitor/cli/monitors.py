@@ -30,6 +30,7 @@ def calibrate(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
     """Test the model on the reference data, then fit and store the recalibration."""
     from calmonitor.orchestration.operations import Operations
     from calmonitor.reports.calibration import stage_rows, verdict_sentences
+    from calmonitor.reports.drops import suggestion
 
     code = IN_CONTROL
     for monitor in each_monitor(config, name):
@@ -50,6 +51,8 @@ def calibrate(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
         out.print(f"Stored in MLflow with {stored.model or 'the epoch'}, beside the reliability diagrams.")
         for warning in stored.warnings:
             monitor.listener.warn(warning)
+        if advice := suggestion(stored.fit, monitor.settings.chart_design(), monitor.settings.threshold):
+            out.print(advice)
     raise typer.Exit(code)
 
 

@@ -97,6 +97,8 @@ class MonitorSettings(ScoringSettings):
     max_segments: Annotated[Count, Field(gt=0)] = 50
     group_by: str | None = None
     accuracy_drop: ProperShare | None = None
+    recall_drop: ProperShare | None = None
+    precision_drop: ProperShare | None = None
     threshold: ProperShare = 0.5
 
     notify: tuple[SecretStr, ...] = ()
@@ -172,6 +174,9 @@ class MonitorSettings(ScoringSettings):
             raise ValueError(f"with a `model`, `adapt` takes up to {_MOST_CLASSES_ADAPTED:,} classes. Name an `event`")
         if self.multiclass and self.threshold != 0.5:
             raise ValueError("`threshold` needs an `event`. Of all classes, the answer is the likeliest")
+        for name in ("recall_drop", "precision_drop"):
+            if self.multiclass and getattr(self, name):
+                raise ValueError(f"`{name}` needs an `event`: the class to catch. For all classes, use `accuracy_drop`")
         if self.classes or not self.model:
             self.chart_design()
         return self

@@ -22,6 +22,7 @@ monitors:
 
     false_alarm_every: 1y                 # or 90d, or a number of predictions; `calmonitor design` shows the trade
     accuracy_drop: 0.05                   # also signal when accuracy falls by 5 points; leave out for rare events
+    # recall_drop: 0.1                    # for those, or precision_drop; with `threshold`, the probability you act on
     # group_by: patient                   # where rows belong together: a column of the labels, or folder
     # segment_by: camera                  # a column of the labels, whose values each get charts too
 

@@ -58,7 +58,9 @@ def begin_epoch(
         outbox.add(connection, monitor.id, "publish_epoch", previous.id, now)
     cost = CostWatch.start(design.charts.scores_a_row, stored.fit, design.charts.false_alarm_every)
     progress = Progress(allows_for_rounding=True, cost=cost)
-    charts = ChartSet(design.charts, stored.fit, fits=stored.strata if design.picks else None).to_bytes()
+    fits = stored.strata if design.picks else None
+    known = stored.accuracy_by_segment(design.segment_by, design.charts.threshold)
+    charts = ChartSet(design.charts, stored.fit, fits=fits, segment_accuracy=known).to_bytes()
     epoch = epochs.begin(
         connection,
         monitor.id,
@@ -83,6 +85,9 @@ def _carry_on(connection: sa.Connection, previous: EpochRow, epoch: EpochRow) ->
     """An epoch that keeps the fit keeps what goes with it, so that new charts change nothing that is served."""
     old, new = previous.progress, epoch.progress
     new.first_accuracy, new.offer = old.first_accuracy, old.offer
+    was, now = previous.design, epoch.design
+    if (was.charts.threshold, was.segment_by) == (now.charts.threshold, now.segment_by):
+        new.first_rates = old.first_rates
     if old.adaptation and (served := adjustments.in_force(connection, previous.id)):
         new.adaptation = Adaptation(old.adaptation.follower, learned_through=0)
         new.charted_adjustment = adjustments.add(connection, epoch.id, served.adjustment, epoch.opened_at).id

@@ -1,7 +1,7 @@
-"""Accuracy before and since, in words."""
+"""Accuracy, recall and precision before and since, in words."""
 
 from calmonitor.reports.wording import counted
-from calmonitor.stats.accuracy import Accuracy, AccuracyChange
+from calmonitor.stats.accuracy import COUNTED_ROWS, Accuracy, AccuracyChange
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.reliability import share_interval
 
@@ -19,14 +19,20 @@ def accuracy_lately(change: AccuracyChange) -> str:
 
 
 def accuracy_around_change(change: AccuracyChange) -> str:
+    where = "" if change.segment is None else f"in segment {change.segment}, "
     if change.before is None:
-        return f"{_share(change.since)} since the change"
+        return f"{where}{_share(change.since)} since the change"
     if change.from_reference:
-        return f"{change.before.right:.1%} on the reference, and {_share(change.since)} since the change"
-    return f"{change.before.right:.1%} before the change, and {_share(change.since)} since"
+        start = "at the start" if where or change.rate != "accuracy" else "on the reference"
+        return f"{where}{change.before.right:.1%} {start}, and {_share(change.since)} since the change"
+    return f"{where}{change.before.right:.1%} before the change, and {_share(change.since)} since"
 
 
 def accuracy_since_change(diagnosis: Diagnosis) -> str:
+    """Of the rate that signalled, if that is recall or precision."""
+    if change := diagnosis.event_rate:
+        rows = f"{change.since.rows:,} {COUNTED_ROWS[change.rate]}"
+        return f"The model's {change.rate}: {accuracy_around_change(change)}, on {rows}."
     assert diagnosis.accuracy
     promised = f"where its probabilities promised {diagnosis.accuracy.since.implied:.1%}"
     verdict = _FALLS.get(diagnosis.fall or "", "")

@@ -7,6 +7,7 @@ from calmonitor.reports.accuracy import accuracy_since_change
 from calmonitor.reports.cost import cost_sentence
 from calmonitor.reports.wording import counted, percent
 from calmonitor.reports.wrong_labels import wrong_labels_sentence
+from calmonitor.stats.accuracy import COUNTED_ROWS
 from calmonitor.stats.charts.chart import CalibrationChart, Chart, shift_subject
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.diagnosis.facts.class_evidence import ClassEvidence
@@ -56,7 +57,8 @@ def headline(
     if isinstance(chart, CalibrationChart):
         meaning, figures = _calibration_verdict(chart, diagnosis, event, signal or chart.name)
     else:
-        meaning, figures = _accuracy_verdict(chart, diagnosis)
+        verdict = _accuracy_verdict if chart.name == "accuracy" else _event_rate_verdict
+        meaning, figures = verdict(chart, diagnosis)
     meaning = meaning if segment is None else f"in segment {segment}, {meaning}"
     meaning = f"the data may be at fault: as read, {meaning}" if diagnosis.data_faults else meaning
     return f"{meaning[:1].upper()}{meaning[1:]} {when}: {figures}."
@@ -74,6 +76,16 @@ def _accuracy_verdict(chart: Chart, diagnosis: Diagnosis) -> tuple[str, str]:
     return meaning, f"it is right {percent(since.right)} of the time" + (
         f", against {percent(before.right)}" if before else ""
     )
+
+
+def _event_rate_verdict(chart: Chart, diagnosis: Diagnosis) -> tuple[str, str]:
+    if not (change := diagnosis.event_rate):
+        return f"the chart {chart.name} crossed its limit", f"there have been no {COUNTED_ROWS[chart.name]}"
+    held_up = f"the chart {chart.name} crossed its limit, but {chart.name} has held up"
+    found = "were caught" if change.rate == "recall" else "came true"
+    against = f", against {percent(change.before.right)}" if change.before else ""
+    figures = f"{percent(change.since.right)} of the {COUNTED_ROWS[change.rate]} {found}{against}"
+    return chart.meaning() if change.fall > 0 else held_up, figures
 
 
 def _calibration_verdict(

@@ -11,7 +11,7 @@ from pydantic import Field
 from calmonitor.documents import UNLESS_EMPTY, Document
 from calmonitor.reports.cost import movement
 from calmonitor.reports.data import Change, Example
-from calmonitor.stats.accuracy import Accuracy, AccuracyChange
+from calmonitor.stats.accuracy import Accuracy, AccuracyChange, SegmentAccuracies
 from calmonitor.stats.challenge import Challenge
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
@@ -66,6 +66,7 @@ class StoredRecalibration(Document, name="recalibration", format=3):
     familiarity: Familiarity | None = None
     can_be_tuned: bool = True
     """Whether the built-in fine-tuner can train `model`."""
+    segment_accuracy: Annotated[SegmentAccuracies | None, UNLESS_EMPTY] = None
     adjustment: Annotated[ListedFloats | None, Field(exclude=True)] = None
     """What `adapt` puts on top of the fit. It is stored apart, as it changes with every pass."""
 
@@ -115,6 +116,11 @@ class StoredRecalibration(Document, name="recalibration", format=3):
     def accuracy(self, threshold: float) -> Accuracy | None:
         """Of the rows that it was fitted on."""
         return accuracy_of(self.fit, threshold) if self.fit else None
+
+    def accuracy_by_segment(self, column: str | None, threshold: float) -> dict[str, Accuracy]:
+        """Empty unless it was fitted with these settings."""
+        known = self.segment_accuracy
+        return known.by_value if known and (known.column, known.threshold) == (column, threshold) else {}
 
     @property
     def fault(self) -> Fault | None:
@@ -199,6 +205,8 @@ class Progress(Document, name="progress of an epoch"):
     """None in an epoch that began before schema 0006, until its next rows are charted."""
     first_accuracy: Annotated[Accuracy | None, UNLESS_EMPTY] = None
     """Where the fit is a review's: the model's accuracy before any review refitted it."""
+    first_rates: Annotated[dict[str, Accuracy], UNLESS_EMPTY] = field(default_factory=dict)
+    """The same for recall, precision and segments' accuracy, by the name of the chart."""
     adaptation: Annotated[Adaptation | None, UNLESS_EMPTY] = None
     held_signal: Annotated[HeldSignal | None, UNLESS_EMPTY] = None
     absorbed: Annotated[int, UNLESS_EMPTY] = 0

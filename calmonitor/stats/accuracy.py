@@ -1,18 +1,24 @@
 """How often a model's answer is right. For an event, the answer is yes where its probability is above a threshold."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal, Self
 
 import numpy as np
+from pydantic import Field
 
-from calmonitor.documents import Document
+from calmonitor.documents import UNLESS_NONE, Document
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.special import expit, logit
 from calmonitor.stats.weighting import effective_rows
 
 # With no change point, accuracy is given for this many latest rows.
 ACCURACY_ROWS = 1000
+Rate = Literal["accuracy", "recall", "precision"]
+RATES: tuple[Rate, ...] = ("accuracy", "recall", "precision")
+COUNTED_ROWS = {"accuracy": "rows", "recall": "events", "precision": "predicted events"}
 
 
 def answers(scores: Floats, threshold: float = 0.5) -> Integers:
@@ -24,6 +30,11 @@ def mistakes(scores: Floats, outcomes: Integers, threshold: float = 0.5) -> Mask
     return answers(scores, threshold) != outcomes
 
 
+def counts_toward(rate: Rate, answers: Integers, outcomes: Integers) -> Mask:
+    """The rows that a rate is the share of right answers among: all, the events, or those where the answer is yes."""
+    return {"accuracy": np.ones_like(outcomes), "recall": outcomes, "precision": answers}[rate] == 1
+
+
 def chances_of_being_right(scores: Floats, threshold: float = 0.5) -> Floats:
     """What the probabilities themselves say of the answer."""
     if scores.ndim == 2:
@@ -33,6 +44,8 @@ def chances_of_being_right(scores: Floats, threshold: float = 0.5) -> Floats:
 
 @dataclass(frozen=True)
 class Accuracy(Document):
+    """Of some rows. Of those that count toward recall or precision, it is that rate."""
+
     right: float
     """The share of answers."""
     implied: float
@@ -62,7 +75,9 @@ class AccuracyChange(Document):
     before: Accuracy | None
     since: Accuracy
     from_reference: bool = False
-    """`before` is of the reference set."""
+    """`before` is of the reference set or, for a segment, recall or precision, of the chart's baseline."""
+    rate: Annotated[Rate, Field(exclude_if=lambda rate: rate == "accuracy")] = "accuracy"
+    segment: Annotated[str | None, UNLESS_NONE] = None
 
     @property
     def fall(self) -> float:
@@ -75,13 +90,36 @@ class AccuracyChange(Document):
         )
 
 
-def doubts(scores: Floats, outcomes: Integers, threshold: float, drop: float) -> list[str]:
-    """Where a chart for a fall of `drop` would say little."""
-    right, commonest = 1 - mistakes(scores, outcomes, threshold).mean(), np.bincount(outcomes).max() / len(outcomes)
-    if right - commonest > drop:
-        return []
-    return [
-        f"Accuracy means little here: the model is right {right:.1%} of the time, and always giving the commonest "
-        f"outcome would be right {commonest:.1%}. So the model could fail without `accuracy_drop` seeing it, and a "
-        "change in how common the outcomes are could signal. Leave it out, or rely on the calibration charts."
-    ]
+@dataclass(frozen=True)
+class SegmentAccuracies(Document):
+    """A reference set's accuracy for the commonest values of a column."""
+
+    column: str
+    threshold: float
+    by_value: dict[str, Accuracy]
+
+
+def rate_of(
+    rate: Rate, scores: Floats, outcomes: Integers, threshold: float, weights: Floats | None
+) -> Accuracy | None:
+    """None if no row counts toward it."""
+    own = counts_toward(rate, answers(scores, threshold), outcomes)
+    if not own.any():
+        return None
+    return Accuracy.of(scores[own], outcomes[own], threshold, None if weights is None else weights[own])
+
+
+def accuracy_by_segment(
+    scores: Floats,
+    outcomes: Integers,
+    segments: Sequence[str | None],
+    threshold: float,
+    most: int,
+    design_effect: float,
+) -> dict[str, Accuracy]:
+    """For the `most` commonest segments. `design_effect` rows are worth one independent row."""
+    values, found = np.array(segments, dtype=object), {}
+    for name, rows in Counter(filter(None, segments)).most_common(most):
+        own = values == name
+        found[name] = replace(Accuracy.of(scores[own], outcomes[own], threshold), independent_rows=rows / design_effect)
+    return found

@@ -51,6 +51,8 @@ def check(
     recalibration: Family | None = None,
     false_alarm_every: float | str | timedelta | None = None,
     accuracy_drop: float | None = None,
+    recall_drop: float | None = None,
+    precision_drop: float | None = None,
     threshold: float | None = None,
     shuffle: bool = False,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
@@ -82,8 +84,10 @@ def check(
         recalibration: What to fit on them: "auto", the default, or the paper's "llo" or "prelec".
         false_alarm_every: Predictions per false alarm, or a time such as "1y". By default 20 times the rows, and at
             least 100,000.
-        accuracy_drop: Also chart a fall in accuracy of this size, such as 0.05, from that of the first rows.
-        threshold: For accuracy, the probability above which the answer is that the event happens. By default ½.
+        accuracy_drop: Also chart a fall in accuracy of this size, such as 0.05, from that of the first rows. Each
+            segment gets one too, against its own accuracy.
+        recall_drop, precision_drop: The same for the event's recall and precision, on the whole table.
+        threshold: For those three, the probability above which the answer is that the event happens. By default ½.
         shuffle: The order means nothing, as in a test set.
         date_order, timezone, decimal, delimiter, encoding, sheet, header_row: How to read a file that is ambiguous.
         report: Where to write an HTML report, if anywhere.

@@ -25,6 +25,8 @@ class CheckOptions(TableSettings):
     group_by: Name | None = None
     shuffle: bool = False
     accuracy_drop: ProperShare | None = None
+    recall_drop: ProperShare | None = None
+    precision_drop: ProperShare | None = None
     threshold: ProperShare | None = None
 
     @field_validator("false_alarm_every")

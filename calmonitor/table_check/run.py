@@ -12,9 +12,10 @@ from calmonitor.errors import InputError
 from calmonitor.inputs.tables.columns.names import column_key
 from calmonitor.inputs.tables.request import SettingStyle, option_name
 from calmonitor.reports.data import Change, ChartSeries, Example, ReportData
+from calmonitor.reports.drops import doubts
 from calmonitor.reports.findings import headline
 from calmonitor.reports.wording import as_datetime, counted, format_time, short_times
-from calmonitor.stats.accuracy import ACCURACY_ROWS, Accuracy, AccuracyChange, doubts
+from calmonitor.stats.accuracy import ACCURACY_ROWS, Accuracy, AccuracyChange, accuracy_by_segment
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
 from calmonitor.stats.charts.evidence.error_rate import FIRST_ROWS
@@ -82,6 +83,11 @@ class CheckRun:
         if table.scores.ndim == 2 and self.threshold != 0.5:
             needs = f"{option_name('threshold', style)} needs {option_name('event', style)}"
             raise InputError(f"{needs}. Of all classes, the answer is the likeliest.")
+        for name in ("recall_drop", "precision_drop"):
+            if table.scores.ndim == 2 and getattr(options, name):
+                needs = f"{option_name(name, style)} needs {option_name('event', style)}: the class to catch"
+                raise InputError(f"{needs}. For all classes, use {option_name('accuracy_drop', style)}.")
+        self.segment_accuracy: dict[str, Accuracy] = {}
         self.reference = self._recalibrate() if self.first else None
         self.scores = self.reference.apply_scores(table.scores[self.first :]) if self.reference else table.scores
         self.outcomes = table.outcomes[self.first :]
@@ -90,12 +96,12 @@ class CheckRun:
             classes=table.classes if options.multiclass else None, max_segments=_MAX_SEGMENTS if self.segment else 0
         ).with_budget(options.false_alarm_every or default_false_alarm_every(len(self.outcomes)))
         design = design.with_drops(options, self.threshold)
-        self.warnings += self._accuracy_warnings(options.accuracy_drop) if options.accuracy_drop else []
+        self.warnings += self._doubts_of_drops(design)
         self.false_alarm_every = self._predictions_per_false_alarm(design)
         if options.recalibration and not self.first:
             needed, given = (option_name(name, style) for name in ("recalibrate_on", "recalibration"))
             self.warnings.append(f"Nothing was recalibrated: {given} needs {needed}.")
-        self.charts = ChartSet(design, self.reference)
+        self.charts = ChartSet(design, self.reference, segment_accuracy=self.segment_accuracy)
         self.drawn: dict[str, _Drawn] = {}
         # Each chart's first, earliest first.
         self.crossings: dict[str, Crossing] = {}
@@ -148,14 +154,18 @@ class CheckRun:
             else "in time order",
         )
 
-    def _accuracy_warnings(self, drop: float) -> list[str]:
+    def _doubts_of_drops(self, design: ChartDesign) -> list[str]:
+        named = partial(option_name, style=self.style)
         if self.reference:
             scores = self.reference.apply_scores(self.table.scores[: self.first])
-            return doubts(scores, self.table.outcomes[: self.first], self.threshold, drop)
-        if len(self.outcomes) <= FIRST_ROWS:
-            option = option_name("recalibrate_on", self.style)
-            return [f"Accuracy was not charted: it is compared with that of the first {FIRST_ROWS} rows, or {option}."]
-        return doubts(self.scores[:FIRST_ROWS], self.outcomes[:FIRST_ROWS], self.threshold, drop)
+            return list(doubts(scores, self.table.outcomes[: self.first], design, named))
+        # A rare event's baseline may take any part of the table, and accuracy's only the first rows.
+        found = list(doubts(self.scores, self.outcomes, replace(design, accuracy_drop=None), named))
+        if design.accuracy_drop and len(self.outcomes) <= FIRST_ROWS:
+            first = f"the first {FIRST_ROWS} rows, or {named('recalibrate_on')}"
+            return [f"Accuracy was not charted: it is compared with that of {first}.", *found]
+        first_rows = self.scores[:FIRST_ROWS], self.outcomes[:FIRST_ROWS]
+        return [*doubts(*first_rows, replace(design, other_drops=()), named), *found]
 
     def _accuracy(self) -> AccuracyChange:
         """With no change point: the latest rows, beside the reference or else the first rows."""
@@ -194,6 +204,15 @@ class CheckRun:
         rows = np.arange(self.first) if groups is None else draw_from_groups(groups)
         segments = table.extra(self.segment, rows) if self.segment else None
         self.warnings += assess(scores[rows], outcomes[rows], fit, segments=segments, classes=table.classes).warnings
+        if segments and self.options.accuracy_drop:
+            self.segment_accuracy = accuracy_by_segment(
+                fit.apply_scores(scores[rows]),
+                outcomes[rows],
+                segments,
+                self.threshold,
+                _MAX_SEGMENTS,
+                fit.design_effect,
+            )
         return fit
 
     def _chart(self) -> None:
@@ -255,7 +274,7 @@ class CheckRun:
         backtest = Backtest(rows, table.extra(self.segment, charted) if self.segment else None, self.charts)
         # A budget in time can't be started again part of the way through, so its equal in predictions stands in.
         design = self.charts.design.with_budget(max(self.false_alarm_every, 2))
-        return backtest.episodes(first, ChartSet(design, self.reference))
+        return backtest.episodes(first, ChartSet(design, self.reference, segment_accuracy=self.segment_accuracy))
 
     def _named(self, found: Spell) -> Episode:
         start, signal = self._charted_row(found.start), self._charted_row(found.signal)

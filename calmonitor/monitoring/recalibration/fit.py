@@ -18,6 +18,7 @@ from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.monitoring.served_model import offer
 from calmonitor.monitoring.sites import owner_of, site_of, tag_prefix
 from calmonitor.reports.calibration import verdict_sentences
+from calmonitor.reports.drops import suggestion
 from calmonitor.state import monitors, outbox, recalibrations
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import RecalibrationRow
@@ -84,6 +85,8 @@ def announce(monitor: MonitorContext, stored: StoredRecalibration) -> None:
         tell(f"{monitor.name}: {' '.join(verdict_sentences(stored.assessment))} Recalibration: {stored.describe()}.")
     for warning in stored.warnings:
         monitor.listener.warn(f"{monitor.name}: {warning}")
+    if advice := suggestion(stored.fit, monitor.settings.chart_design(), monitor.settings.threshold):
+        monitor.listener.say(f"{monitor.name}: {advice}")
 
 
 def keep(monitor: MonitorContext, connection: sa.Connection, stored: StoredRecalibration) -> RecalibrationRow:

@@ -14,9 +14,10 @@ from calmonitor.inputs.tables.columns.roles import is_obvious
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.table_rows import segments_of
+from calmonitor.reports.drops import doubts
 from calmonitor.state import monitors, recalibrations
 from calmonitor.state.documents import StoredRecalibration
-from calmonitor.stats.accuracy import doubts
+from calmonitor.stats.accuracy import SegmentAccuracies, accuracy_by_segment
 from calmonitor.stats.charts.planning.replay import judge
 from calmonitor.stats.diagnosis.facts.comparisons import Baseline
 from calmonitor.stats.groups import draw_from_groups
@@ -88,6 +89,7 @@ def fit_to(
         profile=profile,
         familiarity=familiarity,
         can_be_tuned=can_be_tuned,
+        segment_accuracy=_segment_accuracy(settings, data, fit) if data and fit else None,
     )
 
 
@@ -197,9 +199,16 @@ def _assessment(settings: MonitorSettings, data: Labelled, fit: Fit, familiarity
     warnings += [*assessment.warnings, *(data.novelty.warnings if data.novelty else ())]
     if settings.labelling.has_budget and settings.novelty and not (familiarity and familiarity.fits):
         warnings.append(NO_STRATA)
-    if settings.accuracy_drop:
-        warnings += doubts(fit.apply_scores(data.scores), data.outcomes, settings.threshold, settings.accuracy_drop)
+    warnings += doubts(fit.apply_scores(data.scores), data.outcomes, settings.chart_design())
     return replace(assessment, warnings=warnings)
+
+
+def _segment_accuracy(settings: MonitorSettings, data: Labelled, fit: Fit) -> SegmentAccuracies | None:
+    if not (settings.accuracy_drop and settings.segment_by):
+        return None
+    rows = fit.apply_scores(data.scores), data.outcomes, segments_of(data.extras, settings.segment_by) or ()
+    found = accuracy_by_segment(*rows, settings.threshold, settings.max_segments, fit.design_effect)
+    return SegmentAccuracies(settings.segment_by, settings.threshold, found)
 
 
 def _digest(value: object) -> str:

@@ -107,13 +107,15 @@ def _recalibrate(monitor: MonitorContext, connection: sa.Connection, review: Rev
 def _hand_on(
     monitor: MonitorContext, connection: sa.Connection, old: EpochRow, new: EpochRow, found: Diagnosis
 ) -> None:
-    """Give a refit's epoch what its few rows can't show: the model's first accuracy, and how much days differ."""
+    """Give a refit's epoch what its few rows can't show: the model's first rates, and how much days differ."""
     new.progress.first_accuracy = (
         old.progress.first_accuracy
         or recalibrations.of_epoch(connection, old).accuracy(monitor.settings.threshold)
         or (found.accuracy.before if found.accuracy else None)
     )
     earlier, charts = (ChartSet.from_bytes(epochs.chart_state(connection, each.id)) for each in (old, new))
+    new.progress.first_rates = earlier.baselines() | old.progress.first_rates
+    new.progress.first_rates.pop("accuracy", None)
     charts.calibration.take_dependence_from(earlier.calibration)
     epochs.save_charts(connection, new.id, charts.to_bytes(), new.progress, 0)
 

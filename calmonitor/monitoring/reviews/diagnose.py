@@ -55,8 +55,10 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
         is_last=steps[-1] == last_step_to_diagnose(epoch.design.charts, review.step),
         name_of=lambda index: rows[index].key,
     )
-    threshold = monitor.settings.threshold
-    reference = Reference(stored.discrimination, stored.accuracy(threshold), epoch.progress.first_accuracy)
+    threshold, progress = monitor.settings.threshold, epoch.progress
+    reference = Reference(
+        stored.discrimination, stored.accuracy(threshold), progress.first_accuracy, progress.first_rates
+    )
     found = gather_facts(charts, review.chart, review.segment, stretch, reference, threshold)
     stream = SignalStream(review._replace(chart=found.chart), epoch, stored, charts, rows, found)
     with monitor.read() as connection:

@@ -86,7 +86,7 @@ class ChartDesign(Document, name="chart design", format=3):
         max_segments: How many segment values get charts of their own; 0 for no segments.
         false_alarm_period: Seconds per false alarm. If given, it takes the place of `false_alarm_every`.
         accuracy_drop: If given, one more chart looks for a fall in accuracy of this size.
-        other_drops: The same for other rates of right answers, as pairs of a name and a size.
+        other_drops: The same for recall and precision, as pairs of a name and a size.
         threshold: For those charts, the probability of the event above which the answer is yes.
     """
 

@@ -1,20 +1,24 @@
 """All of a monitor's charts, sharing one budget of false alarms."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.charts.budget import FalseAlarmBudget
 from calmonitor.stats.charts.chart import Chart
 from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.evidence.error_rate import ErrorRate
 from calmonitor.stats.charts.evidence.protocol import Evidence, LabelledRows, Setup
 from calmonitor.stats.charts.limits.computed import GridLimits
 from calmonitor.stats.charts.limits.monte_carlo import MonteCarloLimits
 from calmonitor.stats.charts.plan import plan_evidence
-from calmonitor.stats.charts.segments import OVERFLOW, Segments, Stream
+from calmonitor.stats.charts.segments import OVERFLOW, Segments, Stream, chart_name
 from calmonitor.stats.charts.statistic import ChartRun, Forecast, Trace
 from calmonitor.stats.charts.stored import StoredCharts, StoredCounters
 from calmonitor.stats.charts.time_budget import TimeBudget
@@ -54,6 +58,7 @@ class ChartSet:
 
     With `fits`, rows were picked by their novelty, and the unfamiliar ones have charts of their own.
     With `per_time_point`, the charts are the paper's: `false_alarm_every` counts time points rather than predictions.
+    `segment_accuracy` is the reference set's, for the segments that it has. With None, segments get no accuracy charts.
     """
 
     def __init__(
@@ -63,13 +68,15 @@ class ChartSet:
         *,
         fits: StratumFits | None = None,
         per_time_point: bool = False,
+        segment_accuracy: Mapping[str, Accuracy] | None = MappingProxyType({}),
     ) -> None:
         if reference is not None and design.limits == "allow_for_error":
             require_fitting_reference(design, reference)
         self.design, self._fits = design, fits
-        self.calibration, self.evidence = plan_evidence(Setup(design, reference, fits, per_time_point))
-        self.charts = {chart.name: chart for evidence in self.evidence for chart in evidence.charts}
         self._segments = Segments(design.max_segments)
+        setup = Setup(design, reference, fits, per_time_point, segment_accuracy, self._segments)
+        self.calibration, self.evidence = plan_evidence(setup)
+        self.charts = {chart.name: chart for evidence in self.evidence for chart in evidence.charts}
         self._signalled = False
         self._groups: Integers | None = None
         in_time = TimeBudget() if design.false_alarm_period else None
@@ -124,6 +131,7 @@ class ChartSet:
         segments = checked_segments(self.design, segments, len(rows))
         periods = checked_times(self.design, times, len(rows))
         numbers = None if segments is None else self._segments.number(segments)
+        rows = rows if numbers is None else replace(rows, segment=numbers)
         pieces: dict[tuple[str, str | None], list[tuple]] = {(name, None): [] for name in self.charts}
         ends = np.cumsum(sizes)
         start = first = 0
@@ -166,6 +174,15 @@ class ChartSet:
         """Which rows, given their values in the segment column, are on the charts of `segment`."""
         return self._segments.members(segment, values)
 
+    def baselines(self) -> dict[str, Accuracy]:
+        """What each chart of accuracy, recall or precision started from, by its name, such as "accuracy/dock"."""
+        return {
+            chart_name(chart, segment): baseline
+            for chart, segment in self._runs
+            if isinstance(evidence := self.evidence_of(chart).in_segment(segment), ErrorRate)
+            and (baseline := evidence.healthy.baseline)
+        }
+
     def weights(self, chart: str, scores: Floats, outcomes: Integers) -> Floats:
         """Each row's log likelihood ratio on the named chart, (n,), using what is learned so far. Charts nothing."""
         return self.evidence_of(chart).weights(chart, LabelledRows.of(*checked_input(self.design, scores, outcomes)))
@@ -194,14 +211,22 @@ class ChartSet:
     @classmethod
     def from_bytes(cls, stored: bytes) -> Self:
         state = StoredCharts.from_bytes(stored)
-        charts = cls(state.design, None, fits=state.fits, per_time_point=state.progress.per_time_point)
+        # Charts that began with no accuracy charts for their segments go on without.
+        charts = cls(
+            state.design,
+            None,
+            fits=state.fits,
+            per_time_point=state.progress.per_time_point,
+            segment_accuracy={} if state.error_rate and state.error_rate.segments is not None else None,
+        )
         charts._runs = {(chart, segment): run for chart, segment, run in state.runs}
         for evidence in charts.evidence:
             evidence.restore(state.evidence[evidence.name])
         budget = charts._budget
         budget.usable, budget.in_time = charts.calibration.usable_budget, state.time_budget
         budget.rows, budget.time_points = state.progress.rows, state.progress.time_points
-        charts._segments, charts._groups, charts._signalled = state.segments, state.groups, state.progress.signalled
+        charts._segments.values, charts._segments.overflow_rows = state.segments.values, state.segments.overflow_rows
+        charts._groups, charts._signalled = state.groups, state.progress.signalled
         return charts
 
     def _block_length(self, ahead: LabelledRows) -> int:
@@ -220,9 +245,8 @@ class ChartSet:
         was_quiet = not self._signalled
         for evidence in self.evidence:
             design_effect = self.design_effect(evidence)
-            for chart, forecast in evidence.forecast(rows, learning=was_quiet):
-                for stream in streams if chart.is_segmented else streams[:1]:
-                    yield chart, stream, self._advance(chart, stream, forecast, rates, design_effect)
+            for chart, stream, forecast in _forecasts(evidence, rows, streams, learning=was_quiet):
+                yield chart, stream, self._advance(chart, stream, forecast, rates, design_effect)
         self._budget.rows += len(rows)
         self._budget.time_points += len(streams[0].sizes)
         for evidence in self.evidence:
@@ -236,13 +260,13 @@ class ChartSet:
     ) -> Trace:
         """Advance one chart over the rows that `stream` (all rows, or a segment's) has in a block, and note any signal.
 
-        `forecast` and `rates` (false alarms per prediction, for a budget in time) cover the whole block. The limits
-        are multiplied by `design_effect`. A segment's chart is created on first use.
+        `forecast` is of those rows. `rates` (false alarms per prediction, for a budget in time) cover the whole block.
+        The limits are multiplied by `design_effect`. A segment's chart is created on first use.
         """
         if (chart.name, stream.segment) not in self._runs:
             self._runs[chart.name, stream.segment] = ChartRun(self._new_limits(chart.name))
-        own, alphas = Forecast._make(each[stream.rows] for each in forecast), self._budget.alphas(chart, stream, rates)
-        trace = self._runs[chart.name, stream.segment].advance(own, stream.sizes, alphas, design_effect)
+        alphas = self._budget.alphas(chart, stream, rates)
+        trace = self._runs[chart.name, stream.segment].advance(forecast, stream.sizes, alphas, design_effect)
         self._signalled |= bool(trace.signal.any())
         return trace
 
@@ -254,8 +278,20 @@ class ChartSet:
         return MonteCarloLimits.start(seed, self.design.draws, self._budget.alpha(self.charts[chart]))
 
 
+def _forecasts(
+    evidence: Evidence, rows: LabelledRows, streams: list[Stream], *, learning: bool
+) -> Iterator[tuple[Chart, Stream, Forecast]]:
+    """Each of the evidence's charts on each stream where it runs, with the forecast of that stream's rows."""
+    for chart, forecast in evidence.forecast(rows, learning=learning):
+        for stream in streams if chart.is_segmented else streams[:1]:
+            if (own := evidence.in_segment(stream.segment)) is evidence:
+                yield chart, stream, Forecast._make(each[stream.rows] for each in forecast)
+            else:
+                yield from ((chart, stream, each) for _, each in own.forecast(rows[stream.rows], learning=False))
+
+
 def _joined(chart: str, segment: str | None, pieces: list[tuple]) -> ChartTrace:
     """One trace from those of consecutive blocks, each given as (rows, statistic, limit, signal)."""
     empty = np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0, bool)
     columns = (np.concatenate(column) for column in zip(empty, *pieces, strict=True))
-    return ChartTrace(chart if segment is None else f"{chart}/{segment}", chart, segment, *columns)
+    return ChartTrace(chart_name(chart, segment), chart, segment, *columns)

@@ -13,6 +13,10 @@ from calmonitor.stats.log_odds import Integers, Mask
 OVERFLOW = "(other)"
 
 
+def chart_name(chart: str, segment: str | None) -> str:
+    return chart if segment is None else f"{chart}/{segment}"
+
+
 class Stream(NamedTuple):
     """Some rows, in order, and the sizes of their time points. `segment` is None for the whole stream."""
 
@@ -56,10 +60,13 @@ class Segments(Document):
         if numbers is None:
             return
         time_points = np.repeat(np.arange(len(sizes)), sizes)
+        for name, rows in self.split(numbers):
+            last = np.flatnonzero(np.diff(time_points[rows], append=-1))
+            yield Stream(name, rows, np.diff(last, prepend=-1), rows[last])
+
+    def split(self, numbers: Integers) -> Iterator[tuple[str, Integers]]:
+        """Yield each segment that has rows among `numbers`, with their indices in order."""
         order = np.argsort(numbers, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
-            number = numbers[rows[0]]
-            if number >= 0:
-                last = np.flatnonzero(np.diff(time_points[rows], append=-1))
-                name = OVERFLOW if number == self.cap else self.values[number]
-                yield Stream(name, rows, np.diff(last, prepend=-1), rows[last])
+            if (number := numbers[rows[0]]) >= 0:
+                yield OVERFLOW if number == self.cap else self.values[number], rows

@@ -11,7 +11,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field
 
-from calmonitor.documents import UNLESS_EMPTY, Document
+from calmonitor.documents import UNLESS_EMPTY, UNLESS_NONE, Document
 from calmonitor.errors import InputError
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.null_models.rounded import Resolution
@@ -83,14 +83,22 @@ class MistakeCount(NamedTuple):
 
 
 @dataclass(frozen=True)
-class StoredErrorRate(Document):
+class StoredRate(Document):
     reference: MistakeCount
     learned: MistakeCount
     held: list[MistakeCount]
     window: Annotated[MistakeCount, Field(alias="span")]
     quiet_rows: int
     margin: float
+
+
+@dataclass(frozen=True)
+class StoredErrorRate(StoredRate):
     dependence: StoredDependence
+    segments: Annotated[dict[str, StoredRate] | None, UNLESS_NONE] = None
+    """None where segments have no charts of this rate."""
+    counted: Annotated[tuple[int, int] | None, UNLESS_NONE] = None
+    """For recall and precision: how many rows of the open window count toward it, and out of how many."""
 
 
 StoredEvidence = StoredNull | StoredErrorRate

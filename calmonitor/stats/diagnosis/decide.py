@@ -8,6 +8,7 @@ from typing import Literal
 from calmonitor.stats.diagnosis.decision import Decision, Grounds
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis, Facts, ReportedFacts
 from calmonitor.stats.diagnosis.facts.honesty import is_surely_honest
+from calmonitor.stats.diagnosis.facts.lasting_fall import LastingFall
 from calmonitor.stats.diagnosis.facts.later_rows import WORTHWHILE_GAIN
 from calmonitor.stats.diagnosis.separation import (
     may_be_new_inputs,
@@ -34,6 +35,7 @@ def decision_table() -> list[tuple[str, Decision, Callable[[Facts], Grounds | No
         ("The inputs are unfamiliar", "retrain", _inputs_are_unfamiliar),
         ("Separation is lost", "retrain", separation_lost),
         ("There never was any", "retrain", never_separated),
+        ("A refit wouldn't win it back", "retrain", _fall_outlasts_a_refit),
         ("Only the unfamiliar rows are off", "retrain", _only_unfamiliar_rows),
         ("Only one segment is off", "retrain", _only_one_segment),
         ("It costs too little", "dismiss", _costs_too_little),
@@ -71,14 +73,15 @@ def decide(facts: Facts) -> Diagnosis:
 def outcome_under_adapt(found: Diagnosis) -> AdaptOutcome:
     """What becomes of a signal where the fit follows the labels. Only what no recalibration can fix opens a review.
 
-    A first sign of that is enough, except where such signs come and go: on a wandering stream, or with harder inputs.
+    A first sign of that is enough, except where such signs come and go: on a wandering stream, with harder inputs,
+    or in the few rows behind recall and precision.
     """
     assert found.later
     if found.data_faults or (found.doubts_labels and found.wrong_labels and found.wrong_labels.beats_a_refit):
         return "review"
     if found.one_outcome:
         return "wait"
-    comes_and_goes = found.later.wanders or found.fall == "honest"
+    comes_and_goes = found.later.wanders or found.fall == "honest" or found.event_rate is not None
     if found.recommendation == "retrain":
         return "wait" if comes_and_goes and not found.firm else "review"
     if found.recommendation == "recalibrate" and not comes_and_goes and may_be_new_inputs(found.discrimination[0]):
@@ -180,6 +183,15 @@ def _inputs_are_unfamiliar(facts: Facts) -> Grounds | None:
     return Grounds(facts.novelty.is_clear or (otherwise == "retrain" and grounds.firm), reason)
 
 
+def _fall_outlasts_a_refit(facts: Facts) -> Grounds | None:
+    """Grounds to retrain where recall or precision would stay low after a refit. One that pays gets any doubt."""
+    fall, effect = facts.lasting_fall, facts.later.design_effect
+    if not (fall and fall.outlasts_a_refit(effect, surely=facts.later.refit_pays)):
+        return None
+    reason = f"{_say_refitted(fall)} Check the inputs; only a better model can win it back at this `threshold`."
+    return Grounds(fall.outlasts_a_refit(effect, surely=True), reason)
+
+
 def _only_unfamiliar_rows(facts: Facts) -> Grounds | None:
     """Grounds to retrain where the unfamiliar inputs' chart signalled, and the familiar ones speak against a fault."""
     if facts.familiar_rows >= 0:
@@ -217,11 +229,8 @@ def _costs_too_little(facts: Facts) -> Grounds | None:
         reason = f"It costs too little to matter: {_say_trial(facts)}."
     if fall is None or fall.reaches_drop:
         return Grounds(later.refit_is_idle, reason)
-    accuracy = (
-        f"Accuracy on them is {fall.lately.right:.1%}, against {fall.long_run.right:.1%} in the long run, so it has "
-        "not fallen by `accuracy_drop`."
-    )
-    return Grounds(later.refit_is_idle and fall.is_sure(later.design_effect), f"{reason} {accuracy}")
+    reason = f"{reason} {_say_long_run(fall)}, so it has not fallen by `{fall.rate}_drop`."
+    return Grounds(later.refit_is_idle and fall.is_sure(later.design_effect), reason)
 
 
 def _recalibrating_will_do(facts: Facts) -> Grounds:
@@ -230,11 +239,23 @@ def _recalibrating_will_do(facts: Facts) -> Grounds:
     if later.are_enough:
         trial = _say_trial(facts)
         reason = f"{trial[0].upper()}{trial[1:]}. {reason}"
+    if (fall := facts.lasting_fall) and fall.refitted:
+        reason = f"{reason} {_say_refitted(fall)}"
     if facts.novelty and facts.novelty.is_possible:
         doubt = "But the inputs may have become less familiar, which would call for retraining: look at the examples."
         has_held_up, reason = False, f"{reason} {doubt}"
     is_right_remedy = has_held_up or later.rows >= _ROWS_TO_TELL_FROM_RETRAINING
     return Grounds(later.refit_pays and is_right_remedy and not later.rows_for_a_precise_fit, reason)
+
+
+def _say_long_run(fall: LastingFall) -> str:
+    lately, long_run = fall.lately.right, fall.long_run.right
+    return f"{fall.rate.capitalize()} is {lately:.1%} of late, against {long_run:.1%} in the long run"
+
+
+def _say_refitted(fall: LastingFall) -> str:
+    assert fall.refitted
+    return f"{_say_long_run(fall)}, and recalibrating would make it {fall.refitted.right:.1%}."
 
 
 def _say_trial(facts: Facts) -> str:

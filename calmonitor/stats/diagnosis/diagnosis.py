@@ -48,13 +48,15 @@ class ReportedFacts:
     """By kind, a sentence on what is wrong with the data that could explain the signal."""
     accuracy: AccuracyChange | None = None
     fall: Fall | None = None
-    """Set where accuracy has clearly fallen, or a chart of mistakes has signalled."""
+    """Set where accuracy has clearly fallen, or its chart has signalled."""
     novelty: NoveltyEvidence | None = None
     later: Annotated[LaterRows | None, UNLESS_EMPTY] = None
     """None in a diagnosis that was stored in format 3 or before."""
     cost: Annotated[Cost | None, UNLESS_EMPTY] = None
     """Of the rows since the change."""
     wrong_labels: Annotated[WrongLabels | None, UNLESS_EMPTY] = None
+    event_rate: Annotated[AccuracyChange | None, UNLESS_EMPTY] = None
+    """Recall or precision, for a signal of its chart."""
 
     @property
     def doubts_labels(self) -> bool:
@@ -76,7 +78,7 @@ class Facts(ReportedFacts):
     separation: tuple[Comparison, ...]
     """The comparisons of discrimination to decide by. They are `discrimination`, unless few rows are a fair sample."""
     lasting_fall: LastingFall | None = None
-    """Set for a signal of the accuracy chart."""
+    """Set for a signal of accuracy, recall or precision."""
     has_recurred: bool = False
     """An earlier review was of a fault that a recalibration could follow."""
     holds_up_a_monitor: bool = False

@@ -69,7 +69,7 @@ class Backtest:
     def _episode(self, charts: ChartSet, signal: Crossing, earliest: int) -> Spell:
         """The episode of a signal that came after the charts started from the row `earliest`."""
         evidence, first, reach = (
-            charts.evidence_of(signal.chart),
+            charts.evidence_of(signal.chart).in_segment(signal.segment),
             max(earliest, signal.step - STEPS_BEFORE),
             STEPS_AFTER,
         )

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calmonitor.stats.accuracy import Accuracy, AccuracyChange
+from calmonitor.stats.accuracy import Accuracy, AccuracyChange, Rate, rate_of
 from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.charts.evidence.error_rate import ErrorRate
 from calmonitor.stats.charts.evidence.protocol import LabelledRows
+from calmonitor.stats.charts.segments import Segments, chart_name
 from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
 from calmonitor.stats.diagnosis.diagnosis import Facts
 from calmonitor.stats.diagnosis.facts.comparisons import LEAST_ROWS_BEFORE, Baseline, compare_overall
@@ -25,6 +27,7 @@ from calmonitor.stats.diagnosis.facts.refit_trial import WeightedRows, try_refit
 from calmonitor.stats.diagnosis.facts.wrong_labels import wrong_labels
 from calmonitor.stats.forecaster.cost import COST_SIGNAL, cost_since
 from calmonitor.stats.log_odds import Floats, Integers, Mask
+from calmonitor.stats.recalibration.adjustment import adjust, fit_adjustment
 from calmonitor.stats.reliability import Reliability
 from calmonitor.stats.weighting import fair_subsample
 
@@ -56,6 +59,8 @@ class Reference(NamedTuple):
     accuracy: Accuracy | None = None
     first_accuracy: Accuracy | None = None
     """Where the fit is a review's: the model's accuracy before any review refitted it."""
+    first_rates: Mapping[str, Accuracy] | None = None
+    """The same for recall, precision and segments' accuracy, by the name of the chart."""
 
 
 @dataclass(frozen=True)
@@ -81,14 +86,14 @@ def gather_facts(
     """Work out what changed, when and where, for a signal of `chart` on `segment` (None: the whole stream).
 
     `stretch` has the rows around the signal, and `reference` stands in for the past if too few precede the change.
-    `threshold` is the probability at which a binary prediction counts as positive, for accuracy.
+    `threshold` is the probability at which a binary prediction counts as positive.
     """
     chart = _highest_chart(charts, stretch) if chart == COST_SIGNAL else chart
-    evidence, rows, pick_weights = charts.evidence_of(chart), stretch.rows, stretch.pick_weights
+    evidence, rows, pick_weights = charts.evidence_of(chart).in_segment(segment), stretch.rows, stretch.pick_weights
     in_stream = np.ones(len(rows), bool) if segment is None else charts.in_segment(segment, stretch.segments)
     # Under a labelling budget, a chart sees only one stratum of its stream, or only the random picks.
     seen = in_stream & evidence.sees(rows)
-    own, steps, weights = rows[seen], np.flatnonzero(seen), evidence.weights(chart, rows)
+    own, steps, weights = rows[seen], np.flatnonzero(seen), _weights(charts, chart, segment, stretch)
     scores = charts.calibration.unrounded(evidence.fitted(own.scores))
     is_picked = pick_weights is not None and not evidence.counts_mistakes
     asked = Question(*answers) if (answers := evidence.yes_or_no(own)) else None
@@ -115,9 +120,12 @@ def gather_facts(
     elif evidence.stratum and rows.unfamiliar.any():
         facts = replace(facts, band=replace(facts.band, stratum=evidence.stratum))
 
-    accuracy = _accuracy(stretch, before, since, threshold, reference.accuracy if segment is None else None)
-    fall = kind_of_fall(accuracy)
-    is_fall_told = evidence.counts_mistakes or (accuracy.has_clearly_fallen and fall != "honest")
+    watched = evidence if isinstance(evidence, ErrorRate) else None
+    start = reference.accuracy if segment is None else watched.healthy.baseline if watched else None
+    accuracy = _change("accuracy", stretch, before, since, threshold, start)
+    assert accuracy
+    accuracy, fall = replace(accuracy, segment=segment), kind_of_fall(accuracy)
+    is_fall_told = (watched and watched.rate == "accuracy") or (accuracy.has_clearly_fallen and fall != "honest")
     question, known_effect = asked or main_question(scores, own.outcomes), charts.design_effect(evidence)
     has_segment = np.array([each is not None for each in stretch.segments])
     facts = replace(
@@ -134,11 +142,11 @@ def gather_facts(
     known_effect = max(facts.design_effect, known_effect)
     later = replace(facts.later, design_effect=max(facts.later.design_effect, known_effect), known_effect=known_effect)
     facts = replace(facts, later=replace(later, days=stretch.days_after_signal, is_last=stretch.is_last))
-    if chart == "accuracy" and (drop := charts.design.accuracy_drop):
-        lately = since[since > stretch.signal_index] if later.are_enough else since
-        around = _accuracy(stretch, before, lately, threshold, None)
-        if long_run := long_run_accuracy(reference.first_accuracy or reference.accuracy, around.before):
-            facts = replace(facts, lasting_fall=LastingFall(long_run, around.since, drop))
+    if watched:
+        name = chart_name(chart, segment)
+        first = (reference.first_rates or {}).get(name) or watched.healthy.baseline
+        first = reference.first_accuracy or reference.accuracy if name == "accuracy" else first
+        facts = _with_lasting_fall(facts, charts, watched, stretch, before, since, first)
     facts = _with_doubts_of_labels(facts, scores, own.outcomes, lambda index: stretch.name_of(int(steps[index])))
     heaviest = steps[list(facts.heaviest)].tolist()
     return Gathered(facts, chart, in_stream, weights * seen, change, earliest, latest, heaviest)
@@ -149,6 +157,45 @@ def _highest_chart(charts: ChartSet, stretch: Stretch) -> str:
     rows = stretch.rows[max(0, stretch.signal_index - _ROWS_OF_A_CLIMB) : stretch.signal_index + 1]
     names = [chart.name for chart in charts.calibration.charts]
     return max(names, key=lambda name: np.cumsum(charts.calibration.weights(name, rows)[::-1]).max())
+
+
+def _weights(charts: ChartSet, chart: str, segment: str | None, stretch: Stretch) -> Floats:
+    """Each row's log likelihood ratio on the chart. For a segment's signal, that is on its own segment's."""
+    evidence = charts.evidence_of(chart)
+    weights = evidence.weights(chart, stretch.rows)
+    if evidence.in_segment(segment) is not evidence:
+        values = Segments(len(stretch.segments))
+        for value, own in values.split(values.number(stretch.segments)):
+            weights[own] = evidence.in_segment(value).weights(chart, stretch.rows[own])
+    return weights
+
+
+def _with_lasting_fall(
+    facts: Facts,
+    charts: ChartSet,
+    watched: ErrorRate,
+    stretch: Stretch,
+    before: Integers,
+    since: Integers,
+    first: Accuracy | None,
+) -> Facts:
+    """Add how the `watched` rate stands against the long run, which began at `first`."""
+    rate, threshold, after = watched.rate, watched.threshold, since[since > stretch.signal_index]
+    if rate != "accuracy":
+        later = replace(facts.later, counted=int(watched.counted(stretch.rows[after]).sum()))
+        change = _change(rate, stretch, before, since, threshold, watched.healthy.baseline)
+        facts = replace(facts, later=later, event_rate=change)
+    lately = after if facts.later.are_enough else since
+    around = _change(rate, stretch, before, lately, threshold, None)
+    if not (around and (long_run := long_run_accuracy(first, around.before))):
+        return facts
+    refitted = None
+    if rate != "accuracy":
+        weights = np.ones(len(lately)) if stretch.pick_weights is None else stretch.pick_weights[lately]
+        own = stretch.rows[lately]
+        rows = WeightedRows(charts.calibration.unrounded(own.scores), own.outcomes, weights).part(0)
+        refitted = rate_of(rate, adjust(rows.scores, fit_adjustment(*rows)), rows.outcomes, threshold, weights)
+    return replace(facts, lasting_fall=LastingFall(long_run, around.since, watched.drop, rate, refitted))
 
 
 def _with_refit_tried(facts: Facts, charts: ChartSet, stretch: Stretch, served: Mask, seen: Mask, change: int) -> Facts:
@@ -225,20 +272,21 @@ def _beside_familiar_rows(facts: Facts, charts: ChartSet, since: LabelledRows, f
     )
 
 
-def _accuracy(
-    stretch: Stretch, before: Integers, since: Integers, threshold: float, reference: Accuracy | None
-) -> AccuracyChange:
-    """The accuracy at the indices `before` and `since` the change, each row weighted by 1 / its chance of being picked.
+def _change(
+    rate: Rate, stretch: Stretch, before: Integers, since: Integers, threshold: float, reference: Accuracy | None
+) -> AccuracyChange | None:
+    """A rate at the indices `before` and `since` the change, each row weighted by 1 / its chance of being picked.
 
-    `threshold` is the cut-off for a binary prediction. `reference` replaces the earlier rows if they are too few.
+    `reference` replaces the earlier rows if they are too few. None if no row since the change counts toward the rate.
     """
 
-    def of(rows: Integers) -> Accuracy:
+    def of(rows: Integers) -> Accuracy | None:
         weights = None if stretch.pick_weights is None else stretch.pick_weights[rows]
-        return Accuracy.of(stretch.rows.scores[rows], stretch.rows.outcomes[rows], threshold, weights)
+        return rate_of(rate, stretch.rows.scores[rows], stretch.rows.outcomes[rows], threshold, weights)
 
-    past = of(before) if len(before) >= LEAST_ROWS_BEFORE else None
+    past, now = of(before), of(since)
+    past = past if past and past.rows >= LEAST_ROWS_BEFORE else None
     # The stream's own past is the fairer comparison, unless its standard error is over twice the reference's.
     if reference and (past is None or 2**2 * past.independent_rows < reference.independent_rows):
-        return AccuracyChange(reference, of(since), from_reference=True)
-    return AccuracyChange(past, of(since))
+        return now and AccuracyChange(reference, now, from_reference=True, rate=rate)
+    return now and AccuracyChange(past, now, rate=rate)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pydantic import PlainSerializer, PlainValidator
 
 from calmonitor.errors import InputError
-from calmonitor.stats.accuracy import Accuracy
+from calmonitor.stats.accuracy import Accuracy, Rate, counts_toward
 from calmonitor.stats.dependence import LagSums, Residuals, order_follows_outcome
 from calmonitor.stats.groups import draw_from_groups
 from calmonitor.stats.log_odds import Floats, Integers
@@ -20,7 +20,7 @@ from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.llo import LloFit
 from calmonitor.stats.recalibration.multiclass import MulticlassFit
 from calmonitor.stats.recalibration.prelec import PrelecFit
-from calmonitor.stats.recalibration.sample import BinnedSample
+from calmonitor.stats.recalibration.sample import BINS, EDGES, BinnedSample, bin_of
 from calmonitor.stats.special import expit, logit
 from calmonitor.stats.weighting import effective_rows, fair_subsample, resample
 
@@ -122,15 +122,25 @@ def fit_that_changes_nothing(classes: int) -> Fit:
     )
 
 
-def accuracy_of(fit: Fit, threshold: float) -> Accuracy:
-    """The accuracy of the recalibrated answers on the rows fitted on, from their bins. One bin's edge is at ½."""
-    sample = fit.sample
+def accuracy_of(fit: Fit, threshold: float, rate: Rate = "accuracy") -> Accuracy:
+    """That rate of the recalibrated answers on the rows fitted on, from their bins. It has 0 rows if none counts."""
+    sample, cut = fit.sample, logit(threshold)
     is_of_top_class = fit.class_count > 2
-    says_yes = is_of_top_class | (sample.scores > logit(threshold))
-    right = np.where(says_yes, sample.events, sample.counts - sample.events).sum()
-    implied = sample.counts @ expit(np.where(says_yes, sample.scores, -sample.scores))
-    rows = sample.counts.sum()
-    return Accuracy(float(right / rows), float(implied / rows), fit.rows, float(fit.effective_rows))
+    says_yes = is_of_top_class | (sample.scores > cut)
+    events = sample.events * counts_toward(rate, says_yes, np.ones(BINS, np.int64))
+    others = (sample.counts - sample.events) * counts_toward(rate, says_yes, np.zeros(BINS, np.int64))
+    counts = events + others
+    if not (rows := counts.sum()):
+        return Accuracy(0.0, 0.0, 0, 0.0)
+    right, share = np.where(says_yes, events, others).sum() / rows, rows / sample.counts.sum()
+    implied = counts @ expit(np.where(says_yes, sample.scores, -sample.scores)) / rows
+    worth = fit.effective_rows * share
+    if rate != "accuracy" and cut not in EDGES:
+        # The threshold's bin is taken whole for one side. That error is uniform, and no more rows make it smaller.
+        at_stake = sample.events if rate == "recall" else sample.counts * (right - threshold)
+        variance = (at_stake[bin_of(cut)] / rows) ** 2 / 12
+        worth = 1 / (1 / worth + 4 * variance)  # A row's own variance is at most ¼.
+    return Accuracy(float(right), float(implied), round(fit.rows * share), float(worth))
 
 
 def recalibration_from_dict(stored: object) -> Fit:

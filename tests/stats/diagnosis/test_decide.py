@@ -30,6 +30,11 @@ def novelty(standard_errors):
     return NoveltyEvidence(UnfamiliarShare(0.05, 1000, 0.2, 1000), standard_errors, most_have_moved=False)
 
 
+def fall_in_recall(refitted, events=600):
+    long_run, lately, refitted = (Accuracy(share, share, events, events) for share in (0.8, 0.4, refitted))
+    return LastingFall(long_run, lately, 0.1, "recall", refitted)
+
+
 def later(**changes):
     return replace(tripled_odds().later, **changes)
 
@@ -60,6 +65,7 @@ LINES = [
     ({"novelty": novelty(5)}, "kinds that the model never saw"),
     ({"separation": (Comparison("", GOOD, USELESS, "familiar"),)}, "Discrimination fell"),
     ({"separation": (Comparison("", None, USELESS, "unknown"),)}, "barely rank"),
+    ({"lasting_fall": fall_in_recall(refitted=0.42)}, "recalibrating would make it 42.0%"),
     ({"familiar_rows": -10.0}, "The familiar ones show no such change"),
     ({"other_segments": -10.0}, "The other segments show no such change"),
     ({"later": CHEAP}, "too little to matter"),
@@ -109,7 +115,7 @@ def test_novelty_is_clear_only_after_allowing_for_dependence():
 
 def test_no_call_to_act_is_firm_at_the_signal_and_each_says_how_many_labels_it_needs():
     at_signal = later(rows=0, for_fault=0.0, refit=refit(saved=0.0, served=0.0))
-    for facts, _ in LINES[3:9] + LINES[10:]:
+    for facts, _ in LINES[3:10] + LINES[11:]:
         found = decided(**facts, later=at_signal)
         assert (found.recommendation, found.firm) == (decided(**facts).recommendation, False)
         assert found.labels_needed >= 200 and found.expected_gain is None
@@ -145,6 +151,12 @@ def test_an_accuracy_signal_calls_for_retraining_only_if_the_fall_reaches_the_dr
     found = decided(**LINES[3][0], lasting_fall=fall, later=CHEAP)
     assert (found.recommendation, found.firm) == (expected or ("dismiss", True))
     assert ("not fallen by `accuracy_drop`" in found.reason) == (expected is None)
+
+
+def test_a_refit_that_pays_is_preferred_unless_most_of_a_fall_in_recall_surely_outlasts_it():
+    cured, unclear = (decided(lasting_fall=fall) for fall in (fall_in_recall(0.75), fall_in_recall(0.55, events=40)))
+    assert cured.recommendation == unclear.recommendation == "recalibrate"
+    assert "Recall is 40.0% of late, against 80.0% in the long run, and recalibrating would make it 75" in cured.reason
 
 
 def test_under_adapt_only_what_no_recalibration_can_fix_opens_a_review():

@@ -5,14 +5,16 @@ calls `learn` if no chart has signalled yet, or `drop_recent` if one just has.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
+from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.charts.chart import Chart
 from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.segments import Segments
 from calmonitor.stats.charts.statistic import Forecast
 from calmonitor.stats.charts.stored import StoredEvidence
 from calmonitor.stats.log_odds import Floats, Integers, Mask
@@ -24,12 +26,14 @@ AlphaOf = Callable[[Chart], float]
 
 
 class Setup(NamedTuple):
-    """What a set of charts starts from. The fields are the arguments of `ChartSet`."""
+    """What a set of charts starts from. The fields are the arguments of `ChartSet`, and its segments."""
 
     design: ChartDesign
     reference: Fit | None
     fits: StratumFits | None = None
     per_time_point: bool = False
+    segment_accuracy: Mapping[str, Accuracy] | None = None
+    segments: Segments | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class LabelledRows:
     """In the stratum of unfamiliar inputs, where rows were picked for labelling by their novelty."""
     fair: Mask
     """Part of a random sample of the stream. All rows are, unless some were picked for other reasons."""
+    segment: Integers
+    """From `Segments.number`, or −1 for none."""
 
     @classmethod
     def of(
@@ -54,14 +60,16 @@ class LabelledRows:
         unassigned: Floats | None = None,
         unfamiliar: Mask | None = None,
         fair: Mask | None = None,
+        segment: Integers | None = None,
     ) -> Self:
-        """Build rows, by default with no probability lost to rounding, no novel input, and all sampled at random."""
+        """Build rows, by default with no probability lost to rounding, no novelty or segment, all sampled at random."""
         return cls(
             scores,
             outcomes,
             np.zeros(len(scores)) if unassigned is None else unassigned,
             np.zeros(len(scores), bool) if unfamiliar is None else unfamiliar,
             np.ones(len(scores), bool) if fair is None else fair,
+            np.full(len(scores), -1) if segment is None else segment,
         )
 
     def __len__(self) -> int:
@@ -77,22 +85,13 @@ class Evidence(ABC):
     Every method takes the whole stream's rows, and picks out its own.
     """
 
-    name: ClassVar[str]
+    name: str
     """The key of its stored state."""
     counts_mistakes: ClassVar[bool] = False
     """Whether it watches a rate of mistakes in a fair sample, rather than whether probabilities come true."""
     stratum: Literal["familiar", "unfamiliar"] | None = None
     """The inputs that it is confined to, where rows were picked by their novelty."""
     charts: Sequence[Chart]
-
-    @abstractmethod
-    def __init__(self, setup: Setup, one_part: float) -> None:
-        """Start with nothing learned. `one_part` is the fraction of the false alarms in each of `parts_of_budget`."""
-
-    @classmethod
-    @abstractmethod
-    def parts_of_budget(cls, design: ChartDesign) -> int:
-        """Its weight when the monitor's false alarms are divided among kinds of evidence. A usual chart counts as 1."""
 
     @abstractmethod
     def sees(self, rows: LabelledRows) -> Mask:
@@ -143,6 +142,10 @@ class Evidence(ABC):
     @abstractmethod
     def design_effect(self) -> float:
         """How many of its rows, being dependent, tell as much as one independent row, as measured so far."""
+
+    def in_segment(self, segment: str | None) -> "Evidence":
+        """What forecasts and weighs a segment's rows on its own charts: itself, unless health differs by segment."""
+        return self
 
     def fitted(self, scores: Floats) -> Floats:
         """The scores after any further recalibration for its own rows (familiar or unfamiliar), in the same shape."""

@@ -15,15 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from calmonitor.errors import InputError
-from calmonitor.stats.accuracy import answers
+from calmonitor.stats.accuracy import answers, counts_toward
 from calmonitor.stats.charts.chart import CalibrationChart
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.charts.evidence.calibration import Calibration
-from calmonitor.stats.charts.evidence.error_rate import ErrorRate, weights_for_a_drop
+from calmonitor.stats.charts.evidence.error_rate import ErrorRate
 from calmonitor.stats.charts.evidence.protocol import LabelledRows, Setup
 from calmonitor.stats.charts.limits.computed import GridLimits
 from calmonitor.stats.charts.null_models.exact import Forecasts
+from calmonitor.stats.charts.null_models.healthy_rate import weights_for_a_drop
 from calmonitor.stats.charts.plan import plan_evidence
 from calmonitor.stats.charts.planning.scenarios import Shift, plan_shifts
 from calmonitor.stats.charts.validation import checked_input
@@ -115,7 +116,7 @@ def estimate_run_lengths(
     stream = _HealthyStream.draw(sample, scores, setup, changes, horizon, rng)
     delays = [_delay(shift, scores, charts, stream) for shift in plan_shifts(design, scores)]
     for each in evidence:
-        delays += _delays_of_a_drop(each, sample, reference, stream) if isinstance(each, ErrorRate) else []
+        delays += _delays_of_a_drop(each, sample, stream) if isinstance(each, ErrorRate) else []
     return RunLengths(
         1 / design.false_alarm_every, stream.rate, change_after, horizon, delays, _caveats(design, reference)
     )
@@ -243,15 +244,18 @@ def _delay(shift: Shift, scores: Floats, charts: dict[CalibrationChart, _Followe
     return Delay(shift.words, shift.delta, shift.gamma, shift.tuned, *quickest)
 
 
-def _delays_of_a_drop(
-    evidence: ErrorRate, sample: LabelledRows, reference: Fit | None, stream: _HealthyStream
-) -> list[Delay]:
+def _delays_of_a_drop(evidence: ErrorRate, sample: LabelledRows, stream: _HealthyStream) -> list[Delay]:
     """An error-rate chart's delays in detecting a rise in errors of the size that it is tuned to, and of twice that."""
     predicted, seen, drop = Forecasts(sample.scores).chances, evidence.sees(sample), evidence.drop
     answer, outcome = np.broadcast_arrays(answers(sample.scores, evidence.threshold)[:, None], range(len(predicted.T)))
-    counted = evidence.counts(answer, outcome)
+    counted = counts_toward(evidence.rate, answer, outcome)
     uncounted, wrong = (np.sum(predicted * each, axis=1) for each in (~counted, counted & (answer != outcome)))
-    rate = evidence.in_reference(reference).error_rate if reference else wrong[seen].sum() / (1 - uncounted[seen]).sum()
+    if not counted[seen].any():
+        return []
+    baseline = evidence.healthy.baseline
+    rate = baseline.error_rate if baseline else wrong[seen].sum() / (1 - uncounted[seen]).sum()
+    if rate + drop >= 1:
+        return []
 
     def chances(error_rate: float) -> Floats:
         """That each row is a right answer, a wrong one, or doesn't count."""

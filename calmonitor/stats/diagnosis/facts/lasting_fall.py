@@ -1,9 +1,9 @@
-"""Has accuracy fallen by as much as the user asked to be told of, against the model's long-run accuracy?"""
+"""Has accuracy, recall or precision fallen by as much as the user asked to be told of, against its long-run value?"""
 
 import math
 from typing import NamedTuple
 
-from calmonitor.stats.accuracy import Accuracy
+from calmonitor.stats.accuracy import Accuracy, Rate
 
 _SURE = 2.0  # In standard errors.
 
@@ -13,7 +13,10 @@ class LastingFall(NamedTuple):
     lately: Accuracy
     """On the rows after the signal, once there are enough of them."""
     drop: float
-    """The setting `accuracy_drop`."""
+    """The setting `accuracy_drop`, or that of another `rate`."""
+    rate: Rate = "accuracy"
+    refitted: Accuracy | None = None
+    """For recall and precision, which a shift of the probabilities moves: `lately`, had they been recalibrated."""
 
     @property
     def reaches_drop(self) -> bool:
@@ -21,8 +24,18 @@ class LastingFall(NamedTuple):
 
     def is_sure(self, design_effect: float) -> bool:
         """Whether the fall is on its side of `drop` by more than chance explains."""
-        error = math.hypot(self.long_run.standard_error, self.lately.standard_error) * design_effect**0.5
-        return abs(self.long_run.right - self.lately.right - self.drop) > _SURE * error
+        return abs(self.long_run.right - self.lately.right - self.drop) > self._chance(self.lately, design_effect)
+
+    def outlasts_a_refit(self, design_effect: float, *, surely: bool = False) -> bool:
+        """Whether over half of the fall would be left after recalibrating."""
+        if self.refitted is None:
+            return False
+        half_way = (self.long_run.right + self.lately.right) / 2
+        return half_way - self.refitted.right > (self._chance(self.refitted, design_effect) if surely else 0)
+
+    def _chance(self, found: Accuracy, design_effect: float) -> float:
+        """The most that chance makes of a difference between `found` and the long run."""
+        return _SURE * math.hypot(self.long_run.standard_error, found.standard_error) * design_effect**0.5
 
 
 def long_run_accuracy(start: Accuracy | None, since_then: Accuracy | None) -> Accuracy | None:

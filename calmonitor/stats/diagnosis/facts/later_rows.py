@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from calmonitor.documents import Document
+from calmonitor.documents import UNLESS_NONE, Document
 from calmonitor.stats.diagnosis.facts.quiet_rows import QuietRows
 from calmonitor.stats.diagnosis.facts.refit_trial import RefitTrial, WeightedRows, batch_design_effect
 from calmonitor.stats.log_odds import Floats, Mask
@@ -22,6 +23,8 @@ WORTHWHILE_GAIN = 0.01
 _PRECISE_FIT, _ROWS_FOR_PRECISION = 0.003, 1000
 # A review is decided by then: so many rows, and enough log loss in them that rare events have had their say.
 _DEADLINE_ROWS, _DEADLINE_NATS = 3000, 300.0
+# Recall and precision rest on few of the rows: the fewest of those to act on, and as many as the deadline waits for.
+_COUNTED_TO_ACT, _DEADLINE_COUNTED = 30, 300
 # About what a chart's limit takes, and so what the signal's own rows overstate the evidence by; and far more than that.
 _SELECTED_NATS, BEYOND_CHANCE_NATS = 10.0, 25.0
 _LEAST_TRUST, _FULL_TRUST = 0.2, 0.9
@@ -57,11 +60,13 @@ class LaterRows(Document):
     """How many they fall on, if they have dates."""
     is_last: bool = False
     """No more rows will be taken in."""
+    counted: Annotated[int | None, UNLESS_NONE] = None
+    """For a signal of recall or precision: how many of them count toward it."""
 
     @property
     def are_enough(self) -> bool:
         """Whether there are enough to act on."""
-        return self.rows >= _ROWS_TO_ACT
+        return self.rows >= _ROWS_TO_ACT and (self.counted is None or self.counted >= _COUNTED_TO_ACT)
 
     @property
     def wanders(self) -> bool:
@@ -133,7 +138,7 @@ class LaterRows(Document):
     def rows_to_deadline(self) -> int:
         loss_a_row = self.refit.served / self.rows if self.are_enough and self.refit.served else math.inf
         deadline = max(_DEADLINE_ROWS, _DEADLINE_NATS / loss_a_row) * (2 if self.wanders else 1)
-        deadline = max(deadline, self._rows_of_enough_days)
+        deadline = max(deadline, self._rows_of_enough_days, self._rows_to_count(_DEADLINE_COUNTED))
         return 0 if self.is_last else max(0, math.ceil(deadline) - self.rows)
 
     def rows_to_be_sure(self, *, of_dismissal: bool) -> float:
@@ -142,7 +147,7 @@ class LaterRows(Document):
             return max(_ROWS_TO_DISMISS - self.quiet_rows, self.rows / 2)
         evidence = max(self.for_fault, self.refit.saved)
         if not self.are_enough or evidence <= 1:
-            return _ROWS_TO_DISMISS * self.design_effect**0.5
+            return max(_ROWS_TO_DISMISS * self.design_effect**0.5, self._rows_to_count(_COUNTED_TO_ACT))
         enough = self._rows_to_outlast_wandering if self.wanders else self.rows * self._nats_to_act / evidence
         return max(enough - self.rows, self.rows_for_a_precise_fit, self.rows / 4)
 
@@ -158,6 +163,10 @@ class LaterRows(Document):
     def refit_leaves_out_climb(self) -> bool:
         """Whether to refit on these rows alone. Those up to the signal may be an odd day's, such as a holiday's."""
         return self.are_enough and (self.wanders or self.refit.leaves_out_climb)
+
+    def _rows_to_count(self, wanted: int) -> float:
+        """About how many rows it takes for so many to count toward recall or precision. 0 for other signals."""
+        return 0 if self.counted is None else wanted * (self.rows + 1) / (self.counted + 1)
 
     @property
     def _rows_to_outlast_wandering(self) -> float:
