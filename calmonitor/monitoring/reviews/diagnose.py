@@ -92,7 +92,7 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
 def _with_monitors_facts(monitor: MonitorContext, connection: sa.Connection, stream: SignalStream) -> Facts:
     """The facts from the rows' scores and outcomes, with those that only a monitor has."""
     facts, review, epoch = stream.gathered.facts, stream.review, stream.epoch
-    is_weighted_back = not stream.charts.evidence_of(review.chart).counts_mistakes
+    is_weighted_back = not stream.charts.evidence_of(review.chart).rate
     if is_weighted_back and uneven_answers(connection, epoch.id, stream.since):
         facts = replace(facts, uneven_answers=True, accuracy=None, fall=None, fit=None)
     if novelty := evidence_of_novelty(connection, stream):

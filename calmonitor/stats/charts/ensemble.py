@@ -13,7 +13,6 @@ from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.charts.budget import FalseAlarmBudget
 from calmonitor.stats.charts.chart import Chart
 from calmonitor.stats.charts.design import ChartDesign
-from calmonitor.stats.charts.evidence.error_rate import ErrorRate
 from calmonitor.stats.charts.evidence.protocol import Evidence, LabelledRows, Setup
 from calmonitor.stats.charts.limits.computed import GridLimits
 from calmonitor.stats.charts.limits.monte_carlo import MonteCarloLimits
@@ -97,7 +96,7 @@ class ChartSet:
         It is the largest of its own and the calibration charts' estimates, as dependent outcomes affect every chart.
         An error-rate chart's estimate is for that chart alone: runs of hard inputs raise it, and harm no other chart.
         """
-        return max(each.design_effect for each in self.evidence if each is evidence or not each.counts_mistakes)
+        return max(each.design_effect for each in self.evidence if each is evidence or not each.rate)
 
     def draw_from_groups(self, groups: Integers) -> Integers:
         """The indices of the rows to chart: one at random from each group of related rows that was not seen before.
@@ -179,8 +178,7 @@ class ChartSet:
         return {
             chart_name(chart, segment): baseline
             for chart, segment in self._runs
-            if isinstance(evidence := self.evidence_of(chart).in_segment(segment), ErrorRate)
-            and (baseline := evidence.healthy.baseline)
+            if (baseline := self.evidence_of(chart).in_segment(segment).baseline)
         }
 
     def weights(self, chart: str, scores: Floats, outcomes: Integers) -> Floats:

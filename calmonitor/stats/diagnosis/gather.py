@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calmonitor.stats.accuracy import Accuracy, AccuracyChange, Rate, rate_of
+from calmonitor.stats.accuracy import Accuracy, AccuracyChange, Rate, answers, counts_toward, rate_of
 from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.charts.evidence.error_rate import ErrorRate
-from calmonitor.stats.charts.evidence.protocol import LabelledRows
+from calmonitor.stats.charts.evidence.protocol import Evidence, LabelledRows
 from calmonitor.stats.charts.segments import Segments, chart_name
 from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
 from calmonitor.stats.diagnosis.diagnosis import Facts
@@ -95,8 +94,8 @@ def gather_facts(
     seen = in_stream & evidence.sees(rows)
     own, steps, weights = rows[seen], np.flatnonzero(seen), _weights(charts, chart, segment, stretch)
     scores = charts.calibration.unrounded(evidence.fitted(own.scores))
-    is_picked = pick_weights is not None and not evidence.counts_mistakes
-    asked = Question(*answers) if (answers := evidence.yes_or_no(own)) else None
+    is_picked = pick_weights is not None and not evidence.rate
+    asked = Question(*own_question) if (own_question := evidence.yes_or_no(own)) else None
     extras = {name: list(compress(column, seen.tolist())) for name, column in stretch.extras.items()}
     facts = facts_of_chart_rows(
         scores,
@@ -120,12 +119,11 @@ def gather_facts(
     elif evidence.stratum and rows.unfamiliar.any():
         facts = replace(facts, band=replace(facts.band, stratum=evidence.stratum))
 
-    watched = evidence if isinstance(evidence, ErrorRate) else None
-    start = reference.accuracy if segment is None else watched.healthy.baseline if watched else None
+    start = reference.accuracy if segment is None else evidence.baseline
     accuracy = _change("accuracy", stretch, before, since, threshold, start)
     assert accuracy
     accuracy, fall = replace(accuracy, segment=segment), kind_of_fall(accuracy)
-    is_fall_told = (watched and watched.rate == "accuracy") or (accuracy.has_clearly_fallen and fall != "honest")
+    is_fall_told = evidence.rate == "accuracy" or (accuracy.has_clearly_fallen and fall != "honest")
     question, known_effect = asked or main_question(scores, own.outcomes), charts.design_effect(evidence)
     has_segment = np.array([each is not None for each in stretch.segments])
     facts = replace(
@@ -142,11 +140,11 @@ def gather_facts(
     known_effect = max(facts.design_effect, known_effect)
     later = replace(facts.later, design_effect=max(facts.later.design_effect, known_effect), known_effect=known_effect)
     facts = replace(facts, later=replace(later, days=stretch.days_after_signal, is_last=stretch.is_last))
-    if watched:
+    if evidence.rate:
         name = chart_name(chart, segment)
-        first = (reference.first_rates or {}).get(name) or watched.healthy.baseline
+        first = (reference.first_rates or {}).get(name) or evidence.baseline
         first = reference.first_accuracy or reference.accuracy if name == "accuracy" else first
-        facts = _with_lasting_fall(facts, charts, watched, stretch, before, since, first)
+        facts = _with_lasting_fall(facts, charts, evidence, stretch, before, since, first)
     facts = _with_doubts_of_labels(facts, scores, own.outcomes, lambda index: stretch.name_of(int(steps[index])))
     heaviest = steps[list(facts.heaviest)].tolist()
     return Gathered(facts, chart, in_stream, weights * seen, change, earliest, latest, heaviest)
@@ -173,17 +171,20 @@ def _weights(charts: ChartSet, chart: str, segment: str | None, stretch: Stretch
 def _with_lasting_fall(
     facts: Facts,
     charts: ChartSet,
-    watched: ErrorRate,
+    evidence: Evidence,
     stretch: Stretch,
     before: Integers,
     since: Integers,
     first: Accuracy | None,
 ) -> Facts:
-    """Add how the `watched` rate stands against the long run, which began at `first`."""
-    rate, threshold, after = watched.rate, watched.threshold, since[since > stretch.signal_index]
+    """Add how the evidence's rate stands against the long run, which began at `first`."""
+    rate, threshold, after = evidence.rate, charts.design.threshold, since[since > stretch.signal_index]
+    assert rate
     if rate != "accuracy":
-        later = replace(facts.later, counted=int(watched.counted(stretch.rows[after]).sum()))
-        change = _change(rate, stretch, before, since, threshold, watched.healthy.baseline)
+        own = stretch.rows[after]
+        counted = evidence.sees(own) & counts_toward(rate, answers(own.scores, threshold), own.outcomes)
+        later = replace(facts.later, counted=int(counted.sum()))
+        change = _change(rate, stretch, before, since, threshold, evidence.baseline)
         facts = replace(facts, later=later, event_rate=change)
     lately = after if facts.later.are_enough else since
     around = _change(rate, stretch, before, lately, threshold, None)
@@ -195,7 +196,7 @@ def _with_lasting_fall(
         own = stretch.rows[lately]
         rows = WeightedRows(charts.calibration.unrounded(own.scores), own.outcomes, weights).part(0)
         refitted = rate_of(rate, adjust(rows.scores, fit_adjustment(*rows)), rows.outcomes, threshold, weights)
-    return replace(facts, lasting_fall=LastingFall(long_run, around.since, watched.drop, rate, refitted))
+    return replace(facts, lasting_fall=LastingFall(long_run, around.since, charts.design.drops[rate], rate, refitted))
 
 
 def _with_refit_tried(facts: Facts, charts: ChartSet, stretch: Stretch, served: Mask, seen: Mask, change: int) -> Facts:
@@ -284,9 +285,11 @@ def _change(
         weights = None if stretch.pick_weights is None else stretch.pick_weights[rows]
         return rate_of(rate, stretch.rows.scores[rows], stretch.rows.outcomes[rows], threshold, weights)
 
-    past, now = of(before), of(since)
+    if not (now := of(since)):
+        return None
+    past = of(before)
     past = past if past and past.rows >= LEAST_ROWS_BEFORE else None
     # The stream's own past is the fairer comparison, unless its standard error is over twice the reference's.
     if reference and (past is None or 2**2 * past.independent_rows < reference.independent_rows):
-        return now and AccuracyChange(reference, now, from_reference=True, rate=rate)
-    return now and AccuracyChange(past, now, rate=rate)
+        return AccuracyChange(reference, now, from_reference=True, rate=rate)
+    return AccuracyChange(past, now, rate=rate)

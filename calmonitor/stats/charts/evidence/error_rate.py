@@ -36,7 +36,7 @@ class ErrorRateChart(Chart):
 class ErrorRate(Evidence):
     """One chart, for a fall in `rate` by the design's drop."""
 
-    counts_mistakes = True
+    rate: Rate
 
     def __init__(self, setup: Setup, one_part: float, rate: Rate) -> None:
         self.name = self.rate = rate
@@ -55,9 +55,6 @@ class ErrorRate(Evidence):
 
     def sees(self, rows: LabelledRows) -> Mask:
         return rows.fair
-
-    def in_segment(self, segment: str | None) -> "ErrorRate":
-        return self
 
     def counted(self, rows: LabelledRows) -> Mask:
         """Which rows the rate is taken over: those that count toward it, of the ones sampled at random."""
@@ -106,6 +103,10 @@ class ErrorRate(Evidence):
         assert isinstance(stored, StoredErrorRate)
         self.healthy.restore(stored)
         self._dependence, self._counted = Dependence.restored(stored.dependence), stored.counted
+
+    @property
+    def baseline(self) -> Accuracy | None:
+        return self.healthy.baseline
 
     @property
     def design_effect(self) -> float:

@@ -7,11 +7,11 @@ calls `learn` if no chart has signalled yet, or `drop_recent` if one just has.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from calmonitor.stats.accuracy import Accuracy
+from calmonitor.stats.accuracy import Accuracy, Rate
 from calmonitor.stats.charts.chart import Chart
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.segments import Segments
@@ -87,8 +87,8 @@ class Evidence(ABC):
 
     name: str
     """The key of its stored state."""
-    counts_mistakes: ClassVar[bool] = False
-    """Whether it watches a rate of mistakes in a fair sample, rather than whether probabilities come true."""
+    rate: Rate | None = None
+    """Set if it counts mistakes in a fair sample, rather than watching whether probabilities come true."""
     stratum: Literal["familiar", "unfamiliar"] | None = None
     """The inputs that it is confined to, where rows were picked by their novelty."""
     charts: Sequence[Chart]
@@ -142,6 +142,11 @@ class Evidence(ABC):
     @abstractmethod
     def design_effect(self) -> float:
         """How many of its rows, being dependent, tell as much as one independent row, as measured so far."""
+
+    @property
+    def baseline(self) -> Accuracy | None:
+        """The value that its `rate` started from, once that is known."""
+        return None
 
     def in_segment(self, segment: str | None) -> "Evidence":
         """What forecasts and weighs a segment's rows on its own charts: itself, unless health differs by segment."""

@@ -252,8 +252,7 @@ def _delays_of_a_drop(evidence: ErrorRate, sample: LabelledRows, stream: _Health
     uncounted, wrong = (np.sum(predicted * each, axis=1) for each in (~counted, counted & (answer != outcome)))
     if not counted[seen].any():
         return []
-    baseline = evidence.healthy.baseline
-    rate = baseline.error_rate if baseline else wrong[seen].sum() / (1 - uncounted[seen]).sum()
+    rate = evidence.baseline.error_rate if evidence.baseline else wrong[seen].sum() / (1 - uncounted[seen]).sum()
     if rate + drop >= 1:
         return []
 
