@@ -65,3 +65,16 @@ def test_copies_of_rows_are_named_as_such_though_they_make_many_short_episodes()
     results = [check(a_year(seed, {})[:750].drop(columns="time").loc[np.repeat(range(750), 10)]) for seed in range(8)]
     several = [result for result in results if len(result.episodes) > 1]
     assert several and all("group_by" in " ".join(result.findings) for result in several)
+
+
+def test_a_lasting_drift_of_a_rare_event_is_one_episode_though_the_first_chart_to_signal_falls_again():
+    def drifting(random):
+        scores = random.normal(-4.8, 0.7, 16_000)
+        return {
+            "prob": expit(scores),
+            "label": random.random(16_000) < expit(scores + 0.64 * (np.arange(16_000) > 1000)),
+        }
+
+    results = [check(drifting(np.random.default_rng(seed)), false_alarm_every=20_000) for seed in range(12)]
+    assert any(each.signal and each.signal.chart == "scale_down" for each in results)
+    assert all(len(each.episodes) <= 1 for each in results)

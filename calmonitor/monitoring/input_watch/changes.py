@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import sqlalchemy as sa
 
-from calmonitor.config.monitor import MonitorSettings
 from calmonitor.inputs.batches import TOP
 from calmonitor.monitoring.table_rows import logged_path, segments_of
 from calmonitor.reports import input_changes as say
@@ -15,17 +14,19 @@ from calmonitor.reports.wording import format_time
 from calmonitor.state import epochs, input_watches, predictions, recalibrations, sources
 from calmonitor.state.documents import Gallery, StoredRecalibration, WatchedInputs
 from calmonitor.state.rows import EpochRow, WatchedPrediction
-from calmonitor.stats.accuracy import Accuracy
+from calmonitor.stats.accuracy import RATES, Accuracy, Rate, rate_of
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.input_watch.description import Difference, value_holding
-from calmonitor.stats.input_watch.harm import has_kept_accuracy, is_still_calibrated
+from calmonitor.stats.input_watch.harm import has_not_fallen, is_still_calibrated
 from calmonitor.stats.input_watch.measures import Inputs
 from calmonitor.stats.input_watch.stream import Start
 from calmonitor.stats.input_watch.watch import InputWatch
+from calmonitor.stats.log_odds import Mask
+from calmonitor.stats.recalibration.families import accuracy_of
 
 # Bounds on what is read to describe a change, and to judge it.
 _ROWS_DESCRIBED, _LABELS_JUDGED, _MOST_SCORES = 2000, 10_000, 2_000_000
-_LEAST_LABELS_BEFORE, _PATHS_NAMED = 200, 3
+_PATHS_NAMED = 3
 _DAY = 86_400
 Rows = Sequence[WatchedPrediction]
 
@@ -63,33 +64,46 @@ class Changes:
         self.seen.summary = " ".join([self._headline(named), *details, *say.how_to_see(paths), say.UNSETTLED])
         self.seen.gallery = Gallery.beside([row.key for row in latest], departures, [row.key for row in earlier])
 
-    def accept_harmless(self, settings: MonitorSettings) -> None:
+    def accept_harmless(self, threshold: float) -> None:
         """Take as normal the changes that the charted labels show to be harmless."""
+        drops = self.epoch.design.charts.drops
         for segment, stream in self.watch.changed.items() if self.epoch.charted else ():
             labelled, start = self._in(segment, self._charted), self._start(segment)
             if not (since := [row for row in labelled if row.id >= start.row and row.timestamp >= start.at]):
                 continue
-            served = recalibrations.as_charted(self.connection, self.epoch)
-            scores, outcomes = served.apply(predictions.scores_of(since)), predictions.outcomes_of(since)
+            scores, outcomes = self._served.apply(predictions.scores_of(since)), predictions.outcomes_of(since)
             shows_change = self._difference(segment).departures(inputs_of(self.stored, since)) > 0
             if not is_still_calibrated(scores, outcomes, shows_change, self._design_effect):
                 continue
             earlier = [row for row in labelled if row.id < start.row]
-            before = self.stored.accuracy(settings.threshold)
-            if segment is not None or before is None:
-                before = _accuracy(served, earlier, settings) if len(earlier) >= _LEAST_LABELS_BEFORE else before
-            now, drop = _accuracy(served, since, settings), settings.accuracy_drop
-            if drop is None or (before and has_kept_accuracy(before, now, drop)):
-                headline = self._headline([] if segment is None else [segment])
+            rates = {
+                rate: (self._rate_before(rate, segment, earlier, threshold), self._rate(rate, since, threshold))
+                for rate in RATES
+                if rate == "accuracy" or rate in drops
+            }
+            if all(has_not_fallen(*rates[rate], drops[rate]) for rate in rates if rate in drops):
+                headline, (before, now) = self._headline([] if segment is None else [segment]), rates["accuracy"]
+                assert now
                 self.seen.state, self.seen.gallery = "harmless", None
                 self.seen.summary = say.harmless_sentence(headline, now, before)
                 stream.accept_change()
+
+    def _rate_before(self, rate: Rate, segment: str | None, earlier: Rows, threshold: float) -> Accuracy | None:
+        """The reference's, where it has one for this stream. Otherwise that of the `earlier` labelled rows."""
+        if segment is None and self.stored.fit:
+            return accuracy_of(self.stored.fit, threshold, rate)
+        known = self.stored.accuracy_by_segment(self.epoch.design.segment_by, threshold) if rate == "accuracy" else {}
+        return known.get(segment or "") or self._rate(rate, earlier, threshold)
+
+    def _rate(self, rate: Rate, rows: Rows, threshold: float) -> Accuracy | None:
+        scores, outcomes = self._served.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
+        return rate_of(rate, scores, outcomes, threshold, predictions.weights_of(rows)) if rows else None
 
     def _headline(self, segments: Sequence[str]) -> str:
         segment, noun = segments[0] if segments else None, "images" if self.stored.model else "inputs"
         return say.change_sentence(say.whose(segments, noun), self._difference(segment).movements, self._when(segment))
 
-    def _details(self, difference: Difference, latest: Rows, earlier: Rows, shows_change: np.ndarray) -> Iterator[str]:
+    def _details(self, difference: Difference, latest: Rows, earlier: Rows, shows_change: Mask) -> Iterator[str]:
         inputs, movements = inputs_of(self.stored, latest), {each.measure: each for each in difference.movements}
         if share := difference.share(inputs_of(self.stored, earlier), inputs):
             yield say.extent_sentence(share, value_holding([row.extras for row in latest], shows_change))
@@ -137,14 +151,13 @@ class Changes:
         return min(rows, _MOST_SCORES // self.epoch.design.charts.scores_a_row)
 
     @cached_property
+    def _served(self) -> StoredRecalibration:
+        return recalibrations.as_charted(self.connection, self.epoch)
+
+    @cached_property
     def _charted(self) -> Rows:
         return input_watches.latest_charted(self.connection, self.epoch.id, self._bounded(_LABELS_JUDGED))
 
     @cached_property
     def _design_effect(self) -> float:
         return ChartSet.from_bytes(epochs.chart_state(self.connection, self.epoch.id)).calibration.design_effect
-
-
-def _accuracy(served: StoredRecalibration, rows: Rows, settings: MonitorSettings) -> Accuracy:
-    scores = served.apply(predictions.scores_of(rows))
-    return Accuracy.of(scores, predictions.outcomes_of(rows), settings.threshold, predictions.weights_of(rows))

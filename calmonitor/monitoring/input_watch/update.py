@@ -39,7 +39,7 @@ def watch_inputs(monitor: MonitorContext) -> None:
         changes = Changes(connection, epoch, stored, watch, seen)
         are_suspect = epoch.observations and epoch.observations.labels_are_suspect
         if not (are_suspect or reviews.open_review(connection, monitor.id)):
-            changes.accept_harmless(monitor.settings)
+            changes.accept_harmless(monitor.settings.threshold)
         if watch.changed:
             changes.describe()
         elif watch.whole.was_compared and seen.state != "harmless":

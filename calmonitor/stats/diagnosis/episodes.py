@@ -19,6 +19,7 @@ from calmonitor.stats.log_odds import Floats, Integers
 # A fault has ended once its chart has fallen this far from its peak, over this many rows that look calibrated. It is
 # far more than dismissing a review takes, so that a mild fault that lasts is not cut into many.
 _FALL_NATS, _QUIET_ROWS = 20.0, 500
+_RULED_OUT = 7.0  # A likelihood ratio of about 1,000.
 _ROWS_CHARTED_AT_ONCE = 5000
 
 
@@ -47,18 +48,43 @@ class Backtest:
     def episodes(self, first: Crossing, unused: ChartSet) -> Iterator[Spell]:
         """From the `first` signal on. After each episode's end, `unused`, new charts of the same design, start."""
         episode = self._episode(self.charts, first, 0)
-        yield episode
-        if episode.end is None:
-            return
-        self._chart(unused, 0, episode.start)
+        if episode.end is not None:
+            self._chart(unused, 0, episode.start)
         while episode.end is not None:
             unused.restart()
             resumed = episode.end + 1
             pieces = range(resumed, len(self.rows), _ROWS_CHARTED_AT_ONCE)
             signals = (self._chart(unused, start, start + _ROWS_CHARTED_AT_ONCE) for start in pieces)
             if (signal := next(filter(None, signals), None)) is None:
-                return
-            yield (episode := self._episode(unused, signal, resumed))
+                break
+            later = self._episode(unused, signal, resumed)
+            if whole := self._as_one(unused, episode, later):
+                later = whole
+            else:
+                yield episode
+            episode = later
+        yield episode
+
+    def _as_one(self, charts: ChartSet, first: Spell, second: Spell) -> Spell | None:
+        """Both as one episode, if one chart's fault fits each of them, and the rows between don't rule it out.
+
+        A chart of a far larger fault than the true one falls while the fault goes on, as happens with rare events.
+        """
+        assert first.end is not None
+        if first.segment != second.segment:
+            return None
+        own = self._own_rows(
+            charts, first.segment, first.start, len(self.rows) if second.end is None else second.end + 1
+        )
+        evidence, rows = charts.evidence_of(second.chart).in_segment(second.segment), self.rows[own]
+        parts = np.searchsorted([first.end + 1, second.start], own, side="right")
+        sums = {each.name: np.bincount(parts, evidence.weights(each.name, rows), 3) for each in evidence.charts}
+        if not (fitting := [name for name, each in sums.items() if (each > [0, -_RULED_OUT, 0]).all()]):
+            return None
+        scores = charts.calibration.unrounded(rows.scores)
+        cost = cost_since(scores, rows.outcomes, np.ones(len(own)), 0)
+        chart = max(fitting, key=lambda name: sums[name].sum())
+        return Spell(first.start, first.signal, second.end, chart, first.segment, cost)
 
     def _chart(self, charts: ChartSet, start: int, stop: int) -> Crossing | None:
         """Chart those rows, and return their first signal."""

@@ -29,6 +29,8 @@ def is_still_calibrated(scores: Floats, outcomes: Integers, shows_change: Mask, 
     return len(scores) >= _LEAST_LABELS and bool(against > _RULED_OUT * design_effect)
 
 
-def has_kept_accuracy(before: Accuracy, since: Accuracy, drop: float) -> bool:
-    """Whether accuracy has surely fallen by less than `drop`."""
+def has_not_fallen(before: Accuracy | None, since: Accuracy | None, drop: float) -> bool:
+    """Whether accuracy, recall or precision is known on both sides of a change, and has surely not fallen by `drop`."""
+    if not (before and before.rows and since):
+        return False
     return before.right - since.right + _SURE * math.hypot(before.standard_error, since.standard_error) < drop
