@@ -30,7 +30,7 @@ from calmonitor.monitoring.context import tracking_of
 @flow
 def train(manifest: str, champion: str):
     tracking = tracking_of(Project.load())
-    sites.register(tracking, sites.brightness_model(-1), sites.GREY_EXAMPLE, "brightness", alias=None)
+    sites.register(tracking, sites.mid_grey_model(), sites.GREY_EXAMPLE, "brightness", alias=None)
 
 if __name__ == "__main__":
     train.serve("mine")
@@ -235,7 +235,7 @@ def test_stopping_serve_cancels_a_running_flow_and_leaves_no_process(site, empty
 
 def test_the_users_own_deployment_can_be_the_trainer(image_site, shared_prefect):
     site = image_site.configure(retrain={"deployment": "train/mine"})
-    site.batch("1", 500, seed=1, gamma=-1)
+    site.batch("1", 500, seed=1, mid_grey=True)
     site.run()
     (site.folder / "my_flow.py").write_text(TRAINER)
     env = shared_prefect | {"PYTHONPATH": sites.path_with_tests(), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}

@@ -77,6 +77,16 @@ MONITORS = {
     "adapting": {"reference": "adapting/reference.csv", "adapt": True, "publish_as": "adapting-calibrated"},
     "refitted": {"reference": "refitted/reference.csv", "charts": ["shift_up"], "accuracy_drop": 0.05},
     "mislabelled": {"labels": "mislabelled/labels", "charts": ["scale_down"]},
+    "watched": {
+        "reference": "watched/reference.parquet",
+        "table": {"embedding": "features"},
+        # Its distances are in single precision, and so differ by processor.
+        "labelling": {"novelty": "none"},
+        "segment_by": "camera",
+        "charts": ["shift_up"],
+        "watch_inputs": True,
+        **dict.fromkeys(("accuracy_drop", "recall_drop", "precision_drop"), 0.2),
+    },
 }
 UNSEEN = with_novelty(1400, seed=8, unseen=0.4)
 LOGGED = stream(120, seed=9).drop(columns=["id", "time"]).assign(n=np.arange(120) // 2)
@@ -117,6 +127,14 @@ def mislabelled(rows, share):
     p = expit(random.normal(0, 8, rows)).round(12)
     labels = (random.random(rows) < p) ^ (random.random(rows) < share)
     return stream(rows, seed=0).assign(prob=p, label=labels.astype(int))
+
+
+def embedded(rows, start, *, is_blind=False):
+    """The camera `north` may be blind: its features are all alike, and its answers are guesses."""
+    frame, random = with_camera(stream(rows, seed=12, start=start)), np.random.default_rng(start)
+    features, blind = random.integers(1, 9, (rows, 4)), (frame["camera"] == "north").to_numpy() & is_blind
+    features[blind], frame.loc[blind, "prob"] = [9, 0, 0, 0], 0.49
+    return frame.assign(features=list(features))
 
 
 def daily(rows, start):
@@ -206,6 +224,8 @@ def first_days(site, files):
     for name in ("adapting", "refitted"):
         files.put(f"{name}/reference.csv", stream(600, seed=11, start=9000))
         files.put(f"{name}/inbox/a.csv", stream(600, seed=11, delta=4))
+    files.put("watched/reference.parquet", embedded(600, 9000))
+    files.put("watched/inbox/a.parquet", embedded(600, 0))
     files.put("mislabelled/inbox/a.csv", mislabelled(400, 0.05))
     (site.folder / "mislabelled" / "labels").mkdir()
     with mock.patch("calmonitor.monitoring.intake.sources.sql.ROWS_A_RANGE", 20):
@@ -234,6 +254,7 @@ def first_days(site, files):
     files.put("picked/inbox/b.csv", UNSEEN[600:1000].drop(columns="label"))
     files.put("adapting/inbox/c.csv", stream(150, seed=11, start=900, delta=0.3))
     files.put("refitted/inbox/c.csv", stream(600, seed=11, start=1000, delta=4))
+    files.put("watched/inbox/b.parquet", embedded(600, 3000, is_blind=True))
     run(0)
     # The registry gets both versions' recalibrations. Everything else stays in the outbox.
     from calmonitor.monitoring.outbox_delivery import deliver
@@ -264,6 +285,7 @@ def next_day(files, waiting, later):
     files.put("picked/labels/all.csv", UNSEEN[600:1000][["id", "label"]])
     files.put("picked/inbox/c.csv", UNSEEN[1000:].drop(columns="label"))
     files.put("logged/log.db", LOGGED)
+    files.put("watched/inbox/c.parquet", embedded(900, 5000))
     files.put("adapting/inbox/d.csv", stream(400, seed=11, start=1050, delta=0.3))
     files.put("mislabelled/labels/again.csv", mislabelled(400, 0)[["id", "label"]])
     files.date(pinned.PINNED_AT + 3600)

@@ -14,6 +14,7 @@ from calmonitor.reports.overview import OverviewRow
 from calmonitor.state.schema import DocumentColumn, Table
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.charts.stored import StoredCharts
+from calmonitor.stats.input_watch.watch import InputWatch
 from tests.upgrades import pinned
 
 
@@ -45,6 +46,8 @@ def documents(databases):
     ]
     charts = values(databases, "epochs", "chart_state")
     stored += [(json.loads(zlib.decompress(saved)), StoredCharts.from_dict) for saved in charts]
+    watches = (saved for table in ("epochs", "recalibrations") for saved in values(databases, table, "input_watch"))
+    stored += [(json.loads(zlib.decompress(saved)), InputWatch.from_dict) for saved in watches]
     for release in pinned.RELEASES:
         for version in pinned.read_json(release / "registry.json.xz").values():
             stored.append((json.loads(version["tags"]["calmonitor.images.stored_at"]), Pointer.from_dict))

@@ -1,4 +1,4 @@
-"""A user's program that uses what came with schema 0006. It is never edited.
+"""A user's program that uses what came with schemas 0006 and 0007. It is never edited.
 
 Run it in an empty folder.
 """
@@ -20,6 +20,7 @@ CONFIG = """
 monitors:
   adapting: {reference: reference.csv, adapt: true}
   fixed: {reference: reference.csv}
+  watched: {table: {embedding: features}, watch_inputs: true, recall_drop: 0.2, precision_drop: 0.2}
 """
 random = np.random.default_rng(0)
 
@@ -74,9 +75,21 @@ def backtest():
     assert {"adapt_gain", "expected_gain", "labels_needed"} <= printed.keys()
 
 
+def inputs():
+    monitor, features = calmonitor.Monitor("watched"), list(random.normal(size=(600, 8)))
+    status = monitor.run(rows(600).assign(features=features))
+    assert status.inputs["state"] == "steady" and {"recall", "precision"} <= status.charts.keys()
+    status = monitor.run(rows(600).assign(features=features, p=0.5))
+    assert status.to_dict()["inputs"]["state"] == "changed" and status.inputs["summary"]
+    assert 'calmonitor_inputs{monitor="watched",state="changed"} 1' in command("status watched --prometheus")
+    assert calmonitor.check("reference.csv", recall_drop=0.2, precision_drop=0.2).used == 1000
+    assert json.loads(command("check reference.csv --recall-drop 0.2 --precision-drop 0.2 --json"))["charted"] == 1000
+
+
 Path("calmonitor.yaml").write_text(CONFIG)
 rows(1000).to_csv("reference.csv", index=False)
 adapt()
 advice()
 backtest()
+inputs()
 print("All of it works.")
