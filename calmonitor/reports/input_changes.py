@@ -10,6 +10,8 @@ from calmonitor.stats.input_watch.description import Movement
 UNKNOWN = "There are too few predictions yet to tell whether the inputs have changed."
 STEADY = "The latest inputs are like the earlier ones."
 UNSETTLED = "Only labels can tell whether that does harm."
+CHECK_FIRST = "The inputs have changed too, so check the camera or the pipeline before you act."
+_MOST_LISTED = 10
 _LOOKS = {
     "brightness": ("darker", "brighter", "brightness"),
     "contrast": ("lower in contrast", "higher in contrast", "contrast"),
@@ -17,23 +19,19 @@ _LOOKS = {
     "size": ("smaller", "larger", "size"),
     "novelty": ("more familiar", "less familiar", "novelty"),
 }
-_MOST_NAMED = 3
 
 
-def whose(segments: Sequence[str], noun: str) -> str:
-    """Such as "dock's images". With no `segments`, those of the whole stream."""
-    if not segments:
-        return f"The {noun}"
-    if len(segments) == 1:
-        return f"{segments[0]}'s {noun}"
-    more = f" and {len(segments) - _MOST_NAMED} more" if len(segments) > _MOST_NAMED else ""
-    return f"The {noun} of {', '.join(segments[:_MOST_NAMED])}{more}"
-
-
-def change_sentence(subject: str, movements: Sequence[Movement], since: str) -> str:
-    """`subject` is as `whose` gives it."""
+def change_sentence(segment: str | None, noun: str, movements: Sequence[Movement], since: str) -> str:
+    """Such as "dock's images are much darker since 3 March 2026". A `segment` of None is the whole stream."""
     looks = [_look(each) for each in movements if each.measure in _LOOKS][:2]
+    subject = f"The {noun}" if segment is None else f"{segment}'s {noun}"
     return f"{subject} {'are ' + ' and '.join(looks) if looks else 'have changed'} since {since}."
+
+
+def others_sentence(segments: Sequence[str | None]) -> list[str]:
+    """For the changed segments that get no sentence of their own, if there are any."""
+    named = ", ".join(map(str, segments[:_MOST_LISTED])) + (", and more" if len(segments) > _MOST_LISTED else "")
+    return [f"Also changed: {named}."] if segments else []
 
 
 def _look(movement: Movement) -> str:
@@ -57,9 +55,10 @@ def mix_sentence(name: str, shares: tuple[float, float] | None) -> str:
     return f"The mix of predicted classes has moved toward {name}{figures}."
 
 
-def extent_sentence(share: float, where: tuple[str, str] | None) -> str:
+def extent_sentence(share: float, where: tuple[str, str] | None, segment: str | None) -> str:
     mostly = f", mostly where {where[0]} is {where[1]}" if where else ""
-    return f"That is {'nearly all' if share > 0.9 else f'{percent(share)} or more'} of the rows{mostly}."
+    amount = "nearly all" if share > 0.9 else f"{percent(share)} or more"
+    return f"That is {amount} of {'the' if segment is None else 'its'} rows{mostly}."
 
 
 def how_to_see(paths: Sequence[str]) -> list[str]:
@@ -67,9 +66,10 @@ def how_to_see(paths: Sequence[str]) -> list[str]:
     return [f"To see some, open {', '.join(map(redact, paths))}."] if paths else []
 
 
-def harmless_sentence(change: str, since: Accuracy, before: Accuracy | None) -> str:
+def harmless_sentence(change: str, since: Accuracy, before: Accuracy | None, *, is_adapted: bool) -> str:
     against = f", against {before.right:.0%} before" if before else ""
+    found = "calibrated again now that `adapt` corrects for it" if is_adapted else "still calibrated"
     return (
-        f"{change} Checked with {counted(since.rows, 'label')}, still calibrated, so they now count as normal. "
+        f"{change} Checked with {counted(since.rows, 'label')}, {found}, so they now count as normal. "
         f"Accuracy on them is {since.right:.0%}{against}. A fault milder than doubled odds could have been missed."
     )

@@ -197,11 +197,6 @@ class Gallery(Document):
             *([keys[row] for row in np.argsort(order, kind="stable")[:_SHOWN]] for order in (-unfamiliar, untypical))
         )
 
-    @classmethod
-    def beside(cls, keys: Sequence[str], departures: Floats, earlier: Sequence[str]) -> Self:
-        """The rows that depart most from the past, and a spread of `earlier` ones."""
-        return cls(cls.of(keys, departures, departures).unfamiliar, [*earlier[:: len(earlier) // _SHOWN + 1]])
-
 
 @dataclass
 class WatchedInputs(Document):

@@ -25,7 +25,13 @@ JSON_COLUMNS = ("design", "recalibration", "findings", "comparison", "extras")
 # Sentences may be reworded, and MLflow's ids are its own.
 NOT_PROMISED = {"verdict", "headline", "warnings", "reason", "summary", "when_range", "run_id"}
 # Like a field, a sentence on something new is a gain.
-GAINED_SENTENCES = ("The model's accuracy", "A fit kept up to date", "This calibration seems", "Mistakes in the labels")
+GAINED_SENTENCES = (
+    "The model's accuracy",
+    "A fit kept up to date",
+    "This calibration seems",
+    "Mistakes in the labels",
+    "The inputs have changed too",
+)
 
 
 class PinnedSite(Site):

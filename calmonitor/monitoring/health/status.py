@@ -15,6 +15,7 @@ from calmonitor.monitoring.labelling.answers import lapse_seconds
 from calmonitor.monitoring.reviews.review import verdict
 from calmonitor.reports.accuracy import accuracy_around_change, accuracy_lately
 from calmonitor.reports.calibration import fault_sentence
+from calmonitor.reports.input_changes import UNSETTLED
 from calmonitor.reports.wording import counted, iso_time
 from calmonitor.state import (
     epochs,
@@ -115,7 +116,7 @@ def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> 
         held = sum(predictions.count_held(connection, each.id) for each in history)
         state, sentence = _state(row, epoch, review, silence)
         if (inputs := _inputs(progress))["state"] == "changed" and state in _QUIET:
-            sentence = f"{inputs['summary']} {sentence}"
+            sentence = f"{inputs['summary']} {UNSETTLED} {sentence}"
         if held and state in _QUIET:
             until = "label_wait has passed" if monitor.settings.label_wait else "their time point is complete"
             sentence += f" Held until {until}: {counted(held, 'labelled prediction')}."
@@ -172,7 +173,7 @@ def shown_state(current: Status) -> ShownState:
 
 def sentence_on_inputs(current: Status) -> list[str]:
     """Their summary, unless the verdict has it or there is nothing to tell."""
-    is_told = current.inputs["state"] in ("unknown", "steady") or shown_state(current) == "inputs_changed"
+    is_told = current.inputs["state"] in ("unknown", "steady") or current.inputs["summary"] in current.verdict
     return [] if is_told else [current.inputs["summary"]]
 
 
@@ -208,8 +209,8 @@ def _state(
             "show a fault that `adapt` can't fix."
         )
     if restarts := epoch.progress.restarts:
-        since = counted(epoch.charted - restarts[-1], unit)
-        return "in_control", f"No signal in {since} since the charts were restarted."
+        since = f" in {counted(rows, unit)}" if (rows := epoch.charted - restarts[-1]) else ""
+        return "in_control", f"No signal{since} since the charts were restarted."
     return "in_control", f"No signal in {counted(epoch.charted, unit)}."
 
 

@@ -17,7 +17,7 @@ from calmonitor.state.rows import EpochRow, WatchedPrediction
 from calmonitor.stats.accuracy import RATES, Accuracy, Rate, rate_of
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.input_watch.description import Difference, value_holding
-from calmonitor.stats.input_watch.harm import has_not_fallen, is_still_calibrated
+from calmonitor.stats.input_watch.harm import has_not_fallen, is_still_calibrated, labels_reach_all
 from calmonitor.stats.input_watch.measures import Inputs
 from calmonitor.stats.input_watch.stream import Start
 from calmonitor.stats.input_watch.watch import InputWatch
@@ -26,7 +26,7 @@ from calmonitor.stats.recalibration.families import accuracy_of
 
 # Bounds on what is read to describe a change, and to judge it.
 _ROWS_DESCRIBED, _LABELS_JUDGED, _MOST_SCORES = 2000, 10_000, 2_000_000
-_PATHS_NAMED = 3
+_MOST_DESCRIBED, _SHOWN, _PATHS_NAMED = 3, 6, 3
 _DAY = 86_400
 Rows = Sequence[WatchedPrediction]
 
@@ -47,46 +47,60 @@ class Changes:
     seen: WatchedInputs
 
     def describe(self) -> None:
-        """Tell of the segments that have changed or, if most have or none, of the whole stream."""
-        sizes = {name: stream.change.size for name, stream in self.watch.changed.items() if name and stream.change}
-        named = sorted(sizes, key=lambda name: -sizes[name])
-        if None in self.watch.changed and 2 * len(named) > len(self.watch.by_segment):
-            named = []
-        segment = named[0] if named else None
-        difference, start = self._difference(segment), self._start(segment)
-        latest = self._arrived(segment, range(start.row, self.seen.next_id))
-        earlier = self._arrived(segment, range(self.seen.first_id, start.row))
-        departures = difference.departures(inputs_of(self.stored, latest))
-        details = self._details(difference, latest, earlier, departures > 0)
-        self.seen.state = "changed"
-        plainest = [latest[index] for index in np.argsort(-departures, kind="stable")[:_PATHS_NAMED]]
-        paths = [] if self.stored.model else [path for row in plainest if (path := logged_path(row.extras))]
-        self.seen.summary = " ".join([self._headline(named), *details, *say.how_to_see(paths), say.UNSETTLED])
-        self.seen.gallery = Gallery.beside([row.key for row in latest], departures, [row.key for row in earlier])
+        apart, sentences, shown, earlier = self.watch.apart, [], [], []
+        for segment in apart[:_MOST_DESCRIBED]:
+            difference, start = self._difference(segment), self._start(segment)
+            latest = self._arrived(segment, range(start.row, self.seen.next_id))
+            before = self._arrived(segment, range(self.seen.first_id, start.row))
+            departures = difference.departures(inputs_of(self.stored, latest))
+            plainest = [latest[index] for index in np.argsort(-departures, kind="stable")[:_SHOWN]]
+            paths = [] if self.stored.model else [path for row in plainest if (path := logged_path(row.extras))]
+            sentences += [self._headline(segment), *self._details(segment, latest, before, departures > 0)]
+            sentences += say.how_to_see(paths[:_PATHS_NAMED])
+            shown += [row.key for row in plainest]
+            earlier += [row.key for row in before[:: len(before) // _SHOWN + 1]]
+        self.seen.state, self.seen.gallery = "changed", Gallery(shown, earlier)
+        self.seen.summary = " ".join([*sentences, *say.others_sentence(apart[_MOST_DESCRIBED:])])
 
     def accept_harmless(self, threshold: float) -> None:
-        """Take as normal the changes that the charted labels show to be harmless."""
-        drops = self.epoch.design.charts.drops
-        for segment, stream in self.watch.changed.items() if self.epoch.charted else ():
-            labelled, start = self._in(segment, self._charted), self._start(segment)
-            if not (since := [row for row in labelled if row.id >= start.row and row.timestamp >= start.at]):
-                continue
-            scores, outcomes = self._served.apply(predictions.scores_of(since)), predictions.outcomes_of(since)
-            shows_change = self._difference(segment).departures(inputs_of(self.stored, since)) > 0
-            if not is_still_calibrated(scores, outcomes, shows_change, self._design_effect):
-                continue
-            earlier = [row for row in labelled if row.id < start.row]
-            rates = {
-                rate: (self._rate_before(rate, segment, earlier, threshold), self._rate(rate, since, threshold))
-                for rate in RATES
-                if rate == "accuracy" or rate in drops
-            }
-            if all(has_not_fallen(*rates[rate], drops[rate]) for rate in rates if rate in drops):
-                headline, (before, now) = self._headline([] if segment is None else [segment]), rates["accuracy"]
-                assert now
-                self.seen.state, self.seen.gallery = "harmless", None
-                self.seen.summary = say.harmless_sentence(headline, now, before)
-                stream.accept_change()
+        """Take as normal the changes that the charted labels show to be harmless: the segments', then the whole's."""
+        tried: set[str | None] = set()
+        while self.epoch.charted and (untried := [name for name in self.watch.apart if name not in tried]):
+            tried.add(segment := untried[0])
+            if summary := self._why_harmless(segment, threshold):
+                self.seen.state, self.seen.summary, self.seen.gallery = "harmless", summary, None
+                self.watch.accept(segment)
+
+    def _why_harmless(self, segment: str | None, threshold: float) -> str | None:
+        labelled, start, drops = self._in(segment, self._charted), self._start(segment), self.epoch.design.charts.drops
+        if not (since := [row for row in labelled if row.id >= start.row and row.timestamp >= start.at]):
+            return None
+        shows_change = self._difference(segment).departures(inputs_of(self.stored, since)) > 0
+        scores, outcomes = predictions.scores_of(since), predictions.outcomes_of(since)
+        as_fitted, as_served = (
+            is_still_calibrated(fit.apply(scores), outcomes, shows_change, self._design_effect)
+            for fit in (self.stored, self._served)
+        )
+        earlier = [row for row in labelled if row.id < start.row]
+        rates = {
+            rate: (self._rate_before(rate, segment, earlier, threshold), self._rate(rate, since, threshold))
+            for rate in RATES
+        }
+        has_kept_rates = all(has_not_fallen(*rates[rate], drops[rate]) for rate in rates if rate in drops)
+        if not (as_served and has_kept_rates and self._are_fair(segment, since)):
+            return None
+        before, now = rates["accuracy"]
+        assert now
+        return say.harmless_sentence(self._headline(segment), now, before, is_adapted=not as_fitted)
+
+    def _are_fair(self, segment: str | None, labelled: Rows) -> bool:
+        """Whether the `labelled` rows speak for all that arrived among them."""
+        ids = {row.id for row in labelled}
+        rows = self._arrived(segment, range(min(ids), max(ids) + 1), _LABELS_JUDGED)
+        bins = self._difference(segment).kinds(inputs_of(self.stored, rows)).tolist()
+        kinds = [[*enumerate(own), *(row.extras or {}).items()] for own, row in zip(bins, rows, strict=True)]
+        chances = np.array([1.0 if row.pick_chance is None else row.pick_chance for row in rows])
+        return labels_reach_all(kinds, np.array([row.outcome is not None for row in rows]), chances)
 
     def _rate_before(self, rate: Rate, segment: str | None, earlier: Rows, threshold: float) -> Accuracy | None:
         """The reference's, where it has one for this stream. Otherwise that of the `earlier` labelled rows."""
@@ -99,17 +113,20 @@ class Changes:
         scores, outcomes = self._served.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
         return rate_of(rate, scores, outcomes, threshold, predictions.weights_of(rows)) if rows else None
 
-    def _headline(self, segments: Sequence[str]) -> str:
-        segment, noun = segments[0] if segments else None, "images" if self.stored.model else "inputs"
-        return say.change_sentence(say.whose(segments, noun), self._difference(segment).movements, self._when(segment))
+    def _headline(self, segment: str | None) -> str:
+        noun = "images" if self.stored.model else "inputs"
+        return say.change_sentence(segment, noun, self._difference(segment).movements, self._when(segment))
 
-    def _details(self, difference: Difference, latest: Rows, earlier: Rows, shows_change: Mask) -> Iterator[str]:
-        inputs, movements = inputs_of(self.stored, latest), {each.measure: each for each in difference.movements}
+    def _details(self, segment: str | None, latest: Rows, earlier: Rows, shows_change: Mask) -> Iterator[str]:
+        difference, inputs = self._difference(segment), inputs_of(self.stored, latest)
+        movements = {each.measure: each for each in difference.movements}
         if share := difference.share(inputs_of(self.stored, earlier), inputs):
-            yield say.extent_sentence(share, value_holding([row.extras for row in latest], shows_change))
-        if "score" in movements:
+            yield say.extent_sentence(share, value_holding([row.extras for row in latest], shows_change), segment)
+        found = difference.commoner_answer(inputs) if "answer" in movements else None
+        # For an event, the predicted class says which way the scores went.
+        if "score" in movements and (self.stored.multiclass or not found):
             yield say.score_sentence(movements["score"], multiclass=self.stored.multiclass)
-        if "answer" in movements and (found := difference.commoner_answer(inputs)):
+        if found:
             answer, *shares = found
             names = self.epoch.design.charts.classes or ("no event", " or ".join(self.stored.event or ["the event"]))
             is_own_bin = len(names) <= self.watch.scales.bins
@@ -122,11 +139,8 @@ class Changes:
         if first and first.time is not None:
             return format_time(start.at - start.at % _DAY)
         source = sources.get(self.connection, first.source_id) if first else None
-        return (
-            f"batch {source.path}"
-            if source and source.kind == "batch" and source.path != TOP
-            else format_time(start.at)
-        )
+        is_named = source and source.kind == "batch" and source.path != TOP
+        return f"batch {source.path}" if source and is_named else format_time(start.at)
 
     def _difference(self, segment: str | None) -> Difference:
         return Difference.of(self.watch.changed[segment], self.watch.scales)
@@ -136,8 +150,9 @@ class Changes:
         assert change
         return change.start
 
-    def _arrived(self, segment: str | None, ids: range) -> Rows:
-        rows = _ROWS_DESCRIBED if segment is None else _LABELS_JUDGED
+    def _arrived(self, segment: str | None, ids: range, rows: int = _ROWS_DESCRIBED) -> Rows:
+        """The latest of them. A segment's are sought among as many rows as are ever read."""
+        rows = rows if segment is None else _LABELS_JUDGED
         return self._in(segment, input_watches.latest(self.connection, self.epoch.id, ids, self._bounded(rows)))
 
     def _in(self, segment: str | None, rows: Rows) -> Rows:

@@ -10,7 +10,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import group_names
 from calmonitor.monitoring.input_watch.changes import Changes, inputs_of
 from calmonitor.monitoring.table_rows import segments_of
-from calmonitor.reports.input_changes import STEADY
+from calmonitor.reports.input_changes import STEADY, UNSETTLED
 from calmonitor.state import epochs, input_watches, outbox, predictions, recalibrations, reviews
 from calmonitor.state.documents import Payload, StoredRecalibration, WatchedInputs
 from calmonitor.state.rows import EpochRow, WatchedPrediction
@@ -38,7 +38,7 @@ def watch_inputs(monitor: MonitorContext) -> None:
             _take_new_rows(connection, epoch, stored, watch, seen, monitor.now())
         changes = Changes(connection, epoch, stored, watch, seen)
         are_suspect = epoch.observations and epoch.observations.labels_are_suspect
-        if not (are_suspect or reviews.open_review(connection, monitor.id)):
+        if not ((review := reviews.open_review(connection, monitor.id)) or are_suspect):
             changes.accept_harmless(monitor.settings.threshold)
         if watch.changed:
             changes.describe()
@@ -50,7 +50,8 @@ def watch_inputs(monitor: MonitorContext) -> None:
         epochs.set_progress(connection, epoch.id, epoch.progress)
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
         if is_news and monitor.settings.watch_inputs and monitor.settings.notify:
-            message = Payload(title=f"calmonitor: {monitor.name}'s inputs have changed", body=seen.summary)
+            body = seen.summary if review else f"{seen.summary} {UNSETTLED}"
+            message = Payload(title=f"calmonitor: {monitor.name}'s inputs have changed", body=body)
             outbox.add(connection, monitor.id, "notify", f"inputs {seen.next_id}", monitor.now(), message)
 
 

@@ -85,7 +85,14 @@ def status_summary(monitor: MonitorContext, current: Status, *, within_mlflow: b
     accuracy = [f"Accuracy: {current.accuracy['summary']}."] if current.accuracy and not findings else []
     upkeep = [] if findings and current.cost else current.upkeep
     links = links_of(monitor, current, relative=within_mlflow)
-    lines = [*findings, *accuracy, *sentence_on_inputs(current), *upkeep, counts, *current.warnings]
+    lines = [
+        *findings,
+        *accuracy,
+        *([] if findings else sentence_on_inputs(current)),
+        *upkeep,
+        counts,
+        *current.warnings,
+    ]
     return summary(shown_state(current), current.verdict, lines, links)
 
 

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status, shown_state
 from calmonitor.monitoring.health.upkeep import cost_status
-from calmonitor.monitoring.reviews.review import actions_for, history_of, view
+from calmonitor.monitoring.reviews.review import actions_for, changed_inputs, history_of, view
 from calmonitor.monitoring.step_names import axis_names
 from calmonitor.reports.accuracy import accuracy_lately
 from calmonitor.reports.data import Action, ChartSeries, ReportData, ReportState, Thumbnail
@@ -87,7 +87,7 @@ def review_report(monitor: MonitorContext, connection: sa.Connection, review: Re
         multiclass=stored.multiclass,
         examples=examples,
         gallery=_gallery(monitor, stored, found.gallery if found else None, ("The least familiar", "Familiar")),
-        warnings=epoch.observations.warnings if epoch.observations else (),
+        warnings=[*changed_inputs(connection, review), *(epoch.observations.warnings if epoch.observations else ())],
         actions=actions_for(monitor, shown),
     )
     return _with_diagnosis(report, review)

@@ -10,6 +10,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.reviews.training_rows import LEAST_ROWS, LEAST_TO_RETRAIN, labels_for_one, rows_since_change
 from calmonitor.reports.data import Action
 from calmonitor.reports.findings import name_of_signal, sentences
+from calmonitor.reports.input_changes import CHECK_FIRST
 from calmonitor.reports.wording import iso_time
 from calmonitor.state import epochs, recalibrations, reviews
 from calmonitor.state.rows import RecordedDecision, RetrainingRow, RetrainingState, ReviewRow
@@ -97,7 +98,7 @@ def view(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) 
         change_step=found.change.step if found else None,
         change_time=iso_time(found.changed_at) if found else None,
         recommendation=found.diagnosis.recommendation if found else None,
-        findings=sentences(found.diagnosis) if found else [],
+        findings=_findings(connection, review),
         decisions=[
             DecisionMade(decision=each.decision, by=each.decided_by, at=iso_time(each.at), reason=each.reason)
             for each in reviews.decisions_on(connection, review.id)
@@ -118,8 +119,19 @@ def verdict(review: ReviewRow) -> str:
 
 def brief_findings(monitor: MonitorContext, review_id: int) -> list[str]:
     with monitor.read() as connection:
-        found = reviews.get(connection, review_id).findings
-    return sentences(found.diagnosis, brief=True) if found else []
+        return _findings(connection, reviews.get(connection, review_id), brief=True)
+
+
+def changed_inputs(connection: sa.Connection, review: ReviewRow) -> list[str]:
+    """A sentence for an open review, if the inputs have changed too. No refit or new model mends a dead camera."""
+    epoch = epochs.get(connection, review.epoch_id)
+    seen = epoch.progress.inputs if review.closed_at is None and epoch.closed_at is None else None
+    return [f"{CHECK_FIRST} {seen.summary}"] if seen and seen.state == "changed" else []
+
+
+def _findings(connection: sa.Connection, review: ReviewRow, *, brief: bool = False) -> list[str]:
+    found = sentences(review.findings.diagnosis, brief=brief) if review.findings else []
+    return found and [found[0], *changed_inputs(connection, review), *found[1:]]
 
 
 def history_of(review: Review) -> list[str]:

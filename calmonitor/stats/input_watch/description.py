@@ -8,10 +8,9 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from calmonitor.stats.input_watch.distances import Distance
 from calmonitor.stats.input_watch.measures import BINNED, MEASURES, Inputs, Scales, Tally
 from calmonitor.stats.input_watch.stream import StreamWatch
-from calmonitor.stats.log_odds import Floats, Mask
+from calmonitor.stats.log_odds import Floats, Integers, Mask
 
 # A measure is mentioned if it has moved at this level, and by this share of the largest squared distance.
 _LEVEL, _SHARE_OF_LARGEST = 0.001, 0.25
@@ -52,7 +51,7 @@ class Difference:
     def of(cls, stream: StreamWatch, scales: Scales) -> Self:
         assert stream.change
         window, leading = stream.blocks.sum(axis=0), stream.change.measure
-        distance, tallies = Distance.between(window, stream.quiet, stream.scatter), (stream.quiet, window)
+        distance, tallies = stream.distance, (stream.quiet, window)
         has_moved = distance.squared > stream.limit(distance, window, _LEVEL)
         has_moved &= distance.excess > _SHARE_OF_LARGEST * min(distance.excess[leading], 1)
         has_moved[leading] = True
@@ -76,6 +75,11 @@ class Difference:
         return np.append(new - new @ gained / max(gained.sum(), 1e-12) / 2, -np.inf)[
             self.scales.binned(inputs)[:, self.leading]
         ]
+
+    def kinds(self, inputs: Inputs) -> Integers:
+        """Each row's bin in each measure that has moved, shape (n, any)."""
+        moved = [BINNED.index(each.measure) for each in self.movements if each.measure in BINNED]
+        return self.scales.binned(inputs)[:, moved]
 
     def share(self, earlier: Inputs, latest: Inputs) -> float | None:
         """The least share of the rows that must have changed. For the features it takes some `earlier` rows."""

@@ -20,8 +20,8 @@ _MOST_QUIET_ROWS = 50_000
 # are taken to differ by at first, and it halves with each day that is known.
 _LEAST_CHANGE, _FIRST_SPREAD = 0.01, 0.012
 _BACK_LEVEL, _LEAST_BLOCKS_BACK = 0.02, 2
-# A change that has settled, and then grows by this factor, is a new one.
-_SETTLED_BLOCKS, _GROWTH = 16, 4
+# A change that has lasted so many blocks, and then surely moves this much further, is a new one.
+_SETTLED_BLOCKS, _FURTHER = 4, 0.5
 
 
 class Start(NamedTuple):
@@ -107,8 +107,9 @@ class StreamWatch(Document):
 
     def add(self, tally: Floats, sketches: Floats, start: Start, day: int, alpha: float) -> None:
         """Take the next rows of one `day`. `alpha` is the chance of a false alarm that each row may add."""
-        if not Tally.of(self.waiting).rows:
-            self.starts.append(start)
+        if Tally.of(self.waiting).rows < BLOCK_ROWS / 2:
+            # A block is dated by the rows in its middle, since a change is put in the first block that it mostly fills.
+            self.starts[len(self.blocks) :] = [start]
         self.waiting = self.waiting + tally
         if not self.change:
             # With the rows under test among them, a few odd ones widen the spread as much as they move the mean.
@@ -128,6 +129,16 @@ class StreamWatch(Document):
         """Take the rows since the change as what is normal."""
         self.quiet, self.change = self.blocks.sum(axis=0), None
         self._keep_latest(0, rest_is_quiet=False)
+
+    def forget_before(self, start: Start) -> None:
+        """Take the rows from `start` on as what is normal, whether or not they had been found to differ."""
+        self._keep_latest(sum(each.row >= start.row for each in self.starts[: len(self.blocks)]), rest_is_quiet=False)
+        self.accept_change()
+
+    @property
+    def distance(self) -> Distance:
+        """Of all the blocks from the quiet past."""
+        return Distance.between(self.blocks.sum(axis=0), self.quiet, self.scatter)
 
     def limit(self, distance: Distance, window: Floats, alpha: float) -> Floats:
         """The squared distance that chance and ordinary days give the tallies `window` with probability `alpha`.
@@ -167,9 +178,14 @@ class StreamWatch(Document):
         distance = Distance.between(windows, self.quiet, self.scatter)
         limits = self.limit(distance, windows, alpha)
         surely = (distance.squared - limits).max(axis=0)
-        if surely.max() > _GROWTH * change.size and change.blocks > _SETTLED_BLOCKS:
-            self._begin(int(surely.argmax()), float(surely.max()), windows[:-1], windows[-1] - windows[:-1])
-            return
+        if len(latest := windows[: max(0, len(windows) - _SETTLED_BLOCKS)]):
+            between = windows[-1] - latest
+            step, before = (Distance.between(between, each, self.scatter) for each in (latest, self.quiet))
+            is_farther = distance.excess[: len(latest)] > before.excess
+            further = ((step.squared - self.limit(step, latest, alpha)) * is_farther).max(axis=0)
+            if further.max() > _FURTHER:
+                self._begin(int(further.argmax()), float(surely[further.argmax()]), latest, between)
+                return
         if surely.max() > change.size:
             change.measure, change.size = int(surely.argmax()), float(surely.max())
         # The fewest blocks in which it would be plain, were it still there.

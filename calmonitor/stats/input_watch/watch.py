@@ -19,6 +19,8 @@ from calmonitor.stats.log_odds import Floats, Integers
 _BLOCKS_A_PASS = 16
 _DAY = 86_400
 _RATE_DAYS = 30
+# A segment's change is its own if, at this level, its squared distance is so many times the whole stream's.
+_OWN_LEVEL, _OWN_FACTOR = 0.01, 1.5
 _NOWHERE = Start(-1, 0.0)
 # A change under this squared distance can come and go with the weather. In one measure, it is news once in so long.
 _GROSS, _MILD_NEWS_EVERY = 1.0, 30 * _DAY
@@ -73,6 +75,26 @@ class InputWatch(Document, name="watch on the inputs", format=1):
         """By segment. The whole stream is None."""
         return {name: each for name, each in ({None: self.whole} | self.by_segment).items() if each.change}
 
+    @property
+    def apart(self) -> list[str | None]:
+        """The segments whose changes are their own, newest first. If there are none, None for a change in the whole."""
+        changes = {name: stream.change for name, stream in self.changed.items() if stream.change}
+        overall = self.whole.distance.excess if changes.pop(None, None) else None
+        own: list[str | None] = []
+        for name, change in sorted(changes.items(), key=lambda each: -each[1].start.row):
+            distance = self.changed[name].distance
+            surely = (distance.squared - distance.by_chance(_OWN_LEVEL))[change.measure]
+            own += [name] if overall is None or surely > _OWN_FACTOR * overall[change.measure] else []
+        return own or [None] * (overall is not None)
+
+    def accept(self, segment: str | None) -> None:
+        """Take a stream's change as normal. The whole stream's is every segment's too."""
+        stream = self.changed[segment]
+        assert stream.change
+        for each in self.by_segment.values() if segment is None else ():
+            each.forget_before(stream.change.start)
+        stream.accept_change()
+
     def take_as_quiet(self, inputs: Inputs, segments: Sequence[str | None] | None) -> None:
         self.scales.fill_in(inputs)
         for stream, rows in self._streams(len(inputs), segments):
@@ -96,14 +118,15 @@ class InputWatch(Document, name="watch on the inputs", format=1):
         """Whether there is a change to tell of. It then counts as told."""
         changes = {name: stream.change for name, stream in self.changed.items() if stream.change}
         is_known, is_news = any(change.is_told for change in changes.values()), False
+        apart = self.apart
         for name, stream in self.changed.items():
             change, last = changes[name], stream.last_told
             measure = MEASURES[change.measure].replace("answer", "score")  # The one follows from the other.
             is_repeat = last and last.measure == measure and self.reached.at - last.at < _MILD_NEWS_EVERY
             if change.is_told or (is_repeat and change.size < _GROSS):
                 continue
-            # One fault can show in a segment and in the whole stream at different times.
-            is_news |= not is_known or (name is not None and change.start.row > self.told.row)
+            # One fault can show in several streams at different times.
+            is_news |= not is_known or (name in apart and change.start.row > self.told.row)
             change.is_told, stream.last_told = True, Told(measure, self.reached.at)
         self.told = self.reached if is_news else self.told
         return is_news

@@ -43,7 +43,7 @@ def test_a_few_hundred_stuck_scores_with_no_dates_or_labels_are_told_of_until_th
     for number in (1, 2):
         status = watched.run(day(number, 300).drop(columns="time").assign(prob=0.995))
     assert (status.state, status.open_review, status.inputs["state"]) == ("waiting", None, "changed")
-    assert "nearly all of the rows" in status.verdict and "much higher probabilities" in status.verdict
+    assert "nearly all of the rows" in status.verdict and "toward the event, 100% against" in status.verdict
     assert [(each["title"], each["message"][:23]) for each in messages] == [
         ("calmonitor: m's inputs have changed", "The inputs have changed")
     ]
@@ -130,6 +130,49 @@ def test_labels_that_show_harm_never_clear_a_change_even_if_its_review_is_dismis
         if status.open_review:
             watched.resolve("dismiss", status.open_review)
     assert watched.run(day(3, 100, scale=0.4)).inputs["state"] == "changed" and watched.reviews()
+
+
+def test_labels_that_miss_one_camera_clear_nothing(watched):
+    for number in range(4):
+        rows = day(number, 1000, scale=0.4, labelled=True)
+        status = watched.run(rows.assign(label=rows["label"].astype("Int64").mask(rows["camera"] == "dock")))
+    assert (status.state, status.inputs["state"]) == ("in_control", "changed")
+
+
+def test_what_adapt_has_put_right_is_not_called_still_calibrated(watched):
+    watched.configure(adapt=True)
+    for number in range(5):
+        status = watched.run(day(number, 1000, scale=2, gamma=0.5, labelled=True))
+    assert status.inputs["state"] == "harmless" and "`adapt` corrects for it" in status.inputs["summary"]
+
+
+def test_an_open_review_says_first_that_the_inputs_have_changed(watched):
+    watched.run(day(0, labelled=True).assign(prob=0.99))
+    [review] = watched.reviews()
+    assert review.findings[1].startswith("The inputs have changed too, so check the camera or the pipeline")
+
+
+def test_each_fault_has_its_own_sentences_and_message_and_a_shared_one_is_one(site, messages):
+    def stuck(number, **cameras):
+        rows = day(number)
+        return rows.assign(prob=rows["camera"].map(cameras).fillna(rows["prob"]))
+
+    site.configure(segment_by="camera")
+    for number, cameras in enumerate([{}] * 4 + [{"dock": 0.01}] * 2 + [{"dock": 0.01, "a": 0.99}] * 2):
+        first, second = [*site.run(stuck(number, **cameras)).inputs["summary"].split("dock's"), ""][:2]
+    assert "a's inputs have changed since 7 January" in first and "toward the event" in first
+    assert "since 5 January" in second and "toward no event" in second and len(messages) == 2
+    assert [site.run(day(number)).inputs["state"] for number in range(8, 12)][-1] == "steady"
+    summaries = [site.run(day(number, 1000, scale=0.3, labelled=True)).inputs["summary"] for number in range(12, 18)]
+    assert all(each.startswith("The inputs have changed") for each in summaries)
+    assert "still calibrated" in summaries[-1] and len(messages) == 3
+
+
+def test_a_change_that_goes_much_further_is_told_of_again(watched, messages):
+    for number in range(3):
+        watched.run(day(number, 300, scale=0.4))
+    status = watched.run(day(3, 300).assign(prob=0.998))
+    assert "since 4 January 2026. That is nearly all" in status.verdict and len(messages) == 2
 
 
 def test_the_frames_of_a_clip_count_once(watched):
