@@ -18,8 +18,8 @@ from calmonitor.reports.wording import as_datetime, counted, format_time, short_
 from calmonitor.stats.accuracy import ACCURACY_ROWS, Accuracy, AccuracyChange, accuracy_by_segment
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet, ChartTrace
-from calmonitor.stats.charts.evidence.error_rate import FIRST_ROWS
 from calmonitor.stats.charts.evidence.protocol import LabelledRows
+from calmonitor.stats.charts.null_models.healthy_rate import FIRST_ROWS
 from calmonitor.stats.charts.time_budget import TimeBudget
 from calmonitor.stats.diagnosis.decide import decide
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis

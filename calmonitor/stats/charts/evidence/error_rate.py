@@ -13,7 +13,7 @@ from calmonitor.stats.charts.chart import Chart
 from calmonitor.stats.charts.evidence.protocol import AlphaOf, Evidence, LabelledRows, Setup
 from calmonitor.stats.charts.null_models.dependent import Dependence
 from calmonitor.stats.charts.null_models.exact import Forecasts
-from calmonitor.stats.charts.null_models.healthy_rate import HealthyRate
+from calmonitor.stats.charts.null_models.healthy_rate import FIRST_ROWS, HealthyRate
 from calmonitor.stats.charts.null_models.schedule import rows_until
 from calmonitor.stats.charts.statistic import Forecast
 from calmonitor.stats.charts.stored import StoredErrorRate, StoredEvidence
@@ -21,9 +21,7 @@ from calmonitor.stats.dependence import LagSums
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers, Mask
 from calmonitor.stats.recalibration.families import accuracy_of
 
-# With no reference set, this many first rows stand in for one, and are not on the chart.
-FIRST_ROWS = 500
-# A rare event's rows, or one segment's, come too slowly to wait for so many. The margin covers the larger error.
+# A rare event's rows, or one segment's, come too slowly to wait for `FIRST_ROWS`. The margin covers the larger error.
 FIRST_SCARCE_ROWS = 50
 
 

@@ -18,6 +18,11 @@ from calmonitor.stats.special import expit
 
 # The range that the baseline allows, in its standard errors. A healthy stream's rate is almost never outside it.
 _BASELINE_RANGE = 3.0
+# With no reference set, this many first rows stand in for one, and are not on the chart.
+FIRST_ROWS = 500
+# A baseline of fewer can be off by more than the drop, where `margin` stops growing. Its margin is at least this many
+# standard errors, less this. They were set by the false alarms of 20 segments, and of precision with 4% events.
+_SCARCE_ERRORS, _SCARCE_SLACK = 2.0, 0.3
 _NO_ROWS = MistakeCount(0.0, 0.0)
 
 
@@ -85,7 +90,9 @@ class HealthyRate:
         """`alpha` is the chart's false-alarm chance for each row that counts."""
         if self._allows_for_error and self.is_known:
             known, rate, gap = self._baseline.plus(self._learned), expit(self.log_odds), float(np.ptp(self.weights))
-            self.margin = margin(_standard_error(known) / gap, rate * (1 - rate) * gap**2, alpha, known.rows)
+            error = _standard_error(known) / gap
+            least = _SCARCE_ERRORS * error - _SCARCE_SLACK if self._first_rows < FIRST_ROWS else 0.0
+            self.margin = max(margin(error, rate * (1 - rate) * gap**2, alpha, known.rows), least)
 
     def drop_recent(self) -> None:
         self._schedule.drop_recent(_NO_ROWS, learned_rows=int(self._learned.rows))

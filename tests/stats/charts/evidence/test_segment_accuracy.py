@@ -7,6 +7,7 @@ from benchmarks.streams import draw_outcomes
 from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
+from tests.stats.forecasts import share_margin
 
 SHARPNESS = {"sharp": 12, "usual": 5, "foggy": 1}
 
@@ -72,3 +73,14 @@ def test_charts_that_began_without_them_go_on_with_the_whole_stream_s_full_share
     unsegmented = traces(ChartSet(design(max_segments=0), None), scores, outcomes, None)
     assert [name for name in found if name.startswith("accuracy")] == ["accuracy"]
     np.testing.assert_array_equal(found["accuracy"].limit, unsegmented["accuracy"].limit)
+
+
+def test_twenty_segments_with_no_reference_keep_their_share_of_the_false_alarms():
+    random, streams, names, alarms = np.random.default_rng(9), 40, [str(row % 20) for row in range(8000)], 0
+    for _ in range(streams):
+        scores = random.normal(0, 5.5, len(names))
+        found = traces(ChartSet(design(20), None), scores, draw_outcomes(random, scores), names)
+        alarms += any(trace.signal.any() for name, trace in found.items() if name.startswith("accuracy/"))
+    # Half of one chart's part of the budget, of two.
+    promised = len(names) / design().false_alarm_every / 4
+    assert alarms / streams <= promised + share_margin(promised, streams)
