@@ -140,6 +140,15 @@ class StreamWatch(Document):
         """Of all the blocks from the quiet past."""
         return Distance.between(self.blocks.sum(axis=0), self.quiet, self.scatter)
 
+    def reach(self, alpha: float = 1.0) -> Floats:
+        """How far the blocks lie from the quiet past, less what chance gives with probability `alpha`.
+
+        It is the share of the rows that changed bins, or half the features' shift. Both grow with the rows affected.
+        """
+        distance, counts = self.distance, Tally.of(np.array([self.quiet, self.blocks.sum(axis=0)])).counts
+        moved = np.abs(np.diff(counts / counts.sum(axis=-1, keepdims=True).clip(1), axis=0))[0].sum(axis=-1)
+        return (np.append(moved, np.sqrt(distance.squared[-1])) - np.sqrt(distance.by_chance(alpha))) / 2
+
     def limit(self, distance: Distance, window: Floats, alpha: float) -> Floats:
         """The squared distance that chance and ordinary days give the tallies `window` with probability `alpha`.
 

@@ -19,8 +19,8 @@ from calmonitor.stats.log_odds import Floats, Integers
 _BLOCKS_A_PASS = 16
 _DAY = 86_400
 _RATE_DAYS = 30
-# A segment's change is its own if, at this level, its squared distance is so many times the whole stream's.
-_OWN_LEVEL, _OWN_FACTOR = 0.01, 1.5
+# A segment stands out if, at this level, it reaches so many times as far as the whole's in any measure.
+_OWN_LEVEL, _OWN_FACTOR = 0.005, 1.3
 _NOWHERE = Start(-1, 0.0)
 # A change under this squared distance can come and go with the weather. In one measure, it is news once in so long.
 _GROSS, _MILD_NEWS_EVERY = 1.0, 30 * _DAY
@@ -77,15 +77,13 @@ class InputWatch(Document, name="watch on the inputs", format=1):
 
     @property
     def apart(self) -> list[str | None]:
-        """The segments whose changes are their own, newest first. If there are none, None for a change in the whole."""
-        changes = {name: stream.change for name, stream in self.changed.items() if stream.change}
-        overall = self.whole.distance.excess if changes.pop(None, None) else None
-        own: list[str | None] = []
-        for name, change in sorted(changes.items(), key=lambda each: -each[1].start.row):
-            distance = self.changed[name].distance
-            surely = (distance.squared - distance.by_chance(_OWN_LEVEL))[change.measure]
-            own += [name] if overall is None or surely > _OWN_FACTOR * overall[change.measure] else []
-        return own or [None] * (overall is not None)
+        """The changed segments, newest first. Or None alone, if the whole has changed and no segment stands out."""
+        starts = {name: stream.change.start for name, stream in self.changed.items() if stream.change}
+        if starts.pop(None, None):
+            overall = _OWN_FACTOR * self.whole.reach()
+            if not any((self.changed[name].reach(_OWN_LEVEL) > overall).any() for name in starts):
+                return [None]
+        return sorted(starts, key=lambda name: -starts[name].row)
 
     def accept(self, segment: str | None) -> None:
         """Take a stream's change as normal. The whole stream's is every segment's too."""
