@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import repeat
 
 import numpy as np
 import torch
@@ -12,7 +11,7 @@ from calmonitor.config.scoring import ScoringSettings
 from calmonitor.scoring.images.decoding import decode
 from calmonitor.scoring.images.failures import ImageFailure, UnusableImageError
 from calmonitor.scoring.images.files import is_url, read_file
-from calmonitor.scoring.images.looks import looks_of
+from calmonitor.scoring.images.looks import GreyLines, grey_lines, looks_of
 from calmonitor.scoring.pytorch.preprocessing import Preprocessor
 
 _CONCURRENT_FETCHES = 16
@@ -44,13 +43,15 @@ class ImageReader:
             for start in range(0, len(paths), window):
                 names = [str(path) for path in paths[start : start + window]]
                 large = self._decoders > 1 and self._last_file_bytes >= _BYTES_WORTH_A_THREAD
-                places = repeat(None) if looks is None else looks[start : start + window]
                 # A whole window at once, so that decoding and a model on the CPU don't fight over the cores.
-                yield from list((pool.map if large or is_url(names[0]) else map)(self._read_one, names, places))
+                read = list((pool.map if large or is_url(names[0]) else map)(self._read_one, names))
+                if looks is not None:
+                    looks[start : start + window] = looks_of([lines for _, lines in read])
+                yield from (image for image, _ in read)
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _read_one(self, path: str, looks: np.ndarray | None) -> np.ndarray | ImageFailure:
+    def _read_one(self, path: str) -> tuple[np.ndarray | ImageFailure, GreyLines | None]:
         settings = self._settings
         try:
             data = read_file(path, settings.max_file_megabytes)
@@ -62,11 +63,10 @@ class ImageReader:
                     max_megapixels=settings.max_megapixels,
                     exif_rotation=settings.preprocess.exif_rotation,
                 )
-                if looks is not None:
-                    looks[:] = looks_of(image)
-                prepared = self._preprocessor.prepare(image)
+                lines, prepared = grey_lines(image), self._preprocessor.prepare(image)
         except UnusableImageError as error:
-            return error.failure
+            return error.failure, None
         if self._preprocessor.shape not in (None, prepared.shape):
-            return ImageFailure(f"the transform gave shape {prepared.shape}, not its usual {self._preprocessor.shape}")
-        return prepared
+            usual = self._preprocessor.shape
+            return ImageFailure(f"the transform gave shape {prepared.shape}, not its usual {usual}"), None
+        return prepared, lines

@@ -132,7 +132,8 @@ def _data_at_fault(facts: Facts) -> Grounds | None:
 def _fault_is_over(facts: Facts) -> Grounds | None:
     """Grounds to dismiss, where the latest rows speak against the fault, or the deadline came with no sign of it."""
     later = facts.later
-    if later.seems_over and (later.was_real or not (facts.novelty and facts.novelty.is_clear)):
+    # A few new kinds do too little harm for a thousand rows to show, so such a fault only seems to be over.
+    if later.seems_over and (later.was_real or not (facts.novelty and facts.novelty.is_likely)):
         what = "It was real, but it has passed" if later.was_real else "It was a false alarm, or a brief disturbance"
         found = f"the latest {later.quiet_rows:,} labelled predictions look calibrated, and speak against it"
         return Grounds(later.is_over, f"The fault doesn't go on: {found}. {what}.")

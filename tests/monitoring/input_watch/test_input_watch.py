@@ -8,7 +8,7 @@ from scipy.special import expit, logit, softmax
 
 from calmonitor.demo.receiver import receiver
 from calmonitor.monitoring.health.prometheus import exposition
-from calmonitor.scoring.images.looks import looks_of
+from calmonitor.scoring.images.looks import grey_lines, looks_of
 from tests.sites import START, stream
 
 
@@ -198,12 +198,12 @@ def test_a_dark_camera_is_said_to_be_dark_and_shown(image_site):
 
 def test_each_look_answers_to_its_own_fault():
     picture = Image.fromarray(np.random.default_rng(0).integers(40, 220, (60, 80, 3), np.uint8)).resize((320, 240))
-    usual = np.array(looks_of(picture))
     faults = [
         picture.point(lambda level: level * 0.5),
         picture.point(lambda level: 65 + level * 0.5),
         picture.filter(ImageFilter.GaussianBlur(4)),
     ]
-    darker, flatter, blurrier = (np.array(looks_of(each)) / usual for each in faults)
+    usual, blank, *others = looks_of([grey_lines(each) for each in (picture, Image.new("L", (1, 1)), *faults)])
+    darker, flatter, blurrier = others / usual
     assert darker == pytest.approx([0.5, 1, 1, 1], abs=0.05) and flatter == pytest.approx([1, 0.5, 1, 1], abs=0.05)
-    assert blurrier[2] < 0.6 and looks_of(Image.new("L", (1, 1))) == (0, 0, 0, 0)
+    assert blurrier[2] < 0.6 and not blank.any() and np.isnan(looks_of([None])).all()
