@@ -16,6 +16,9 @@ from calmonitor.state.rows import PredictionContent, PredictionRow, RequestRow
 from calmonitor.state.schema import Epochs, Predictions
 from calmonitor.stats.picking import Draw
 
+NOT_PICKED = "not picked for labelling"
+ROWS_A_DRAW = 10_000  # It bounds the length of a commit.
+
 _p = Predictions
 _WAITING = (_p.step.is_(None), _p.outcome.is_(None))
 _UNDRAWN = (*_WAITING, _p.pick_chance.is_(None))

@@ -14,8 +14,8 @@ import sqlalchemy as sa
 from calmonitor.config.monitor import MonitorSettings
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.labelling.daily_budget import DAY
-from calmonitor.monitoring.labelling.draws import NOT_PICKED, ROWS_A_DRAW
 from calmonitor.state import epochs, monitors, outbox, requests
+from calmonitor.state.requests import NOT_PICKED, ROWS_A_DRAW
 from calmonitor.state.rows import EpochRow, RequestRow
 
 LAPSED = "a request for a label that lapsed"

@@ -12,12 +12,12 @@ from calmonitor.monitoring.labelling import daily_budget
 from calmonitor.monitoring.labelling.daily_budget import DAY
 from calmonitor.state import epochs, monitors, outbox, predictions, recalibrations, requests
 from calmonitor.state.documents import StoredRecalibration
+from calmonitor.state.requests import NOT_PICKED, ROWS_A_DRAW
 from calmonitor.state.rows import EpochRow, PredictionContent
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.picking import Draw, Picker, mix_for
 
-NOT_PICKED = "not picked for labelling"
-ROWS_A_DRAW, _MOST_SCORES_A_DRAW = 10_000, 2_000_000  # These bound the memory and the length of a commit.
+_MOST_SCORES_A_DRAW = 2_000_000  # It bounds the memory.
 
 
 def pick_for_labelling(monitor: MonitorContext) -> None:
