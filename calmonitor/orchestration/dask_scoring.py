@@ -60,6 +60,8 @@ def _task_runner(setting: str) -> Any:
         raise InputError("`dask` needs prefect-dask: install calmonitor's `dask` extra.") from None
     if not setting.isdigit():
         return DaskTaskRunner(address=setting)
+    # `silence_logs` misses Prefect's handler, which would print Dask's chatter, with a harmless traceback as it stops.
+    logging.getLogger("distributed").setLevel(logging.WARNING)
     threads = str(max(1, (os.cpu_count() or 1) // int(setting)))
     cluster = {
         "n_workers": int(setting),
