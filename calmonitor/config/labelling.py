@@ -14,6 +14,7 @@ DEFAULT_ENCODER = "timm/resnet18.a1_in1k"
 class LabellingSettings(Section):
     share: Share | None = None
     per_day: Annotated[Count, Field(gt=0)] | None = None
+    on_change: Annotated[Count, Field(gt=0)] | None = None
     novelty: Annotated[Name, Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
@@ -24,4 +25,9 @@ class LabellingSettings(Section):
 
     @property
     def has_budget(self) -> bool:
-        return bool(self.share or self.per_day)
+        """Whether only requested labels are charted."""
+        return bool(self.share or self.per_day or self.on_change)
+
+    @property
+    def is_on_change_alone(self) -> bool:
+        return bool(self.on_change) and not (self.share or self.per_day)

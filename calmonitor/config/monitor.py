@@ -22,7 +22,7 @@ from calmonitor.config.labelling import DEFAULT_ENCODER, NO_NOVELTY, OWN_FEATURE
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.config.sql import FolderOrSql, SqlSettings
 from calmonitor.config.tables import MonitorTableSettings
-from calmonitor.stats.charts.design import STANDARD_CHARTS, UNFAMILIAR_CHART, ChartDesign, ChartSpec
+from calmonitor.stats.charts.design import CHANGED_CHART, STANDARD_CHARTS, UNFAMILIAR_CHART, ChartDesign, ChartSpec
 
 Family = Literal["auto", "llo", "prelec"]
 # A shift for each must fit in a tag of the model version.
@@ -195,12 +195,10 @@ class MonitorSettings(ScoringSettings):
             raise ValueError("with `labelling`, most rows get no label, so `unlabelled: non_event` can't be right")
         if self.novelty and not (self.model or self.reference):
             raise ValueError(f"`labelling.novelty` needs a `reference` that has the column {self.novelty} too")
-        if (
-            self.labelling.has_budget
-            and self.novelty
-            and any(each.name.startswith(UNFAMILIAR_CHART) for each in self.charts or ())
-        ):
-            raise ValueError(f"`labelling` adds charts named {UNFAMILIAR_CHART}. Start the names of yours otherwise")
+        added = {UNFAMILIAR_CHART: self.labelling.has_budget and self.novelty, CHANGED_CHART: self.labelling.on_change}
+        for name in filter(added.get, added):
+            if any(each.name.startswith(name) for each in self.charts or ()):
+                raise ValueError(f"`labelling` adds charts named {name}. Start the names of yours otherwise")
 
     def _check_classes(self) -> None:
         if self.distinct_classes is None:

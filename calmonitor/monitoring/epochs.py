@@ -61,13 +61,15 @@ def begin_epoch(
     progress = Progress(allows_for_rounding=True, cost=cost, inputs=WatchedInputs(first_id, first_id))
     fits = stored.strata if design.picks else None
     known = stored.accuracy_by_segment(design.segment_by, design.charts.threshold)
-    charts = ChartSet(design.charts, stored.fit, fits=fits, segment_accuracy=known).to_bytes()
+    charts = ChartSet(
+        design.charts, stored.fit, fits=fits, segment_accuracy=known, checks_changes=design.checks_changes
+    )
     epoch = epochs.begin(
         connection,
         monitor.id,
         recalibration=recalibration,
         design=design,
-        charts=charts,
+        charts=charts.to_bytes(),
         progress=progress,
         cause=cause,
         now=now,
@@ -102,6 +104,7 @@ def design_of(settings: MonitorSettings) -> EpochDesign:
         settings.segment_by,
         settings.group_by,
         settings.labelling.has_budget,
+        bool(settings.labelling.on_change),
     )
 
 

@@ -4,9 +4,12 @@ import re
 from collections.abc import Sequence
 from pathlib import PurePosixPath
 
+from calmonitor.inputs.ordering import group_numbers
 from calmonitor.inputs.tables.columns.names import column_key
 from calmonitor.inputs.tables.values.labels import class_index
-from calmonitor.state.documents import Extras
+from calmonitor.state.documents import Extras, StoredRecalibration
+from calmonitor.state.rows import HasColumns
+from calmonitor.stats.log_odds import Integers
 
 FOLDER = "folder"
 
@@ -22,6 +25,13 @@ def group_names(
     return [
         name or _in_path(group_by, PurePosixPath(path), classes or ()) for name, path in zip(names, paths, strict=True)
     ]
+
+
+def groups_of(group_by: str, stored: StoredRecalibration, rows: Sequence[HasColumns]) -> Integers:
+    """A number for each stored row's group. A row with no group is one by itself."""
+    keys = [row.key for row in rows]
+    names = group_names(group_by, [row.extras for row in rows], keys if stored.model else None, stored.classes)
+    return group_numbers(names, keys)
 
 
 def _in_path(group_by: str, path: PurePosixPath, classes: Sequence[str]) -> str | None:

@@ -19,6 +19,7 @@ from calmonitor.stats.label_delay import (
     longest_silence,
 )
 from calmonitor.stats.log_odds import Floats, chances_of
+from calmonitor.stats.picking import CHECK_REASONS
 
 _UNEVEN, _UNEVEN_LEVEL = 1.5, 1e-4
 _MOST_UNLABELLED = 20_000
@@ -44,7 +45,8 @@ def label_bias(
     unlabelled: Sequence[PredictionContent],
 ) -> str | None:
     """A warning that the charted rows' labels came sooner, or only, for one outcome, with what to set. Or None."""
-    rows = [row for row in charted if row.labelled_at is not None]
+    # A check's rows are older when they are requested, and chosen for being odd.
+    rows = [row for row in charted if row.labelled_at is not None and row.pick_reason not in CHECK_REASONS]
     if not rows or monitor.settings.unlabelled == "non_event":
         return None
     scores, outcomes = _expected(stored, rows), predictions.outcomes_of(rows)
@@ -67,7 +69,13 @@ def uneven_answers(connection: sa.Connection, epoch_id: int, charted: Sequence[C
     rates = {reason: answered / made for reason, (made, answered) in counts.items()}
     for most, least in permutations(rates, 2):
         table = [(answered, made - answered) for made, answered in (counts[most], counts[least])]
-        if rates[most] > _UNEVEN * rates[least] and scipy.stats.fisher_exact(table).pvalue < _UNEVEN_LEVEL:
+        # A check's requests are made apart from the others, so they may well be answered apart.
+        are_alike = (most in CHECK_REASONS) == (least in CHECK_REASONS)
+        if (
+            are_alike
+            and rates[most] > _UNEVEN * rates[least]
+            and scipy.stats.fisher_exact(table).pvalue < _UNEVEN_LEVEL
+        ):
             return (
                 f"{rates[most]:.0%} of the `{most}` requests are answered but {rates[least]:.0%} of the `{least}` "
                 "ones, so rates can't be weighted back to the whole stream. Answer them in the order listed."

@@ -120,8 +120,9 @@ class Pipeline:
         settle_requests(self.monitor)
         chart(self.monitor, on_charted=hold_or_open)
         observe(self.monitor)
-        if self.monitor.settings.adapt and outbox_delivery.is_pending(self.monitor, "diagnose"):
-            # What an open review now calls for decides whether these rows are learned from.
+        settings = self.monitor.settings
+        if (settings.adapt or settings.labelling.on_change) and outbox_delivery.is_pending(self.monitor, "diagnose"):
+            # What an open review now calls for decides whether these rows are learned from, and more are requested.
             with suppress(UnavailableError):
                 outbox_delivery.diagnose_reviews(self.monitor)
         outcome = settle_held_signal(self.monitor)

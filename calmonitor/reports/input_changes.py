@@ -1,16 +1,19 @@
 """Sentences on what the inputs are doing."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from calmonitor.errors import redact
 from calmonitor.reports.wording import counted, percent
-from calmonitor.stats.accuracy import Accuracy
+from calmonitor.stats.input_watch.check import PARTS, ROWS_FOR_A_LABEL, Check
 from calmonitor.stats.input_watch.description import Movement
+from calmonitor.stats.input_watch.harm import CHECKED_ODDS, CHECKED_POINTS
 
 UNKNOWN = "There are too few predictions yet to tell whether the inputs have changed."
 STEADY = "The latest inputs are like the earlier ones."
 UNSETTLED = "Only labels can tell whether that does harm."
 CHECK_FIRST = "The inputs have changed too, so check the camera or the pipeline before you act."
+NO_LABELS_NEEDED = "No labels are requested until they change, so harm that leaves them as they are won't be seen."
 _MOST_LISTED = 10
 _LOOKS = {
     "brightness": ("darker", "brighter", "brightness"),
@@ -19,6 +22,14 @@ _LOOKS = {
     "size": ("smaller", "larger", "size"),
     "novelty": ("more familiar", "less familiar", "novelty"),
 }
+
+
+class Harmless(NamedTuple):
+    """How a change was found to do no harm."""
+
+    by_a_check: bool
+    is_adapted: bool
+    is_underconfident: bool
 
 
 def change_sentence(segment: str | None, noun: str, movements: Sequence[Movement], since: str) -> str:
@@ -66,10 +77,31 @@ def how_to_see(paths: Sequence[str]) -> list[str]:
     return [f"To see some, open {', '.join(map(redact, paths))}."] if paths else []
 
 
-def harmless_sentence(change: str, since: Accuracy, before: Accuracy | None, *, is_adapted: bool) -> str:
-    against = f", against {before.right:.0%} before" if before else ""
-    found = "calibrated again now that `adapt` corrects for it" if is_adapted else "still calibrated"
-    return (
-        f"{change} Checked with {counted(since.rows, 'label')}, {found}, so they now count as normal. "
-        f"Accuracy on them is {since.right:.0%}{against}. A fault milder than doubled odds could have been missed."
-    )
+def harmless_sentence(change: str, labels: int, accuracy: tuple[float, float | None], found: Harmless) -> str:
+    """`accuracy` is since the change, and before it if that is known."""
+    since, before = accuracy
+    against = "" if before is None else f", against {before:.0%} before"
+    verdict = "calibrated again now that `adapt` corrects for it" if found.is_adapted else "still calibrated"
+    missed = f"Accuracy on them is {since:.0%}{against}. A fault milder than doubled odds could have been missed."
+    if found.by_a_check:
+        verdict = "no worse than it says, though less sure than it could be" if found.is_underconfident else verdict
+        missed = (
+            f"By the model's own probabilities its accuracy on them is {since:.0%}{against}. These labels could have "
+            f"missed odds that are off by under {CHECKED_ODDS} times, and on the new rows about twice the mistakes or "
+            f"{100 * CHECKED_POINTS:.0f} points more."
+        )
+    return f"{change} Checked with {counted(labels, 'label')}, {verdict}, so they now count as normal. {missed}"
+
+
+def check_sentence(check: Check, budget: int, labels: int, *, is_sure: bool) -> str:
+    """Where a check stands that has no verdict. So many `labels` have been charted since the change."""
+    to_label = f"`calmonitor to-label` lists {counted(check.waiting, 'request')}"
+    if not check.parts:
+        return "Labels will be requested " + ("once there are rows to pick." if is_sure else "if that lasts.")
+    if check.parts == 1 and check.waiting:
+        return f"To tell whether that does harm, {to_label}."
+    unsettled = f"With {counted(labels, 'label')}, it is not settled whether that does harm."
+    if check.has_parts_left(budget) or (check.parts <= PARTS and check.waiting):
+        return f"{unsettled} {to_label if check.waiting else 'More will be requested as new rows come'}."
+    slowly = f"{unsettled} One more is requested for every {ROWS_FOR_A_LABEL} predictions"
+    return f"{slowly}, and {to_label}." if check.waiting else f"{slowly}."

@@ -21,6 +21,7 @@ from calmonitor.stats.diagnosis.signals import Crossing
 from calmonitor.stats.forecaster.cost import Cost, CostWatch
 from calmonitor.stats.forecaster.follower import Follower
 from calmonitor.stats.hint import Hint, ScoreProfile
+from calmonitor.stats.input_watch.check import Check
 from calmonitor.stats.log_odds import Floats, Mask
 from calmonitor.stats.picking import Picker
 from calmonitor.stats.recalibration.assessment import Assessment, Fault
@@ -36,7 +37,7 @@ from calmonitor.tracking.registry import ModelVersion
 # A prediction's other columns, by `column_key`.
 Extras = dict[str, str]
 InputState = Literal["unknown", "steady", "changed", "harmless"]
-_SHOWN = 6
+IMAGES_SHOWN = 6
 
 
 class MetricPoint(NamedTuple):
@@ -149,6 +150,8 @@ class EpochDesign(Document, name="design of an epoch"):
     group_by: str | None = None
     picks: bool = False
     """Only the rows that are picked for labelling are charted."""
+    checks_changes: Annotated[bool, UNLESS_EMPTY] = False
+    """`labelling.on_change` is set."""
 
 
 @dataclass(frozen=True)
@@ -194,7 +197,10 @@ class Gallery(Document):
     def of(cls, keys: Sequence[str], unfamiliar: Floats, untypical: Floats) -> Self:
         """The rows that are highest in the first, and lowest in the second."""
         return cls(
-            *([keys[row] for row in np.argsort(order, kind="stable")[:_SHOWN]] for order in (-unfamiliar, untypical))
+            *(
+                [keys[row] for row in np.argsort(order, kind="stable")[:IMAGES_SHOWN]]
+                for order in (-unfamiliar, untypical)
+            )
         )
 
 
@@ -211,6 +217,8 @@ class WatchedInputs(Document):
     state: InputState = "unknown"
     summary: str = UNKNOWN
     gallery: Gallery | None = None
+    check: Annotated[Check | None, UNLESS_EMPTY] = None
+    """Under `on_change`, of the latest change."""
 
 
 @dataclass

@@ -27,6 +27,7 @@ from calmonitor.state.schema import Predictions
 from calmonitor.stats.future_dates import credible_times
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.novelty import Features
+from calmonitor.stats.picking import CHECK_REASONS
 
 LEFT_OUT = 0
 
@@ -118,7 +119,13 @@ def weights_of(rows: Sequence[ReadyPrediction | ChartedPrediction | WatchedPredi
 
 
 def fair_sample_of(rows: Sequence[ReadyPrediction | ChartedPrediction]) -> Mask:
-    return np.array([row.pick_reason in (None, "random") for row in rows], dtype=bool)
+    return np.array([row.pick_reason in (None, "random", "changed/random") for row in rows], dtype=bool)
+
+
+def check_reasons_of(rows: Sequence[ReadyPrediction | ChartedPrediction]) -> Integers:
+    """As `LabelledRows.check` has them."""
+    numbers: dict[str | None, int] = {reason: number for number, reason in enumerate(CHECK_REASONS)}
+    return np.array([numbers.get(row.pick_reason, -1) for row in rows], dtype=np.int64)
 
 
 def latest_outcomes_of(rows: Sequence[ChartedPrediction]) -> Integers:

@@ -3,18 +3,20 @@
 stored ─ drawn ─┬─ not picked: left out
                 └─ requested ─┬─ answered: it has an outcome, and is charted
                               └─ lapsed: left out
+
+A check on changed inputs may request a row that was left out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import repeat
 
 import sqlalchemy as sa
 
 from calmonitor.state import sql
 from calmonitor.state.predictions import LEFT_OUT
-from calmonitor.state.rows import PredictionContent, PredictionRow, RequestRow
+from calmonitor.state.rows import PredictionContent, PredictionRow, RequestRow, WatchedPrediction
 from calmonitor.state.schema import Epochs, Predictions
-from calmonitor.stats.picking import Draw
+from calmonitor.stats.picking import CHECK_REASONS, Draw
 
 NOT_PICKED = "not picked for labelling"
 ROWS_A_DRAW = 10_000  # It bounds the length of a commit.
@@ -64,12 +66,42 @@ def record_draw(connection: sa.Connection, ids: Sequence[int], draw: Draw, now: 
     )
 
 
+def record_later_draw(connection: sa.Connection, rows: Sequence[WatchedPrediction], draw: Draw, now: float) -> int:
+    """Request more of some rows that may have been drawn from before. Returns the change in how many are not picked.
+
+    A row's chance becomes that of being picked in either draw, so that weights stay right.
+    """
+    chances = [
+        1 - (1 - (row.pick_chance or 0)) * (1 - own) for row, own in zip(rows, draw.chances.tolist(), strict=True)
+    ]
+    undrawn = [row.id for row in rows if row.pick_chance is None]
+    picked = {row.id: reason for row, reason in zip(rows, draw.reasons, strict=True) if reason}
+    pass_over(connection, undrawn)
+    sql.update_many(connection, _p.id, [row.id for row in rows], {_p.pick_chance: chances})
+    request: dict[sql.Column, Iterable[object]] = {_p.requested_at: repeat(now), _p.step: repeat(None)}
+    sql.update_many(connection, _p.id, list(picked), request | {_p.pick_reason: picked.values()})
+    return len(undrawn) - len(picked)
+
+
+def count_uncharted(connection: sa.Connection, epoch_id: int, requested_at: float) -> int:
+    """Of a check's requests that were made then: how many are open, or have an answer that is not charted yet."""
+    own = _p.epoch_id == epoch_id, _REQUESTED, _p.requested_at == requested_at, _p.pick_reason.in_(CHECK_REASONS)
+    return sql.count(connection, *own, (_p.step + 0).is_(None))
+
+
+def first_made_after(connection: sa.Connection, monitor_id: int, time: float) -> float | None:
+    own = _of_monitor(monitor_id), _REQUESTED, _p.requested_at > time
+    return connection.scalar(sa.select(sa.func.min(_p.requested_at)).where(*own))
+
+
 def _of_monitor(monitor_id: int) -> sql.Condition:
     return _p.epoch_id.in_(sa.select(Epochs.id).where(Epochs.monitor_id == monitor_id))
 
 
 def count_made(connection: sa.Connection, monitor_id: int, since: float) -> int:
-    return sql.count(connection, _of_monitor(monitor_id), _REQUESTED, _p.requested_at >= since)
+    """The routine ones alone."""
+    is_routine = _p.pick_reason.not_in(CHECK_REASONS)
+    return sql.count(connection, _of_monitor(monitor_id), _REQUESTED, _p.requested_at >= since, is_routine)
 
 
 def open_ones(connection: sa.Connection, monitor_id: int, made_after: float) -> list[RequestRow]:

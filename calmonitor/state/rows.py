@@ -149,6 +149,13 @@ class HasNovelty(Protocol):
     def novelty(self) -> float | None: ...
 
 
+class HasColumns(Protocol):
+    @property
+    def key(self) -> str: ...
+    @property
+    def extras(self) -> Extras | None: ...
+
+
 class PredictionRow(NamedTuple):
     """A prediction at any stage. The narrower types below are for the queries that read very many."""
 
@@ -203,6 +210,7 @@ class WatchedPrediction(NamedTuple):
     measures: bytes | None
     outcome: int | None
     pick_chance: float | None
+    pick_reason: Reason | None
 
 
 class RowNovelty(NamedTuple):

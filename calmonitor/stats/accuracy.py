@@ -109,6 +109,15 @@ def rate_of(
     return Accuracy.of(scores[own], outcomes[own], threshold, None if weights is None else weights[own])
 
 
+def promised_rate(rate: Rate, scores: Floats, threshold: float) -> Accuracy | None:
+    """What a rate would be on these rows if their probabilities were true. None if no row would count toward it."""
+    right = chances_of_being_right(scores, threshold)
+    counted = np.ones(len(scores)) if rate == "accuracy" else answers(scores, threshold)
+    if not (rows := float((expit(scores) if rate == "recall" else counted).sum())):
+        return None
+    return Accuracy(share := float(right @ counted) / rows, share, round(rows), rows)
+
+
 def accuracy_by_segment(
     scores: Floats,
     outcomes: Integers,

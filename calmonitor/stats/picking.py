@@ -8,17 +8,20 @@ exactly its chance and their number is what the chances add up to.
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self, get_args
 
 import numpy as np
 import scipy
 
 from calmonitor.documents import Document
 from calmonitor.stats.accuracy import Accuracy
-from calmonitor.stats.log_odds import Floats, Mask, top_log_odds
+from calmonitor.stats.log_odds import Floats, Integers, Mask, top_log_odds
 from calmonitor.stats.stored_arrays import ListedMatrix
 
-Reason = Literal["random", "uncertain", "novel"]
+# Those of a check on changed inputs are explained in input_watch/picks.py.
+CheckReason = Literal["changed", "changed/segment", "changed/uncertain", "changed/random"]
+Reason = Literal["random", "uncertain", "novel", CheckReason]
+CHECK_REASONS: tuple[CheckReason, ...] = get_args(CheckReason)
 
 
 class Mix(NamedTuple):
@@ -31,10 +34,12 @@ class Mix(NamedTuple):
 
 MIX = Mix(0.13, 0.12, 0.75)
 MIX_WITHOUT_NOVELTY = Mix(0.75, 0.25, 0)
+# Beside `on_change`, which finds the new kinds that are common. The rare ones still need some novel picks.
+MIX_BESIDE_CHECKS = Mix(0.4, 0.25, 0.35)
 
 # How much a row is wanted, by band of absolute log odds: 0 to 1, 1 to 2, and so on.
 _BANDS = np.arange(8)
-_UNCERTAIN = (2 + 2 * np.cosh(_BANDS + 0.5)) ** -2  # The square of p(1 − p).
+UNCERTAIN = (2 + 2 * np.cosh(_BANDS + 0.5)) ** -2  # The square of p(1 − p).
 # A mistake on an unfamiliar row says little where the model had said that it was guessing.
 _NOVEL = np.array([0.15, 0.4, 0.8, 1, 1, 1, 1, 1])
 # Chances are scaled to fit the budget on the rows of a draw, and on earlier ones if it has fewer than this.
@@ -47,11 +52,27 @@ _GROUPS_TO_SPREAD_ON = 20
 LEAST_MISTAKES = 25
 
 
-def mix_for(reference: Accuracy | None, with_novelty: bool) -> Mix:
-    mix = MIX if with_novelty else MIX_WITHOUT_NOVELTY
-    if reference and (1 - reference.right) * reference.independent_rows < LEAST_MISTAKES:
-        return Mix(mix.random + mix.uncertain, 0, mix.novel)
-    return mix
+def mix_for(reference: Accuracy | None, with_novelty: bool, mix: Mix = MIX) -> Mix:
+    """The shares of the budget. `mix` is the one for rows that have novelty."""
+    mix = mix if with_novelty else MIX_WITHOUT_NOVELTY
+    return mix if knows_uncertain_rows(reference) else Mix(mix.random + mix.uncertain, 0, mix.novel)
+
+
+def knows_uncertain_rows(reference: Accuracy | None) -> bool:
+    return reference is None or (1 - reference.right) * reference.independent_rows >= LEAST_MISTAKES
+
+
+def bands_of(scores: Floats) -> Integers:
+    """Each row's index into `UNCERTAIN`."""
+    return np.digitize(np.abs(scores if scores.ndim == 1 else top_log_odds(scores)), _BANDS[1:])
+
+
+def draw_systematically(chances: Floats, position: float, random: np.random.Generator) -> tuple[Integers, float]:
+    """The rows picked as their chances are added up in a random order from `position`, and the position after them."""
+    order = random.permutation(len(chances))
+    # Rounded, or chances that add up to a whole number could fall a last bit short of it.
+    totals = np.round(position + np.cumsum(chances[order]), 9)
+    return order[np.diff(np.floor(totals), prepend=0) > 0], float(totals[-1] % 1)
 
 
 class Draw(NamedTuple):
@@ -80,7 +101,7 @@ class Picker(Document):
         self, scores: Floats, unfamiliar: Mask | None, share: float, most: float = math.inf, mix: Mix | None = None
     ) -> Draw:
         """Pick about `share` of the next rows. Over all draws, the chances never add up to more than that."""
-        bands = np.digitize(np.abs(scores if scores.ndim == 1 else top_log_odds(scores)), _BANDS[1:])
+        bands = bands_of(scores)
         strata = np.zeros(len(scores), np.intp) if unfamiliar is None else unfamiliar.astype(np.intp)
         self.rows += len(scores)
         self.kinds = self.kinds * min(1, max(_ROWS_TO_SCALE_ON - len(scores), 0) / max(self.kinds.sum(), 1))
@@ -92,12 +113,9 @@ class Picker(Document):
         self.unspent = min(max(allowed - float(chances.sum()), 0.0), share * _ROWS_TO_SCALE_ON)
 
         random = np.random.default_rng([self.seed, self.rows])
-        order = random.permutation(len(scores))
-        # Rounded, or chances that add up to a whole number could fall a last bit short of it.
-        totals = np.round(self.position + np.cumsum(chances[order]), 9)
-        self.position = float(totals[-1] % 1)
+        picked, self.position = draw_systematically(chances, self.position, random)
         reasons: list[Reason | None] = [None] * len(scores)
-        for row in order[np.diff(np.floor(totals), prepend=0) > 0].tolist():
+        for row in picked.tolist():
             is_fair = random.random() * chances[row] < fair_chance
             reasons[row] = "random" if is_fair else "novel" if strata[row] else "uncertain"
         return Draw(chances, reasons)
@@ -117,7 +135,7 @@ class Picker(Document):
         """The chance for each reason, stratum and band. What a part can't spend, the others get."""
         shares = self.kinds / self.kinds.sum()
         wants = np.ones((3, *shares.shape))
-        wants[1, 0], wants[1, 1], wants[2, 0], wants[2, 1] = _UNCERTAIN, 0, 0, _NOVEL
+        wants[1, 0], wants[1, 1], wants[2, 0], wants[2, 1] = UNCERTAIN, 0, 0, _NOVEL
         means = np.sum(wants * shares, axis=(1, 2))
         parts = wants * np.divide(mix, means, out=np.zeros(3), where=means > 0)[:, None, None]
 

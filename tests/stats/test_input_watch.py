@@ -9,7 +9,7 @@ from benchmarks.input_watch import changes, states
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.input_watch.description import Difference, value_holding
 from calmonitor.stats.input_watch.distances import Distance, Scatter
-from calmonitor.stats.input_watch.harm import is_still_calibrated
+from calmonitor.stats.input_watch.harm import Labelled
 from calmonitor.stats.input_watch.measures import BINNED, LOOKS, MEASURES, Inputs, Scales, Tally
 from calmonitor.stats.input_watch.watch import Arrived, InputWatch
 from calmonitor.stats.novelty import SKETCH_WIDTH, Neighbours, sketch
@@ -116,7 +116,9 @@ def test_a_fault_is_seldom_called_harmless_however_often_the_labels_are_looked_a
     for _ in range(streams):
         scores, shows = rng.normal(0, 3, 3000), rng.random(3000) < among
         outcomes = (rng.random(3000) < expit(np.where(shows, np.log(delta) + gamma * scores, scores))).astype(int)
-        cleared += any(is_still_calibrated(scores[:n], outcomes[:n], shows[:n], 1) for n in range(100, 3000, 300))
+        cleared += any(
+            Labelled(scores[:n], outcomes[:n], shows[:n]).rule_out_faults().is_harmless for n in range(100, 3000, 300)
+        )
     assert cleared / streams <= 0.01 + share_margin(0.01, streams)
 
 

@@ -10,10 +10,9 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from calmonitor.inputs.ordering import group_numbers
 from calmonitor.monitoring.charting.metric_points import rolling_points, thinned_points
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.grouping import group_names
+from calmonitor.monitoring.grouping import groups_of
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.reports.wording import counted, format_time
 from calmonitor.state import adjustments, epochs, history, monitors, notes, outbox, predictions, recalibrations
@@ -27,6 +26,7 @@ from calmonitor.stats.forecaster.cost import COST_SIGNAL, CostWatch
 from calmonitor.stats.future_dates import last_credible
 from calmonitor.stats.groups import GROUP_IS_CHARTED
 from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.stats.picking import CHECK_REASONS
 from calmonitor.stats.reliability import Reliability
 
 ROWS_A_COMMIT = 10_000
@@ -130,6 +130,7 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
         unassigned=unassigned,
         unfamiliar=stored.unfamiliar(predictions.novelty_of(rows)),
         fair=predictions.fair_sample_of(rows),
+        check=predictions.check_reasons_of(rows),
     )
     traces = [trace for trace in traces if len(trace.rows)]
     stretches = [
@@ -213,11 +214,7 @@ def _one_of_each_group(
 ) -> tuple[list[ReadyPrediction], NDArray[np.intp] | None]:
     if not epoch.design.group_by:
         return rows, sizes
-    keys = [row.key for row in rows]
-    names = group_names(
-        epoch.design.group_by, [row.extras for row in rows], keys if stored.model else None, stored.classes
-    )
-    drawn = charts.draw_from_groups(group_numbers(names, keys))
+    drawn = charts.draw_from_groups(groups_of(epoch.design.group_by, stored, rows))
     if sizes is not None:
         sizes = np.unique(np.repeat(np.arange(len(sizes)), sizes)[drawn], return_counts=True)[1]
     return [rows[index] for index in drawn.tolist()], sizes
@@ -242,7 +239,8 @@ def _next_time_points(
         ends = np.flatnonzero(np.diff(groups)) + 1
         saw_all = len(rows) < limit
         # An hour or a day is complete only once a later one has begun to arrive, or its epoch has ended.
-        if saw_all and (unit == "batch" or epoch.closed_at is not None):
+        # A check waits for its own labels before it asks for any more.
+        if saw_all and (unit == "batch" or epoch.closed_at is not None or rows[-1].pick_reason in CHECK_REASONS):
             ends = np.append(ends, len(rows))
         if len(ends) or saw_all:
             return rows[: ends[-1] if len(ends) else 0], np.diff(ends, prepend=0)

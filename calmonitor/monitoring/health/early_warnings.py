@@ -114,7 +114,7 @@ def _missing_novelty(stored: StoredRecalibration, rows: Sequence[RowNovelty]) ->
 def _labelling_trouble(
     monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, stored: StoredRecalibration
 ) -> Iterator[str]:
-    if monitor.settings.novelty and not stored.strata:
+    if monitor.settings.novelty and not (stored.strata or monitor.settings.labelling.is_on_change_alone):
         yield NO_STRATA
     due = monitor.now() - lapse_seconds(monitor.settings)
     counts = requests.count_by_reason(connection, epoch.id, due - _LAPSED_SECONDS, due).values()

@@ -7,7 +7,8 @@ import sqlalchemy as sa
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health import warnings
 from calmonitor.monitoring.health.warnings import Input, MonitorWarning
-from calmonitor.state import epochs, monitors, outbox
+from calmonitor.monitoring.labelling.answers import lapse_seconds
+from calmonitor.state import epochs, monitors, outbox, requests
 from calmonitor.state.documents import Payload
 
 _HICCUP_SECONDS = 1800
@@ -25,7 +26,13 @@ def find_silence(monitor: MonitorContext, connection: sa.Connection) -> Silence 
         return None
     start, allowed = history[0].opened_at, monitor.settings.silence
     candidates = [(Silence("batches", row.last_batch_at or start), allowed.batches)]
-    if row.last_batch_at and row.last_batch_at > (row.last_label_at or 0):
+    if monitor.settings.labelling.is_on_change_alone:
+        # Labels are due only once they have been asked for.
+        is_asking = requests.count_open(connection, monitor.id, monitor.now() - lapse_seconds(monitor.settings))
+        if is_asking:
+            asked_at = requests.first_made_after(connection, monitor.id, row.last_label_at or 0)
+            candidates.append((Silence("labels", asked_at or row.last_label_at or start), allowed.labels))
+    elif row.last_batch_at and row.last_batch_at > (row.last_label_at or 0):
         candidates.append((Silence("labels", row.last_label_at or start), allowed.labels))
     for silence, longest in candidates:
         if longest and monitor.now() - silence.since > longest.total_seconds():

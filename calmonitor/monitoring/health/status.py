@@ -15,7 +15,7 @@ from calmonitor.monitoring.labelling.answers import lapse_seconds
 from calmonitor.monitoring.reviews.review import verdict
 from calmonitor.reports.accuracy import accuracy_around_change, accuracy_lately
 from calmonitor.reports.calibration import fault_sentence
-from calmonitor.reports.input_changes import UNSETTLED
+from calmonitor.reports.input_changes import NO_LABELS_NEEDED, UNSETTLED
 from calmonitor.reports.wording import counted, iso_time
 from calmonitor.state import (
     epochs,
@@ -114,9 +114,15 @@ def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> 
         review = reviews.open_review(connection, monitor.id)
         progress, silence = epoch.progress if epoch else Progress(), find_silence(monitor, connection)
         held = sum(predictions.count_held(connection, each.id) for each in history)
-        state, sentence = _state(row, epoch, review, silence)
-        if (inputs := _inputs(progress))["state"] == "changed" and state in _QUIET:
-            sentence = f"{inputs['summary']} {UNSETTLED} {sentence}"
+        (state, sentence), inputs = _state(row, epoch, review, silence), _inputs(progress)
+        if epoch and state in _QUIET and not progress.held_signal and monitor.settings.labelling.is_on_change_alone:
+            # The inputs are all that it goes by.
+            state = "waiting" if inputs["state"] == "unknown" else "in_control"
+            sentence = inputs["summary"] + (f" {NO_LABELS_NEEDED}" if inputs["state"] == "steady" else "")
+        elif inputs["state"] == "changed" and state in _QUIET:
+            sentence = (
+                f"{inputs['summary']} {'' if monitor.settings.labelling.on_change else f'{UNSETTLED} '}{sentence}"
+            )
         if held and state in _QUIET:
             until = "label_wait has passed" if monitor.settings.label_wait else "their time point is complete"
             sentence += f" Held until {until}: {counted(held, 'labelled prediction')}."

@@ -1,1 +1,1 @@
-"""Watching a monitor's inputs, with or without labels. A change in them is told of, and never opens a review."""
+"""Watching a monitor's inputs, with or without labels. A change in them opens no review, but may ask for labels."""

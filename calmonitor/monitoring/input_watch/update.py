@@ -1,21 +1,23 @@
-"""Giving the watch a pass's new rows, settling its changes by any labels, and telling of a new one."""
+"""Giving the watch a pass's new rows, settling its changes by any labels, asking for more, and telling of a new one."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import sqlalchemy as sa
 
-from calmonitor.inputs.ordering import group_numbers
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.grouping import group_names
-from calmonitor.monitoring.input_watch.changes import Changes, inputs_of
+from calmonitor.monitoring.grouping import groups_of
+from calmonitor.monitoring.input_watch.changes import Change, WatchedEpoch, inputs_of
+from calmonitor.monitoring.input_watch.checks import MOST_AT_ONCE, make_request, next_request
 from calmonitor.monitoring.table_rows import segments_of
-from calmonitor.reports.input_changes import STEADY, UNSETTLED
-from calmonitor.state import epochs, input_watches, outbox, predictions, recalibrations, reviews
-from calmonitor.state.documents import Payload, StoredRecalibration, WatchedInputs
+from calmonitor.reports import input_changes as say
+from calmonitor.state import epochs, input_watches, outbox, predictions, recalibrations, requests, reviews
+from calmonitor.state.documents import Gallery, Payload, StoredRecalibration, WatchedInputs
 from calmonitor.state.rows import EpochRow, WatchedPrediction
 from calmonitor.stats.future_dates import credible_times
 from calmonitor.stats.groups import draw_from_groups
+from calmonitor.stats.input_watch.check import Check
 from calmonitor.stats.input_watch.stream import BLOCK_ROWS
 from calmonitor.stats.input_watch.watch import Arrived, InputWatch
 
@@ -25,34 +27,74 @@ _ROWS_TO_START_FROM = 10_000
 
 
 def watch_inputs(monitor: MonitorContext) -> None:
-    """It waits for a block's worth of rows, so that most small passes read nothing."""
+    """It waits for a block's worth of rows, or for labels, so that most small passes read nothing."""
+    settings, now, request = monitor.settings, monitor.now(), None
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
         assert epoch
         seen = epoch.progress.inputs = epoch.progress.inputs or _of_running_epoch(connection, epoch)
-        has_rows = epoch.scored - seen.scored >= BLOCK_ROWS
-        if not (has_rows or (seen.state == "changed" and epoch.charted > seen.charted)):
+        has_rows, was_changed = epoch.scored - seen.scored >= BLOCK_ROWS, seen.state == "changed"
+        if not ((was_changed and _has_answers(connection, epoch, seen)) or has_rows):
             return
         stored, watch = recalibrations.of_epoch(connection, epoch), input_watches.of_epoch(connection, epoch)
         if has_rows:
-            _take_new_rows(connection, epoch, stored, watch, seen, monitor.now())
-        changes = Changes(connection, epoch, stored, watch, seen)
-        are_suspect = epoch.observations and epoch.observations.labels_are_suspect
-        if not ((review := reviews.open_review(connection, monitor.id)) or are_suspect):
-            changes.accept_harmless(monitor.settings.threshold)
-        if watch.changed:
-            changes.describe()
+            _take_new_rows(connection, epoch, stored, watch, seen, now)
+        of = WatchedEpoch(connection, epoch, stored, watch, seen, settings.threshold)
+        review, are_suspect = (
+            reviews.open_review(connection, monitor.id),
+            epoch.observations and epoch.observations.labels_are_suspect,
+        )
+        changes = _unsettled_changes(of, may_settle=not (review or are_suspect))
+        is_news = watch.take_news()
+        if changes:
+            _describe(changes, watch.apart[MOST_AT_ONCE:], seen)
         elif watch.whole.was_compared and seen.state != "harmless":
-            seen.state, seen.summary, seen.gallery = "steady", STEADY, None
-    seen.charted, is_news = epoch.charted, watch.take_news()
+            seen.state, seen.summary, seen.gallery = "steady", say.STEADY, None
+        if changes and (budget := settings.labelling.on_change):
+            check = seen.check = Check() if is_news or not seen.check else seen.check
+            if not (review and review.findings and review.findings.diagnosis.firm):
+                request = next_request(monitor, changes, check, now)
+            if not review:
+                labels, is_sure = sum(len(each.labelled) for each in changes), any(c.found.is_sure for c in changes)
+                seen.summary += f" {say.check_sentence(check, budget, labels, is_sure=is_sure)}"
+    seen.charted = epoch.charted
     with monitor.commit() as connection:
         input_watches.save(connection, epoch.id, watch)
         epochs.set_progress(connection, epoch.id, epoch.progress)
-        outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
-        if is_news and monitor.settings.watch_inputs and monitor.settings.notify:
-            body = seen.summary if review else f"{seen.summary} {UNSETTLED}"
+        outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
+        if request:
+            make_request(monitor, connection, of, request, now)
+        if review and was_changed != bool(changes):
+            outbox.add(connection, monitor.id, "diagnose", review.id, now)
+        if is_news and (settings.watch_inputs or settings.labelling.on_change) and settings.notify:
+            body = seen.summary if review or seen.check else f"{seen.summary} {say.UNSETTLED}"
             message = Payload(title=f"calmonitor: {monitor.name}'s inputs have changed", body=body)
-            outbox.add(connection, monitor.id, "notify", f"inputs {seen.next_id}", monitor.now(), message)
+            outbox.add(connection, monitor.id, "notify", f"inputs {seen.next_id}", now, message)
+
+
+def _has_answers(connection: sa.Connection, epoch: EpochRow, seen: WatchedInputs) -> bool:
+    """Whether labels have been charted, or a check's requests closed, since it last looked. It notes the latter."""
+    if not (check := seen.check):
+        return epoch.charted > seen.charted
+    waited, check.waiting = check.waiting, requests.count_uncharted(connection, epoch.id, check.at)
+    return epoch.charted > seen.charted or check.waiting != waited
+
+
+def _unsettled_changes(of: WatchedEpoch, *, may_settle: bool) -> list[Change]:
+    """The newest few, once those that labels show to be harmless are taken as normal: segments', then the whole's."""
+    tried: dict[str | None, Change] = {}
+    while may_settle and of.epoch.charted and (untried := [name for name in of.watch.apart if name not in tried]):
+        change = tried[untried[0]] = Change(of, untried[0])
+        if summary := change.why_harmless():
+            of.seen.state, of.seen.summary, of.seen.gallery = "harmless", summary, None
+            of.watch.accept(change.segment)
+    return [tried.get(name) or Change(of, name) for name in of.watch.apart[:MOST_AT_ONCE]]
+
+
+def _describe(changes: Sequence[Change], others: Sequence[str | None], seen: WatchedInputs) -> None:
+    sentences, galleries = zip(*(change.description() for change in changes), strict=True)
+    seen.state, seen.summary = "changed", " ".join([*chain(*sentences), *say.others_sentence(others)])
+    seen.gallery = Gallery([*chain(*(g.unfamiliar for g in galleries))], [*chain(*(g.familiar for g in galleries))])
 
 
 def _of_running_epoch(connection: sa.Connection, epoch: EpochRow) -> WatchedInputs:
@@ -93,9 +135,7 @@ def _independent(
     """One row of each group."""
     if not (epoch.design.group_by and rows):
         return rows
-    keys = [row.key for row in rows]
-    names = group_names(epoch.design.group_by, [r.extras for r in rows], keys if stored.model else None, stored.classes)
-    return [rows[index] for index in draw_from_groups(group_numbers(names, keys)).tolist()]
+    return [rows[index] for index in draw_from_groups(groups_of(epoch.design.group_by, stored, rows)).tolist()]
 
 
 def _day(epoch: EpochRow, row: WatchedPrediction, at: float) -> int:

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from calmonitor.inputs.ordering import group_numbers
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.grouping import group_names
+from calmonitor.monitoring.grouping import groups_of
 from calmonitor.monitoring.labelling import daily_budget
 from calmonitor.monitoring.labelling.daily_budget import DAY
 from calmonitor.state import epochs, monitors, outbox, predictions, recalibrations, requests
@@ -15,7 +15,7 @@ from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.requests import NOT_PICKED, ROWS_A_DRAW
 from calmonitor.state.rows import EpochRow, PredictionContent
 from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.picking import Draw, Picker, mix_for
+from calmonitor.stats.picking import MIX, MIX_BESIDE_CHECKS, Draw, Picker, mix_for
 
 _MOST_SCORES_A_DRAW = 2_000_000  # It bounds the memory.
 
@@ -33,6 +33,9 @@ def pick_for_labelling(monitor: MonitorContext) -> None:
 def _draw(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, now: float) -> bool:
     """Request labels for a sample of the oldest undecided predictions. False if there are none, or no budget yet."""
     labelling, limit = monitor.settings.labelling, _MOST_SCORES_A_DRAW // epoch.design.charts.scores_a_row
+    if labelling.is_on_change_alone:
+        monitors.add_skipped(connection, monitor.id, {NOT_PICKED: requests.leave_out_undrawn(connection, epoch.id)})
+        return False
     rows = requests.undrawn(connection, epoch.id, min(ROWS_A_DRAW, limit))
     if not rows:
         return False
@@ -57,7 +60,9 @@ def _draw(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, n
         share = progress.picker.share_of_groups(len(candidates), earned=share * len(rows))
     if candidates:
         unfamiliar = stored.unfamiliar(predictions.novelty_of(candidates)) if stored.strata else None
-        mix = mix_for(stored.accuracy(0.5), unfamiliar is not None)
+        mix = mix_for(
+            stored.accuracy(0.5), unfamiliar is not None, MIX_BESIDE_CHECKS if epoch.design.checks_changes else MIX
+        )
         draw = progress.picker.draw(stored.apply(predictions.scores_of(candidates)), unfamiliar, share, most, mix)
     requests.record_draw(connection, [row.id for row in candidates], draw, now)
     epochs.set_progress(connection, epoch.id, progress)
@@ -77,13 +82,13 @@ def _one_of_each_new_group(
     So a group has one chance however many rows it has, and the weighted figures count it once, as the charts do.
     """
     assert epoch.design.group_by
-    keys, whole = [row.key for row in rows], predictions.by_id(connection, [row.id for row in rows])
-    extras = [whole[row.id].extras for row in rows]
-    names = group_names(epoch.design.group_by, extras, keys if stored.model else None, stored.classes)
-    grouped = np.flatnonzero([name is not None for name in names])
+    whole = predictions.by_id(connection, [row.id for row in rows])
+    groups = groups_of(epoch.design.group_by, stored, [whole[row.id] for row in rows])
+    # Rows with no group would only crowd out the groups that are remembered.
+    grouped = np.flatnonzero(groups != group_numbers([None] * len(rows), [row.key for row in rows]))
     charts = ChartSet.from_bytes(epochs.chart_state(connection, epoch.id))
     # The charts remember the groups for us. The numbers are inverted, or a picked group would seem charted already.
-    drawn = charts.draw_from_groups(~group_numbers(names, keys)[grouped])
+    drawn = charts.draw_from_groups(~groups[grouped])
     passed_over = {rows[index].id for index in np.delete(grouped, drawn).tolist()}
     candidates, progress = [row for row in rows if row.id not in passed_over], epoch.progress
     progress.rows_since_new_group = 0 if candidates else progress.rows_since_new_group + len(rows)

@@ -28,13 +28,14 @@ def open_requests(monitor: MonitorContext) -> pd.DataFrame:
     if not rows and not doubted and not monitor.settings.labelling.has_budget:
         raise InputError(
             f"{monitor.name} has no labelling budget, so it asks for no labels. "
-            "Set `labelling: {share: 0.02}` or `labelling: {per_day: 200}`."
+            "Set `labelling: {on_change: 300}`, `labelling: {share: 0.02}` or `labelling: {per_day: 200}`."
         )
     shuffled = zip(rows, stable_hash([f"to label {row.key}" for row in rows]).tolist(), strict=True)
     rows = [row for row, _ in sorted(shuffled, key=lambda pair: (pair[0].requested_at, pair[1]))]
     inbox = monitor.folder("inbox") if monitor.settings.model else None
     asked: list[tuple[RequestRow | PredictionRow, str | None]] = [(row, "again") for row in doubted]
-    asked += [(row, row.pick_reason) for row in rows]
+    # All of a check's rows look alike, so that a labeller can't favour some.
+    asked += [(row, row.pick_reason.partition("/")[0]) for row in rows]
     records = [
         (row.key, redact(inbox.url(row.key)) if inbox else logged_path(row.extras), reason) for row, reason in asked
     ]

@@ -208,7 +208,8 @@ def _assessment(settings: MonitorSettings, data: Labelled, fit: Fit, familiarity
     if segments is not None and not any(segments):
         warnings.append(f"These rows have no column {settings.segment_by}, so no segment was tested.")
     warnings += [*assessment.warnings, *(data.novelty.warnings if data.novelty else ())]
-    if settings.labelling.has_budget and settings.novelty and not (familiarity and familiarity.fits):
+    has_routine_picks = settings.labelling.has_budget and not settings.labelling.is_on_change_alone
+    if has_routine_picks and settings.novelty and not (familiarity and familiarity.fits):
         warnings.append(NO_STRATA)
     warnings += doubts(fit.apply_scores(data.scores), data.outcomes, settings.chart_design())
     return replace(assessment, warnings=warnings)

@@ -1,6 +1,7 @@
 """What each decision does. They are taken under the monitor's lock, so of two at once the second finds the first."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import get_args
 
 import sqlalchemy as sa
@@ -9,12 +10,14 @@ from calmonitor.errors import InputError
 from calmonitor.monitoring.charting.update import restart_charts
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.epochs import begin_epoch
+from calmonitor.monitoring.input_watch.checks import request_for_a_decision
 from calmonitor.monitoring.novelty import Novelty
 from calmonitor.monitoring.recalibration.fit import keep
 from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.recalibration.stored import CANT_TUNE, bases_for, fit_to
 from calmonitor.monitoring.reviews import lifecycle, training_rows
 from calmonitor.reports.calibration import fault_sentence
+from calmonitor.reports.wording import counted
 from calmonitor.state import epochs, predictions, recalibrations, reviews
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import ChartedPrediction, EpochRow, ReviewRow
@@ -46,7 +49,7 @@ def resolve(
                 )
             # They start from the change point, which a crash may have left uncomputed.
             lifecycle.diagnose(monitor, review_id)
-        with monitor.commit() as connection:
+        with _requesting_what_lacks(monitor), monitor.commit() as connection:
             review = reviews.get(connection, review_id)
             # A refusal below takes this back with the rest of the commit.
             lifecycle.decide(monitor, connection, review, decision, by, reason)
@@ -59,6 +62,18 @@ def resolve(
         faults = review.findings.diagnosis.data_faults if review.findings and decision != "dismiss" else {}
         for fault in faults.values():
             monitor.listener.warn(f"{monitor.name}: what is learned from these rows may be wrong. {fault}")
+
+
+@contextmanager
+def _requesting_what_lacks(monitor: MonitorContext) -> Iterator[None]:
+    """Under `on_change` no more labels may be due for a long time, so a step that lacks them asks for them."""
+    try:
+        yield
+    except training_rows.TooFewLabelsError as error:
+        if not (waiting := request_for_a_decision(monitor, error.more)):
+            raise
+        then = f"`calmonitor to-label` now lists {counted(waiting, 'request')}: answer them, run a pass, and try again."
+        raise InputError(f"{error} {then}") from None
 
 
 def retrain_if_configured(monitor: MonitorContext) -> None:

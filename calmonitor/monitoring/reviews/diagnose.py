@@ -1,5 +1,6 @@
 """Diagnosing a review's signal from the stored rows around it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import sqlalchemy as sa
@@ -10,7 +11,7 @@ from calmonitor.monitoring.recalibration.stored import CANT_TUNE
 from calmonitor.monitoring.reviews.data_faults import data_faults
 from calmonitor.monitoring.reviews.second_labels import with_second_labels
 from calmonitor.monitoring.reviews.signal_stream import SignalStream, labelled_rows
-from calmonitor.monitoring.reviews.training_rows import LEAST_ROWS, labels_for_one, shortfall
+from calmonitor.monitoring.reviews.training_rows import LEAST_ROWS, labels_for_one, shortfall, weighable
 from calmonitor.monitoring.reviews.unfamiliar_inputs import evidence_of_novelty, gallery
 from calmonitor.monitoring.step_names import moments
 from calmonitor.monitoring.table_rows import segments_of
@@ -18,12 +19,13 @@ from calmonitor.reports.data import Change, Example
 from calmonitor.reports.findings import headline
 from calmonitor.state import epochs, labels, predictions, recalibrations, reviews
 from calmonitor.state.documents import ReviewFindings
-from calmonitor.state.rows import ReviewRow
+from calmonitor.state.rows import ChartedPrediction, EpochRow, ReviewRow
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.diagnosis.decide import decide
 from calmonitor.stats.diagnosis.diagnosis import Facts
 from calmonitor.stats.diagnosis.gather import Reference, Stretch, gather_facts, with_novelty
 from calmonitor.stats.diagnosis.signals import last_step_to_diagnose, steps_to_diagnose
+from calmonitor.stats.picking import CHECK_REASONS
 
 # A change point is seldom known more closely than this, and changes often come with a new batch.
 _NEAR_A_BATCHS_END = 25
@@ -37,7 +39,10 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
         epoch = epochs.get(connection, review.epoch_id)
         steps = steps_to_diagnose(epoch.design.charts, review.step, epoch.charted, epoch.progress.restarts)
         last, corrections = review.findings, labels.count_given_again(connection, monitor.id, review.opened_at)
-        if last and (last.through_step, last.corrections) == (steps[-1], corrections):
+        seen, checked = epoch.progress.inputs, last and last.diagnosis.changed_inputs
+        have_gone_back = seen is not None and seen.state != "changed"
+        is_current = not checked or checked.have_gone_back == have_gone_back
+        if last and is_current and (last.through_step, last.corrections) == (steps[-1], corrections):
             return None
         rows = predictions.charted(connection, epoch.id, steps[0], steps[-1])
         stored = recalibrations.as_charted(connection, epoch)
@@ -54,6 +59,7 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
         days_after_signal=len({row.time // 86_400 for row in rows if row.time and row.step > review.step}) or None,
         is_last=steps[-1] == last_step_to_diagnose(epoch.design.charts, review.step),
         name_of=lambda index: rows[index].key,
+        check_began=_check_began(review, epoch, rows),
     )
     threshold, progress = monitor.settings.threshold, epoch.progress
     reference = Reference(
@@ -63,6 +69,8 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
     stream = SignalStream(review._replace(chart=found.chart), epoch, stored, charts, rows, found)
     with monitor.read() as connection:
         facts = with_second_labels(connection, stream, _with_monitors_facts(monitor, connection, stream))
+    if facts.changed_inputs:
+        facts = replace(facts, changed_inputs=replace(facts.changed_inputs, have_gone_back=have_gone_back))
     diagnosis = decide(facts)
 
     def example(index: int) -> Example:
@@ -89,6 +97,19 @@ def new_findings(monitor: MonitorContext, review: ReviewRow) -> ReviewFindings |
     )
 
 
+def _check_began(review: ReviewRow, epoch: EpochRow, rows: Sequence[ChartedPrediction]) -> int | None:
+    """If the signal came on the labels of a check: the index of the first of the `rows` since those were requested."""
+    climb, check = (
+        [row for row in rows if row.step <= review.step],
+        epoch.progress.inputs and epoch.progress.inputs.check,
+    )
+    if not (check and climb[-1].pick_reason in CHECK_REASONS):
+        return None
+    # A later change has a check of its own.
+    first = review.findings.change.step if review.findings else check.first_step or 0
+    return sum(row.step < first for row in climb) if first <= review.step else None
+
+
 def _with_monitors_facts(monitor: MonitorContext, connection: sa.Connection, stream: SignalStream) -> Facts:
     """The facts from the rows' scores and outcomes, with those that only a monitor has."""
     facts, review, epoch = stream.gathered.facts, stream.review, stream.epoch
@@ -98,14 +119,14 @@ def _with_monitors_facts(monitor: MonitorContext, connection: sa.Connection, str
     if novelty := evidence_of_novelty(connection, stream):
         facts = with_novelty(facts, novelty)
     earlier = [each for each in reviews.of_monitor(connection, monitor.id) if each.id < review.id]
-    since = [row for row in stream.all_rows[stream.gathered.change :] if not row.backfilled]
+    since = weighable(epoch, [row for row in stream.all_rows[stream.gathered.change :] if not row.backfilled])
     faults = data_faults(monitor, connection, stream.with_all_segments() if facts.is_shared else stream)
     return replace(
         facts,
         data_faults=facts.data_faults | faults,
         ended_epoch=epoch.number if epoch.closed_at is not None and epoch.closed_at <= review.opened_at else None,
         refit_lacks=shortfall(since, labels_for_one(since) * LEAST_ROWS, multiclass=monitor.settings.multiclass)
-        if since and facts.later.are_enough
+        if since and (facts.later.are_enough or facts.changed_inputs)
         else None,
         holds_up_a_monitor=True,
         is_adapted=monitor.settings.adapt,

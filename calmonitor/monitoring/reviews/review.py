@@ -7,7 +7,14 @@ from typing import Any, Required, TypedDict, cast
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.reviews.training_rows import LEAST_ROWS, LEAST_TO_RETRAIN, labels_for_one, rows_since_change
+from calmonitor.monitoring.reviews.training_rows import (
+    LEAST_ROWS,
+    LEAST_TO_RETRAIN,
+    labels_for_one,
+    labels_lacking,
+    rows_since_change,
+    weighable,
+)
 from calmonitor.reports.data import Action
 from calmonitor.reports.findings import name_of_signal, sentences
 from calmonitor.reports.input_changes import CHECK_FIRST
@@ -15,6 +22,7 @@ from calmonitor.reports.wording import iso_time
 from calmonitor.state import epochs, recalibrations, reviews
 from calmonitor.state.rows import RecordedDecision, RetrainingRow, RetrainingState, ReviewRow
 from calmonitor.stats.challenge import Contender
+from calmonitor.stats.charts.segments import chart_name
 from calmonitor.stats.diagnosis.decision import Decision
 
 
@@ -92,7 +100,7 @@ def view(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) 
         epoch=epochs.get(connection, review.epoch_id).number,
         open=review.closed_at is None,
         opened_at=iso_time(review.opened_at),
-        chart=_chart_name(review),
+        chart=chart_name(review.chart, review.segment),
         step=review.step,
         verdict=verdict(review),
         change_step=found.change.step if found else None,
@@ -113,7 +121,7 @@ def view(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) 
 def verdict(review: ReviewRow) -> str:
     if review.findings:
         return review.findings.headline
-    signal = name_of_signal(_chart_name(review))
+    signal = name_of_signal(chart_name(review.chart, review.segment))
     return f"{signal.capitalize()[0]}{signal[1:]} signalled at step {review.step:,}."
 
 
@@ -162,14 +170,20 @@ def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
         can_be_tuned = epoch is None or recalibrations.of_epoch(connection, epoch).can_be_tuned
-        is_weighted = epoch and epoch.design.picks and review.change_step
-        scale = labels_for_one(rows_since_change(connection, reviews.get(connection, review.id))) if is_weighted else 1
+        picked = None
+        if epoch and epoch.design.picks and review.change_step:
+            picked = weighable(epoch, rows_since_change(connection, reviews.get(connection, review.id)))
     if epoch and epoch.number != review.epoch:
         return [Action("Close this review", f"calmonitor review resolve {review.id} dismiss", "dismiss")]
     rows = epoch.charted - review.change_step + 1 if epoch and review.change_step else 0
+    rows, scale = (rows, 1.0) if picked is None else (len(picked), labels_for_one(picked))
+    seen = epoch and epoch.progress.inputs
     for name, least in (("recalibrate", LEAST_ROWS), ("retrain", LEAST_TO_RETRAIN if monitor.settings.model else 0)):
         if rows < (needed := math.ceil(scale * least)):
-            purposes[name] += f", once {needed - rows:,} more rows are labelled"
+            if seen and seen.check and seen.state == "changed":
+                purposes[name] += f". Run now, it requests the {labels_lacking(picked or (), least):,} labels it lacks"
+            else:
+                purposes[name] += f", once {needed - rows:,} more rows are labelled"
         elif not review.firm:
             purposes[name] += ", best once the advice is firm"
     if not (monitor.settings.retrain.has_trainer or (monitor.settings.model and can_be_tuned)):
@@ -193,10 +207,6 @@ def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
         first, *rest = (Action(a.purpose, a.command) for a in sorted(actions, key=lambda a: a.decision != instead))
         return [take, first, *rest] if preferred == "challenger" else [first, take, *rest]
     return actions
-
-
-def _chart_name(review: ReviewRow) -> str:
-    return review.chart if review.segment is None else f"{review.chart}/{review.segment}"
 
 
 def _retraining(row: RetrainingRow) -> Retraining:

@@ -21,7 +21,8 @@ from calmonitor.stats.diagnosis.gather import Gathered
 def labelled_rows(stored: StoredRecalibration, rows: Sequence[ChartedPrediction]) -> LabelledRows:
     """Stored rows as the charts were given them."""
     scores, unfamiliar = stored.apply(predictions.scores_of(rows)), stored.unfamiliar(predictions.novelty_of(rows))
-    return LabelledRows.of(scores, predictions.outcomes_of(rows), None, unfamiliar, predictions.fair_sample_of(rows))
+    fair, check = predictions.fair_sample_of(rows), predictions.check_reasons_of(rows)
+    return LabelledRows.of(scores, predictions.outcomes_of(rows), None, unfamiliar, fair, check=check)
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,18 @@ _LEAST_TO_COMPARE = 100
 LEAST_TO_RETRAIN = LEAST_ROWS + _LEAST_TO_COMPARE + 100
 _SHARE_TO_CALIBRATE = 0.25
 _SHARE_TO_COMPARE = 0.15
+_LOT, _WORTH_OF_A_REQUEST = 50, 0.55  # Part of a request is aimed, and worth less than a random row.
+_NEARLY = 0.9
 _MOST_ROWS = 200_000
 _MOST_SCORES = 20_000_000
+
+
+class TooFewLabelsError(InputError):
+    """A decision needs about `more` further labels, most of them picked at random."""
+
+    def __init__(self, message: str, more: int) -> None:
+        super().__init__(message)
+        self.more = more
 
 
 @dataclass(frozen=True)
@@ -46,10 +56,24 @@ def rows_before_change(connection: sa.Connection, review: ReviewRow, most: int) 
 
 
 def rows_to_learn_from(connection: sa.Connection, review: ReviewRow) -> list[ChartedPrediction]:
+    """Those since the change that a fit or a comparison can rest on."""
     rows = rows_since_change(connection, review)
     if uneven := uneven_answers(connection, review.epoch_id, rows):
         raise InputError(f"{uneven} The review stays open.")
-    return rows
+    return weighable(epochs.get(connection, review.epoch_id), rows)
+
+
+def weighable(epoch: EpochRow, rows: list[ChartedPrediction]) -> list[ChartedPrediction]:
+    """Under `on_change`, the latest arrivals that are worth most together.
+
+    Between its requests few rows are labelled, and their large weights would swamp any number of others.
+    """
+    by_arrival = sorted(rows, key=lambda row: -row.id)
+    if not epoch.design.checks_changes or (weights := predictions.weights_of(by_arrival)) is None:
+        return rows
+    worth = np.cumsum(weights) ** 2 / np.cumsum(weights**2)
+    first = by_arrival[np.flatnonzero(worth > _NEARLY * worth.max())[-1]].id
+    return [row for row in rows if row.id >= first]
 
 
 def after_signal_if_enough(
@@ -72,7 +96,15 @@ def labels_for_one(rows: Sequence[ChartedPrediction]) -> float:
 def require_enough(monitor: MonitorContext, rows: Sequence[ChartedPrediction], least: int, verb: str) -> None:
     """Refuses the rows since the change if they count for fewer than `least`, or nearly all have one outcome."""
     if lacking := shortfall(rows, labels_for_one(rows) * least, multiclass=monitor.settings.multiclass):
-        raise InputError(f"Too little has been labelled since the change to {verb}: {lacking} The review stays open.")
+        message = f"Too little has been labelled since the change to {verb}: {lacking} The review stays open."
+        raise TooFewLabelsError(message, labels_lacking(rows, least))
+
+
+def labels_lacking(rows: Sequence[ChartedPrediction], least: int) -> int:
+    """About how many labels to request so that these rows count for `least`."""
+    weights = predictions.weights_of(rows)
+    worth = len(rows) if weights is None else effective_rows(weights)
+    return _LOT * max(1, math.ceil(max(least - len(rows) + _LOT / 2, (least / 2 - worth) / _WORTH_OF_A_REQUEST) / _LOT))
 
 
 def shortfall(rows: Sequence[ChartedPrediction], needed: float, *, multiclass: bool) -> str | None:
@@ -94,9 +126,10 @@ def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, rev
     The rows that led up to the signal were selected for being bad for the champion, so they would flatter a challenger.
     """
     rows = rows_to_learn_from(connection, review)
-    before = rows_before_change(connection, review, max(4 * len(rows), 5000))
+    before, ids = rows_before_change(connection, review, max(4 * len(rows), 5000)), {row.id for row in rows}
+    earlier = [row for row in rows_since_change(connection, review) if row.id not in ids]
     if not monitor.settings.model:
-        return Split(before, rows, [], [])
+        return Split(before, [*earlier, *rows], [], [])
     require_enough(monitor, rows, LEAST_TO_RETRAIN, "retrain")
     scale = labels_for_one(rows)
     # Salted, because the plain hash is the order within a batch.
@@ -107,8 +140,9 @@ def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, rev
     held_out = to_compare + max(int(scale * LEAST_ROWS), int(_SHARE_TO_CALIBRATE * len(rows)))
     compare, calibrate, train = ([rows[i] for i in sorted(part)] for part in np.split(order, [to_compare, held_out]))
     if lacking := shortfall(calibrate, LEAST_ROWS, multiclass=monitor.settings.multiclass):
-        raise InputError(f"Too little can be held out to calibrate a challenger on: {lacking} The review stays open.")
-    return Split(before, train, calibrate, compare)
+        message = f"Too little can be held out to calibrate a challenger on: {lacking} The review stays open."
+        raise TooFewLabelsError(message, _LEAST_TO_COMPARE)
+    return Split(before, [*earlier, *train], calibrate, compare)
 
 
 def _change_step(review: ReviewRow) -> int:

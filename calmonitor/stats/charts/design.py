@@ -19,7 +19,7 @@ LimitMethod = Literal["allow_for_error", "plain", "monte_carlo"]
 MOST_CLASSES_WATCHED = 20
 MOST_SEGMENTS = 1000
 RAREST_FALSE_ALARM = 1e15
-UNFAMILIAR_CHART = "unfamiliar"
+UNFAMILIAR_CHART, CHANGED_CHART = "unfamiliar", "changed"
 
 
 def _within(value: object, low: float, high: float, kind: type = Real) -> bool:

@@ -9,10 +9,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calmonitor.stats.accuracy import Accuracy
+from calmonitor.stats.accuracy import Accuracy, Rate
 from calmonitor.stats.charts.budget import FalseAlarmBudget
 from calmonitor.stats.charts.chart import Chart
-from calmonitor.stats.charts.design import ChartDesign
+from calmonitor.stats.charts.design import CHANGED_CHART, ChartDesign
 from calmonitor.stats.charts.evidence.protocol import Evidence, LabelledRows, Setup
 from calmonitor.stats.charts.limits.computed import GridLimits
 from calmonitor.stats.charts.limits.monte_carlo import MonteCarloLimits
@@ -58,6 +58,7 @@ class ChartSet:
     With `fits`, rows were picked by their novelty, and the unfamiliar ones have charts of their own.
     With `per_time_point`, the charts are the paper's: `false_alarm_every` counts time points rather than predictions.
     `segment_accuracy` is the reference set's, for the segments that it has. With None, segments get no accuracy charts.
+    With `checks_changes`, rows that were requested to check changed inputs have charts of their own.
     """
 
     def __init__(
@@ -68,12 +69,13 @@ class ChartSet:
         fits: StratumFits | None = None,
         per_time_point: bool = False,
         segment_accuracy: Mapping[str, Accuracy] | None = MappingProxyType({}),
+        checks_changes: bool = False,
     ) -> None:
         if reference is not None and design.limits == "allow_for_error":
             require_fitting_reference(design, reference)
         self.design, self._fits = design, fits
         self._segments = Segments(design.max_segments)
-        setup = Setup(design, reference, fits, per_time_point, segment_accuracy, self._segments)
+        setup = Setup(design, reference, fits, per_time_point, segment_accuracy, self._segments, checks_changes)
         self.calibration, self.evidence = plan_evidence(setup)
         self.charts = {chart.name: chart for evidence in self.evidence for chart in evidence.charts}
         self._signalled = False
@@ -118,14 +120,15 @@ class ChartSet:
         unassigned: Floats | None = None,
         unfamiliar: Mask | None = None,
         fair: Mask | None = None,
+        check: Integers | None = None,
     ) -> list[ChartTrace]:
         """Chart n more rows, and return each chart's trace on the whole stream, then on each segment with rows here.
 
         `scores` are log odds (n,) or log probabilities (n, K). `sizes` counts the rows of each time point (default 1).
         The rest have shape (n,). `times` are in seconds, for a budget in time. `unassigned` is the probability lost to
-        rounding, `unfamiliar` marks novel inputs, and `fair` randomly sampled rows. Refused input changes nothing.
+        rounding, and the last three are as in `LabelledRows`. Refused input changes nothing.
         """
-        rows = LabelledRows.of(*checked_input(self.design, scores, outcomes), unassigned, unfamiliar, fair)
+        rows = LabelledRows.of(*checked_input(self.design, scores, outcomes), unassigned, unfamiliar, fair, check=check)
         sizes = checked_sizes(sizes, len(rows))
         segments = checked_segments(self.design, segments, len(rows))
         periods = checked_times(self.design, times, len(rows))
@@ -187,6 +190,10 @@ class ChartSet:
             if (baseline := self.evidence_of(chart).in_segment(segment).baseline)
         }
 
+    def start_rate_from(self, rate: Rate, segment: str | None, promised: Accuracy) -> None:
+        """Give the chart of this rate a baseline that rests on no labels, if it has none."""
+        self.evidence_of(rate).start_from(promised, segment, self._budget.alpha_per_row)
+
     def weights(self, chart: str, scores: Floats, outcomes: Integers) -> Floats:
         """Each row's log likelihood ratio on the named chart, (n,), using what is learned so far. Charts nothing."""
         return self.evidence_of(chart).weights(chart, LabelledRows.of(*checked_input(self.design, scores, outcomes)))
@@ -222,6 +229,7 @@ class ChartSet:
             fits=state.fits,
             per_time_point=state.progress.per_time_point,
             segment_accuracy={} if state.error_rate and state.error_rate.segments is not None else None,
+            checks_changes=CHANGED_CHART in state.evidence,
         )
         charts._runs = {(chart, segment): run for chart, segment, run in state.runs}
         for evidence in charts.evidence:
@@ -286,7 +294,9 @@ def _forecasts(
     evidence: Evidence, rows: LabelledRows, streams: list[Stream], *, learning: bool
 ) -> Iterator[tuple[Chart, Stream, Forecast]]:
     """Each of the evidence's charts on each stream where it runs, with the forecast of that stream's rows."""
-    for chart, forecast in evidence.forecast(rows, learning=learning):
+    runs_on = evidence.runs_on(rows)
+    streams = [kept for each in streams if len((kept := each.among(runs_on)).sizes)]
+    for chart, forecast in evidence.forecast(rows, learning=learning) if streams else ():
         for stream in streams if chart.is_segmented else streams[:1]:
             if (own := evidence.in_segment(stream.segment)) is evidence:
                 yield chart, stream, Forecast._make(each[stream.rows] for each in forecast)

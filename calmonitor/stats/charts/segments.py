@@ -25,6 +25,19 @@ class Stream(NamedTuple):
     sizes: Integers
     last_rows: Integers
 
+    def among(self, kept: Mask) -> "Stream":
+        """Only those of its rows that are `kept`, which has an entry for each row of the whole stream."""
+        if kept.all():
+            return self
+        rows, own = np.arange(len(kept))[self.rows], kept[self.rows]
+        return Stream.of(self.segment, rows[own], np.repeat(np.arange(len(self.sizes)), self.sizes)[own])
+
+    @classmethod
+    def of(cls, segment: str | None, rows: Integers, time_points: Integers) -> "Stream":
+        """From the indices of its rows, and the number of each one's time point."""
+        last = np.flatnonzero(np.diff(time_points, append=-1))
+        return cls(segment, rows, np.diff(last, prepend=-1), rows[last])
+
 
 @dataclass
 class Segments(Document):
@@ -61,8 +74,7 @@ class Segments(Document):
             return
         time_points = np.repeat(np.arange(len(sizes)), sizes)
         for name, rows in self.split(numbers):
-            last = np.flatnonzero(np.diff(time_points[rows], append=-1))
-            yield Stream(name, rows, np.diff(last, prepend=-1), rows[last])
+            yield Stream.of(name, rows, time_points[rows])
 
     def split(self, numbers: Integers) -> Iterator[tuple[str, Integers]]:
         """Yield each segment that has rows among `numbers`, with their indices in order."""

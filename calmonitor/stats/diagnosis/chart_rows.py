@@ -6,7 +6,7 @@ import numpy as np
 
 from calmonitor.errors import InputError
 from calmonitor.stats.diagnosis.diagnosis import Facts
-from calmonitor.stats.diagnosis.facts.change_point import Hypothesis, locate_change, start_of_climb
+from calmonitor.stats.diagnosis.facts.change_point import ChangeEstimate, Hypothesis, locate_change, start_of_climb
 from calmonitor.stats.diagnosis.facts.class_evidence import class_evidence, confused_pairs
 from calmonitor.stats.diagnosis.facts.column_evidence import columns_evidence
 from calmonitor.stats.diagnosis.facts.comparisons import Baseline, compare_overall, compare_pairs, compare_suspects
@@ -31,6 +31,7 @@ def facts_of_chart_rows(
     classes: Sequence[str] | None = None,
     baseline: Baseline | None = None,
     asked: Question | None = None,
+    known_change: int | None = None,
 ) -> Facts:
     """Date the change, and describe the rows on either side of it.
 
@@ -42,6 +43,7 @@ def facts_of_chart_rows(
         classes: Names for the columns of multiclass scores.
         baseline: The reference set's, for when too few rows precede the change.
         asked: The chart's own question of each row, if it is not whether the prediction came true.
+        known_change: The first changed row, if the inputs have told that already.
     """
     scores, weights = np.asarray(scores, dtype=np.float64), np.asarray(weights, dtype=np.float64)
     outcomes, extras, signal_index = np.asarray(outcomes, dtype=np.int64), extras or {}, int(signal_index)
@@ -52,9 +54,12 @@ def facts_of_chart_rows(
     hypotheses = _hypotheses(scores, outcomes, start_of_climb(weights, signal_index), names)
     questions = [each.question for each in hypotheses if each.applies is None]
     hypotheses = [Hypothesis(asked)] if asked else hypotheses
-    change = locate_change(hypotheses, weights, signal_index)
+    if known_change is None:
+        change = locate_change(hypotheses, weights, signal_index)
+    else:
+        change = ChangeEstimate(known_change, known_change, known_change, signal_index)
     columns, suspects = columns_evidence(extras, weights, outcomes, change)
-    if suspects:
+    if suspects and known_change is None:
         # Knowing which rows went wrong dates the change far better, and that in turn sharpens the evidence.
         hypotheses += [Hypothesis(asked or questions[0], among=group.rows, is_new=group.new) for group in suspects]
         change = locate_change(hypotheses, weights, signal_index)

@@ -32,6 +32,7 @@ def decision_table() -> list[tuple[str, Decision, Callable[[Facts], Grounds | No
         ("The fault doesn't go on", "dismiss", _fault_is_over),
         ("The epoch has ended", "dismiss", _epoch_has_ended),
         ("Worse but honest", "retrain", _worse_but_honest),
+        ("Only the changed inputs are off", "retrain", _only_changed_inputs),
         ("The inputs are unfamiliar", "retrain", _inputs_are_unfamiliar),
         ("Separation is lost", "retrain", separation_lost),
         ("There never was any", "retrain", never_separated),
@@ -101,6 +102,8 @@ def _first_line_that_fits(facts: Facts) -> tuple[Decision, Grounds]:
 
 def _goes_on(facts: Facts) -> bool:
     """Whether the rows after the signal show the fault, or else the unfamiliar inputs that came with it."""
+    if facts.changed_inputs and facts.later.bear_out_the_chart:  # That the change lasts is seen with no labels.
+        return True
     return facts.later.goes_on or (facts.later.are_enough and facts.novelty is not None and facts.novelty.is_clear)
 
 
@@ -132,6 +135,8 @@ def _data_at_fault(facts: Facts) -> Grounds | None:
 def _fault_is_over(facts: Facts) -> Grounds | None:
     """Grounds to dismiss, where the latest rows speak against the fault, or the deadline came with no sign of it."""
     later = facts.later
+    if facts.changed_inputs and facts.changed_inputs.have_gone_back:
+        return Grounds(True, "The fault came with a change in the inputs, and they are now as they were before.")
     # A few new kinds do too little harm for a thousand rows to show, so such a fault only seems to be over.
     if later.seems_over and (later.was_real or not (facts.novelty and facts.novelty.is_likely)):
         what = "It was real, but it has passed" if later.was_real else "It was a false alarm, or a brief disturbance"
@@ -165,6 +170,18 @@ def _worse_but_honest(facts: Facts) -> Grounds | None:
         is_surely_honest(facts.accuracy),
         "The model is worse but honest: its inputs have become harder, and its probabilities say so. There is nothing "
         "for a recalibration to fix. Check the inputs; only a better model can win the accuracy back.",
+    )
+
+
+def _only_changed_inputs(facts: Facts) -> Grounds | None:
+    """Grounds to retrain where a check found the fault on one segment, or on the kinds of row that have grown."""
+    if not (facts.changed_inputs and facts.changed_inputs.is_confined):
+        return None
+    return Grounds(
+        True,
+        "The fault lies on the inputs that have changed. One recalibration serves all inputs, so it would put the "
+        "others wrong. If the new ones look damaged, mend the camera or the pipeline. If they are here to stay, "
+        "retrain.",
     )
 
 

@@ -6,6 +6,7 @@ from typing import Annotated
 from calmonitor.documents import UNLESS_EMPTY, Document
 from calmonitor.stats.accuracy import AccuracyChange
 from calmonitor.stats.diagnosis.decision import Decision
+from calmonitor.stats.diagnosis.facts.changed_inputs import ChangedInputs
 from calmonitor.stats.diagnosis.facts.class_evidence import ClassEvidence
 from calmonitor.stats.diagnosis.facts.column_evidence import ColumnEvidence
 from calmonitor.stats.diagnosis.facts.comparisons import Comparison
@@ -57,6 +58,8 @@ class ReportedFacts:
     wrong_labels: Annotated[WrongLabels | None, UNLESS_EMPTY] = None
     event_rate: Annotated[AccuracyChange | None, UNLESS_EMPTY] = None
     """Recall or precision, for a signal of its chart."""
+    changed_inputs: Annotated[ChangedInputs | None, UNLESS_EMPTY] = None
+    """Where the signal rests on labels that were requested to check a change in the inputs."""
 
     @property
     def doubts_labels(self) -> bool:

@@ -13,6 +13,7 @@ from calmonitor.stats.charts.evidence.protocol import Evidence, LabelledRows
 from calmonitor.stats.charts.segments import Segments, chart_name
 from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
 from calmonitor.stats.diagnosis.diagnosis import Facts
+from calmonitor.stats.diagnosis.facts.changed_inputs import ChangedInputs
 from calmonitor.stats.diagnosis.facts.comparisons import LEAST_ROWS_BEFORE, Baseline, compare_overall
 from calmonitor.stats.diagnosis.facts.data_faults import one_outcome_fault, segment_fault
 from calmonitor.stats.diagnosis.facts.elsewhere import evidence_elsewhere
@@ -51,6 +52,8 @@ class Stretch:
     """What rows beyond it show of dependence."""
     name_of: Callable[[int], str] = str
     """Gives the id by which users know the row at an index."""
+    check_began: int | None = None
+    """The index of the first row since labels were requested to check a change in the inputs, if they were."""
 
 
 class Reference(NamedTuple):
@@ -99,16 +102,21 @@ def gather_facts(
     is_picked = pick_weights is not None and not evidence.rate
     asked = Question(*own_question) if (own_question := evidence.yes_or_no(own)) else None
     extras = {name: list(compress(column, seen.tolist())) for name, column in stretch.extras.items()}
+    signal_index = int(np.searchsorted(steps, stretch.signal_index, side="right")) - 1
+    check_began = (
+        None if stretch.check_began is None else min(int(np.searchsorted(steps, stretch.check_began)), signal_index)
+    )
     facts = facts_of_chart_rows(
         scores,
         own.outcomes,
         weights=weights[seen],
-        signal_index=int(np.searchsorted(steps, stretch.signal_index, side="right")) - 1,
+        signal_index=signal_index,
         extras={name: column for name, column in extras.items() if any(column)},
         classes=charts.design.classes,
         # Picked rows are harder than the reference's.
         baseline=None if is_picked else reference.discrimination,
         asked=asked,
+        known_change=check_began,
     )
     change, earliest, latest = steps[[facts.change_index, *facts.change_range]].tolist()
     is_since = np.arange(len(rows)) >= change
@@ -148,7 +156,11 @@ def gather_facts(
         first = (reference.first_rates or {}).get(name) or evidence.baseline
         first = reference.first_accuracy or reference.accuracy if name == "accuracy" else first
         facts = _with_lasting_fall(facts, charts, evidence, stretch, before, since, first)
-    facts = _with_doubts_of_labels(facts, scores, own.outcomes, lambda index: stretch.name_of(int(steps[index])))
+    if check_began is None:
+        facts = _with_doubts_of_labels(facts, scores, own.outcomes, lambda index: stretch.name_of(int(steps[index])))
+    else:
+        # The change in the inputs explains the signal better than bad data or rows that come in runs would.
+        facts = replace(facts, changed_inputs=ChangedInputs.of(rows[is_since]), data_faults={}, design_effect=1.0)
     heaviest = steps[list(facts.heaviest)].tolist()
     return Gathered(facts, chart, in_stream, weights * seen, change, earliest, latest, heaviest)
 

@@ -1,1 +1,1 @@
-"""Whether the inputs have changed, which takes no labels. docs/explanation/inputs.md has the method."""
+"""Whether the inputs have changed, which takes no labels. docs/explanation/input-watch.md has the method."""

@@ -20,6 +20,10 @@ _ONE_WAY = 0.5
 _LEAST_DEPARTURE = 1.0
 # A column's value holds the change if it has this share of the rows that show it, and under half as much of the rest.
 _MOST_OF_THEM, _LEAST_ROWS = 0.6, 30
+# A small shift of the features' mean is read as a share of the rows moved by this many standard deviations.
+_NEW_KIND = 2.5
+_LEAST_SHARE = 0.002  # Of the rows in a bin, so that an empty one proves nothing.
+_OF_THE_SCORES = ("answer", "score")
 
 
 class Movement(NamedTuple):
@@ -36,6 +40,8 @@ class Difference:
     scales: Scales
     movements: list[Movement]
     """In the order of `MEASURES`, which puts the likely causes before their effects."""
+    moved: frozenset[str]
+    """All the measures that have moved, even those that are too slight to mention."""
     leading: int
     """The index of the measure that has moved most."""
     before: Floats
@@ -53,21 +59,22 @@ class Difference:
         window, leading = stream.blocks.sum(axis=0), stream.change.measure
         distance, tallies = stream.distance, (stream.quiet, window)
         has_moved = distance.squared > stream.limit(distance, window, _LEVEL)
-        has_moved &= distance.excess > _SHARE_OF_LARGEST * min(distance.excess[leading], 1)
         has_moved[leading] = True
+        is_notable = has_moved & (distance.excess >= _SHARE_OF_LARGEST * min(distance.excess[leading], 1))
+        is_notable[leading] = True
         quiet, latest = map(Tally.of, tallies)
         before, since = (each.counts / each.counts.sum(axis=1, keepdims=True).clip(1) for each in (quiet, latest))
         centre, length = quiet.sums / np.maximum(quiet.sketched, 1), float(np.sqrt(distance.squared[-1]))
         line = stream.scatter.precision[0] @ (latest.sums / np.maximum(latest.sketched, 1) - centre) / max(length, 1e-9)
-        moved = [_movement(MEASURES[index], before, since) for index in np.flatnonzero(has_moved)]
-        return cls(scales, moved, leading, before, since, centre, line, length)
+        movements = [_movement(name, before, since) for name in compress(MEASURES, is_notable)]
+        return cls(
+            scales, movements, frozenset(compress(MEASURES, has_moved)), leading, before, since, centre, line, length
+        )
 
     def departures(self, inputs: Inputs) -> Floats:
         """How plainly each row shows the change. Those above 0 are of the kinds that have become more common."""
         if self.leading == len(BINNED):
-            along = (self.scales.centred(inputs.sketches) - self.centre) @ self.line
-            beyond = along - max(_LEAST_DEPARTURE, self.length / 2) if len(along) else np.full(len(inputs), -np.inf)
-            return np.nan_to_num(beyond, nan=-np.inf)
+            return np.nan_to_num(self._along(inputs) - max(_LEAST_DEPARTURE, self.length / 2), nan=-np.inf)
         before, since = self.before[self.leading], self.since[self.leading]
         # The share of a bin's rows that are new, against half of that share among all the rows that are.
         gained = (since - before).clip(0)
@@ -76,15 +83,38 @@ class Difference:
             self.scales.binned(inputs)[:, self.leading]
         ]
 
+    def excess(self, inputs: Inputs) -> Floats:
+        """For each row, about what share of those like it would not have come before the change.
+
+        The measures that moved are taken as independent, which ranks well though it overstates. Where the scores have
+        moved most they alone count, since what moves with them, such as novelty, picks rows that were always worse.
+        """
+        places, log_ratio = self.scales.binned(inputs), np.zeros(len(inputs))
+        for index, name in enumerate(BINNED):
+            if name in self.moved and (name in _OF_THE_SCORES if self.is_led_by_scores else name != "answer"):
+                ratios = np.log((self.since[index] + _LEAST_SHARE) / (self.before[index] + _LEAST_SHARE))
+                log_ratio += np.append(ratios, 0)[places[:, index]]
+        if "features" in self.moved and not self.is_led_by_scores:
+            shift = max(self.length, _NEW_KIND)
+            moved = np.exp(np.minimum(shift * self._along(inputs) - shift**2 / 2, 50))
+            log_ratio += np.nan_to_num(np.log(1 + self.length / shift * (moved - 1) + 1e-9))
+        return -np.expm1(-log_ratio.clip(0))
+
+    def shows(self, inputs: Inputs) -> Mask:
+        """Which rows are of the kinds that have become more common."""
+        return (self.departures(inputs) > 0) | (self.excess(inputs) > 0.5)
+
+    @property
+    def is_led_by_scores(self) -> bool:
+        return MEASURES[self.leading] in _OF_THE_SCORES
+
     def kinds(self, inputs: Inputs) -> Integers:
         """Each row's bin in each measure that has moved, shape (n, any)."""
-        moved = [BINNED.index(each.measure) for each in self.movements if each.measure in BINNED]
-        return self.scales.binned(inputs)[:, moved]
+        return self.scales.binned(inputs)[:, self._moved_bins]
 
     def share(self, earlier: Inputs, latest: Inputs) -> float | None:
         """The least share of the rows that must have changed. For the features it takes some `earlier` rows."""
-        moved = [BINNED.index(each.measure) for each in self.movements if each.measure in BINNED]
-        shares = (self.since - self.before)[moved].clip(0).sum(axis=1).tolist()
+        shares = (self.since - self.before)[self._moved_bins].clip(0).sum(axis=1).tolist()
         if self.leading == len(BINNED) and min(len(earlier), len(latest)) >= _LEAST_ROWS:
             shares.append(float(np.mean(self.departures(latest) > 0) - np.mean(self.departures(earlier) > 0)))
         return max(shares) if shares and max(shares) > 0 else None
@@ -96,6 +126,15 @@ class Difference:
         if not len(own := answers[answers % self.scales.bins == place]):
             return None
         return int(np.bincount(own).argmax()), float(self.before[index, place]), float(self.since[index, place])
+
+    def _along(self, inputs: Inputs) -> Floats:
+        """How far each row's features lie along the `line`, or NaN."""
+        along = (self.scales.centred(inputs.sketches) - self.centre) @ self.line
+        return along if len(along) else np.full(len(inputs), np.nan)
+
+    @property
+    def _moved_bins(self) -> list[int]:
+        return [BINNED.index(each.measure) for each in self.movements if each.measure in BINNED]
 
 
 def _movement(measure: str, before: Floats, since: Floats) -> Movement:

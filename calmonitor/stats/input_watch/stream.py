@@ -22,6 +22,8 @@ _LEAST_CHANGE, _FIRST_SPREAD = 0.01, 0.012
 _BACK_LEVEL, _LEAST_BLOCKS_BACK = 0.02, 2
 # A change that has lasted so many blocks, and then surely moves this much further, is a new one.
 _SETTLED_BLOCKS, _FURTHER = 4, 0.5
+# A change is sure once a false alarm is this much less likely again: by all its rows, or by those since it was found.
+_SURER_BY_ALL, _SURER_BY_FRESH = 0.05, 0.005
 
 
 class Start(NamedTuple):
@@ -43,9 +45,13 @@ class InputChange(Document):
     """The index of the measure that has moved most."""
     size: float
     """Its squared distance, beyond chance."""
-    blocks: int
-    """How many it has lasted."""
+    fresh_blocks: int = 0
+    """How many have come since it was found."""
+    is_sure: bool = False
+    """Labels are spent only on a change that is."""
     is_told: bool = False
+    scatter: Scatter = field(default_factory=Scatter)
+    """Of the rows since it was found. With new kinds among them, they vary far more than the quiet past."""
 
 
 @dataclass
@@ -111,12 +117,14 @@ class StreamWatch(Document):
             # A block is dated by the rows in its middle, since a change is put in the first block that it mostly fills.
             self.starts[len(self.blocks) :] = [start]
         self.waiting = self.waiting + tally
-        if not self.change:
+        if self.change:
+            self.change.scatter = self.change.scatter.with_rows(sketches)
+        else:
             # With the rows under test among them, a few odd ones widen the spread as much as they move the mean.
             self.scatter = self.scatter.with_rows(sketches)
         if (rows := float(Tally.of(self.waiting).rows)) < BLOCK_ROWS:
             return
-        self.days.add(day, self.waiting, self.blocks, self.scatter)
+        self.days.add(day, self.waiting, self.blocks, (self.change or self).scatter)
         self.blocks, self.waiting = np.vstack([self.blocks, self.waiting]), 0 * self.waiting
         self._keep_latest(_WINDOWS[-1], rest_is_quiet=not self.change)
         alpha = min(alpha * rows, _BACK_LEVEL) / len(_WINDOWS)
@@ -124,10 +132,15 @@ class StreamWatch(Document):
             self._follow(self.change, alpha)
         else:
             self._look_for_change(alpha)
+        if self.change and not self.change.is_sure:
+            fresh = self.blocks[max(0, len(self.blocks) - self.change.fresh_blocks) :]
+            self.change.is_sure = self._differ(self.blocks, alpha * _SURER_BY_ALL) or self._differ(
+                fresh, _SURER_BY_FRESH
+            )
 
     def accept_change(self) -> None:
         """Take the rows since the change as what is normal."""
-        self.quiet, self.change = self.blocks.sum(axis=0), None
+        self.quiet, self.scatter, self.change = self.blocks.sum(axis=0), (self.change or self).scatter, None
         self._keep_latest(0, rest_is_quiet=False)
 
     def forget_before(self, start: Start) -> None:
@@ -158,6 +171,11 @@ class StreamWatch(Document):
         ordinary = chdtri(1, alpha) * self.days.spread(Tally.of(window).rows)
         return np.maximum(distance.by_chance(alpha) + ordinary, distance.noise * distance.degrees + _LEAST_CHANGE)
 
+    def _differ(self, blocks: Floats, alpha: float) -> bool:
+        """Whether these lie farther from the quiet past than all but `alpha` of ordinary rows would."""
+        distance = Distance.between(window := blocks.sum(axis=0), self.quiet, self.scatter)
+        return len(blocks) > 0 and bool((distance.squared > self.limit(distance, window, alpha)).any())
+
     def _windows(self) -> Floats:
         """The tallies of the latest block, of the latest two, and so on."""
         return np.cumsum(self.blocks[::-1], axis=0)
@@ -179,17 +197,18 @@ class StreamWatch(Document):
         best = int(np.argmax(distance.squared[:, measure] / np.maximum(distance.noise[:, measure], 1e-12)))
         self._keep_latest(best + 1, rest_is_quiet=not self.change)
         size = max(least_size, float(distance.excess[best, measure]))
-        self.change = InputChange(self.starts[0], measure, size, best + 1)
+        self.change = InputChange(self.starts[0], measure, size)
 
     def _follow(self, change: InputChange, alpha: float) -> None:
         """End the change if the inputs have gone back, or start another if they have moved much further."""
-        change.blocks, windows = change.blocks + 1, self._windows()
+        change.fresh_blocks, windows = change.fresh_blocks + 1, self._windows()
         distance = Distance.between(windows, self.quiet, self.scatter)
         limits = self.limit(distance, windows, alpha)
         surely = (distance.squared - limits).max(axis=0)
         if len(latest := windows[: max(0, len(windows) - _SETTLED_BLOCKS)]):
             between = windows[-1] - latest
-            step, before = (Distance.between(between, each, self.scatter) for each in (latest, self.quiet))
+            step = Distance.between(between, latest, change.scatter)
+            before = Distance.between(between, self.quiet, self.scatter)
             is_farther = distance.excess[: len(latest)] > before.excess
             further = ((step.squared - self.limit(step, latest, alpha)) * is_farther).max(axis=0)
             if further.max() > _FURTHER:

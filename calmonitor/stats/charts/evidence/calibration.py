@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from calmonitor.stats.charts.chart import CalibrationChart, Chart, View, shift_subject
-from calmonitor.stats.charts.design import MOST_CLASSES_WATCHED, ChartDesign
+from calmonitor.stats.charts.design import MOST_CLASSES_WATCHED, ChartDesign, ChartSpec
 from calmonitor.stats.charts.evidence.protocol import AlphaOf, Evidence, LabelledRows, Setup
 from calmonitor.stats.charts.null_models.dependent import Dependence
 from calmonitor.stats.charts.null_models.estimated import Allowance
@@ -91,7 +91,11 @@ class Calibration(Evidence):
         return charts
 
     def sees(self, rows: LabelledRows) -> Mask:
-        return rows.unfamiliar == (self.stratum == "unfamiliar") if self.stratum else np.ones(len(rows), bool)
+        own = self.runs_on(rows)
+        return own & (rows.unfamiliar == (self.stratum == "unfamiliar")) if self.stratum else own
+
+    def runs_on(self, rows: LabelledRows) -> Mask:
+        return ~rows.checks
 
     def fitted(self, scores: Floats) -> Floats:
         return self._stratum_fit.apply_scores(scores) if self._stratum_fit and len(scores) else scores
@@ -103,7 +107,7 @@ class Calibration(Evidence):
         for view, charts in self._views.items():
             selected, happened = view.select(scores, own.outcomes)
             forecasts = self._corrected(view, selected)
-            all_weights = [forecasts.weights(chart.spec) for chart in charts]
+            all_weights = [self._ratios(forecasts, chart.spec, own) for chart in charts]
             if learning and self.allowances:
                 self.allowances[view].observe(selected, happened, forecasts.chances, all_weights)
             for chart, weights in zip(charts, all_weights, strict=True):
@@ -117,7 +121,7 @@ class Calibration(Evidence):
         view, spec = next((each.view, each.spec) for each in self.charts if each.name == chart)
         scores = self.fitted(rows.scores)
         selected, happened = view.select(scores, rows.outcomes)
-        weights = self._corrected(view, selected).weights(spec)
+        weights = self._ratios(self._corrected(view, selected), spec, rows)
         if rounded := self._resolution and self._resolution.reread(scores):
             weights[rounded.rows] = rounded.forecast(view, spec)[0]
         return observed(weights, happened) * self.sees(rows)
@@ -201,6 +205,10 @@ class Calibration(Evidence):
             yield describe_rounding(self.rounding_step, "taken to be within half of that")
         if self.design_effect > 1:
             yield describe_dependence(self.design_effect)
+
+    def _ratios(self, forecasts: Forecasts, spec: ChartSpec, rows: LabelledRows) -> Floats:
+        """Each outcome's log likelihood ratio on the chart of `spec`, for the `rows` that `forecasts` are of."""
+        return forecasts.weights(spec)
 
     def _corrected(self, view: View, scores: Floats) -> Forecasts:
         """Outcome probabilities from the `scores` that `view` selected, with any correction learned from the stream."""

@@ -35,6 +35,7 @@ class ErrorRate(Evidence):
     """One chart, for a fall in `rate` by the design's drop."""
 
     rate: Rate
+    _is_of_a_segment = False
 
     def __init__(self, setup: Setup, one_part: float, rate: Rate) -> None:
         self.name = self.rate = rate
@@ -52,7 +53,7 @@ class ErrorRate(Evidence):
         self._dependence = Dependence.start(LagSums.empty())
 
     def sees(self, rows: LabelledRows) -> Mask:
-        return rows.fair
+        return rows.fair | rows.picked_as("changed/segment") if self._is_of_a_segment else rows.fair
 
     def counted(self, rows: LabelledRows) -> Mask:
         """Which rows the rate is taken over: those that count toward it, of the ones sampled at random."""
@@ -72,10 +73,10 @@ class ErrorRate(Evidence):
         return np.where(counted, self.healthy.log_odds, -LOG_ODDS_CLIP), self._wrong(rows) * counted
 
     def rows_to_window_end(self, ahead: LabelledRows) -> int:
-        return rows_until(min(self.healthy.rows_left, self._dependence.schedule.rows_left), self.counted(ahead))
+        return rows_until(min(self.healthy.rows_left, self._dependence.schedule.rows_left), self._taught(ahead))
 
     def learn(self, rows: LabelledRows, alpha_of: AlphaOf) -> None:
-        wrong = self._wrong(rows)[self.counted(rows)]
+        wrong = self._wrong(rows)[self._taught(rows)]
         self.healthy.count(wrong)
         self._counted = self._counted and (self._counted[0] + len(wrong), self._counted[1] + len(rows))
         if self.healthy.is_known and len(wrong):
@@ -109,6 +110,14 @@ class ErrorRate(Evidence):
     @property
     def design_effect(self) -> float:
         return self._dependence.learned.design_effect if self._allows_for_error else 1.0
+
+    def start_from(self, promised: Accuracy, segment: str | None, alpha_of: AlphaOf) -> None:
+        if segment is None and self.healthy.start_from(promised):
+            self._set_margin(alpha_of)
+
+    def _taught(self, rows: LabelledRows) -> Mask:
+        """The rows that it learns from. Those of a check are under suspicion."""
+        return self.counted(rows) & ~rows.checks
 
     def _set_margin(self, alpha_of: AlphaOf) -> None:
         # Each row that counts has the false alarms of those that don't to spend too.

@@ -18,6 +18,7 @@ from calmonitor.stats.charts.segments import Segments
 from calmonitor.stats.charts.statistic import Forecast
 from calmonitor.stats.charts.stored import StoredEvidence
 from calmonitor.stats.log_odds import Floats, Integers, Mask
+from calmonitor.stats.picking import CHECK_REASONS, CheckReason
 from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.strata import StratumFits
 
@@ -34,6 +35,7 @@ class Setup(NamedTuple):
     per_time_point: bool = False
     segment_accuracy: Mapping[str, Accuracy] | None = None
     segments: Segments | None = None
+    checks_changes: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class LabelledRows:
     """Part of a random sample of the stream. All rows are, unless some were picked for other reasons."""
     segment: Integers
     """From `Segments.number`, or −1 for none."""
+    check: Integers
+    """For a row that was requested to check changed inputs, its index in `CHECK_REASONS`. Otherwise −1."""
 
     @classmethod
     def of(
@@ -61,6 +65,7 @@ class LabelledRows:
         unfamiliar: Mask | None = None,
         fair: Mask | None = None,
         segment: Integers | None = None,
+        check: Integers | None = None,
     ) -> Self:
         """Build rows, by default with no probability lost to rounding, no novelty or segment, all sampled at random."""
         return cls(
@@ -70,7 +75,16 @@ class LabelledRows:
             np.zeros(len(scores), bool) if unfamiliar is None else unfamiliar,
             np.ones(len(scores), bool) if fair is None else fair,
             np.full(len(scores), -1) if segment is None else segment,
+            np.full(len(scores), -1) if check is None else check,
         )
+
+    @property
+    def checks(self) -> Mask:
+        """Which rows were requested to check changed inputs."""
+        return self.check >= 0
+
+    def picked_as(self, *reasons: CheckReason) -> Mask:
+        return np.isin(self.check, [CHECK_REASONS.index(reason) for reason in reasons])
 
     def __len__(self) -> int:
         return len(self.outcomes)
@@ -96,6 +110,10 @@ class Evidence(ABC):
     @abstractmethod
     def sees(self, rows: LabelledRows) -> Mask:
         """Which rows its charts are drawn from."""
+
+    def runs_on(self, rows: LabelledRows) -> Mask:
+        """The rows at which its charts have a point, and may spend false alarms. They include all that it `sees`."""
+        return np.ones(len(rows), bool)
 
     @abstractmethod
     def forecast(self, rows: LabelledRows, *, learning: bool) -> Iterator[tuple[Chart, Forecast]]:
@@ -147,6 +165,10 @@ class Evidence(ABC):
     def baseline(self) -> Accuracy | None:
         """The value that its `rate` started from, once that is known."""
         return None
+
+    def start_from(self, promised: Accuracy, segment: str | None, alpha_of: AlphaOf) -> None:
+        """Where labels have given its `rate` no baseline, take what the probabilities promised before a change."""
+        raise NotImplementedError
 
     def in_segment(self, segment: str | None) -> "Evidence":
         """What forecasts and weighs a segment's rows on its own charts: itself, unless health differs by segment."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 
+from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.charts.evidence.error_rate import FIRST_SCARCE_ROWS, ErrorRate
 from calmonitor.stats.charts.evidence.protocol import AlphaOf, LabelledRows, Setup
 from calmonitor.stats.charts.null_models.healthy_rate import HealthyRate
@@ -30,7 +31,7 @@ class SegmentAccuracy(ErrorRate):
         if segment is None:
             return self
         own = copy(self)
-        own.healthy = self._rate_of(segment)
+        own.healthy, own._is_of_a_segment = self._rate_of(segment), True
         # Values keep joining the overflow, so it has no accuracy of its own to fall from.
         own.charts = [] if segment == OVERFLOW else self.charts
         return own
@@ -58,6 +59,12 @@ class SegmentAccuracy(ErrorRate):
         for rate in self.healthy, *self._rates.values():
             rate.set_margin(alpha_of(self.charts[0]))
 
+    def start_from(self, promised: Accuracy, segment: str | None, alpha_of: AlphaOf) -> None:
+        if segment is None:
+            super().start_from(promised, None, alpha_of)
+        elif (rate := self._rates.setdefault(segment, self._rate_of(segment))).start_from(promised):
+            rate.set_margin(alpha_of(self.charts[0]))
+
     def drop_recent(self) -> None:
         super().drop_recent()
         for rate in self._rates.values():
@@ -78,7 +85,7 @@ class SegmentAccuracy(ErrorRate):
 
     def _counted_by_segment(self, rows: LabelledRows) -> Iterator[tuple[str, Integers]]:
         """Each segment that has a chart, with the indices of its rows that count."""
-        counted = self.counted(rows)
+        counted = self._taught(rows)
         for name, own in self._segments.split(rows.segment):
             if name != OVERFLOW:
                 yield name, own[counted[own]]

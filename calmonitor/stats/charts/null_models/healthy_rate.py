@@ -71,6 +71,14 @@ class HealthyRate:
     def is_half_full(self) -> bool:
         return self._schedule.open.rows >= self.rows_left
 
+    def start_from(self, baseline: Accuracy) -> bool:
+        """Take this as the baseline, unless it has one. Returns whether it did."""
+        if self.is_known:
+            return False
+        rows = min(baseline.independent_rows, FIRST_ROWS)
+        self._baseline, self._schedule.open = MistakeCount((1 - baseline.right) * rows, rows), _NO_ROWS
+        return True
+
     def count(self, wrong: Integers) -> None:
         """Add quiet rows to the open window: 1 for each mistake and 0 for each right answer."""
         self._schedule.open = self._schedule.open.plus(MistakeCount(float(wrong.sum()), float(len(wrong))))

@@ -78,6 +78,11 @@ class LaterRows(Document):
         return self.refit_pays or (self.are_enough and max(self.for_fault, self.refit.saved) > self._nats_to_act)
 
     @property
+    def bear_out_the_chart(self) -> bool:
+        """Whether they show its fault by themselves, however few they are."""
+        return self.for_fault > self.known_effect * _TO_ACT
+
+    @property
     def seems_off(self) -> bool:
         """Whether a refit has done better than it would on all but 1 in 20 calibrated streams."""
         return self.refit.saved > self._nats_to_dismiss
