@@ -45,11 +45,26 @@ def design(
     out.print(f"{found.monitor}, from {found.based_on}.")
     share = found.labelled_share or 1
     unit = "labels" if found.labelled_share else "predictions"
-    out.print(f"False alarms: at most one in {found.false_alarm_every:,.0f} {unit}; on these, {attained}.")
-    if found.per_day:
-        out.print(f"At {found.per_day:,.0f} {unit} a day, that is {found.false_alarms_a_month:.2g} a month.")
+    if found.is_on_change_alone:
+        out.print(f"False alarms: at most one review in {found.false_alarm_every:,.0f} labels.")
     else:
+        out.print(f"False alarms: at most one in {found.false_alarm_every:,.0f} {unit}; on these, {attained}.")
+    if found.per_day and not found.is_on_change_alone:
+        out.print(f"At {found.per_day:,.0f} {unit} a day, that is {found.false_alarms_a_month:.2g} a month.")
+    elif not found.per_day:
         out.print("Give --per-day to see that, and the delays, in time.")
+
+    def mishap_delay(rows: int | None, horizon: int) -> str:
+        a_day = found.per_day and found.per_day / share
+        return f"over {horizon:,}" if rows is None else f"{rows:,}" + (f" ({_days(rows / a_day)})" if a_day else "")
+
+    out.print(f"\nPredictions from a mishap until it is told of, with a pass every {found.mishaps[0].rows_a_pass:,}:")
+    mishaps = [(m.change, *(mishap_delay(n, m.horizon) for n in (m.inputs_changed, m.review))) for m in found.mishaps]
+    print_table(("Mishap", "Inputs changed", "Review"), mishaps, figures=(1, 2))
+    out.print("These are simulated medians, by the scores and novelty alone. Images and embeddings show more.")
+    if found.is_on_change_alone:
+        out.print("With no routine labels, drift that leaves the inputs as they are is never caught.")
+        return
 
     def delay(steps: int | None) -> str:
         if steps is None:

@@ -1,12 +1,12 @@
-"""The demo's last part: the same images again, for a team that can label only some of them."""
+"""The demo's last part: the same images again, for a team that labels nothing until it is asked to."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from calmonitor.config.project import Project
 from calmonitor.demo.digits import Digits
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.health.status import Status, shown_state
 from calmonitor.monitoring.labelling.to_label import open_requests
 from calmonitor.orchestration.operations import Operations
 
@@ -22,22 +22,28 @@ monitors:
     reference: reference
     inbox: budget/inbox
     labels: budget/labels
-    labelling: {share: 0.2, novelty: model}
+    labelling: {on_change: 150, novelty: model}
 """
 
 
 def label_on_a_budget(folder: Path, batches: Sequence[Digits], tell: Callable[[str], None]) -> None:
     (folder / FILE).write_text(_CONFIG)
     (folder / "budget" / "labels").mkdir(parents=True)
-    for number, images in enumerate(batches):
-        images.save(folder / "budget" / "inbox" / str(number), labelled=False)
     with MonitorContext(Project.load(folder / FILE), "digits-on-a-budget") as monitor:
-        scored, requests = Operations(monitor).run().scored, open_requests(monitor)
-        reasons = ", ".join(f"{count} {reason}" for reason, count in Counter(requests["reason"]).most_common())
-        tell(f"Of {scored} images, `calmonitor to-label` asks for {len(requests)} labels: {reasons}.")
-        answers = [batches[int(path.parent.name)].label(int(path.stem)) for path in map(Path, requests["id"])]
-        requests.assign(label=answers).to_csv(folder / "budget" / "labels" / "answers.csv", index=False)
-        status = Operations(monitor).run()
-    counts = f"{status.charted} labels are charted, and {status.open_requests} requests are open"
-    tell(f"That table is filled in and put in budget/labels. {counts}.")
-    tell(f"{status.state.replace('_', ' ').capitalize()}. {status.verdict}")
+
+        def run() -> Status:
+            status = Operations(monitor).run()
+            tell(f"{shown_state(status).replace('_', ' ').capitalize()}. {status.verdict}")
+            return status
+
+        for number, images in enumerate(batches):
+            images.save(folder / "budget" / "inbox" / str(number), labelled=False)
+            status = run()
+        while status.open_requests and not status.open_review:
+            requests = open_requests(monitor)
+            answers = [batches[int(path.parent.name)].label(int(path.stem)) for path in map(Path, requests["id"])]
+            requests.assign(label=answers).to_csv(folder / "budget" / "labels" / f"{status.charted}.csv", index=False)
+            tell(
+                f"That table is filled in and put in budget/labels: {len(answers)} labels, for {status.scored} images."
+            )
+            status = run()

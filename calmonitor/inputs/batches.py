@@ -16,7 +16,8 @@ from calmonitor.errors import InputError
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.formats.file_names import is_table, is_unfinished, may_be_table
-from calmonitor.inputs.tables.values.labels import class_index
+from calmonitor.inputs.tables.values.labels import class_index, outside_name
+from calmonitor.stats.outside import UNSURE_NAME
 
 # The batch made of loose files and class folders at the top of the inbox.
 TOP = "."
@@ -30,6 +31,8 @@ class Contents:
     rejected: dict[str, str] = field(default_factory=dict)
     """Path -> why it can't be used."""
     folder_classes: dict[str, int] = field(default_factory=dict)
+    outside_folders: dict[str, str] = field(default_factory=dict)
+    """Those beside class folders that name a class which the model doesn't have, with that name."""
     held: bool = False
 
     def hold(self, reason: str) -> None:
@@ -40,6 +43,11 @@ class Contents:
 
     def class_of(self, image: File) -> int | None:
         return self.folder_classes.get(image.path.rpartition("/")[0])
+
+    def label_of(self, image: File, classes: Sequence[str]) -> str | None:
+        """The name that its folder gives it, which may be none of the `classes`."""
+        index = self.class_of(image)
+        return self.outside_folders.get(image.path.rpartition("/")[0]) if index is None else classes[index]
 
 
 class ImageInbox:
@@ -78,7 +86,14 @@ def batch_signature(batch: str, files: Sequence[File]) -> str:
     return hashlib.sha256("\n".join(lines).encode(errors="surrogatepass")).hexdigest()[:32]
 
 
-def sort_out(batch: str, files: Sequence[File], classes: Sequence[str], image_suffixes: Collection[str]) -> Contents:
+def sort_out(
+    batch: str,
+    files: Sequence[File],
+    classes: Sequence[str],
+    image_suffixes: Collection[str],
+    *,
+    is_reference: bool = False,
+) -> Contents:
     contents = Contents()
     for file in files:
         if file.problem:
@@ -97,13 +112,13 @@ def sort_out(batch: str, files: Sequence[File], classes: Sequence[str], image_su
     for folder in folders:
         if (index := _folder_class(within(batch, folder), classes)) is not None:
             contents.folder_classes[folder] = index
-    _reject_unknown_classes(contents, folders, classes)
+    _sort_out_strangers(contents, folders, classes, is_reference=is_reference)
     if closed := next((file.problem for file in files if file.path.endswith("/")), None):
         contents.hold(closed)
     return contents
 
 
-def _reject_unknown_classes(contents: Contents, folders: set[str], classes: Sequence[str]) -> None:
+def _sort_out_strangers(contents: Contents, folders: set[str], classes: Sequence[str], *, is_reference: bool) -> None:
     """A folder beside class folders claims a class too."""
     beside = defaultdict(set)
     for folder in contents.folder_classes:
@@ -117,7 +132,9 @@ def _reject_unknown_classes(contents: Contents, folders: set[str], classes: Sequ
             # Charting the batch without one of its classes would look like drift.
             contents.hold(f"The folder {stranger} is not one of `classes`. Rename it to {meant} if that is meant.")
             return
-        if name:
+        if name and not is_reference and (outside := outside_name(name, classes)):
+            contents.outside_folders |= {} if outside == UNSURE_NAME else {folder: outside}
+        elif name:
             reason = f"The folder {stranger} lies beside class folders, but is not one of `classes`. Rename or move it."
             contents.rejected |= {i.path: reason for i in contents.images if i.path.rpartition("/")[0] == folder}
     contents.images = [image for image in contents.images if image.path not in contents.rejected]

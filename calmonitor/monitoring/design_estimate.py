@@ -14,10 +14,11 @@ from calmonitor.monitoring.recalibration.reference_data import read_reference
 from calmonitor.monitoring.recalibration.stored import bases_for, fit_to
 from calmonitor.monitoring.table_rows import read_rows
 from calmonitor.state import epochs, predictions, recalibrations
-from calmonitor.state.documents import StoredRecalibration
 from calmonitor.stats.charts.planning.run_lengths import Picked, RunLengths, estimate_run_lengths
-from calmonitor.stats.log_odds import Floats
-from calmonitor.stats.picking import Picker, mix_for
+from calmonitor.stats.input_watch.mishaps import Mishap, estimate_mishaps
+from calmonitor.stats.input_watch.simulation import Setup
+from calmonitor.stats.log_odds import Floats, Mask
+from calmonitor.stats.picking import Picker
 
 _SAMPLE_ROWS = 20_000
 _LEAST_ROWS = 200
@@ -30,9 +31,12 @@ class DesignEstimate:
     based_on: str
     false_alarm_every: float
     per_day: float | None
+    mishaps: list[Mishap]
     run_lengths: RunLengths
     labelled_share: float | None = None
-    """Under a labelling budget. All counts are still of labelled predictions."""
+    """Under a routine labelling budget. The counts of `run_lengths` are then of labelled predictions."""
+    is_on_change_alone: bool = False
+    """The `run_lengths` are then what labels for all rows would give."""
 
     @property
     def false_alarms_a_month(self) -> float | None:
@@ -48,6 +52,7 @@ class DesignEstimate:
             "false_alarms_a_month": self.false_alarms_a_month,
             "labelled_share": self.labelled_share,
             "format": 1,
+            "mishaps": [asdict(each) for each in self.mishaps],
             **asdict(self.run_lengths),
         }
 
@@ -92,21 +97,32 @@ def estimate_design(
     if not len(scores):
         raise InputError(f"{monitor.name} has no predictions yet, and no `reference`. Give a table with --predictions.")
     based_on, scores, picked = f"{len(scores):,} rows of {source}", stored.apply(scores) if stored else scores, None
+    unfamiliar = stored.unfamiliar(novelty) if stored else np.zeros(len(scores), bool)
+    strata, fit = stored.strata if stored and share else None, stored.fit if stored else None
+    setup = Setup(design, fit, 0 if labelling.is_on_change_alone else share, labelling.on_change, strata)
+    mishaps = list(estimate_mishaps(scores, novelty, unfamiliar, setup))
     if share:
-        scores, picked = _picked(scores, novelty, stored, share)
-    run_lengths = estimate_run_lengths(scores, design, stored.fit if stored else None, picked=picked)
-    return DesignEstimate(monitor.name, based_on, design.false_alarm_every, volume, run_lengths, share)
+        scores, picked = _picked(scores, unfamiliar, setup)
+    run_lengths = estimate_run_lengths(scores, design, fit, picked=picked)
+    return DesignEstimate(
+        monitor.name,
+        based_on,
+        design.false_alarm_every,
+        volume,
+        mishaps,
+        run_lengths,
+        share,
+        labelling.is_on_change_alone,
+    )
 
 
-def _picked(scores: Floats, novelty: Floats, stored: StoredRecalibration | None, share: float) -> tuple[Floats, Picked]:
+def _picked(scores: Floats, unfamiliar: Mask, setup: Setup) -> tuple[Floats, Picked]:
     """A sample like the rows that would be labelled: each is taken in proportion to its chance."""
-    unfamiliar = stored.unfamiliar(novelty) if stored and stored.strata else None
-    mix = mix_for(stored.accuracy(0.5) if stored else None, unfamiliar is not None)
-    chances, random = Picker.start(0).draw(scores, unfamiliar, share, mix=mix).chances, np.random.default_rng(0)
+    draw = Picker.start(0).draw(scores, unfamiliar if setup.strata else None, setup.share or 0, mix=setup.routine_mix)
+    chances, random = draw.chances, np.random.default_rng(0)
     rows = random.choice(len(scores), len(scores), p=chances / chances.sum())
-    strata = np.zeros(len(scores), bool) if unfamiliar is None else unfamiliar
     fair = random.random(len(rows)) * chances[rows] < chances.min()
-    return scores[rows], Picked(stored.strata if stored else None, strata[rows], fair)
+    return scores[rows], Picked(setup.strata, unfamiliar[rows], fair)
 
 
 def _scores_in(monitor: MonitorContext, table: str) -> tuple[Floats, Floats]:

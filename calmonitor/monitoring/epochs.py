@@ -14,6 +14,7 @@ from calmonitor.state.documents import Adaptation, EpochDesign, Progress, Watche
 from calmonitor.state.rows import EpochRow, RecalibrationRow
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.forecaster.cost import CostWatch
+from calmonitor.stats.outside import ORDINARY_SHARE, OutsideChart
 from calmonitor.tracking import registry
 from calmonitor.tracking.registry import ModelVersion
 
@@ -59,6 +60,11 @@ def begin_epoch(
     cost = CostWatch.start(design.charts.scores_a_row, stored.fit, design.charts.false_alarm_every)
     first_id = predictions.next_id(connection)
     progress = Progress(allows_for_rounding=True, cost=cost, inputs=WatchedInputs(first_id, first_id))
+    is_same_model = previous and recalibrations.of_epoch(connection, previous).basis == stored.basis
+    accepted = previous.progress.outside if previous and is_same_model else None
+    progress.outside = OutsideChart.start(
+        design.charts.false_alarm_every, accepted.ordinary if accepted else ORDINARY_SHARE
+    )
     fits = stored.strata if design.picks else None
     known = stored.accuracy_by_segment(design.segment_by, design.charts.threshold)
     charts = ChartSet(

@@ -19,6 +19,7 @@ from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from calmonitor.state.documents import Extras
 from calmonitor.state.rows import SourceKind
 from calmonitor.state.sql import storable
+from calmonitor.stats.outside import OUTSIDE
 from calmonitor.stats.recalibration.pooled import class_of_each_output, pooled
 
 # In characters. PostgreSQL indexes up to 2,700 bytes.
@@ -26,10 +27,10 @@ _LONGEST_ID = 600
 _PATH_COLUMNS = ("path", "image", "image_path", "file", "filepath", "file_path", "filename", "url")
 
 
-def outcome_of(label: str, classes: Sequence[str] | None, event: Sequence[str] | None) -> int | None:
-    """What a class counts as on the chart: 1 or 0 for an event, or else its index. None if it isn't a class."""
-    if classes is None or label not in classes:
-        return None
+def outcome_of(label: str, classes: Sequence[str], event: Sequence[str] | None) -> int:
+    """What a name counts as on the chart: 1 or 0 for an event, or else its index. `OUTSIDE` if it isn't a class."""
+    if label not in classes:
+        return OUTSIDE
     return list(dict.fromkeys(classes)).index(label) if event is None else int(label in event)
 
 
@@ -46,11 +47,13 @@ def read_rows(
     growing: bool = False,
     require_labels: bool = False,
     beside_images: bool = False,
+    is_reference: bool = False,
     name: str | None = None,
 ) -> Iterator[Rows]:
     """A table's rows, in chunks. One that lies `beside_images` may give their metadata alone, with no labels."""
     request = _request(settings, kind, name or table_name(source), require_labels=require_labels)
-    for rows in read_table(source, replace(request, may_be_metadata=beside_images), resume=resume, growing=growing):
+    request = replace(request, may_be_metadata=beside_images, takes_outside_answers=not is_reference)
+    for rows in read_table(source, request, resume=resume, growing=growing):
         if beside_images and rows.ids and not rows.before and "label" not in rows.columns:
             _require_metadata(settings, request, rows)
         yield _storable_rows(_by_class(rows, settings))
@@ -97,7 +100,9 @@ def _by_class(rows: Rows, settings: MonitorSettings) -> Rows:
     """The reader goes by the model's outputs, several of which may be one class."""
     if not (settings.multiclass and settings.classes) or settings.classes == settings.distinct_classes:
         return rows
-    outcomes = np.where(rows.outcomes >= 0, class_of_each_output(settings.classes)[rows.outcomes], rows.outcomes)
+    outcomes = np.where(
+        rows.outcomes >= 0, class_of_each_output(settings.classes)[rows.outcomes.clip(0)], rows.outcomes
+    )
     return replace(
         rows, outcomes=outcomes, scores=None if rows.scores is None else pooled(rows.scores, settings.classes)
     )
@@ -121,7 +126,13 @@ def _storable_id(text: str) -> str:
 
 
 def labels_of(rows: Rows, classes: Sequence[str] | None) -> list[str | None]:
-    return [classes[index] if classes and index >= 0 else None for index in rows.labels.tolist()]
+    pairs = zip(rows.labels.tolist(), rows.label_codes.tolist(), strict=True)
+    return [classes[index] if classes and index >= 0 else rows.outside_names.get(code) for index, code in pairs]
+
+
+def is_label(outcome: int) -> bool:
+    """Whether a row with this outcome, as a table gave it, has something to chart."""
+    return outcome >= 0 or outcome == OUTSIDE
 
 
 def times_of(rows: Rows) -> list[float | None]:

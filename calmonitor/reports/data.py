@@ -67,7 +67,9 @@ class Example(Document):
         """From one row's recalibrated score. `classes` are a multiclass chart's; `label` is the class, if known."""
         chances = to_probabilities(score[None])[0]
         if classes:
-            return cls(name, classes[outcome], float(chances.max()), weight, predicted=classes[chances.argmax()])
+            return cls(
+                name, label or classes[outcome], float(chances.max()), weight, predicted=classes[chances.argmax()]
+            )
         predicted = event[0] if event and len(event) == 1 else "the event"
         return cls(name, label or ("no event", "event")[outcome], float(chances), weight, predicted=predicted)
 

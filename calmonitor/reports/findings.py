@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 from calmonitor.reports.accuracy import accuracy_since_change
 from calmonitor.reports.cost import cost_sentence
+from calmonitor.reports.outside import outside_verdict, what_retraining_needs
 from calmonitor.reports.wording import counted, percent
 from calmonitor.reports.wrong_labels import wrong_labels_sentence
 from calmonitor.stats.accuracy import COUNTED_ROWS
@@ -41,7 +42,7 @@ class Finding(NamedTuple):
 
 
 def headline(
-    chart: Chart,
+    chart: Chart | None,
     diagnosis: Diagnosis,
     since: str,
     segment: str | None = None,
@@ -50,10 +51,13 @@ def headline(
 ) -> str:
     """What broke and since when. A chart also climbs on changes that it isn't tuned to, so the figures have the say.
 
-    `signal` names what crossed its limit, if that isn't `chart`.
+    `signal` names what crossed its limit, if that isn't `chart`, which is None for answers outside the classes.
     """
     when = f"since {since} or before" if diagnosis.change_index == 0 else f"since about {since}"
-    if isinstance(chart, CalibrationChart):
+    if chart is None:
+        assert diagnosis.outside
+        meaning, figures = outside_verdict(diagnosis.outside)
+    elif isinstance(chart, CalibrationChart):
         meaning, figures = _calibration_verdict(chart, diagnosis, event, signal or chart.name)
     else:
         verdict = _accuracy_verdict if chart.name == "accuracy" else _event_rate_verdict
@@ -123,7 +127,7 @@ def _band_meaning(chart: CalibrationChart, diagnosis: Diagnosis, event: Sequence
     band = diagnosis.band
     subject = shift_subject(band.class_name) if diagnosis.multiclass else chart.subject_for(event)
     way = "more" if band.came_true / band.rows > band.predicted else "less"
-    return f"{subject} {way} often than predicted"
+    return f"{subject} {way} often than predicted{chart.where}"
 
 
 def advice(diagnosis: Diagnosis) -> str:
@@ -138,6 +142,8 @@ def advice(diagnosis: Diagnosis) -> str:
 
 
 def reason(diagnosis: Diagnosis) -> str:
+    if diagnosis.outside and diagnosis.recommendation == "retrain":
+        return f"{diagnosis.reason} {what_retraining_needs(diagnosis.outside)}"
     if diagnosis.firm or diagnosis.data_faults or diagnosis.doubts_labels:
         return diagnosis.reason
     rows = counted(diagnosis.rows_since, "labelled prediction")
@@ -177,7 +183,7 @@ def findings(diagnosis: Diagnosis) -> list[Finding]:
         *prospects(diagnosis),
         *whereabouts(diagnosis),
         *accuracy,
-        Finding("fit", fit_sentence(diagnosis)),
+        *([] if diagnosis.outside else [Finding("fit", fit_sentence(diagnosis))]),
     ]
 
 

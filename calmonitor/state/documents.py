@@ -23,6 +23,7 @@ from calmonitor.stats.forecaster.follower import Follower
 from calmonitor.stats.hint import Hint, ScoreProfile
 from calmonitor.stats.input_watch.check import Check
 from calmonitor.stats.log_odds import Floats, Mask
+from calmonitor.stats.outside import OutsideChart
 from calmonitor.stats.picking import Picker
 from calmonitor.stats.recalibration.assessment import Assessment, Fault
 from calmonitor.stats.recalibration.familiarity import Familiarity, UnfamiliarShare
@@ -258,6 +259,8 @@ class Progress(Document, name="progress of an epoch"):
     offer: Annotated[Offer | None, UNLESS_EMPTY] = None
     inputs: Annotated[WatchedInputs | None, UNLESS_EMPTY] = None
     """None in an epoch that began before schema 0007, until its next pass."""
+    outside: Annotated[OutsideChart | None, UNLESS_EMPTY] = None
+    """None in an epoch that began before schema 0007. Its answers outside the classes are only reported."""
 
 
 @dataclass(frozen=True)

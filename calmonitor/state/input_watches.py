@@ -56,7 +56,10 @@ def latest(connection: sa.Connection, epoch_id: int, ids: range, limit: int) -> 
 
 
 def latest_charted(connection: sa.Connection, epoch_id: int, limit: int) -> list[WatchedPrediction]:
-    return _ROWS.all(connection, _p.epoch_id == epoch_id, _p.step > LEFT_OUT, order=[_p.step.desc()], limit=limit)
+    """Of those that have an outcome."""
+    return _ROWS.all(
+        connection, _p.epoch_id == epoch_id, _p.step > LEFT_OUT, _p.outcome >= 0, order=[_p.step.desc()], limit=limit
+    )
 
 
 def measures_of(rows: Sequence[WatchedPrediction]) -> Features | None:

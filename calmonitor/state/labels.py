@@ -16,7 +16,7 @@ _PAGE = 20_000
 
 
 class Label(NamedTuple):
-    """A row of a table of labels. Beside images it may be metadata alone, and then its `outcome` is negative."""
+    """A row of a table of labels. Beside images it may be metadata alone, and then its `outcome` is -1."""
 
     key: str
     label: str | None
@@ -32,7 +32,7 @@ class Label(NamedTuple):
 
     @property
     def is_metadata(self) -> bool:
-        return self.outcome < 0
+        return self.outcome == -1
 
 
 class Unmatched(NamedTuple):
@@ -72,7 +72,7 @@ def forget(connection: sa.Connection, monitor_id: int, scope: str, keys: Sequenc
 
 def forget_metadata(connection: sa.Connection, table: SourceRow) -> None:
     own = UnmatchedLabels.monitor_id == table.monitor_id, UnmatchedLabels.source_id == table.id
-    sql.delete(connection, UnmatchedLabels, *own, UnmatchedLabels.outcome < 0)
+    sql.delete(connection, UnmatchedLabels, *own, UnmatchedLabels.outcome == -1)
 
 
 def unmatched_of(connection: sa.Connection, source: SourceRow) -> list[UnmatchedLabelRow]:

@@ -27,6 +27,7 @@ from calmonitor.state.schema import Predictions
 from calmonitor.stats.future_dates import credible_times
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.novelty import Features
+from calmonitor.stats.outside import OTHER_NAME, OUTSIDE, OutsideAnswers
 from calmonitor.stats.picking import CHECK_REASONS
 
 LEFT_OUT = 0
@@ -249,9 +250,23 @@ def leave_out_passed_over(connection: sa.Connection, epoch_id: int) -> int:
     return sum(sql.update(connection, {_p.step: LEFT_OUT}, *passed, *kind) for kind in (_READY, _UNLABELLED))
 
 
-def charted(connection: sa.Connection, epoch_id: int, first: int, last: int) -> list[ChartedPrediction]:
-    """Steps `first` to `last`."""
+def answers(connection: sa.Connection, epoch_id: int, first: int, last: int) -> list[ChartedPrediction]:
+    """Steps `first` to `last`, even those whose answer lies outside the classes."""
     return _CHARTED_ROWS.all(connection, _p.epoch_id == epoch_id, _p.step.between(max(first, 1), last), order=[_p.step])
+
+
+def charted(connection: sa.Connection, epoch_id: int, first: int, last: int) -> list[ChartedPrediction]:
+    """Those of these steps that have an outcome."""
+    return with_outcomes(answers(connection, epoch_id, first, last))
+
+
+def with_outcomes(rows: Sequence[ChartedPrediction]) -> list[ChartedPrediction]:
+    return [row for row in rows if row.outcome >= 0 and row.latest_outcome >= 0]
+
+
+def outside_answers_in(rows: Sequence[ChartedPrediction], *, are_mistakes: bool) -> OutsideAnswers:
+    names = [row.label or OTHER_NAME if row.latest_outcome == OUTSIDE else None for row in rows]
+    return OutsideAnswers.of(names, weights_of(rows), are_mistakes=are_mistakes)
 
 
 def charted_at(connection: sa.Connection, epoch_id: int, steps: Sequence[int]) -> list[PredictionRow]:

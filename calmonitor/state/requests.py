@@ -2,7 +2,7 @@
 
 stored ─ drawn ─┬─ not picked: left out
                 └─ requested ─┬─ answered: it has an outcome, and is charted
-                              └─ lapsed: left out
+                              └─ lapsed, or answered `unsure`: left out
 
 A check on changed inputs may request a row that was left out.
 """
@@ -16,6 +16,7 @@ from calmonitor.state import sql
 from calmonitor.state.predictions import LEFT_OUT
 from calmonitor.state.rows import PredictionContent, PredictionRow, RequestRow, WatchedPrediction
 from calmonitor.state.schema import Epochs, Predictions
+from calmonitor.stats.outside import UNSURE
 from calmonitor.stats.picking import CHECK_REASONS, Draw
 
 NOT_PICKED = "not picked for labelling"
@@ -148,6 +149,18 @@ def count_unpicked(connection: sa.Connection, epoch_id: int, first_id: int) -> t
 
 def take_as_answered(connection: sa.Connection, rows: Sequence[RequestRow]) -> None:
     sql.update_many(connection, _p.id, [row.id for row in rows], {_p.outcome: [row.latest_outcome for row in rows]})
+
+
+def close_as_unsure(connection: sa.Connection, ids: Sequence[int]) -> None:
+    sql.update_many(connection, _p.id, ids, {_p.step: repeat(LEFT_OUT), _p.outcome: repeat(UNSURE)})
+
+
+def count_unsure(connection: sa.Connection, epoch_id: int, made_after: float) -> tuple[int, int]:
+    """Of the requests since then: how many were answered `unsure`, and how many were answered at all."""
+    made = _p.epoch_id == epoch_id, _REQUESTED, _p.requested_at > made_after
+    counts = sa.select(sa.func.count(sa.case((_p.outcome == UNSURE, 1))), sa.func.count(_p.outcome)).where(*made)
+    unsure, answered = connection.execute(counts).one()
+    return unsure, answered
 
 
 def lapse(connection: sa.Connection, epoch_id: int, made_before: float) -> int:

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from calmonitor.demo.receiver import receiver
-from calmonitor.monitoring.charting import update
+from calmonitor.monitoring.charting import next_rows
 from calmonitor.monitoring.intake.sources import images
 from calmonitor.monitoring.pipeline import Pipeline
 from calmonitor.orchestration.operations import Operations
@@ -66,7 +66,7 @@ def one_pass(site, pipe):
             return result
 
     # Small commits put many of them within reach of a kill.
-    images.IMAGES_A_JOB = update.ROWS_A_COMMIT = 100
+    images.IMAGES_A_JOB = next_rows.ROWS_A_COMMIT = 100
     with site.open() as monitor:
         Operations(monitor, Announced).run()
 

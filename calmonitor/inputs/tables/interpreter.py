@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from calmonitor.inputs.tables.cells import Block, LookAhead, Source, as_mask, is_missing, matches, strings, trimmed
 from calmonitor.inputs.tables.columns.guesses import Guesses
-from calmonitor.inputs.tables.columns.layouts import LABEL_STUDIO, superseded
+from calmonitor.inputs.tables.columns.layouts import LABEL_STUDIO, is_from_to_label, superseded
 from calmonitor.inputs.tables.columns.roles import Columns, find_columns
 from calmonitor.inputs.tables.limits import MAX_CELL_CHARACTERS
 from calmonitor.inputs.tables.request import Request, quoted
@@ -48,13 +48,14 @@ class Interpreter:
             sieve.skip(as_mask(pc.equal(cells[columns.id[0]], "")), "missing id")
         values = self._read_values(cells, block, columns, sieve) if columns.scores else None
         reader = LabelReader(self.request, columns.classes)
-        labels = unlabelled = Labels(*(np.full(len(block.numbers), value) for value in (NO_LABEL, NO_LABEL, 0)))
+        labels = unlabelled = Labels(absent := np.full(len(block.numbers), NO_LABEL), absent, 0 * absent)
         if columns.label:
             name = block.names[columns.label[0]]
+            is_proven = columns.layout is not None or self.decided.get("labelled_rows", 0) > 0
             check = LabelCheck(reader, name, self.decided, sieve.notes)
-            labels = reader.read([cells[index] for index in columns.label], name, sieve, check)
+            labels = reader.read([cells[index] for index in columns.label], name, sieve, check, is_proven=is_proven)
         if columns.layout is LABEL_STUDIO:
-            earlier = superseded(block, strings(cells[columns.id[0]]), labels.outcomes >= 0)
+            earlier = superseded(block, strings(cells[columns.id[0]]), labels.codes > 0)
             sieve.skip(earlier, "an earlier annotation of the same task")
         times = None
         if columns.time:
@@ -98,6 +99,8 @@ class Interpreter:
             labels=labels.labels[kept],
             outcomes=labels.outcomes[kept],
             label_codes=labels.codes[kept],
+            outside_names=dict(labels.outside_names),
+            are_answers=columns.layout is not None and is_from_to_label(columns.layout, block.names),
             times=None if times is None else times[kept],
             times_are_dates=times is not None and self.times.reads_dates,
             extras={key: _or_none(cells[index].filter(kept)) for key, index in columns.extras.items()},

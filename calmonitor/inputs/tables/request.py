@@ -30,6 +30,7 @@ class Request:
     multiclass: bool
     require_labels: bool = False  # Predictions with no label column are refused.
     may_be_metadata: bool = False  # A table of labels may lack their column, as it lies beside images.
+    takes_outside_answers: bool = False  # A label may be `other`, `unsure`, or a class that the model doesn't have.
     joined_by_id: bool = True  # Where the table has ids, a row without one is skipped.
     late_labels: bool = False  # Labels also come in tables of their own.
     style: SettingStyle = "keyword"

@@ -1,6 +1,6 @@
 """What the reader gives: a table's usable rows, and an account of the others."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, get_args
 
@@ -58,10 +58,14 @@ class Rows:
     precision: NDArray[np.float64] | None = None
     # An index into the classes, or the outcome where there are none. -1 where no one class is known.
     labels: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
-    # 0 or 1, or for a multiclass table the label. -1 where there is none yet.
+    # 0 or 1, or for a multiclass table the label. -1 where there is none yet. It may be `OUTSIDE` or `UNSURE`.
     outcomes: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     # Equal where label cells say the same, whatever the settings make of them. 0 where there is no label.
     label_codes: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    # By its code, the name of each label whose outcome is one of those two.
+    outside_names: Mapping[int, str] = field(default_factory=dict)
+    # The table was made by `to-label`, so its labels answer requests.
+    are_answers: bool = False
     # UTC epoch seconds if `times_are_dates`, else numbers that only give an order. NaN where the cell is empty.
     times: NDArray[np.float64] | None = None
     times_are_dates: bool = False

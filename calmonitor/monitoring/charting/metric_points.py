@@ -50,13 +50,14 @@ def rolling_points(
     connection: sa.Connection,
     epoch: EpochRow,
     stored: StoredRecalibration,
+    own_steps: NDArray[np.int64],
     scores: NDArray[np.float64],
     outcomes: NDArray[np.int64],
     weights: NDArray[np.float64] | None,
     timestamps: NDArray[np.float64],
 ) -> list[MetricPoint]:
-    """Figures over the last `ROLLING_WINDOW` steps, for rows that are about to follow the epoch's."""
-    steps = summary_steps(epoch.charted + 1, epoch.charted + len(outcomes))
+    """Figures over the last `ROLLING_WINDOW` steps, for rows that are about to follow the epoch's at `own_steps`."""
+    steps = summary_steps(epoch.charted + 1, int(own_steps[-1]))
     if not steps:
         return []
     earlier = predictions.charted(connection, epoch.id, steps[0] - ROLLING_WINDOW + 1, epoch.charted)
@@ -67,10 +68,11 @@ def rolling_points(
             weights = np.concatenate([earlier_weights, weights])
     brier = brier_terms(scores, outcomes)
     log_odds, came_true = as_binary(scores, outcomes)
-    points = []
+    points, all_steps = [], np.concatenate([[row.step for row in earlier], own_steps])
     for step in steps:
-        end = len(earlier) + step - epoch.charted
-        window = slice(max(0, end - ROLLING_WINDOW), end)
+        window = slice(*np.searchsorted(all_steps, [step - ROLLING_WINDOW, step], side="right"))
+        if window.start == window.stop:
+            continue
         own = None if weights is None else weights[window]
         figures = {
             "rolling/brier": np.average(brier[window], weights=own),
@@ -83,6 +85,6 @@ def rolling_points(
         with suppress(InputError):
             fit = LloFit.fit(log_odds[window][rows], came_true[window][rows])
             figures |= {"rolling/delta": fit.delta, "rolling/gamma": fit.gamma}
-        at = float(timestamps[step - epoch.charted - 1])
+        at = float(timestamps[np.searchsorted(own_steps, step)])
         points += [MetricPoint(name, step, float(value), None, at) for name, value in figures.items()]
     return points

@@ -15,12 +15,14 @@ from calmonitor.monitoring.label_bias import label_bias, lost_reports, uneven_an
 from calmonitor.monitoring.labelling.answers import lapse_seconds
 from calmonitor.monitoring.recalibration.stored import NO_STRATA
 from calmonitor.monitoring.table_rows import segments_of
+from calmonitor.reports.outside import outside_warning
 from calmonitor.state import epochs, history, outbox, predictions, recalibrations, requests, sources
 from calmonitor.state.documents import Counts, MetricPoint, Observations, StoredRecalibration
 from calmonitor.state.rows import ChartedPrediction, EpochRow, PredictionRow, RowNovelty
 from calmonitor.stats.accuracy import ACCURACY_ROWS
 from calmonitor.stats.challenge import Performance
 from calmonitor.stats.hint import Hint, hint
+from calmonitor.stats.outside import ORDINARY_SHARE, OTHER_NAME
 
 _HINT_ROWS = 1000
 _NOVELTY_ROWS = 5000
@@ -28,6 +30,7 @@ _DELAY_ROWS = 2000
 _ROWS_WITH_NO_NEW_GROUP = 1000
 _BUDGETS_OF_ROWS = 10
 _MOST_SHARE_MISSING = 0.1
+_BEYOND_ORDINARY = 1.5
 _LAPSED_SECONDS = 14 * 86_400
 _LEAST_LAPSED, _MOST_SHARE_LAPSED = 5, 0.2
 
@@ -73,7 +76,8 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
     stored = recalibrations.as_charted(connection, epoch)
     outcomes = np.array([-1 if row.outcome is None else row.outcome for row in rows])
     found = hint(stored.profile, stored.with_adjustment(None).apply(predictions.scores_of(rows)), outcomes)
-    recent = predictions.charted(connection, epoch.id, epoch.charted - _DELAY_ROWS + 1, epoch.charted)
+    answers = predictions.answers(connection, epoch.id, epoch.charted - _DELAY_ROWS + 1, epoch.charted)
+    recent = predictions.with_outcomes(answers)
     uneven = uneven_answers(connection, epoch.id, recent[-ACCURACY_ROWS:])
     if epoch.design.picks:
         found = _realised_by_picks(found, stored, () if uneven else recent[-ACCURACY_ROWS:])
@@ -85,6 +89,7 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
     texts = [label_bias(monitor, epoch, stored, recent, unlabelled), lost_reports(monitor, connection, stored, recent)]
     are_suspect = bool(uneven or any(texts))
     texts += [
+        _outside_answers(epoch, stored, answers[-ACCURACY_ROWS:]),
         _missing_segments(epoch, rows),
         _group_trouble(epoch, stored, rows),
         _frequent_false_alarms(connection, epoch),
@@ -92,7 +97,7 @@ def _observations(monitor: MonitorContext, connection: sa.Connection, epoch: Epo
         uneven,
         *(_labelling_trouble(monitor, connection, epoch, stored) if epoch.design.picks else ()),
     ]
-    accuracy = None if uneven else latest_accuracy(connection, epoch, stored, recent, monitor.settings.threshold)
+    accuracy = None if uneven else latest_accuracy(connection, epoch, stored, answers, monitor.settings.threshold)
     return Observations(counts, found, [*filter(None, texts)], accuracy, unfamiliar, labels_are_suspect=are_suspect)
 
 
@@ -102,6 +107,15 @@ def _realised_by_picks(found: Hint, stored: StoredRecalibration, rows: Sequence[
     scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
     realised = Performance.of(scores, outcomes, predictions.weights_of(rows))
     return replace(found, labelled=len(rows), realised_accuracy=realised.accuracy, realised_brier=realised.brier)
+
+
+def _outside_answers(epoch: EpochRow, stored: StoredRecalibration, rows: Sequence[ChartedPrediction]) -> str | None:
+    """Unless they are no more than is ordinary, and nobody has named a new class."""
+    if not (rows and (found := predictions.outside_answers_in(rows, are_mistakes=stored.multiclass)).count):
+        return None
+    ordinary = epoch.progress.outside.ordinary if epoch.progress.outside else ORDINARY_SHARE
+    is_new_name = ordinary == ORDINARY_SHARE and set(found.names) != {OTHER_NAME}
+    return outside_warning(found) if is_new_name or found.count > _BEYOND_ORDINARY * ordinary * len(rows) else None
 
 
 def _missing_novelty(stored: StoredRecalibration, rows: Sequence[RowNovelty]) -> str | None:
@@ -121,6 +135,9 @@ def _labelling_trouble(
     made, lapsed = sum(made for made, _ in counts), sum(made - answered for made, answered in counts)
     if lapsed >= max(_LEAST_LAPSED, _MOST_SHARE_LAPSED * made):
         yield warnings.lapsed_requests(lapsed, made)
+    unsure, answered = requests.count_unsure(connection, epoch.id, monitor.now() - _LAPSED_SECONDS)
+    if unsure >= max(_LEAST_LAPSED, _MOST_SHARE_LAPSED * answered):
+        yield warnings.unsure_answers(unsure, answered)
     if (unsettled := requests.count_unsettled(connection, epoch.id)) >= _LEAST_LAPSED:
         yield warnings.unsettled_labels(unsettled)
 

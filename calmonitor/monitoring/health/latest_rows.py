@@ -17,7 +17,11 @@ def latest_accuracy(
     recent: Sequence[ChartedPrediction],
     threshold: float,
 ) -> AccuracyChange | None:
-    """Beside the reference's or, with none, that of the epoch's first rows."""
+    """Beside the reference's or, with none, that of the epoch's first rows.
+
+    An answer outside the classes is a mistake. For an event it is left out, as it may or may not be one.
+    """
+    recent = recent if stored.multiclass else predictions.with_outcomes(recent)
 
     def of(rows: Sequence[ChartedPrediction]) -> Accuracy:
         scores = stored.apply(predictions.scores_of(rows))
@@ -27,8 +31,9 @@ def latest_accuracy(
         return None
     if reference := stored.accuracy(threshold):
         return AccuracyChange(reference, of(recent[-ACCURACY_ROWS:]), from_reference=True)
-    first = predictions.charted(connection, epoch.id, 1, min(ACCURACY_ROWS, epoch.charted // 2))
+    first = predictions.answers(connection, epoch.id, 1, min(ACCURACY_ROWS, epoch.charted // 2))
+    is_whole, first = first and first[0].step == 1, first if stored.multiclass else predictions.with_outcomes(first)
     seen = epoch.observations.accuracy if epoch.observations else None
     # Retention may have removed the first rows.
-    before = of(first) if first and first[0].step == 1 else seen.before if seen else None
+    before = of(first) if first and is_whole else seen.before if seen else None
     return AccuracyChange(before, of(recent[-min(ACCURACY_ROWS, epoch.charted - len(first)) :]))

@@ -114,6 +114,13 @@ def lapsed_requests(lapsed: int, made: int) -> str:
     )
 
 
+def unsure_answers(unsure: int, answered: int) -> str:
+    return (
+        f"{unsure:,} of {answered:,} recent answers were `unsure`. They are on no chart, so the model may be doing "
+        "worse than it seems. If the inputs can't be made out, check the camera or the pipeline."
+    )
+
+
 def unsettled_labels(rows: int) -> str:
     return (
         f"{rows:,} requested rows have labels that came along with labels nobody asked for, so they are not charted "
@@ -141,7 +148,7 @@ def unmatched_labels(examples: Sequence[tuple[UnmatchedLabelRow, SourceRow]], to
         f"{label.key} in {source.path}" + (_ambiguity(label.key) if label.ambiguous else "")
         for label, source in examples
     )
-    rows = counted(total, "label") if all(label.outcome >= 0 for label, _ in examples) else counted(total, "row")
+    rows = counted(total, "label") if all(label.outcome != -1 for label, _ in examples) else counted(total, "row")
     return MonitorWarning("unmatched_labels", f"No prediction matches {rows} so far, such as {named}.")
 
 

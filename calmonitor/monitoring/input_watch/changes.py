@@ -16,6 +16,7 @@ from calmonitor.state.documents import IMAGES_SHOWN, Gallery, StoredRecalibratio
 from calmonitor.state.rows import EpochRow, WatchedPrediction
 from calmonitor.stats.accuracy import RATES, Accuracy, Rate, promised_rate, rate_of
 from calmonitor.stats.charts.ensemble import ChartSet
+from calmonitor.stats.input_watch.check import MOST_ROWS
 from calmonitor.stats.input_watch.description import Difference, value_holding
 from calmonitor.stats.input_watch.harm import Cleared, Labelled, has_not_fallen, labels_reach_all
 from calmonitor.stats.input_watch.measures import Inputs
@@ -24,8 +25,7 @@ from calmonitor.stats.input_watch.watch import InputWatch
 from calmonitor.stats.log_odds import Mask
 from calmonitor.stats.recalibration.families import accuracy_of
 
-# Bounds on what is read to describe a change, and to judge it or pick from it.
-_ROWS_DESCRIBED, MOST_ROWS, _MOST_SCORES = 2000, 10_000, 2_000_000
+_ROWS_DESCRIBED, _MOST_SCORES = 2000, 2_000_000
 _PATHS_NAMED = 3
 _LEAST_ROWS_BEFORE = 50
 _DAY = 86_400
@@ -97,6 +97,8 @@ class Change:
 
     def why_harmless(self) -> str | None:
         """The sentences that say so, if the charted labels show it."""
+        if (outside := self.of.epoch.progress.outside) and outside.is_climbing:
+            return None
         if not (self.cleared.is_harmless and self._has_kept_rates() and self._labels_are_fair()):
             return None
         is_adapted = self.of.served.adjustment is not None and not self._rule_out(self.of.stored).is_harmless

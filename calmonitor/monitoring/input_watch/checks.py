@@ -9,10 +9,10 @@ import sqlalchemy as sa
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import groups_of
-from calmonitor.monitoring.input_watch.changes import MOST_ROWS, Change, Rows, WatchedEpoch, inputs_of
+from calmonitor.monitoring.input_watch.changes import Change, Rows, WatchedEpoch, inputs_of
 from calmonitor.state import epochs, input_watches, monitors, outbox, predictions, recalibrations, requests
 from calmonitor.state.requests import NOT_PICKED
-from calmonitor.stats.input_watch.check import Check
+from calmonitor.stats.input_watch.check import MOST_ROWS, Check
 from calmonitor.stats.input_watch.picks import Target, draw_for_check
 from calmonitor.stats.log_odds import Mask
 from calmonitor.stats.picking import Draw, knows_uncertain_rows

@@ -33,8 +33,8 @@ def watch_inputs(monitor: MonitorContext) -> None:
         epoch = epochs.current(connection, monitor.id)
         assert epoch
         seen = epoch.progress.inputs = epoch.progress.inputs or _of_running_epoch(connection, epoch)
-        has_rows, was_changed = epoch.scored - seen.scored >= BLOCK_ROWS, seen.state == "changed"
-        if not ((was_changed and _has_answers(connection, epoch, seen)) or has_rows):
+        has_rows, state_before = epoch.scored - seen.scored >= BLOCK_ROWS, seen.state
+        if not ((state_before == "changed" and _has_answers(connection, epoch, seen)) or has_rows):
             return
         stored, watch = recalibrations.of_epoch(connection, epoch), input_watches.of_epoch(connection, epoch)
         if has_rows:
@@ -55,7 +55,10 @@ def watch_inputs(monitor: MonitorContext) -> None:
             if not (review and review.findings and review.findings.diagnosis.firm):
                 request = next_request(monitor, changes, check, now)
             if not review:
-                labels, is_sure = sum(len(each.labelled) for each in changes), any(c.found.is_sure for c in changes)
+                labels, is_sure = (
+                    epoch.charted + 1 - (check.first_step or epoch.charted + 1),
+                    any(c.found.is_sure for c in changes),
+                )
                 seen.summary += f" {say.check_sentence(check, budget, labels, is_sure=is_sure)}"
     seen.charted = epoch.charted
     with monitor.commit() as connection:
@@ -64,7 +67,7 @@ def watch_inputs(monitor: MonitorContext) -> None:
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
         if request:
             make_request(monitor, connection, of, request, now)
-        if review and was_changed != bool(changes):
+        if review and seen.state != state_before:
             outbox.add(connection, monitor.id, "diagnose", review.id, now)
         if is_news and (settings.watch_inputs or settings.labelling.on_change) and settings.notify:
             body = seen.summary if review or seen.check else f"{seen.summary} {say.UNSETTLED}"

@@ -14,7 +14,7 @@ from calmonitor.monitoring.intake.identity.classify import Classified, Verdict
 from calmonitor.monitoring.intake.identity.memory import TableMemory
 from calmonitor.monitoring.intake.labels.updates import attach_labels
 from calmonitor.monitoring.intake.reading import Why
-from calmonitor.monitoring.table_rows import extras_of, labels_of, times_of
+from calmonitor.monitoring.table_rows import extras_of, is_label, labels_of, times_of
 from calmonitor.reports.wording import counted, format_time
 from calmonitor.state import epochs, monitors, notes, outbox, predictions
 from calmonitor.state.labels import Label
@@ -71,7 +71,7 @@ def _add_rows(
         scores=rows.scores[new],
         ranks=[numbers[i] if times[i] is None else tie_breaks[i] for i in new],
         labels=[labels[i] for i in new],
-        outcomes=[outcomes[i] if outcomes[i] >= 0 else None for i in new],
+        outcomes=[outcomes[i] if is_label(outcomes[i]) else None for i in new],
         name_hashes=number_hashes(keys) if rows.ids else None,
         times=[times[i] for i in new],
         times_are_dates=rows.times_are_dates,

@@ -17,18 +17,21 @@ _LEAST_ANSWERS = 5  # Fewer labels could all be for requests by chance. answers.
 _LEAST_SHARE_REQUESTED = 0.8  # Unasked labels fall mostly on rows that weren't picked. A labeller's seldom do.
 
 
-def take_answers(connection: sa.Connection, rows: Sequence[PredictionRow]) -> None:
+def take_answers(connection: sa.Connection, rows: Sequence[PredictionRow], *, are_answers: bool) -> None:
     """Mark the requests of `rows` as answered, if enough of them were requested to show that a labeller sent them.
 
-    `rows` are the predictions that one table has just labelled, as they were before it did.
+    `rows` are the predictions that one table has just labelled, as they were before it did. That they
+    `are_answers` needs no showing where `to-label` made the table.
     """
     requested = [row for row in rows if row.requested_at is not None]
-    if len(requested) < max(_LEAST_ANSWERS, _LEAST_SHARE_REQUESTED * sum(row.pick_chance is not None for row in rows)):
+    least = max(_LEAST_ANSWERS, _LEAST_SHARE_REQUESTED * sum(row.pick_chance is not None for row in rows))
+    if len(requested) < least and not are_answers:
         return
     answered = {row.id for row in requested if requests.is_open(row)}
     fresh = {row.id for row in requested if row.id in answered and row.latest_outcome is None}
-    # If most of its labels were already held, they were answers all along, and have now been sent by themselves.
-    are_resent = 2 * len(fresh) < len(answered)
+    # If most of its labels were already held, they were answers all along, and have now been sent by themselves. So
+    # are any in a table from `to-label`, whose labeller has then not passed over such rows.
+    are_resent = 2 * len(fresh) < len(answered) or (are_answers and fresh != answered)
     for epoch_id in {row.epoch_id for row in requested if row.id in answered}:
         times = [row.requested_at or 0 for row in requested if row.epoch_id == epoch_id]
         waiting = list(filter(requests.is_open, requests.made_between(connection, epoch_id, min(times), max(times))))

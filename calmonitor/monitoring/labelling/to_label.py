@@ -10,11 +10,13 @@ import sqlalchemy as sa
 from calmonitor.errors import InputError, redact
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.columns.layouts import LOCAL_FILES, REQUEST_COLUMNS, TASK_ID
+from calmonitor.inputs.tables.values.labels import class_index
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.labelling.answers import lapse_seconds
 from calmonitor.monitoring.table_rows import logged_path
 from calmonitor.state import predictions, requests, reviews
 from calmonitor.state.rows import PredictionRow, RequestRow
+from calmonitor.stats.outside import OTHER_NAME, UNSURE_NAME
 
 
 def open_requests(monitor: MonitorContext) -> pd.DataFrame:
@@ -61,7 +63,9 @@ def label_studio_tasks(monitor: MonitorContext, table: pd.DataFrame) -> list[dic
 
 def label_studio_setup(monitor: MonitorContext, table: pd.DataFrame) -> str:
     """Instructions for setting up a Label Studio project that can show the requests in `table`."""
-    choices = "".join(f"<Choice value={quoteattr(name)}/>" for name in monitor.settings.distinct_classes or ("1", "0"))
+    classes = monitor.settings.distinct_classes or ("1", "0")
+    names = [*classes, *(name for name in (OTHER_NAME, UNSURE_NAME) if class_index(name, classes) is None)]
+    choices = "".join(f"<Choice value={quoteattr(name)}/>" for name in names)
     has_images = monitor.settings.model or table["path"].notna().any()
     shown = '<Image name="item" value="$image"/>' if has_images else f'<Text name="item" value="${TASK_ID}"/>'
     text = f'Its labelling interface:\n<View>{shown}<Choices name="label" toName="item">{choices}</Choices></View>'

@@ -67,7 +67,7 @@ def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
     scores, outcomes, extras, notes, novelty, features = [], [], [], [], [], []
     skipped: Counter[str] = Counter()
     for url in urls:
-        for rows in read_rows(monitor.settings, url, "table", require_labels=True):
+        for rows in read_rows(monitor.settings, url, "table", require_labels=True, is_reference=True):
             _stop_at_problems(url, rows)
             notes += [note.text for note in rows.notes]
             assert rows.scores is not None
@@ -109,7 +109,7 @@ def _tables(monitor: MonitorContext, folder: Folder) -> Labelled:
 def _scored_images(monitor: MonitorContext, folder: Folder, model: ModelVersion) -> Labelled:
     settings = monitor.settings
     assert settings.classes
-    contents = batches.sort_out(batches.TOP, folder.all_files(), settings.classes, IMAGE_SUFFIXES)
+    contents = batches.sort_out(batches.TOP, folder.all_files(), settings.classes, IMAGE_SUFFIXES, is_reference=True)
     labels = {
         image.path: outcome_of(settings.classes[index], settings.classes, settings.event)
         for image in contents.images
@@ -160,7 +160,7 @@ def _rows_of_images(
     by_name = defaultdict(list)
     for name_hash, path in zip(batches.name_hashes(nearby).tolist(), nearby, strict=True):
         by_name[name_hash].append(path)
-    for rows in read_rows(monitor.settings, folder.url(table.path), "labels", beside_images=True):
+    for rows in read_rows(monitor.settings, folder.url(table.path), "labels", beside_images=True, is_reference=True):
         _stop_at_problems(folder.url(table.path), rows)
         for number, text, outcome, extras in zip(
             rows.numbers, rows.ids or (), rows.outcomes, extras_of(rows), strict=True

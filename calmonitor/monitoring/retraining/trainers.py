@@ -25,13 +25,13 @@ DeploymentRunner = Callable[[str, Mapping[str, object], str], None]
 
 def write_manifest(monitor: MonitorContext, retraining: RetrainingRow, split: Split) -> tuple[str, pd.DataFrame]:
     """The rows to train on, and no others. Returns where they were written."""
-    rows = [*split.before_change, *split.train]
+    rows = [*split.before_change, *split.train, *split.outside]
     manifest = pd.DataFrame(
         {
             "id": [row.key for row in rows],
             "label": [row.label for row in rows],
-            "outcome": [row.latest_outcome for row in rows],
-            "since_change": [False] * len(split.before_change) + [True] * len(split.train),
+            "outcome": [max(row.latest_outcome, -1) for row in rows],
+            "since_change": [False] * len(split.before_change) + [True] * (len(rows) - len(split.before_change)),
         }
     )
     if monitor.settings.model:

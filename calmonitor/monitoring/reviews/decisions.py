@@ -17,6 +17,7 @@ from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.recalibration.stored import CANT_TUNE, bases_for, fit_to
 from calmonitor.monitoring.reviews import lifecycle, training_rows
 from calmonitor.reports.calibration import fault_sentence
+from calmonitor.reports.outside import CANT_ADD_A_CLASS
 from calmonitor.reports.wording import counted
 from calmonitor.state import epochs, predictions, recalibrations, reviews
 from calmonitor.state.documents import StoredRecalibration
@@ -163,6 +164,8 @@ def _require_retrainable(monitor: MonitorContext, connection: sa.Connection, rev
         )
     if not (_unchanged_recalibration(monitor, connection, review).can_be_tuned or monitor.settings.retrain.has_trainer):
         raise InputError(CANT_TUNE)
+    if review.findings and review.findings.diagnosis.outside and not monitor.settings.retrain.has_trainer:
+        raise InputError(CANT_ADD_A_CLASS)
     training_rows.split_for_retraining(monitor, connection, review)
 
 

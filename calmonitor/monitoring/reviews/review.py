@@ -170,9 +170,10 @@ def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
         can_be_tuned = epoch is None or recalibrations.of_epoch(connection, epoch).can_be_tuned
-        picked = None
+        row, picked = reviews.get(connection, review.id), None
+        can_be_tuned &= not (row.findings and row.findings.diagnosis.outside)
         if epoch and epoch.design.picks and review.change_step:
-            picked = weighable(epoch, rows_since_change(connection, reviews.get(connection, review.id)))
+            picked = weighable(epoch, rows_since_change(connection, row))
     if epoch and epoch.number != review.epoch:
         return [Action("Close this review", f"calmonitor review resolve {review.id} dismiss", "dismiss")]
     rows = epoch.charted - review.change_step + 1 if epoch and review.change_step else 0
@@ -193,6 +194,18 @@ def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
     ]
     actions.sort(key=lambda action: action.decision != review.recommendation)
     promote = f"calmonitor review promote {monitor.name}"
+    if (
+        row.findings
+        and row.findings.diagnosis.outside
+        and "retrain" not in purposes
+        and review.recommendation == "retrain"
+    ):
+        export = Action(
+            "List the labelled rows, to train a model that has the new class",
+            f"calmonitor export {monitor.name}",
+            "retrain",
+        )
+        actions = [export, *actions]
     if not monitor.settings.model:
         return [*actions, Action("Start a new epoch, once a new model is making the predictions", promote)]
     if review.retraining and review.retraining["state"] == "finished":

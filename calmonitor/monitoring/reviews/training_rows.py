@@ -41,13 +41,19 @@ class Split:
     train: list[ChartedPrediction]
     calibrate: list[ChartedPrediction]
     compare: list[ChartedPrediction]
+    outside: list[ChartedPrediction]
+    """For a review of answers that name no class, those rows. Only the user's own trainer can learn from them."""
 
 
 def rows_since_change(connection: sa.Connection, review: ReviewRow) -> list[ChartedPrediction]:
     """The latest of them, if they are very many. A backfill isn't of that time."""
+    return predictions.with_outcomes(_answers_since_change(connection, review))
+
+
+def _answers_since_change(connection: sa.Connection, review: ReviewRow) -> list[ChartedPrediction]:
     epoch = epochs.get(connection, review.epoch_id)
     first = max(_change_step(review), epoch.charted - _most_rows(epoch) + 1)
-    return [row for row in predictions.charted(connection, epoch.id, first, epoch.charted) if not row.backfilled]
+    return [row for row in predictions.answers(connection, epoch.id, first, epoch.charted) if not row.backfilled]
 
 
 def rows_before_change(connection: sa.Connection, review: ReviewRow, most: int) -> list[ChartedPrediction]:
@@ -127,9 +133,11 @@ def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, rev
     """
     rows = rows_to_learn_from(connection, review)
     before, ids = rows_before_change(connection, review, max(4 * len(rows), 5000)), {row.id for row in rows}
-    earlier = [row for row in rows_since_change(connection, review) if row.id not in ids]
+    answers = _answers_since_change(connection, review)
+    earlier = [row for row in predictions.with_outcomes(answers) if row.id not in ids]
+    outside = [row for row in answers if row.latest_outcome < 0] if _is_of_outside_answers(review) else []
     if not monitor.settings.model:
-        return Split(before, [*earlier, *rows], [], [])
+        return Split(before, [*earlier, *rows], [], [], outside)
     require_enough(monitor, rows, LEAST_TO_RETRAIN, "retrain")
     scale = labels_for_one(rows)
     # Salted, because the plain hash is the order within a batch.
@@ -142,7 +150,11 @@ def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, rev
     if lacking := shortfall(calibrate, LEAST_ROWS, multiclass=monitor.settings.multiclass):
         message = f"Too little can be held out to calibrate a challenger on: {lacking} The review stays open."
         raise TooFewLabelsError(message, _LEAST_TO_COMPARE)
-    return Split(before, [*earlier, *train], calibrate, compare)
+    return Split(before, [*earlier, *train], calibrate, compare, outside)
+
+
+def _is_of_outside_answers(review: ReviewRow) -> bool:
+    return bool(review.findings and review.findings.diagnosis.outside)
 
 
 def _change_step(review: ReviewRow) -> int:

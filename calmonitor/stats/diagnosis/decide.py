@@ -31,6 +31,7 @@ def decision_table() -> list[tuple[str, Decision, Callable[[Facts], Grounds | No
         ("The data are at fault", "dismiss", _data_at_fault),
         ("The fault doesn't go on", "dismiss", _fault_is_over),
         ("The epoch has ended", "dismiss", _epoch_has_ended),
+        ("The answers lie outside the classes", "retrain", _answers_lie_outside),
         ("Worse but honest", "retrain", _worse_but_honest),
         ("Only the changed inputs are off", "retrain", _only_changed_inputs),
         ("The inputs are unfamiliar", "retrain", _inputs_are_unfamiliar),
@@ -102,7 +103,8 @@ def _first_line_that_fits(facts: Facts) -> tuple[Decision, Grounds]:
 
 def _goes_on(facts: Facts) -> bool:
     """Whether the rows after the signal show the fault, or else the unfamiliar inputs that came with it."""
-    if facts.changed_inputs and facts.later.bear_out_the_chart:  # That the change lasts is seen with no labels.
+    # A new class is no matter of chance, and that a change in the inputs lasts is seen with no labels.
+    if facts.outside or (facts.changed_inputs and facts.later.bear_out_the_chart):
         return True
     return facts.later.goes_on or (facts.later.are_enough and facts.novelty is not None and facts.novelty.is_clear)
 
@@ -137,6 +139,9 @@ def _fault_is_over(facts: Facts) -> Grounds | None:
     later = facts.later
     if facts.changed_inputs and facts.changed_inputs.have_gone_back:
         return Grounds(True, "The fault came with a change in the inputs, and they are now as they were before.")
+    if facts.outside:
+        found = f"few of the latest {later.quiet_rows:,} answers, if any, lie outside the classes"
+        return Grounds(True, f"The fault doesn't go on: {found}.") if later.chart_has_fallen else None
     # A few new kinds do too little harm for a thousand rows to show, so such a fault only seems to be over.
     if later.seems_over and (later.was_real or not (facts.novelty and facts.novelty.is_likely)):
         what = "It was real, but it has passed" if later.was_real else "It was a false alarm, or a brief disturbance"
@@ -160,6 +165,10 @@ def _epoch_has_ended(facts: Facts) -> Grounds | None:
         "First check the model now in use, whose labels are still to come: it may have the same fault. "
         f"Epoch {facts.ended_epoch} has ended, so there is nothing left to {decision}. {reason}",
     )
+
+
+def _answers_lie_outside(facts: Facts) -> Grounds | None:
+    return Grounds(True, "No recalibration can give the model a class that it lacks.") if facts.outside else None
 
 
 def _worse_but_honest(facts: Facts) -> Grounds | None:

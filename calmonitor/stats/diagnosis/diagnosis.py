@@ -17,6 +17,7 @@ from calmonitor.stats.diagnosis.facts.miscalibration import Band, Refit
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
 from calmonitor.stats.diagnosis.facts.wrong_labels import WrongLabels
 from calmonitor.stats.forecaster.cost import Cost
+from calmonitor.stats.outside import OutsideAnswers
 from calmonitor.stats.reliability import Reliability
 
 
@@ -60,6 +61,8 @@ class ReportedFacts:
     """Recall or precision, for a signal of its chart."""
     changed_inputs: Annotated[ChangedInputs | None, UNLESS_EMPTY] = None
     """Where the signal rests on labels that were requested to check a change in the inputs."""
+    outside: Annotated[OutsideAnswers | None, UNLESS_EMPTY] = None
+    """For a signal of the answers outside the classes. The other facts are then of whether an answer was one."""
 
     @property
     def doubts_labels(self) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from calmonitor.documents import Document
 
 PARTS = 3
+MOST_ROWS = 10_000  # A request picks from so many of the latest.
 # After the parts: one label for so many new rows, in lots of at least so many.
 ROWS_FOR_A_LABEL, LEAST_LOT = 100, 10
 # More is asked for once no more than this share of the last request is still to be charted.

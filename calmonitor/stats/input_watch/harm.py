@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from calmonitor.stats.accuracy import Accuracy, chances_of_being_right, mistakes
 from calmonitor.stats.log_odds import Floats, Integers, Mask, as_binary, log_loss_terms
@@ -66,15 +67,15 @@ class Labelled(NamedTuple):
             is_underconfident=self._against(0, 2) < -_RULED_OUT,
         )
 
-    def _against(self, shift: Floats | float, scale: float = 1.0) -> float:
+    def _against(self, shift: ArrayLike, scale: float = 1.0) -> float:
         """The log likelihood ratio of no fault to this one, in the log odds of the event or of the top prediction."""
         log_odds, happened = as_binary(self.scores, self.outcomes)
-        losses = log_loss_terms(shift + scale * log_odds, happened) - log_loss_terms(log_odds, happened)
+        losses = log_loss_terms(np.add(shift, scale * log_odds), happened) - log_loss_terms(log_odds, happened)
         return float(losses.sum()) / self.design_effect
 
     @property
     def _toward_mistakes(self) -> Floats:
-        return (-np.sign(self.scores) if self.scores.ndim == 1 else -1.0) * self.shows_change
+        return np.where(self.shows_change, -np.sign(self.scores) if self.scores.ndim == 1 else -1.0, 0.0)
 
     @property
     def _enough(self) -> float:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 
 import calmonitor
-from calmonitor.monitoring.charting import update
+from calmonitor.monitoring.charting import next_rows
 from tests.marks import exhaustive_case, postgresql_is_exhaustive
 from tests.sites import DAY, Site, drifting, stream
 
@@ -67,7 +67,7 @@ def test_however_a_stream_is_cut_into_files_and_passes_the_chart_is_the_same(tmp
         st.integers(40, 900),
     )
     def same(cuts, passes, rows_a_commit):
-        monkeypatch.setattr(update, "ROWS_A_COMMIT", rows_a_commit)
+        monkeypatch.setattr(next_rows, "ROWS_A_COMMIT", rows_a_commit)
         cut = charted_in_pieces(Path(tempfile.mkdtemp(dir=tmp_path)), rows, cuts, passes, **options)
         pd.testing.assert_frame_equal(cut[0], charts, check_exact=True)
         pd.testing.assert_frame_equal(cut[1], signals, check_exact=True)

@@ -56,6 +56,10 @@ def known_layout(names: Sequence[str], named_id: str | None) -> Layout | None:
     return _REQUESTS if keys.issuperset(REQUEST_COLUMNS) and (named == "id" or not is_theirs) else None
 
 
+def is_from_to_label(layout: Layout, names: Sequence[str]) -> bool:
+    return layout is _REQUESTS or squeezed(TASK_ID) in map(squeezed, names)
+
+
 def superseded(block: Block, ids: list[str], is_labelled: Mask) -> Mask:
     """Of a task's annotations, all but the latest. Exports list them in no fixed order."""
     times = [

@@ -4,7 +4,8 @@ import functools
 import re
 import unicodedata
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,12 @@ from numpy.typing import NDArray
 from calmonitor.inputs.tables.cells import MISSING, strings
 from calmonitor.inputs.tables.request import Request, listed, quoted
 from calmonitor.inputs.tables.rows import Sieve
+from calmonitor.inputs.tables.values.new_names import is_new_name
 from calmonitor.inputs.tables.values.numbers import plain_number
+from calmonitor.stats.outside import OTHER_NAME, OUTSIDE, UNSURE, UNSURE_NAME
 
 NO_LABEL, FRACTION, UNKNOWN = -1, -2, -3
+_MOST_NEW_NAMES = 50  # In one block. More are likelier the wrong column.
 FRACTION_REASON = "outcome between 0 and 1"
 
 # With the words that Excel writes for TRUE and FALSE in its larger languages.
@@ -56,12 +60,21 @@ def class_index(text: str, classes: Sequence[str]) -> int | None:
     return exact[text.strip()] if text.strip() in exact else folded.get(fold(text))
 
 
+def outside_name(text: str, classes: Sequence[str]) -> str | None:
+    """The name to store for a label that is none of the `classes`, or None if it may be a slip or a placeholder."""
+    if (folded := fold(text)) in (OTHER_NAME, UNSURE_NAME):
+        return folded
+    is_word = folded not in MISSING | PLACEHOLDERS and (folded not in _TRUTH or folded.isdecimal())
+    return folded if is_word and is_new_name(folded, [fold(name) for name in classes]) else None
+
+
 class Labels(NamedTuple):
     """As in `Rows`, for all of a block's rows."""
 
     labels: NDArray[np.int64]
     outcomes: NDArray[np.int64]
     codes: NDArray[np.int64]
+    outside_names: Mapping[int, str] = MappingProxyType({})
 
 
 # Told each text in a label column, with what it was read as and its number of rows.
@@ -90,23 +103,46 @@ class LabelReader:
             return fold(text) in ("1", "0", "true", "false", "yes", "no")
         return self._read(text)[1] >= 0
 
-    def read(self, columns: list[pa.Array], name: str, sieve: Sieve, check: ColumnCheck) -> Labels:
-        """From one column or from a 0/1 column for each class."""
+    def read(self, columns: list[pa.Array], name: str, sieve: Sieve, check: ColumnCheck, *, is_proven: bool) -> Labels:
+        """From one column or from a 0/1 column for each class. It `is_proven` if it is known to be the right one."""
         if len(columns) > 1:
             return self._read_one_per_class(columns, sieve)
         encoded = columns[0].dictionary_encode()
         texts, codes = strings(encoded.dictionary), encoded.indices.to_numpy()
         meanings = [(*self._read(text), _code(text)) for text in texts]
+        outside = self._outside_names(texts, [each[1] for each in meanings], is_proven=is_proven)
+        for index, found in outside.items():
+            meanings[index] = NO_LABEL, UNSURE if found == UNSURE_NAME else OUTSIDE, meanings[index][2]
         labels, outcomes, label_codes = np.array(meanings, np.int64).reshape(-1, 3)[codes].T
         counts = np.bincount(codes[sieve.kept], minlength=len(texts)).tolist()
         check({text: (each[1], rows) for text, each, rows in zip(texts, meanings, counts, strict=True) if rows})
-        if self.classes:
-            remedy = f"is not one of the classes {listed(self.classes)}"
-        else:
-            remedy = f"is not 1 or 0. If the labels are class names, name the event with {self.request.option('event')}"
         sieve.skip(outcomes == FRACTION, FRACTION_REASON)
-        sieve.reject(outcomes == UNKNOWN, lambda row: f"{quoted(texts[codes[row]])} in column {quoted(name)} {remedy}")
-        return Labels(labels, outcomes, np.where(outcomes >= 0, label_codes, 0))
+        refusal = functools.cache(lambda text: f"{quoted(text)} in column {quoted(name)} {self._remedy(text)}")
+        sieve.reject(outcomes == UNKNOWN, lambda row: refusal(texts[codes[row]]))
+        names = {meanings[index][2]: found for index, found in outside.items()}
+        return Labels(labels, outcomes, label_codes * ((outcomes >= 0) | np.isin(outcomes, [OUTSIDE, UNSURE])), names)
+
+    def _outside_names(self, texts: list[str], outcomes: list[int], *, is_proven: bool) -> dict[int, str]:
+        """By index, the `texts` that are `other`, `unsure` or the name of a class that the model doesn't have."""
+        if not self.request.takes_outside_answers:
+            return {}
+        unknown = [index for index, outcome in enumerate(outcomes) if outcome == UNKNOWN]
+        found = {index: name for index in unknown if (name := fold(texts[index])) in (OTHER_NAME, UNSURE_NAME)}
+        if self.classes is None:  # Any name but the event's is then no event, as `other` well may be.
+            return found | {
+                i: UNSURE_NAME for i, text in enumerate(texts) if outcomes[i] == 0 and fold(text) == UNSURE_NAME
+            }
+        if len(unknown) <= _MOST_NEW_NAMES and (is_proven or max(outcomes, default=-1) >= 0):
+            found |= {index: new for index in unknown if (new := outside_name(texts[index], self.classes))}
+        return found
+
+    def _remedy(self, text: str) -> str:
+        if not self.classes:
+            return f"is not 1 or 0. If the labels are class names, name the event with {self.request.option('event')}"
+        remedy = f"is not one of the classes {listed(self.classes)}"
+        if not self.request.takes_outside_answers:
+            return remedy
+        return f"{remedy}. Correct it, or write `{OTHER_NAME}` for a class of its own or `{UNSURE_NAME}`"
 
     def outcome(self, text: str) -> int:
         return self._read(text)[1]

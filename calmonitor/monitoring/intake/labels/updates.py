@@ -8,18 +8,38 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.labelling.answer_tables import take_answers
 from calmonitor.monitoring.table_rows import label_text, outcome_of
 from calmonitor.reports.wording import counted
-from calmonitor.state import epochs, labels, monitors, notes, outbox, predictions, recalibrations, reviews, sources
+from calmonitor.state import (
+    epochs,
+    labels,
+    monitors,
+    notes,
+    outbox,
+    predictions,
+    recalibrations,
+    requests,
+    reviews,
+    sources,
+)
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.labels import Label, LabelChange
 from calmonitor.state.rows import NoteRow, PredictionRow
+from calmonitor.stats.outside import OUTSIDE, UNSURE
 
 FOREIGN_LABEL = "a label that its prediction's epoch has no class for"
+ANSWERED_UNSURE = "a request that was answered unsure"
 
 
-def attach_labels(monitor: MonitorContext, connection: sa.Connection, matches: Sequence[tuple[str, Label]]) -> None:
+def attach_labels(
+    monitor: MonitorContext,
+    connection: sa.Connection,
+    matches: Sequence[tuple[str, Label]],
+    *,
+    are_answers: bool = False,
+) -> None:
     """Store each (prediction id, label), log the labels that change, and queue the publishing that follows.
 
-    A charted prediction keeps the outcome it was charted with. A labeller's table also closes its label requests.
+    A charted prediction keeps the outcome it was charted with. A labeller's table also closes its label requests,
+    and one whose labels `are_answers` is known to be such a table.
     """
     if not matches:
         return
@@ -29,7 +49,11 @@ def attach_labels(monitor: MonitorContext, connection: sa.Connection, matches: S
     picking = {epoch.id for epoch in own_epochs if epoch.design.picks}
     updates: dict[str, PredictionRow] = {}
     changes, foreign = [], set()
+    last = dict(matches)
+    _close_unsure(monitor, connection, [stored[key] for key in last if last[key].outcome == UNSURE])
     for key, label in matches:
+        if UNSURE in (label.outcome, last[key].outcome):
+            continue
         before = updates.get(key) or stored[key]
         outcome = _outcome_in_epoch(monitor, label, fits[before.epoch_id])
         if outcome is None and before.step is None and before.outcome is None:
@@ -47,7 +71,7 @@ def attach_labels(monitor: MonitorContext, connection: sa.Connection, matches: S
         if after != before:
             updates[key] = after
     predictions.set_labels(connection, list(updates.values()))
-    take_answers(connection, list(stored.values()))
+    take_answers(connection, list(stored.values()), are_answers=are_answers)
     labels.record_changes(connection, monitor.id, changes)
     if any(change.already_charted for change in changes) and (review := reviews.open_review(connection, monitor.id)):
         outbox.add(connection, monitor.id, "diagnose", review.id, monitor.now())
@@ -78,6 +102,15 @@ def attach_metadata(monitor: MonitorContext, connection: sa.Connection, matches:
         notes.put(connection, monitor.id, NoteRow("late_metadata", text), monitor.now())
 
 
+def _close_unsure(monitor: MonitorContext, connection: sa.Connection, rows: Sequence[PredictionRow]) -> None:
+    """Close the open requests of these rows, and chart nothing. On any other row, `unsure` is no label."""
+    if asked := [row for row in rows if row.requested_at is not None and requests.is_open(row)]:
+        requests.close_as_unsure(connection, [row.id for row in asked])
+        monitors.add_skipped(connection, monitor.id, {ANSWERED_UNSURE: len(asked)})
+        monitors.record_labels(connection, monitor.id, monitor.now())
+        outbox.add(connection, monitor.id, "publish_epoch", asked[0].epoch_id, monitor.now())
+
+
 def _is_outranked(label: Label, row: PredictionRow) -> bool:
     """Whether `row` keeps its label from a label table, as `label` came with a prediction or from an older table."""
     if row.label_source_id is None:
@@ -90,6 +123,8 @@ def _outcome_in_epoch(monitor: MonitorContext, label: Label, fit: StoredRecalibr
     settings, classes, event = monitor.settings, fit.classes, fit.event
     if label.label is not None and classes and label.label in classes:
         return outcome_of(label.label, classes, event)
+    if label.outcome == OUTSIDE:
+        return OUTSIDE
     is_binary = bool(event) or not classes
     same_event = is_binary and not settings.multiclass and set(event or ()) == set(settings.event or ())
     return label.outcome if same_event else None

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from calmonitor.errors import InputError
 from calmonitor.inputs import batches
+from calmonitor.inputs.tables.values.labels import NO_LABEL
 from calmonitor.monitoring.intake.identity.fingerprints import label_id_hashes
 from calmonitor.monitoring.intake.identity.label_news import ClassifiedLabels, chance_of_agreement
 from calmonitor.monitoring.intake.identity.memory import TableMemory
@@ -52,7 +53,7 @@ def write_labels(
     # A review's answers may be all that a rewritten file holds, or all that is new in a long one.
     for rows in (matched, to_apply) if len(to_apply) < len(matched) else (matched,):
         record_confirmations(monitor, connection, [(key, row.label) for key, row in rows])
-    attach_labels(monitor, connection, [(key, row.label) for key, row in to_apply])
+    attach_labels(monitor, connection, [(key, row.label) for key, row in to_apply], are_answers=chunk.rows.are_answers)
 
     unmatched = [row for row in given if not found.get(row.label.key)]
     waiting = _rows_to_keep(connection, memory, unmatched, found)
@@ -107,7 +108,7 @@ def _rows_to_join(memory: TableMemory, chunk: ClassifiedLabels) -> tuple[list[_R
         except InputError as error:
             refused.append(Rejection(memory.reading.row_name(number), str(error)))
             continue
-        if outcomes[index] >= 0 or extras[index] or times[index] is not None:
+        if outcomes[index] != NO_LABEL or extras[index] or times[index] is not None:
             when = times[index], rows.times_are_dates
             label = Label(key, names[index], outcomes[index], extras[index], now, memory.source.id, *when, may_be_old)
             given.append(_Row(number, label, is_news[index], is_correction[index]))

@@ -132,7 +132,7 @@ def _store_piece(
     if not result.scored:
         return
     images = [piece.images[index] for index in result.scored]
-    labels = [None if (found := batch.contents.class_of(image)) is None else classes[found] for image in images]
+    labels = [batch.contents.label_of(image, classes) for image in images]
     by_label = {label: outcome_of(label, classes, monitor.settings.event) for label in set(labels) if label is not None}
     outcomes = [None if label is None else by_label[label] for label in labels]
     hashes = batches.file_hashes(images).tolist()

@@ -179,7 +179,7 @@ class _SqlSource:
         """Whether a sample of the rows whose cursor is NULL has no label, so that skipping them loses none."""
         sample = Records(self.table.columns, self.table.without_cursor(_ROWS_SAMPLED))
         try:
-            return not any((rows.outcomes >= 0).any() for rows in read_rows(self.monitor.settings, sample, "labels"))
+            return not any(rows.label_codes.any() for rows in read_rows(self.monitor.settings, sample, "labels"))
         except InputError:
             return False
 

@@ -112,6 +112,13 @@ class LaterRows(Document):
         return self.seems_over and self.quiet_rows >= _ROWS_TO_DISMISS
 
     @property
+    def chart_has_fallen(self) -> bool:
+        """Whether enough of the latest rows speak against the chart's fault, however calibrated they look."""
+        return (
+            self.quiet is not None and self.quiet.rows >= _ROWS_TO_DISMISS and self.quiet.against_chart > _SELECTED_NATS
+        )
+
+    @property
     def refit_pays(self) -> bool:
         """Whether a refit has done better for long enough, and by enough to matter."""
         refit = self.refit
