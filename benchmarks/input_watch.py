@@ -153,7 +153,7 @@ def images(streams: int) -> None:
     cases = {"10% fliers": ("fliers", 0.1), "2% fliers": ("fliers", 0.02), "10% dark": ("dark", 0.1)}
     cases |= {"all blurred": ("blurred", 1), "20% more dogs": ("dogs", 0.2), "nothing": ("known", 0)}
     for with_encoder in (False, True):
-        pool, kinds = unseen_kinds.watched_inputs(with_encoder=with_encoder)
+        pool, _, kinds = unseen_kinds.watched_inputs(with_encoder=with_encoder)
         for title, (kind, share) in cases.items():
             delays = _delays(pool, kinds["known"], _mixed(kinds["known"], kinds[kind], share), streams)
             print(f"{title}, {'with' if with_encoder else 'without'} the encoder: {delays}", flush=True)

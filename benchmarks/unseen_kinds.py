@@ -4,9 +4,11 @@ Images 4,000 to 4,999 of each training class are kept out of training, and join 
 """
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import mlflow.pytorch
 import numpy as np
@@ -70,30 +72,44 @@ def image_pool(network: str, source: str, change: str = "unseen") -> Pool:
     return Pool(scores, kinds.labels(cifar.TWO_CLASSES), novelty, known[MOST_NEIGHBOURS:], changed)
 
 
-def watched_inputs(*, with_encoder: bool) -> tuple[Inputs, dict[str, Integers]]:
-    """What a monitor measures with the network that never saw fliers, and the rows of each kind."""
-    with np.load(CACHE / "images.npz") as stored:
-        kinds, is_blurred, encoded = cifar.Images(np.empty(0), stored["kinds"]), stored["blurred"], stored["features"]
-    is_flier, paths = kinds.is_among(cifar.FLIERS), _paths(len(is_blurred))
-    known = np.random.default_rng(0).permutation(np.flatnonzero(~is_flier & ~is_blurred))
-    dark = [str(CACHE / "images" / f"dark-{row}.png") for row in known[-_DARKENED:]]
-    for row, path in zip(known[-_DARKENED:], dark, strict=True):
-        Image.open(paths[row]).point(lambda level: round(_DARK * level)).save(path)
-    scored = _scorer("fliers").score([*paths, *dark], with_features=True)
-    if with_encoder:
-        encoder = load_encoder(DEFAULT_ENCODER, _SETTINGS, code_dir=CACHE, cache=CACHE)
-        encoded = np.vstack([encoded, encoder.features(dark)])
-    features, others = combined(scored.features, encoded if with_encoder else None), known[MOST_NEIGHBOURS:]
-    neighbours = Neighbours.of(features[known[:MOST_NEIGHBOURS]])
-    measures = np.hstack([scored.looks, sketch(features, neighbours)])
-    inputs = Inputs.of(scored.logits[:, 1] - scored.logits[:, 0], neighbours.distances(features), measures)
-    return inputs, {
+class Watched(NamedTuple):
+    """What a monitor measures with the network that never saw fliers, before any recalibration."""
+
+    inputs: Inputs
+    outcomes: Integers
+    kinds: dict[str, Integers]
+    """The rows of each."""
+
+
+@cache
+def watched_inputs(*, with_encoder: bool) -> Watched:
+    with np.load(CACHE / "images.npz") as images, np.load(CACHE / "fliers.npz") as own:
+        known = _known(images)
+        sources = np.append(np.arange(len(images["blurred"])), known[-_DARKENED:])
+        kinds, is_blurred = cifar.Images(np.empty(0), images["kinds"][sources]), images["blurred"]
+        with np.load(CACHE / "dark.npz") as dark:
+            scores, looks = np.append(own["scores"], dark["scores"]), np.vstack([own["looks"], dark["looks"]])
+            encoded = np.vstack([images["features"], dark["encoded"]]) if with_encoder else None
+            features = combined(np.vstack([own["features"], dark["features"]]), encoded)
+    neighbours, others = Neighbours.of(features[known[:MOST_NEIGHBOURS]]), known[MOST_NEIGHBOURS:]
+    inputs = Inputs.of(scores, neighbours.distances(features), np.hstack([looks, sketch(features, neighbours)]))
+    is_flier, doubt = kinds.is_among(cifar.FLIERS)[: len(is_blurred)], -np.abs(scores[others])
+    rows = {
         "known": others,
         "fliers": np.flatnonzero(is_flier & ~is_blurred),
         "blurred": np.flatnonzero(is_blurred & ~is_flier),
         "dogs": others[kinds.is_among(("dog",))[others]],
-        "dark": len(paths) + np.arange(_DARKENED),
+        "cars and cats": others[kinds.is_among(("automobile", "cat"))[others]],
+        "hard": others[doubt > np.quantile(doubt, 0.75)],
+        "dark": len(is_blurred) + np.arange(_DARKENED),
     }
+    return Watched(inputs, kinds.labels(cifar.TWO_CLASSES), rows)
+
+
+def _known(images: Mapping[str, np.ndarray]) -> Integers:
+    """The sharp images that are no fliers, shuffled."""
+    is_flier = cifar.Images(np.empty(0), images["kinds"]).is_among(cifar.FLIERS)
+    return np.random.default_rng(0).permutation(np.flatnonzero(~is_flier & ~images["blurred"]))
 
 
 def prepare(data: Path) -> None:
@@ -107,10 +123,19 @@ def prepare(data: Path) -> None:
         Image.fromarray(pixels).save(path)
     for name, held_out in HELD_OUT.items():
         _train(name, training[~is_spare & ~training.is_among(held_out)])
-        scored = _scorer(name).score(paths, with_features=True)
-        np.savez(CACHE / name, scores=scored.logits[:, 1] - scored.logits[:, 0], features=scored.features)
-    features = load_encoder(DEFAULT_ENCODER, _SETTINGS, code_dir=CACHE, cache=CACHE).features(paths)
-    np.savez(CACHE / "images", kinds=images.kinds, blurred=np.arange(len(images)) >= len(sharp), features=features)
+        np.savez(CACHE / name, **_scored(name, paths))
+    encoder = load_encoder(DEFAULT_ENCODER, _SETTINGS, code_dir=CACHE, cache=CACHE)
+    described = {"kinds": images.kinds, "blurred": np.arange(len(images)) >= len(sharp)}
+    np.savez(CACHE / "images", **described, features=encoder.features(paths))
+    dark = {str(CACHE / "images" / f"dark-{row}.png"): paths[row] for row in _known(described)[-_DARKENED:]}
+    for path, source in dark.items():
+        Image.open(source).point(lambda level: round(_DARK * level)).save(path)
+    np.savez(CACHE / "dark", **_scored("fliers", list(dark)), encoded=encoder.features(list(dark)))
+
+
+def _scored(network: str, paths: list[str]) -> dict[str, np.ndarray]:
+    scored = _scorer(network).score(paths, with_features=True)
+    return {"scores": scored.logits[:, 1] - scored.logits[:, 0], "features": scored.features, "looks": scored.looks}
 
 
 def cost() -> None:

@@ -1,7 +1,7 @@
 """How soon a monitor would see the two commonest mishaps, simulated on its own predictions.
 
-Both touch a tenth of the rows, whose outcomes then have nothing to do with their scores. A failed camera gets one answer
-for every image. A new kind gets scores like any others, and is as novel as the most novel tenth of the usual rows.
+Both touch a tenth of the rows, whose outcomes then have nothing to do with their scores. A failed camera gets one
+answer for every image. A new kind gets scores like any others, and the novelty of the most novel tenth of the others.
 """
 
 import copy

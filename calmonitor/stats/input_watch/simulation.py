@@ -1,4 +1,4 @@
-"""A monitor's passes with no state and no reviews, to see how soon it finds a change. `design` and benchmarks use it."""
+"""A monitor's passes with no state, to see how soon it finds a change. `design` and the benchmarks use it."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -89,7 +89,7 @@ class SimulatedMonitor:
         """Take the next `rows` of the pool."""
         new, self._days = len(self._rows) + np.arange(len(rows)), self._days + 1
         self._rows, self._outcomes = np.append(self._rows, rows), np.append(self._outcomes, outcomes)
-        self._reasons = np.append(self._reasons, self._routine_reasons(rows))
+        self._reasons = np.append(self._reasons, np.array(self._routine_reasons(rows), object))
         self._chart(np.append(self._requested, new[self._reasons[new].astype(bool)]), first_new=new[0])
         self._requested, self.check.waiting = self._requested[:0], 0
         if self.found.change is None or self.setup.on_change:
@@ -146,8 +146,9 @@ class SimulatedMonitor:
             draw = draw_for_check(
                 self.pool.scores[rows], [target], ~reasons.astype(bool), allowed, random, by_doubt=by_doubt
             )
-            if self.check.is_worth_asking(len(picked := np.flatnonzero(draw.reasons)), allowed):
-                self._requested, self._reasons[since[picked]] = since[picked], np.array(draw.reasons, object)[picked]
+            drawn = np.array(draw.reasons, object)
+            if self.check.is_worth_asking(len(picked := np.flatnonzero(drawn)), allowed):
+                self._requested, self._reasons[since[picked]] = since[picked], drawn[picked]
                 self.check.record(len(picked), budget, len(self._rows), self._days * _DAY)
 
     def _segments(self, rows: Integers) -> list[str | None] | None:
