@@ -18,7 +18,7 @@ monitors:
     inbox: data/inbox                     # a folder for each batch: class folders, or images beside a labels table
     # labels: data/labels                 # tables of late labels, with columns id and label
     # label_wait: 30d                     # set this if labels come sooner for one outcome
-    # labelling: {per_day: 200}           # or {share: 0.02}; `calmonitor to-label` then says which images to label
+    # labelling: {on_change: 300}         # and per_day: 200 as a routine; `calmonitor to-label` says what to label
 
     false_alarm_every: 1y                 # or 90d, or a number of predictions; `calmonitor design` shows the trade
     accuracy_drop: 0.05                   # also signal when accuracy falls by 5 points; leave out for rare events

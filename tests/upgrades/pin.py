@@ -87,6 +87,15 @@ MONITORS = {
         "watch_inputs": True,
         **dict.fromkeys(("accuracy_drop", "recall_drop", "precision_drop"), 0.2),
     },
+    "checked": {
+        "labels": "checked/labels",
+        "reference": "watched/reference.parquet",
+        "table": {"embedding": "features"},
+        "labelling": {"novelty": "none", "on_change": 150},
+        "segment_by": "camera",
+        "charts": ["shift_up"],
+    },
+    "outside": {"classes": ["a", "b", "c"], "charts": ["scale_down"]},
 }
 UNSEEN = with_novelty(1400, seed=8, unseen=0.4)
 LOGGED = stream(120, seed=9).drop(columns=["id", "time"]).assign(n=np.arange(120) // 2)
@@ -135,6 +144,17 @@ def embedded(rows, start, *, is_blind=False):
     features, blind = random.integers(1, 9, (rows, 4)), (frame["camera"] == "north").to_numpy() & is_blind
     features[blind], frame.loc[blind, "prob"] = [9, 0, 0, 0], 0.49
     return frame.assign(features=list(features))
+
+
+def mistaken(rows, start):
+    """As with a blind camera, but the model is sure that all it sees is the event."""
+    frame = embedded(rows, start, is_blind=True)
+    return frame.assign(prob=frame["prob"].mask(frame["camera"] == "north", 0.96))
+
+
+def with_horses(rows, start):
+    frame = with_classes(list("abc"), rows, start)
+    return frame.assign(label=frame["label"].mask(np.arange(rows) % 6 == 5, "horse"))
 
 
 def daily(rows, start):
@@ -226,6 +246,9 @@ def first_days(site, files):
         files.put(f"{name}/inbox/a.csv", stream(600, seed=11, delta=4))
     files.put("watched/reference.parquet", embedded(600, 9000))
     files.put("watched/inbox/a.parquet", embedded(600, 0))
+    files.put("checked/inbox/a.parquet", pd.concat([embedded(600, 0), mistaken(900, 600)]).drop(columns="label"))
+    (site.folder / "checked" / "labels").mkdir()
+    files.put("outside/inbox/a.csv", with_horses(200, 0))
     files.put("mislabelled/inbox/a.csv", mislabelled(400, 0.05))
     (site.folder / "mislabelled" / "labels").mkdir()
     with mock.patch("calmonitor.monitoring.intake.sources.sql.ROWS_A_RANGE", 20):
@@ -242,6 +265,8 @@ def first_days(site, files):
     files.put("refitted/inbox/b.csv", stream(400, seed=11, start=600, delta=40))
     site.name = "picked"
     files.put("picked/labels/answers.csv", site.to_label().merge(UNSEEN[["id", "label"]]))
+    site.name = "checked"
+    files.put("checked/labels/answers.csv", site.to_label().merge(mistaken(900, 600)[["id", "label"]]))
     run(5)
     for site.name in ("images", "table"):
         site.resolve("retrain", site.reviews()[-1].id, by="on-call")
@@ -286,6 +311,8 @@ def next_day(files, waiting, later):
     files.put("picked/inbox/c.csv", UNSEEN[1000:].drop(columns="label"))
     files.put("logged/log.db", LOGGED)
     files.put("watched/inbox/c.parquet", embedded(900, 5000))
+    files.put("checked/inbox/b.parquet", mistaken(600, 1500).drop(columns="label"))
+    files.put("outside/inbox/b.csv", with_horses(100, 200))
     files.put("adapting/inbox/d.csv", stream(400, seed=11, start=1050, delta=0.3))
     files.put("mislabelled/labels/again.csv", mislabelled(400, 0)[["id", "label"]])
     files.date(pinned.PINNED_AT + 3600)

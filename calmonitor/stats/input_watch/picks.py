@@ -65,20 +65,22 @@ def draw_for_check(
 
 def _wishes(target: Target, bands: Integers, *, by_doubt: bool) -> list[tuple[CheckReason, float, Floats]]:
     """Each reason, with its share of the labels and how much it wants each row."""
-    everywhere = np.ones(len(target.excess))
-    excess = target.excess / max(target.excess.max(), 1e-12)
+    everywhere, excess = np.ones(len(bands)), target.excess / max(target.excess.max(), 1e-12)
     share_new = float(np.average(target.excess**2, weights=target.segment))
-    aimed = _AIMED_AT_FEW + (_AIMED_AT_ALL - _AIMED_AT_FEW) * share_new
-    aimed *= _AIMED_AT_LENGTH if target.is_cleared or target.needs_random_rows else 1
-    rest, new_rows = 1 - aimed - _LEAST_RANDOM, excess**_KEENNESS * (excess > _LEAST_EXCESS) * _TELLING[bands]
-    broad: tuple[CheckReason, Floats] = ("changed/random", everywhere)
+    share = _AIMED_AT_FEW + (_AIMED_AT_ALL - _AIMED_AT_FEW) * share_new
+    share *= _AIMED_AT_LENGTH if target.is_cleared or target.needs_random_rows else 1
+    aimed: tuple[CheckReason, Floats] = "changed", excess**_KEENNESS * _TELLING[bands]
+    if target.is_by_score:
+        # All that is known of a row is its score. Of those that have grown, the unsure ones tell most.
+        aimed = "changed/uncertain", excess * (UNCERTAIN[bands] if by_doubt else _TELLING[bands])
+    broad: tuple[CheckReason, Floats] = "changed/random", everywhere
     if target.segment is not None:
         broad = "changed/segment", target.segment.astype(np.float64)
     elif by_doubt and not target.needs_random_rows:
         broad = "changed/uncertain", UNCERTAIN[bands]
     return [
-        ("changed/uncertain" if target.is_by_score else "changed", aimed, new_rows),
-        (broad[0], rest, broad[1]),
+        (aimed[0], share, aimed[1] * (excess > _LEAST_EXCESS)),
+        (broad[0], 1 - share - _LEAST_RANDOM, broad[1]),
         ("changed/random", _LEAST_RANDOM, everywhere),
     ]
 

@@ -12,6 +12,7 @@ import pytest
 from calmonitor.stats.accuracy import Accuracy, AccuracyChange
 from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
 from calmonitor.stats.diagnosis.decide import decide, decision_table, outcome_under_adapt
+from calmonitor.stats.diagnosis.facts.changed_inputs import ChangedInputs
 from calmonitor.stats.diagnosis.facts.comparisons import Comparison
 from calmonitor.stats.diagnosis.facts.lasting_fall import LastingFall
 from calmonitor.stats.diagnosis.facts.novel_inputs import NoveltyEvidence
@@ -19,6 +20,7 @@ from calmonitor.stats.diagnosis.facts.quiet_rows import QuietRows
 from calmonitor.stats.diagnosis.facts.ranking import Ranking
 from calmonitor.stats.diagnosis.facts.refit_trial import Misfit
 from calmonitor.stats.diagnosis.gather import with_novelty
+from calmonitor.stats.outside import OutsideAnswers
 from calmonitor.stats.recalibration.familiarity import UnfamiliarShare
 from tests.stats.signals import changed_stream, weights_against
 
@@ -56,12 +58,14 @@ OVER = replace(CHEAP, quiet=QuietRows(800, 20.0, Misfit(0.5, 2), 1.0, None, 0.0)
 # In the table's order: facts that firmly fit each line, and words of its reason.
 LINES = [
     ({"data_faults": {"order": "Sorted."}}, "would learn that fault"),
-    ({"later": OVER}, "it has passed"),
+    ({"later": OVER}, "The fault doesn't go on"),
     ({"ended_epoch": 2}, "Epoch 2 has ended"),
+    ({"outside": OutsideAnswers({"horse": 40}, 40, 200, 0.2, are_mistakes=True)}, "a class that it lacks"),
     (
         {"fall": "honest", "accuracy": AccuracyChange(Accuracy(0.9, 0.9, 900, 900), Accuracy(0.6, 0.6, 900, 900))},
         "worse but honest",
     ),
+    ({"changed_inputs": ChangedInputs(is_confined=True)}, "the inputs that have changed"),
     ({"novelty": novelty(5)}, "kinds that the model never saw"),
     ({"separation": (Comparison("", GOOD, USELESS, "familiar"),)}, "Discrimination fell"),
     ({"separation": (Comparison("", None, USELESS, "unknown"),)}, "barely rank"),
@@ -105,7 +109,7 @@ def test_no_line_is_firm_in_a_case_of_doubt(doubt):
 def test_novelty_that_is_not_clear_leaves_a_firm_loss_firm(standard_errors, alone):
     found = decided(novelty=novelty(standard_errors), later=later(rows=900, refit=refit(fit_error=0.001)))
     assert (found.recommendation, found.firm) == alone
-    assert decided(novelty=novelty(standard_errors), **LINES[5][0]).firm
+    assert decided(novelty=novelty(standard_errors), **LINES[7][0]).firm
 
 
 def test_novelty_is_clear_only_after_allowing_for_dependence():
@@ -115,7 +119,7 @@ def test_novelty_is_clear_only_after_allowing_for_dependence():
 
 def test_no_call_to_act_is_firm_at_the_signal_and_each_says_how_many_labels_it_needs():
     at_signal = later(rows=0, for_fault=0.0, refit=refit(saved=0.0, served=0.0))
-    for facts, _ in LINES[3:10] + LINES[11:]:
+    for facts, _ in LINES[4:12] + LINES[13:]:
         found = decided(**facts, later=at_signal)
         assert (found.recommendation, found.firm) == (decided(**facts).recommendation, False)
         assert found.labels_needed >= 200 and found.expected_gain is None
@@ -123,7 +127,7 @@ def test_no_call_to_act_is_firm_at_the_signal_and_each_says_how_many_labels_it_n
 
 def test_at_the_deadline_a_doubtful_fault_is_firmly_dismissed_and_a_real_one_firmly_acted_on():
     doubtful = later(for_fault=1.0, refit=refit(saved=2.0, saved_error=20.0), is_last=True)
-    for facts, _ in LINES[5:]:
+    for facts, _ in LINES[7:]:
         found = decided(**facts | {"later": doubtful})
         assert (found.recommendation, found.firm, found.labels_needed) == ("dismiss", True, None)
     assert decided(novelty=novelty(2.5), later=later(is_last=True)).firm
@@ -148,7 +152,7 @@ def test_on_a_wandering_stream_one_day_settles_nothing_however_many_rows_it_has(
 @pytest.mark.parametrize(("lately", "expected"), [(0.7, ("retrain", True)), (0.84, ("retrain", False)), (0.89, None)])
 def test_an_accuracy_signal_calls_for_retraining_only_if_the_fall_reaches_the_drop(lately, expected):
     fall = LastingFall(Accuracy(0.9, 0.9, 2000, 2000), Accuracy(lately, lately, 2000, 2000), 0.05)
-    found = decided(**LINES[3][0], lasting_fall=fall, later=CHEAP)
+    found = decided(**LINES[4][0], lasting_fall=fall, later=CHEAP)
     assert (found.recommendation, found.firm) == (expected or ("dismiss", True))
     assert ("not fallen by `accuracy_drop`" in found.reason) == (expected is None)
 

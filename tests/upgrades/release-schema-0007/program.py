@@ -21,6 +21,7 @@ monitors:
   adapting: {reference: reference.csv, adapt: true}
   fixed: {reference: reference.csv}
   watched: {table: {embedding: features}, watch_inputs: true, recall_drop: 0.2, precision_drop: 0.2}
+  checked: {reference: reference.csv, labelling: {on_change: 300}}
 """
 random = np.random.default_rng(0)
 
@@ -86,10 +87,22 @@ def inputs():
     assert json.loads(command("check reference.csv --recall-drop 0.2 --precision-drop 0.2 --json"))["charted"] == 1000
 
 
+def checks():
+    monitor, stuck = calmonitor.Monitor("checked"), rows(1000).assign(id=range(1000), p=0.95)
+    assert monitor.run(stuck.drop(columns="y")).open_requests
+    asked = monitor.to_label()
+    assert set(asked["reason"]) == {"changed"}
+    answers = ["unsure", *stuck["y"][asked["id"].astype(int)][1:].astype(str)]
+    assert monitor.run(labels=asked.assign(label=answers)).open_review
+    mishap = json.loads(command("design checked --json"))["mishaps"][0]
+    assert {"change", "inputs_changed", "review", "rows_a_pass", "horizon"} <= mishap.keys()
+
+
 Path("calmonitor.yaml").write_text(CONFIG)
 rows(1000).to_csv("reference.csv", index=False)
 adapt()
 advice()
 backtest()
 inputs()
+checks()
 print("All of it works.")
