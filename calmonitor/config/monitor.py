@@ -21,7 +21,8 @@ from calmonitor.config.base import Budget, Count, Duration, Names, ProperShare, 
 from calmonitor.config.labelling import DEFAULT_ENCODER, NO_NOVELTY, OWN_FEATURES, LabellingSettings
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.config.sql import FolderOrSql, SqlSettings
-from calmonitor.config.tables import MonitorTableSettings
+from calmonitor.config.tables import Answers, MonitorTableSettings
+from calmonitor.stats.accuracy import TOP_ANSWER_IS_RIGHT, TOP_ANSWER_THRESHOLD
 from calmonitor.stats.charts.design import CHANGED_CHART, STANDARD_CHARTS, UNFAMILIAR_CHART, ChartDesign, ChartSpec
 
 Family = Literal["auto", "llo", "prelec"]
@@ -111,6 +112,7 @@ class MonitorSettings(ScoringSettings):
     publish_as: str | None = None
 
     _has_models_classes: bool = PrivateAttr(False)
+    _top_answers: tuple[Answers, tuple[str, ...] | None] | None = PrivateAttr(None)
 
     @field_validator("publish_as", mode="before")
     @classmethod
@@ -189,6 +191,25 @@ class MonitorSettings(ScoringSettings):
         filled = self.model_copy(update={"classes": classes})
         filled._has_models_classes = True
         return filled._check_agreement()  # type: ignore[operator]
+
+    def with_top_answers(self, answers: Answers) -> Self:
+        """For tables that give the top answer and its probability. Whether that answer is right becomes the event."""
+        if self.model or self.event:
+            return self
+        threshold = self.threshold if "threshold" in self.model_fields_set else TOP_ANSWER_THRESHOLD
+        changes = {"classes": None, "watch_classes": (), "event": (TOP_ANSWER_IS_RIGHT,), "threshold": threshold}
+        changed = self.model_copy(update=changes)
+        changed._top_answers = answers, self.classes
+        return changed
+
+    @property
+    def answers(self) -> Answers | None:
+        return self._top_answers[0] if self._top_answers else None
+
+    @property
+    def listed_classes(self) -> tuple[str, ...] | None:
+        """`classes` as they were given, which `with_top_answers` takes off the charts."""
+        return self._top_answers[1] if self._top_answers else self.classes
 
     def _check_labelling(self) -> None:
         if self.labelling.has_budget and self.unlabelled == "non_event":

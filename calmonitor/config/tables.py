@@ -8,6 +8,8 @@ from pydantic import AfterValidator
 
 from calmonitor.config.base import Count, Name, Names, Section
 
+# How a table names each row's top answer, where it gives no probability for every class.
+Answers = Literal["names", "numbers"]
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 
 

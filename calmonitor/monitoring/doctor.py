@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 from scipy.special import softmax
 
 from calmonitor.config.labelling import OWN_FEATURES
 from calmonitor.config.sql import SqlSettings
 from calmonitor.errors import CalmonitorError, InputError, describe, redact
+from calmonitor.inputs.batches import may_be_image
+from calmonitor.inputs.class_order import wrong_order
 from calmonitor.inputs.databases import Range
 from calmonitor.inputs.tables.columns.names import column_key
 from calmonitor.inputs.tables.formats.file_names import tables_in
@@ -21,14 +24,15 @@ from calmonitor.monitoring.novelty import novelty_source
 from calmonitor.monitoring.publishing.notifications import sender
 from calmonitor.monitoring.recalibration.fit import take_classes, watched_model
 from calmonitor.monitoring.recalibration.pointer import in_registry
+from calmonitor.monitoring.recalibration.reference_images import labelled_images
 from calmonitor.monitoring.recalibration.stored import CANT_TUNE, bases_for
 from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.monitoring.served_model import publisher
 from calmonitor.monitoring.sites import site_of
-from calmonitor.monitoring.table_rows import read_rows
+from calmonitor.monitoring.table_rows import outcome_of, read_rows
+from calmonitor.monitoring.top_answers import take_up_answers
 from calmonitor.reports.calibration import fault_sentence
 from calmonitor.reports.wording import counted, percent
-from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from calmonitor.scoring.user_code import import_named
 from calmonitor.state import recalibrations
 from calmonitor.state.rows import SourceKind
@@ -37,7 +41,7 @@ from calmonitor.tracking import published
 if TYPE_CHECKING:
     from calmonitor.scoring.pytorch.scorer import Scorer
 
-_ROWS_TRIED, _IMAGES_TRIED = 1000, 3
+_ROWS_TRIED, _IMAGES_TRIED, _IMAGES_FOR_ACCURACY = 1000, 3, 400
 
 
 @dataclass(frozen=True)
@@ -97,12 +101,15 @@ def _folder(monitor: MonitorContext, setting: str) -> str:
 
 def _tables(monitor: MonitorContext) -> str:
     """The start of the last table in each place."""
+    take_up_answers(monitor, store=False)
     settings, urls = monitor.settings, []
     for folder in (monitor.folder(each) for each in ("reference", "inbox") if isinstance(getattr(settings, each), str)):
         urls += [folder.location] if folder.is_file() else [folder.url(file.path) for file in tables_in(folder)[-1:]]
     read = []
     for url in urls:
         rows = next(read_rows(settings, url, "table"))
+        if doubts := [note.text for note in rows.notes if note.kind == "class_order"]:
+            raise InputError(f"{redact(url)}: {doubts[0]}")
         for setting, column in (("segment_by", settings.segment_by), ("group_by", settings.group_by)):
             if column and not settings.labels and len(rows) and column_key(column) not in rows.extras:
                 raise InputError(f"`{setting}` is {column}, but {redact(url)} has no such column.")
@@ -115,6 +122,7 @@ def _roles(rows: Rows) -> str:
 
 
 def _database(monitor: MonitorContext, setting: str) -> str:
+    take_up_answers(monitor, store=False)
     with monitor.sql_table(setting) as table:
         first, waiting = table.rows(Range(None, None), _ROWS_TRIED), table.count_without_cursor()
         found = "no rows yet"
@@ -135,6 +143,7 @@ def _model(monitor: MonitorContext) -> str:
     own = f" its own {len(scorer.classes or ()):,} classes" if monitor.settings.has_models_classes else " `classes`"
     said = [f"{model} loads, fits{own} and `outputs`, and scores on the device {scorer.device}.", *scorer.warnings]
     said += _real_image(monitor, scorer)
+    said += [_accuracy(monitor, scorer)] if monitor.settings.reference else []
     if not scorer.can_be_tuned and not monitor.settings.retrain.has_trainer:
         said.append(CANT_TUNE)
     return " ".join(said)
@@ -145,7 +154,7 @@ def _real_image(monitor: MonitorContext, scorer: "Scorer") -> list[str]:
     settings = monitor.settings
     folder = monitor.folder("reference" if settings.reference else "inbox")
     try:
-        images = [file for file in folder.all_files() if file.suffix in IMAGE_SUFFIXES and not file.problem]
+        images = [file for file in folder.all_files() if may_be_image(file) and not file.problem]
     except CalmonitorError:
         return []  # The folder's own check says why.
     if not images and settings.reference:
@@ -160,6 +169,24 @@ def _real_image(monitor: MonitorContext, scorer: "Scorer") -> list[str]:
     chances = softmax(scored.logits[0])
     answer = f"{(settings.classes or ())[chances.argmax()]} ({percent(chances.max())})"
     return [f"It takes {tried[scored.ok[0]].path} for {answer}."]
+
+
+def _accuracy(monitor: MonitorContext, scorer: "Scorer") -> str:
+    """On a sample of the reference. It shows classes in the wrong order, and wrong preprocessing."""
+    settings, folder = monitor.settings, monitor.folder("reference")
+    classes, (images, _) = settings.classes or (), labelled_images(settings, folder)
+    sample = [images[index] for index in np.random.default_rng(0).permutation(len(images))[:_IMAGES_FOR_ACCURACY]]
+    scored = scorer.score([folder.url(image.path) for image in sample])
+    sample, answers = [sample[index] for index in scored.ok], scored.logits.argmax(axis=1)
+    if found := wrong_order(classes, answers, np.array([image.label for image in sample], int), "`classes`"):
+        raise InputError(found)
+    right = [
+        classes[answer] == classes[image.label]
+        if image.label >= 0
+        else outcome_of(classes[answer], classes, settings.event) == image.outcome
+        for answer, image in zip(answers, sample, strict=True)
+    ]
+    return f"Its accuracy on {counted(len(right), 'image')} of the reference is {np.mean(right):.0%}."
 
 
 def _publishing(monitor: MonitorContext, name: str) -> str:
@@ -184,7 +211,7 @@ def _recalibration(monitor: MonitorContext) -> str:
     with monitor.read() as connection:
         record = recalibrations.latest(connection, monitor.id, bases)
     if stored := record.document if record else in_registry(monitor.tracking, monitor.name, tags, bases):
-        if stored.fault == "reversed":
+        if stored.fault in ("reversed", "class_order"):
             raise InputError(fault_sentence(stored.fault))
         return fault_sentence(stored.fault) if stored.fault else f"One is stored for {model}."
     if not monitor.settings.reference:

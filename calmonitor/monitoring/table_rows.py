@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from calmonitor.config.monitor import MonitorSettings
+from calmonitor.inputs.image_names import IMAGE_SUFFIXES
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.columns.names import column_key
 from calmonitor.inputs.tables.formats.records import Records
-from calmonitor.inputs.tables.reader import read_table, table_name
+from calmonitor.inputs.tables.reader import Outline, outline, read_table, table_name
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.resume import ResumePoint
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.inputs.tables.values.labels import class_index
-from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from calmonitor.state.documents import Extras
 from calmonitor.state.rows import SourceKind
 from calmonitor.state.sql import storable
@@ -59,6 +59,19 @@ def read_rows(
         yield _storable_rows(_by_class(rows, settings))
 
 
+def outline_of(
+    settings: MonitorSettings,
+    source: str | pd.DataFrame | Records,
+    kind: SourceKind,
+    name: str,
+    *,
+    afresh: bool = False,
+) -> Outline:
+    """`afresh`, the table may have top answers though the monitor's have had none."""
+    request = _request(settings, kind, name)
+    return outline(source, replace(request, answers="as found") if afresh else request)
+
+
 def _require_metadata(settings: MonitorSettings, request: Request, rows: Rows) -> None:
     """Refuse a table with no column of labels if its first `rows` describe no image, or seem to be labels after all."""
     names_images = any(text.lower().endswith(tuple(IMAGE_SUFFIXES)) for text in rows.ids or ())
@@ -82,8 +95,9 @@ def _request(settings: MonitorSettings, kind: SourceKind, name: str, *, require_
         name=name,
         kind="predictions" if kind == "table" else "labels",
         settings=settings.table,
-        classes=settings.classes or None,
-        event=settings.event or None,
+        classes=settings.listed_classes or None,
+        event=None if settings.answers else settings.event or None,
+        answers=settings.answers or "never",
         multiclass=settings.multiclass,
         require_labels=require_labels,
         style="yaml",
@@ -127,7 +141,7 @@ def _storable_id(text: str) -> str:
 
 def labels_of(rows: Rows, classes: Sequence[str] | None) -> list[str | None]:
     pairs = zip(rows.labels.tolist(), rows.label_codes.tolist(), strict=True)
-    return [classes[index] if classes and index >= 0 else rows.outside_names.get(code) for index, code in pairs]
+    return [classes[index] if classes and index >= 0 else rows.label_names.get(code) for index, code in pairs]
 
 
 def is_label(outcome: int) -> bool:

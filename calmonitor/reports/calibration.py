@@ -5,6 +5,7 @@ from calmonitor.stats.recalibration.assessment import Assessment, Fault
 
 _CALIBRATED_LEVEL = 0.05
 _FAULTS: dict[Fault, str] = {
+    "class_order": "the labels fit the outputs far better in another order. Correct `classes`, and calibrate again.",
     "reversed": "higher predictions came true less often. Check the order of `classes`, and the `event`.",
     "dependent": "neighbouring rows depend on each other so much that they say little. Name what joins them with "
     "`group_by`, and give more groups.",

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from calmonitor.stats.accuracy import COUNTED_ROWS, RATES, rate_of
+from calmonitor.stats.accuracy import COUNTED_ROWS, RATES, TOP_ANSWER_THRESHOLD, rate_of
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.evidence.error_rate import FIRST_SCARCE_ROWS
 from calmonitor.stats.log_odds import Floats, Integers
@@ -24,7 +24,9 @@ def doubts(
         found, setting = rate_of(rate, scores, outcomes, design.threshold, None), named(f"{rate}_drop")
         at = f"{named('threshold')} {design.threshold:g}"
         right, commonest = found.right if found else 0, np.bincount(outcomes).max() / len(outcomes)
-        if rate == "accuracy" and right - commonest <= drop:
+        if rate == "accuracy" and right <= drop:
+            yield f"Accuracy is only {right:.1%}, so it can't fall by {setting}, which is {drop:.0%}. Lower that."
+        elif rate == "accuracy" and right - commonest <= drop and design.threshold != TOP_ANSWER_THRESHOLD:
             others = f", or use {named('recall_drop')} and {named('precision_drop')}" if scores.ndim == 1 else ""
             yield (
                 f"Accuracy means little here: the model is right {right:.1%} of the time, and always giving the "

@@ -16,6 +16,9 @@ from calmonitor.stats.weighting import effective_rows
 
 # With no change point, accuracy is given for this many latest rows.
 ACCURACY_ROWS = 1000
+# Where only the top answer's probability is known, this is the event. The model gives that answer however unsure it
+# is, so with this threshold its accuracy is the share of events.
+TOP_ANSWER_IS_RIGHT, TOP_ANSWER_THRESHOLD = "a right top answer", 1e-9
 Rate = Literal["accuracy", "recall", "precision"]
 RATES: tuple[Rate, ...] = ("accuracy", "recall", "precision")
 COUNTED_ROWS = {"accuracy": "rows", "recall": "events", "precision": "predicted events"}

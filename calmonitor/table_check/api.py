@@ -111,7 +111,8 @@ def run_check(table: Table, given: Mapping[str, object], report: str | Path | No
     options = CheckOptions.parse(given, style)
     if report is not None:
         _require_writable(Path(report), table)
-    run = CheckRun(load_table(table, options, style), options, style)
+    loaded = load_table(table, options, style)
+    run = CheckRun(loaded, options.with_top_answers() if loaded.has_top_answers else options, style)
     result = run.result()
     if report is not None:
         _write_report(run.report_data(result), Path(report))

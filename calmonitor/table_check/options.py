@@ -12,6 +12,7 @@ from calmonitor.config.monitor import Family
 from calmonitor.config.tables import TableSettings
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.request import SettingStyle, option_name
+from calmonitor.stats.accuracy import TOP_ANSWER_IS_RIGHT, TOP_ANSWER_THRESHOLD
 from calmonitor.stats.charts.design import RAREST_FALSE_ALARM
 
 
@@ -45,6 +46,11 @@ class CheckOptions(TableSettings):
             raise InputError(
                 f"{option_name(str(details['loc'][0]), style)}: {describe_invalid(details, cls)}"
             ) from None
+
+    def with_top_answers(self) -> Self:
+        """For a table that gives the top answer and its probability. Whether that is right becomes the event."""
+        threshold = self.threshold or TOP_ANSWER_THRESHOLD
+        return self.model_copy(update={"classes": None, "event": (TOP_ANSWER_IS_RIGHT,), "threshold": threshold})
 
     @property
     def multiclass(self) -> bool:

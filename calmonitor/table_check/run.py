@@ -81,6 +81,8 @@ class CheckRun:
         self.segment = options.segment_by and column_key(options.segment_by)
         self.data_faults = table.data_faults(style)
         self.warnings = table.warnings + [text for text in self.data_faults.values() if text not in table.warnings]
+        if table.has_top_answers:
+            self.warnings.append("The table gives each row's top answer, so the event is that this answer is right.")
         self.threshold = options.threshold or 0.5
         if table.scores.ndim == 2 and self.threshold != 0.5:
             needs = f"{option_name('threshold', style)} needs {option_name('event', style)}"

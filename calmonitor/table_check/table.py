@@ -66,6 +66,7 @@ class OrderedTable:
     doubts: dict[str, str]
     segment_column: str | None
     skipped_rows: SkippedRows
+    has_top_answers: bool
 
     def one_of_each_group(self, reference_rows: int) -> "OrderedTable":
         """With the other rows counted as skipped. The reference's rows all stay: its fit weighs them by group."""
@@ -189,7 +190,7 @@ class _Gathered:
             raise InputError(f"{self.name}, row {rows.problems[0].number}: {rows.problems[0].message}.")
         if not self.arrays["numbers"]:
             self.first, self.extras = rows, {key: [] for key in rows.extras}
-        if rows.columns != self.first.columns:
+        if rows.columns != self.first.columns and not rows.is_ranked:
             raise InputError(
                 f"{self.name}: its later lines have keys that the first ones lack. Give all the same keys."
             )
@@ -256,6 +257,7 @@ class _Gathered:
             warnings=warnings,
             doubts={kind: note.text for kind, note in self.notes.items() if note.is_doubt},
             segment_column=self.segment,
+            has_top_answers=self.first.answers is not None,
             skipped_rows=SkippedRows(np.concatenate(scores), np.concatenate(skipped), [*chain(*segments)]),
         )
 

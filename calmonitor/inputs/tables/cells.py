@@ -1,6 +1,7 @@
 """Every format's cells as Arrow text, so that one set of rules reads them all."""
 
 import datetime
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -18,6 +19,7 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "–", "—", "?", "."}
     | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "(blank)"}
 )
+_NEEDS_QUOTES = r"""[][,"'{}()]"""
 
 
 @dataclass(frozen=True)
@@ -64,11 +66,16 @@ def cell_text(value: Any) -> str:
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace")
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(cell_text, value))}]"
+        return f"[{', '.join(map(_item_text, value))}]"
     # A tensor of one number.
     if hasattr(value, "detach") and value.ndim == 0:
         return cell_text(value.item())
     return str(value)
+
+
+def _item_text(value: Any) -> str:
+    """Within a list, a name such as "tench, Tinca tinca" needs its quotes."""
+    return repr(str(value)) if isinstance(value, str) and re.search(_NEEDS_QUOTES, value) else cell_text(value)
 
 
 def text_array(cells: Sequence[str]) -> pa.Array:
@@ -84,7 +91,7 @@ def as_text(values: pa.Array) -> pa.Array:
         values = values.dictionary_decode()
     if pa.types.is_timestamp(values.type):
         values = values.cast(pa.timestamp("us", values.type.tz and "UTC"), safe=False)
-    if is_list(values.type):
+    if is_list(values.type) and not pa.types.is_string(kind := values.type.value_type) and kind != pa.large_string():
         lists = values.cast(pa.large_list(values.type.value_type))
         offsets = pc.subtract(lists.offsets, lists.offsets[0])
         inner = as_text(lists.values[lists.offsets[0].as_py() : lists.offsets[-1].as_py()])

@@ -2,12 +2,14 @@
 
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from calmonitor.config.tables import Answers
 from calmonitor.inputs.tables.cells import Block, LookAhead, Source, as_mask, is_missing, matches, strings, trimmed
 from calmonitor.inputs.tables.columns.guesses import Guesses
 from calmonitor.inputs.tables.columns.layouts import LABEL_STUDIO, is_from_to_label, superseded
@@ -15,7 +17,8 @@ from calmonitor.inputs.tables.columns.roles import Columns, find_columns
 from calmonitor.inputs.tables.limits import MAX_CELL_CHARACTERS
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.resume import Decided
-from calmonitor.inputs.tables.rows import Rows, Sieve
+from calmonitor.inputs.tables.rows import TOP_ANSWER, Rows, Sieve
+from calmonitor.inputs.tables.unranking import unranked
 from calmonitor.inputs.tables.values.label_checks import LabelCheck
 from calmonitor.inputs.tables.values.labels import NO_LABEL, LabelReader, Labels
 from calmonitor.inputs.tables.values.lists import holds_lists, read_embeddings, split_lists
@@ -23,6 +26,7 @@ from calmonitor.inputs.tables.values.numbers import find_decimal, parse_numbers
 from calmonitor.inputs.tables.values.precision import probability_precision
 from calmonitor.inputs.tables.values.scores import read_values, to_scores, unassigned
 from calmonitor.inputs.tables.values.times import TimeReader
+from calmonitor.inputs.tables.values.top_answers import read_labels
 
 _TOTAL = r"(?i)(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|mean):?"
 
@@ -31,15 +35,16 @@ class Interpreter:
     """`decided` holds the spellings that earlier rows showed. It grows as blocks are read."""
 
     def __init__(self, source: Source, request: Request, decided: Decided) -> None:
-        self.source, self.request, self.decided = source, request, decided
+        self.source, self.asked, self.request, self.decided = source, request, request, decided
         self.times = TimeReader(request, decided)
         self._found: tuple[list[str], Columns] | None = None
 
     def interpret(self, block: Block) -> Rows:
         self._check_cell_lengths(block)
+        block, self.request, ranked = unranked(block, self.asked, self.decided)
         if self._found is None or self._found[0] != block.names:
-            self._found = block.names, find_columns(block, self.request)
-        columns = self._found[1]
+            self._found = block.names, columns_of(block, self.request, is_ranked=bool(ranked))
+        columns, answers = self._found[1], answers_of(self.request)
         cells = [trimmed(column) for column in block.columns]
         sieve = Sieve(block.numbers)
         self._drop_empty_rows_and_headers(cells[: len(cells) - block.partitions], block.names, columns, sieve)
@@ -47,9 +52,20 @@ class Interpreter:
         if columns.id and self.request.joined_by_id:
             sieve.skip(as_mask(pc.equal(cells[columns.id[0]], "")), "missing id")
         values = self._read_values(cells, block, columns, sieve) if columns.scores else None
+        if (
+            answers
+            and values is not None
+            and not ranked
+            and len(block.numbers)
+            and not self._says_if_right(cells, columns)
+        ):
+            raise self.request.error("it has no column of predicted classes, as this monitor's other tables have.")
         reader = LabelReader(self.request, columns.classes)
         labels = unlabelled = Labels(absent := np.full(len(block.numbers), NO_LABEL), absent, 0 * absent)
-        if columns.label:
+        if answers and columns.label:
+            said = cells[columns.extras[TOP_ANSWER]] if ranked else None
+            labels = read_labels(cells[columns.label[0]], said, block.names[columns.label[0]], self.request, sieve)
+        elif columns.label:
             name = block.names[columns.label[0]]
             is_proven = columns.layout is not None or self.decided.get("labelled_rows", 0) > 0
             check = LabelCheck(reader, name, self.decided, sieve.notes)
@@ -81,9 +97,10 @@ class Interpreter:
             guesses = Guesses(
                 self.request, reader, columns, block.names, cells, kept, scores, labels.outcomes[kept], sieve.notes
             )
-            if columns.label and guesses.labels_are_answers(values, labels.labels[kept]):
+            if columns.label and not answers and guesses.labels_are_answers(values, labels.labels[kept]):
                 labels, guesses.outcomes = unlabelled, unlabelled.outcomes[kept]
             guesses.check_scores(values, self.decided)
+            guesses.check_order(values, labels.labels[kept])
         self.decided["labelled_rows"] = self.decided.get("labelled_rows", 0) + int((labels.outcomes[kept] >= 0).sum())
         before = self.decided.get("usable_rows", 0)
         self.decided["usable_rows"] = before + int(kept.sum())
@@ -99,8 +116,11 @@ class Interpreter:
             labels=labels.labels[kept],
             outcomes=labels.outcomes[kept],
             label_codes=labels.codes[kept],
-            outside_names=dict(labels.outside_names),
+            label_names=dict(labels.names),
+            answers=answers,
+            is_ranked=bool(ranked),
             are_answers=columns.layout is not None and is_from_to_label(columns.layout, block.names),
+            has_addresses=columns.layout is LABEL_STUDIO,
             times=None if times is None else times[kept],
             times_are_dates=times is not None and self.times.reads_dates,
             extras={key: _or_none(cells[index].filter(kept)) for key, index in columns.extras.items()},
@@ -112,6 +132,10 @@ class Interpreter:
             notes=block.notes + sieve.notes,
             unended=block.unended and bool(kept[-1:].any()),
         )
+
+    def _says_if_right(self, cells: list[pa.Array], columns: Columns) -> bool:
+        """Whether its labels are all 1 or 0, and so need no answer to compare with."""
+        return bool(columns.label) and bool(matches(cells[columns.label[0]], "(?i)[01]|true|false").all())
 
     def _check_cell_lengths(self, block: Block) -> None:
         for name, column in zip(block.names, block.columns, strict=True):
@@ -160,6 +184,18 @@ class Interpreter:
                     yield trimmed(later.columns[index]), later.numbers
 
         return look_ahead
+
+
+def answers_of(request: Request) -> Answers | None:
+    return None if request.answers in ("never", "as found") else request.answers
+
+
+def columns_of(block: Block, request: Request, *, is_ranked: bool) -> Columns:
+    """Of a block that is not ranked any more. Beside top answers, the classes only name numbers."""
+    if not answers_of(request):
+        return find_columns(block, request)
+    found = find_columns(block, replace(request, classes=None))
+    return replace(found, extras=found.extras | ({TOP_ANSWER: len(block.names) - 1} if is_ranked else {}))
 
 
 def _novelty(cells: pa.Array, name: str, request: Request, sieve: Sieve) -> NDArray[np.float64]:

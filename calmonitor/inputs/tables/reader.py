@@ -3,17 +3,20 @@
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from calmonitor.config.tables import Answers
 from calmonitor.errors import redact
 from calmonitor.inputs.tables.formats.frames import Frame, as_pandas
 from calmonitor.inputs.tables.formats.records import Records
 from calmonitor.inputs.tables.formats.sources import open_source
-from calmonitor.inputs.tables.interpreter import Interpreter
+from calmonitor.inputs.tables.interpreter import Interpreter, answers_of, columns_of
 from calmonitor.inputs.tables.request import Request, UnfinishedError
 from calmonitor.inputs.tables.resume import Decided, ResumePoint
 from calmonitor.inputs.tables.rows import Rows
+from calmonitor.inputs.tables.unranking import unranked
 
 
 def read_table(
@@ -47,6 +50,24 @@ def read_table(
             waiting = dataclasses.replace(resume, complete=False) if resume else ResumePoint(digest, None, {}, False)
             shape = (0, len(request.classes or ())) if request.multiclass else (0,)
             yield Rows(ids=[], scores=np.empty(shape) if request.kind == "predictions" else None, resume=waiting)
+
+
+class Outline(NamedTuple):
+    """What a table's first rows show, with no look at whether their values are right."""
+
+    columns: dict[str, list[str]]
+    """The names of those that are charted, by role."""
+    answers: Answers | None
+
+
+def outline(source: str | Frame | Records, request: Request) -> Outline:
+    with open_source(
+        source if isinstance(source, str | Records) else as_pandas(source)[:1000], request, growing=False
+    ) as (table, _):
+        block, request, ranked = unranked(next(table.blocks(None)), request, Decided())
+    roles = columns_of(block, request, is_ranked=bool(ranked)).by_role()
+    names = {role: [block.names[index] for index in indices] for role, indices in roles.items()}
+    return Outline(names | ({"prob": list(ranked)} if ranked else {}), answers_of(request))
 
 
 def table_name(source: str | Path | Frame) -> str:

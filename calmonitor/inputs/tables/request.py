@@ -5,7 +5,7 @@ import json
 from dataclasses import dataclass
 from typing import Literal
 
-from calmonitor.config.tables import MonitorTableSettings, TableSettings
+from calmonitor.config.tables import Answers, MonitorTableSettings, TableSettings
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.limits import MAX_COLUMNS
 
@@ -38,6 +38,8 @@ class Request:
     novelty: str | None = None  # A column of numbers.
     embedding: str | None = None  # A column of lists of numbers.
     uses_times: bool = True
+    # Whether rows are read as their top answers: of that kind, never, or as the table itself shows.
+    answers: Answers | Literal["never", "as found"] = "as found"
 
     @property
     def digest(self) -> str:

@@ -5,6 +5,7 @@ from typing import Literal
 
 from typing_extensions import TypedDict
 
+from calmonitor.config.tables import Answers
 from calmonitor.documents import Document
 
 
@@ -38,6 +39,8 @@ class Decided(TypedDict, total=False):
     graded: bool
     """Whether any prediction was other than a whole number."""
     has_non_events: bool
+    answers: Answers | Literal["never"]
+    """Only for a table of ranked classes."""
 
 
 @dataclass(frozen=True)

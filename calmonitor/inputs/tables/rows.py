@@ -7,10 +7,12 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from calmonitor.config.tables import Answers
 from calmonitor.inputs.tables.resume import ResumePoint
 
+TOP_ANSWER = "top_answer"  # Among the extras.
 # Each of these may mean that the rows aren't what they were read as, and so could explain a signal.
-Doubt = Literal["hard_predictions", "predicted_labels", "winning_score", "weights", "dropped_labels"]
+Doubt = Literal["hard_predictions", "predicted_labels", "winning_score", "weights", "dropped_labels", "class_order"]
 
 
 class Note(NamedTuple):
@@ -62,10 +64,16 @@ class Rows:
     outcomes: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     # Equal where label cells say the same, whatever the settings make of them. 0 where there is no label.
     label_codes: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
-    # By its code, the name of each label whose outcome is one of those two.
-    outside_names: Mapping[int, str] = field(default_factory=dict)
+    # By its code, the name of each label that is no place in the classes: one of those two, or any beside `answers`.
+    label_names: Mapping[int, str] = field(default_factory=dict)
+    # Set where the scores are those of each row's top answer, and an outcome says whether that was right.
+    answers: Answers | None = None
+    # The table named its classes row by row, so the names of its columns say nothing of the scores.
+    is_ranked: bool = False
     # The table was made by `to-label`, so its labels answer requests.
     are_answers: bool = False
+    # Its ids may be a labelling tool's addresses for the images.
+    has_addresses: bool = False
     # UTC epoch seconds if `times_are_dates`, else numbers that only give an order. NaN where the cell is empty.
     times: NDArray[np.float64] | None = None
     times_are_dates: bool = False

@@ -17,6 +17,7 @@ from calmonitor.monitoring.recalibration.stored import (
 from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.monitoring.served_model import offer
 from calmonitor.monitoring.sites import owner_of, site_of, tag_prefix
+from calmonitor.monitoring.top_answers import take_up_answers
 from calmonitor.reports.calibration import verdict_sentences
 from calmonitor.reports.drops import suggestion
 from calmonitor.state import monitors, outbox, recalibrations
@@ -29,6 +30,7 @@ from calmonitor.tracking.registry import ModelVersion
 def calibrate(monitor: MonitorContext) -> StoredRecalibration:
     if not monitor.settings.reference:
         raise InputError("There is no `reference`. Set it to labelled data that the model was not trained on.")
+    take_up_answers(monitor)
     stored = fit_reference(monitor, watched_model(monitor)[0])
     with monitor.commit() as connection:
         offer(monitor, connection, keep(monitor, connection, stored))

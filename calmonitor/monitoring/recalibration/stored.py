@@ -64,12 +64,13 @@ def fit_to(
     settings = monitor.settings
     fit = assessment = discrimination = profile = familiarity = input_watch = None
     if data is not None:
-        fit, fair = _fit(settings, data)
+        (fit, fair), has_wrong_order = _fit(settings, data), data.has_wrong_order
         fit = shrinkage.applied_to(fit, data.scores, data.weights) if shrinkage else fit
         familiarity, data = _familiarity(settings, fair if data.weights is None else data, fit), fair
         assessment, recalibrated = _assessment(settings, data, fit, familiarity), fit.apply_scores(data.scores)
         if with_verdict:
             verdict = judge(data.scores, data.outcomes, fit, settings.recalibration, settings.chart_design())
+            verdict = replace(verdict, fault="class_order") if has_wrong_order else verdict
             assessment, input_watch = replace(assessment, verdict=verdict), _watch_of(settings, data, recalibrated)
         if not can_be_tuned and not settings.retrain.has_trainer:
             assessment = replace(assessment, warnings=[*assessment.warnings, CANT_TUNE])

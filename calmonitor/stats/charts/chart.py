@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from calmonitor.stats.accuracy import TOP_ANSWER_IS_RIGHT
 from calmonitor.stats.charts.design import ChartSpec
 from calmonitor.stats.log_odds import Floats, Integers, as_binary, event_log_odds
 
@@ -59,6 +60,8 @@ class CalibrationChart(Chart):
 
     def subject_for(self, event: Sequence[str] | None) -> str:
         """A clause such as "cat occurs": `subject`, or else "the event happens", naming `event` if it is one class."""
+        if event and event[0] == TOP_ANSWER_IS_RIGHT:
+            return shift_subject(None)
         named = f"the event ({event[0]})" if event and len(event) == 1 else "the event"
         return self.subject or f"{named} happens"
 

@@ -25,7 +25,7 @@ WANTED_SHIFT_MARGIN = math.log(2) / 3
 WANTED_SCALE_MARGIN = 0.5 / 3
 RARE_CLASS_ROWS = 10
 NAMES_SHOWN = 5
-Fault = Literal["reversed", "dependent", "too_few_rows", "uninformative", "misfit", "false_alarms"]
+Fault = Literal["class_order", "reversed", "dependent", "too_few_rows", "uninformative", "misfit", "false_alarms"]
 
 
 @dataclass(frozen=True)

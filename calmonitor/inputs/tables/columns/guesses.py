@@ -12,6 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from scipy.special import expit, log_expit
 
+from calmonitor.inputs.class_order import wrong_order
 from calmonitor.inputs.tables.cells import strings
 from calmonitor.inputs.tables.columns.names import OBVIOUS_NAMES, column_key, squeezed
 from calmonitor.inputs.tables.columns.roles import Columns
@@ -52,9 +53,22 @@ class Guesses:
 
     def check_scores(self, values: Floats, decided: Decided) -> None:
         self._check_graded(values, decided)
-        if values.shape[1] == 1:
+        if values.shape[1] == 1 and self.request.answers in ("never", "as found"):
             self._check_winning_score()
         self._check_weights()
+
+    def check_order(self, values: Floats, labels: Integers) -> None:
+        """With two classes, the fit itself shows a reversal."""
+        if values.shape[1] < 3 or not self.columns.classes:
+            return
+        if len(values) >= 10 * _LEAST_ROWS and (np.diff(values, axis=1) <= 0).all():
+            text = (
+                f"the scores in {self._score_name} are sorted, highest first, so they seem ranked and not in the order "
+                "of the classes. Add a column with the list of their names."
+            )
+            self._doubt("class_order", text, refuse=False)
+        elif found := wrong_order(self.columns.classes, values.argmax(axis=1), labels, self.request.option("classes")):
+            self._doubt("class_order", found, refuse=False)
 
     def labels_are_answers(self, values: Floats, classes: Integers) -> bool:
         """Whether the label column holds the model's own answers, and is to be passed over."""
@@ -144,6 +158,8 @@ class Guesses:
                 signs += _trend(there, outcomes) < -3
             if signs >= 2:
                 remedy = f"Give the event's probability, which is 1 minus it there, and name that with {self._prob}."
+                if self.request.event:
+                    remedy += f" Or leave out {self.request.option('event')}, to chart whether the top answer is right."
                 text = f"{suspicion}: it is high also where {quoted(name)} is not the event. {remedy}"
                 self._doubt("winning_score", text, refuse=self._scores_are_guessed)
                 return

@@ -1,5 +1,6 @@
 """Tables of labels whose columns are known: a filled-in table from `to-label`, and Label Studio's exports."""
 
+import base64
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -16,7 +17,8 @@ REQUEST_COLUMNS = ("id", "path", "reason")
 # Label Studio numbers its tasks as `id`, so ours has another name there.
 TASK_ID = "calmonitor_id"
 LOCAL_FILES = "/data/local-files/?d="
-_UPLOADED = re.compile(r"/data/upload/\d+/(?:[0-9a-f]{8}-)?")
+_UPLOADED = re.compile(r"(?:https?://[^/]+)?/data/upload/\d+/(?:[0-9a-f]{8}-)?")
+_FROM_STORAGE = re.compile(r"/tasks/\d+/(?:resolve|presign)/\?fileuri=([^&]+)")
 
 
 class Layout(NamedTuple):
@@ -31,10 +33,21 @@ class Layout(NamedTuple):
 
 
 def _task_id(text: str) -> str:
-    """A task that `to-label` didn't make has only its image's address, which ends in the file's name."""
-    if text.startswith(LOCAL_FILES) or _UPLOADED.match(text):
-        return unquote(_UPLOADED.sub("", text).removeprefix(LOCAL_FILES)).rpartition("/")[2]
+    """A task that `to-label` didn't make has only its image's address, which ends in its path or its name."""
+    if uploaded := _UPLOADED.match(text):
+        return unquote(text[uploaded.end() :])
+    if local := re.match(rf"(?:https?://[^/]+)?{re.escape(LOCAL_FILES)}", text):
+        return "/" + unquote(text[local.end() :]).replace("\\", "/").lstrip("/")
+    if (proxied := _FROM_STORAGE.search(text)) and (address := _decoded(unquote(proxied[1]))):
+        return address
     return text
+
+
+def _decoded(text: str) -> str | None:
+    try:
+        return base64.urlsafe_b64decode(text).decode()
+    except ValueError:
+        return None
 
 
 _REQUESTS = Layout(["id"], ["path", "reason"], [], as_typed, "it should have one column called label.")
@@ -78,6 +91,25 @@ def is_task(record: object) -> bool:
         and isinstance(record.get("data"), dict)
         and isinstance(record.get("annotations"), list)
     )
+
+
+def as_task(record: object) -> object:
+    """Label Studio's target storage writes each annotation to a file of its own, with its task inside."""
+    if isinstance(record, dict) and "result" in record and isinstance(task := record.get("task"), dict):
+        return task | {"annotations": [record]}
+    return record
+
+
+def fiftyone_rows(document: dict) -> list[dict[str, object]] | None:
+    """FiftyOne's labels.json maps each file's stem to a class, its place in `classes`, or an object with a `label`."""
+    if document.keys() != {"classes", "labels"} or not isinstance(document["labels"], dict):
+        return None
+    names = {str(place): name for place, name in enumerate(document["classes"] or ())}
+    labels = (each.get("label") if isinstance(each, dict) else each for each in document["labels"].values())
+    return [
+        {"id": key, "label": names.get(str(label), label)}
+        for key, label in zip(document["labels"], labels, strict=True)
+    ]
 
 
 def annotation_rows(task: dict) -> Iterator[dict[str, object]]:

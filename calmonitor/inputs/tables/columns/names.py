@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from calmonitor.inputs.tables.request import Request
 
@@ -21,10 +21,32 @@ OBVIOUS_NAMES = {
         "label": (
             "label labels y ytrue outcome target truth groundtruth truelabel trueclass actual actuallabel",
             "class classname observed event result category",
+            "true gt gtlabel gtclass actualclass groundtruthlabel targetlabel",
         ),
         "time": ("time timestamp datetime date ts predictedat predictiontime scoredat", "createdat eventtime day"),
     }.items()
 }
+# What the top answer's probability is called.
+CONFIDENCES = frozenset(
+    [
+        "confidence",
+        "confidences",
+        "conf",
+        "maxprob",
+        "topprob",
+        "top1prob",
+        "topscore",
+        "top1score",
+        "top1conf",
+        "top1confidence",
+        "predconf",
+        "predconfidence",
+        "predictionconfidence",
+        "confidencescore",
+    ]
+)
+SCORE_NAMES = CONFIDENCES.union(*OBVIOUS_NAMES["prob"], *OBVIOUS_NAMES["log_odds"], ("predictions", "output", "topk"))
+_CLASS_LISTS = frozenset({"labels", "classes", "indices", "classids", "ids", "topk", "topkindices", "index"})
 _ALL_OBVIOUS = frozenset().union(*(tier for tiers in OBVIOUS_NAMES.values() for tier in tiers))
 # A hyphen that joins two words is no sign.
 _SIGNS = re.compile(r"([+#±≤≥]|[<>]=?|(?<![^\W_])-|-(?![^\W_])|(?<=\d)\.(?=\d))")
@@ -49,12 +71,22 @@ def signed(name: str) -> str:
     return "".join(map("".join, zip(letters, [*pieces[1::2], ""], strict=True))) or squeezed(name)
 
 
-def has_wanted_lists(name: str, request: Request) -> bool:
-    """Whether a column of lists is read: one that may hold scores, or that a setting names. Others are too bulky."""
-    named = request.settings.prob or request.settings.log_odds
-    known = {*map(squeezed, named)} if named else frozenset().union(*OBVIOUS_NAMES["prob"], *OBVIOUS_NAMES["log_odds"])
-    also = {squeezed(each) for each in (request.embedding, request.novelty) if each}
-    return request.kind == "predictions" and squeezed(name) in known | also
+def last_part(name: str) -> str:
+    """`prediction.score` is a field called score."""
+    return squeezed(name.rpartition(".")[2])
+
+
+def wanted_lists(columns: Mapping[str, bool], request: Request) -> set[str]:
+    """Which columns of lists are read, as others are too bulky. Each comes with whether it holds more than numbers.
+
+    Those are the ones that a setting names, that may hold scores, or that may name the classes of those.
+    """
+    named = {*map(squeezed, request.settings.prob or request.settings.log_odds or ())}
+    measures = {squeezed(each) for each in (request.embedding, request.novelty) if each}
+    scores = {name for name in columns if squeezed(name) in named or (not named and last_part(name) in SCORE_NAMES)}
+    classes = {name for name, has_text in columns.items() if has_text or last_part(name) in _CLASS_LISTS}
+    wanted = scores | (classes if scores else set()) | {name for name in columns if squeezed(name) in measures}
+    return wanted if request.kind == "predictions" else set()
 
 
 def find_header(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, tuple[int, ...]]:

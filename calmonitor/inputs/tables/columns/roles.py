@@ -94,7 +94,7 @@ class _Finder:
             scores, log_odds = self._obvious_scores()
             self.taken.update(scores)
         if not settings.label or (label_off and seeks_label):
-            label = self._obvious("label", required=needs_label)
+            label = (not predictions and self._marks_of_classes()) or self._obvious("label", required=needs_label)
         if not settings.id:
             ids = self._obvious("id", required=not predictions)
         if not self.request.uses_times:
@@ -168,6 +168,15 @@ class _Finder:
         found: list[int] = next(filter(None, own_first), [])
         if len(found) > 1 or (required and not found):
             raise self._unclear(role, found)
+        self.taken.update(found)
+        return found
+
+    def _marks_of_classes(self) -> list[int]:
+        """A column of 0s and 1s for each class, as Roboflow writes labels, where no column is called label."""
+        has_label = self._free(frozenset().union(*OBVIOUS_NAMES["label"]))
+        found = [] if has_label else self._one_per_class("")
+        if not all(matches(trimmed(self.block.columns[index]), "[01]?").all() for index in found):
+            return []
         self.taken.update(found)
         return found
 

@@ -16,7 +16,7 @@ from calmonitor.errors import InputError
 from calmonitor.inputs.tables.cells import Block, columns_of, strings, trimmed
 from calmonitor.inputs.tables.columns.names import find_header, header_names
 from calmonitor.inputs.tables.columns.roles import find_columns
-from calmonitor.inputs.tables.formats.text_file import Lines, TextCursor
+from calmonitor.inputs.tables.formats.text_file import Lines, TextCursor, TextSource
 from calmonitor.inputs.tables.limits import HEAD_ROWS, MAX_ROW_BYTES
 from calmonitor.inputs.tables.request import Request
 from calmonitor.inputs.tables.resume import Position
@@ -40,20 +40,20 @@ class _Parsed:
     lines_before_open_quote: int | None = None
 
 
-class DelimitedSource:
+class DelimitedSource(TextSource):
     def __init__(self, file: IO[bytes], request: Request, *, may_grow: bool, read_again: bool) -> None:
         """With `read_again`, a line that is surely cut short can wait however long its writer takes."""
-        self.file, self.request, self.may_grow, self.read_again = file, request, may_grow, read_again
+        super().__init__(file, request, may_grow=may_grow)
+        self.read_again = read_again
         # The csv module's own limit is lower than ours, and its message names no row.
         csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_ROW_BYTES))
 
     def continues(self, position: Position) -> bool:
-        return "delimiter" in position and self._cursor().move_to(position)
+        return "delimiter" in position and self.is_unchanged_to(position)
 
     def blocks(self, position: Position | None) -> Iterator[Block]:
-        cursor = self._cursor()
+        cursor = self.cursor_at(position)
         if position:
-            cursor.move_to(position)
             delimiter, names = position["delimiter"], position["names"]
         else:
             delimiter, names = self._take_header(cursor)
@@ -78,9 +78,6 @@ class DelimitedSource:
             yield Block(names, parsed.columns, numbers, position, parsed.problems, notes, complete, lines.unended)
             if lines.at_end:
                 return
-
-    def _cursor(self) -> TextCursor:
-        return TextCursor(self.file, self.request, may_grow=self.may_grow)
 
     def _head(self, cursor: TextCursor) -> Lines:
         size, wanted = _HEAD_BYTES, self.request.settings.header_row or 5
@@ -144,7 +141,9 @@ class DelimitedSource:
         cells, _ = next(_records(line, delimiter))
         if len(cells) != len(names) or not _is_well_quoted(line, delimiter):
             return False
-        head = [row for row, _ in _records(self._head(self._cursor()).body(), delimiter) if len(row) == len(names)]
+        head = [
+            row for row, _ in _records(self._head(self.cursor_at(None)).body(), delimiter) if len(row) == len(names)
+        ]
         sample = Block(names, columns_of(head[1:], len(names)), np.empty(0, np.int64), {})
         try:
             columns = find_columns(sample, self.request)

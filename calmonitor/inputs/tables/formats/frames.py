@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from calmonitor.errors import InputError, describe
 from calmonitor.inputs.tables.cells import Block, as_text, cell_text, is_list, text_array
-from calmonitor.inputs.tables.columns.names import has_wanted_lists, header_names
+from calmonitor.inputs.tables.columns.names import header_names, wanted_lists
 from calmonitor.inputs.tables.formats.parquet import flat_columns
 from calmonitor.inputs.tables.formats.whole_files import numbered
 from calmonitor.inputs.tables.limits import rows_per_block
@@ -59,15 +59,21 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Iterator[Block]:
         frame = frame.reset_index(names=index_name, allow_duplicates=True)
     size = rows_per_block(frame.shape[1] + request.cells_in_lists)
     parts = (frame.iloc[start : start + size] for start in range(0, len(frame), size))
-    columns = ([_text(series, has_wanted_lists(str(name), request)) for name, series in part.items()] for part in parts)
+    lists = wanted_lists({str(name): _starts_with_names(series) for name, series in frame.items()}, request)
+    columns = ([_text(series, str(name) in lists) for name, series in part.items()] for part in parts)
     return numbered(header_names([str(name) for name in frame.columns], request), columns)
+
+
+def _starts_with_names(series: pd.Series) -> bool:
+    first = next(iter(series.iloc[:1]), None)
+    return isinstance(first := _listed(first), list | tuple) and isinstance(next(iter(first), None), str)
 
 
 def _text(series: pd.Series, with_lists: bool) -> pa.Array:
     if series.dtype != object and not isinstance(series.dtype, pd.PeriodDtype | pd.SparseDtype):
         try:
             values = pa.array(series, from_pandas=True)
-            if is_list(values.type) and not with_lists:
+            if is_list(values.type) and not (with_lists or pa.types.is_struct(values.type.value_type)):
                 return text_array([""] * len(values))
             return as_text(values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values)
         except (pa.ArrowException, UnicodeError):

@@ -2,11 +2,11 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.cells import Block, cell_text, text_array
-from calmonitor.inputs.tables.columns.layouts import annotation_rows, is_task
+from calmonitor.inputs.tables.columns.layouts import annotation_rows, as_task, fiftyone_rows, is_task
 from calmonitor.inputs.tables.columns.names import find_header, header_names
 from calmonitor.inputs.tables.formats.encodings import marked_encoding
 from calmonitor.inputs.tables.formats.json_lines import DECODER, flattened
@@ -39,8 +39,8 @@ def read_json(file: IO[bytes], request: Request) -> Iterator[Block]:
     try:
         value = DECODER.decode(_text(data, request, errors="strict"))
         found = _records(value, request)
-        if request.kind == "labels" and found and all(map(is_task, found)):
-            found = [row for task in found for row in annotation_rows(task)]
+        if request.kind == "labels" and found and all(map(is_task, tasks := list(map(as_task, found)))):
+            found = [row for task in tasks for row in annotation_rows(cast(Record, task))]
         records = [dict(flattened(record, "")) for record in (found if found is not None else [value])]
     except InputError:
         raise
@@ -68,6 +68,8 @@ def _records(value: Any, request: Request) -> list[Record] | None:
     """None for one record."""
     if not isinstance(value, dict):
         return list(value) if isinstance(value, list) else None
+    if request.kind == "labels" and (known := [value] if is_task(as_task(value)) else fiftyone_rows(value)):
+        return known
     if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):
         names = list(map(cell_text, value["columns"]))
         return [dict(zip(names, row, strict=True)) for row in value["data"] if isinstance(row, list)]

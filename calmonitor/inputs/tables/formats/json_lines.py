@@ -2,13 +2,12 @@
 
 import json
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from calmonitor.inputs.tables.cells import Block, cell_text, text_array
-from calmonitor.inputs.tables.formats.text_file import TextCursor
-from calmonitor.inputs.tables.request import Request
+from calmonitor.inputs.tables.formats.text_file import TextSource
 from calmonitor.inputs.tables.resume import Position
 from calmonitor.inputs.tables.rows import RowProblem
 
@@ -18,19 +17,12 @@ _MOST_CELLS = 20_000_000
 DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
 
-class JsonLinesSource:
-    def __init__(self, file: IO[bytes], request: Request, *, may_grow: bool) -> None:
-        self.file, self.request, self.may_grow = file, request, may_grow
-
+class JsonLinesSource(TextSource):
     def continues(self, position: Position) -> bool:
-        return "keys" in position and TextCursor(self.file, self.request, may_grow=self.may_grow).move_to(position)
+        return "keys" in position and self.is_unchanged_to(position)
 
     def blocks(self, position: Position | None) -> Iterator[Block]:
-        cursor = TextCursor(self.file, self.request, may_grow=self.may_grow)
-        keys: dict[str, object] = {}
-        if position:
-            cursor.move_to(position)
-            keys = dict.fromkeys(position["keys"])
+        cursor, keys = self.cursor_at(position), dict[str, object].fromkeys(position["keys"] if position else ())
         while True:
             lines = cursor.peek(_BLOCK_BYTES, lambda line: self.may_grow and _record(line) is None)
             texts = lines.body().split("\n")[:-1]

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from calmonitor.inputs.tables.cells import Block, as_text, is_list
-from calmonitor.inputs.tables.columns.names import has_wanted_lists, header_names
+from calmonitor.inputs.tables.columns.names import SCORE_NAMES, header_names, last_part, wanted_lists
 from calmonitor.inputs.tables.formats.whole_files import numbered
 from calmonitor.inputs.tables.limits import MAX_CELL_CHARACTERS, MAX_FILE_BYTES, rows_per_block
 from calmonitor.inputs.tables.request import Request, quoted
@@ -38,14 +38,26 @@ def read_parquet(file: IO[bytes], request: Request) -> Iterator[Block]:
         request.check_width(metadata.num_columns)
         flat = flat_columns(metadata.schema.to_arrow_schema().empty_table()).schema
         # Images and lists are bulky, so they are read only where a role can use them.
-        wanted = [
-            field.name
-            for field in flat
-            if not pa.types.is_nested(field.type) or (is_list(field.type) and has_wanted_lists(field.name, request))
-        ]
+        lists = wanted_lists({f.name: _has_text(f.type) for f in flat if is_list(f.type)}, request)
+        lists |= {f.name for f in flat if _holds_ranked_classes(f.type) and request.kind == "predictions"}
+        wanted = [field.name for field in flat if not pa.types.is_nested(field.type) or field.name in lists]
         yield from numbered(header_names(wanted, request), _batches(file, metadata, wanted, request))
     except (pa.ArrowException, OSError, KeyError) as error:
         raise request.unfinished(f"it is cut short or damaged, or is not Parquet ({error}). Write it again.") from None
+
+
+def _has_text(kind: pa.DataType) -> bool:
+    return kind.value_type in (pa.string(), pa.large_string())
+
+
+def _holds_ranked_classes(kind: pa.DataType) -> bool:
+    """A map to numbers, or a list of records that have a score."""
+    if pa.types.is_map(kind):
+        return pa.types.is_floating(kind.item_type)
+    fields = kind.value_type if is_list(kind) and pa.types.is_struct(kind.value_type) else ()
+    return any(last_part(each.name) in SCORE_NAMES for each in fields) and not any(
+        pa.types.is_nested(each.type) for each in fields
+    )
 
 
 def _batches(

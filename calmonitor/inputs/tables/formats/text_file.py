@@ -145,3 +145,25 @@ class TextCursor:
         except UnicodeDecodeError:
             # It may stop in the middle of a character, which must not decide the encoding.
             return self.may_grow
+
+
+class TextSource:
+    """What the formats of text files share. Checking a stored place hashes all before it, so that is done once."""
+
+    def __init__(self, file: IO[bytes], request: Request, *, may_grow: bool) -> None:
+        self.file, self.request, self.may_grow = file, request, may_grow
+        self._checked: tuple[Position, TextCursor] | None = None
+
+    def is_unchanged_to(self, position: Position) -> bool:
+        cursor = self.cursor_at(None)
+        self._checked = (position, cursor) if cursor.move_to(position) else None
+        return self._checked is not None
+
+    def cursor_at(self, position: Position | None) -> TextCursor:
+        if self._checked and self._checked[0] == position:
+            (_, cursor), self._checked = self._checked, None
+            return cursor
+        cursor = TextCursor(self.file, self.request, may_grow=self.may_grow)
+        if position:
+            cursor.move_to(position)
+        return cursor

@@ -74,7 +74,7 @@ class Labels(NamedTuple):
     labels: NDArray[np.int64]
     outcomes: NDArray[np.int64]
     codes: NDArray[np.int64]
-    outside_names: Mapping[int, str] = MappingProxyType({})
+    names: Mapping[int, str] = MappingProxyType({})
 
 
 # Told each text in a label column, with what it was read as and its number of rows.
@@ -109,7 +109,7 @@ class LabelReader:
             return self._read_one_per_class(columns, sieve)
         encoded = columns[0].dictionary_encode()
         texts, codes = strings(encoded.dictionary), encoded.indices.to_numpy()
-        meanings = [(*self._read(text), _code(text)) for text in texts]
+        meanings = [(*self._read(text), label_code(text)) for text in texts]
         outside = self._outside_names(texts, [each[1] for each in meanings], is_proven=is_proven)
         for index, found in outside.items():
             meanings[index] = NO_LABEL, UNSURE if found == UNSURE_NAME else OUTSIDE, meanings[index][2]
@@ -216,11 +216,15 @@ class LabelReader:
         return Labels(labels, np.where(ones == 1, outcomes, NO_LABEL), labels + 1)
 
 
+def truth_of(text: str) -> int | None:
+    return _TRUTH.get(fold(text))
+
+
 def is_truth(text: str) -> bool:
     return fold(text) in _TRUTH
 
 
-def _code(text: str) -> int:
+def label_code(text: str) -> int:
     """Stored, so it must not change. It is above 0, and fits 32 bits with a sign."""
     said = str(_TRUTH.get(fold(text), fold(text)))
     return zlib.crc32(said.encode("utf-8", "surrogatepass")) % (2**31 - 1) + 1

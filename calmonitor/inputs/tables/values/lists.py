@@ -54,6 +54,8 @@ def _of_one_width(
     cells: pa.Array, name: str, request: Request, sieve: Sieve
 ) -> tuple[pa.ListArray, int, NDArray[np.bool_]]:
     """The cells as lists of text, the commonest length, and the rows that have it. Others are rejected unless empty."""
+    if pc.any(pc.match_substring(cells, "np.")).as_py():
+        cells = pc.replace_substring_regex(cells, r"np\.\w+\(([^()]*)\)", r"\1")
     inner = pc.replace_substring_regex(pc.replace_substring_regex(cells, _OPENING, ""), _CLOSING, "")
     given = ~is_missing(cells) & as_mask(pc.not_equal(inner, ""))
     # The pattern is many times slower than the plain split, which suits lists as Arrow and JSON spell them.
