@@ -9,10 +9,10 @@ from torchvision.datasets import CIFAR10
 
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.errors import InputError
+from calmonitor.inputs.image_names import IMAGE_SUFFIXES
 from calmonitor.scoring.images.decoding import decode
 from calmonitor.scoring.images.failures import UnusableImageError, briefly
 from calmonitor.scoring.images.files import read_file
-from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from models.network import IMAGE_SHAPE
 
 TEN_CLASSES = ("airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck")

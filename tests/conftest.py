@@ -129,6 +129,19 @@ def mlflow_with_model(empty_mlflow, tmp_path_factory):
 
 
 @pytest.fixture
+def trial_in_this_process(monkeypatch):
+    """A new process for each published model takes seconds. The tests of what that process finds leave this out."""
+    import mlflow.pyfunc
+
+    from calmonitor.tracking import packaging
+
+    def run_trial(folder, inputs, code_dir):
+        return packaging.Served(mlflow.pyfunc.load_model(str(folder), suppress_warnings=True).predict(inputs), [])
+
+    monkeypatch.setattr(packaging, "run_trial", run_trial)
+
+
+@pytest.fixture
 def site(tmp_path, empty_mlflow):
     """A project with a monitor of prediction tables."""
     return sites.Site(tmp_path / "site", empty_mlflow)

@@ -7,16 +7,14 @@ import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.served_package import tried_package
 from calmonitor.monitoring.sites import site_of
-from calmonitor.state import adjustments, epochs, monitors, outbox, recalibrations
+from calmonitor.state import adjustments, epochs, monitors, notes, outbox, recalibrations
 from calmonitor.state.documents import Offer, StoredRecalibration
-from calmonitor.state.rows import EpochRow, OutboxEntry, RecalibrationRow
+from calmonitor.state.rows import EpochRow, NoteRow, OutboxEntry, RecalibrationRow
 from calmonitor.stats.recalibration.adjustment import pack
-from calmonitor.stats.recalibration.families import fit_that_changes_nothing
 from calmonitor.tracking import published, registry, runs
 
-# All that it takes to apply a fit. The rest describes the rows that it was fitted on.
-_TO_APPLY = ("family", "log_delta", "gamma", "shifts", "shape", "independent_rows")
 _DAY = 86_400
 _LEAST_MOVE = 0.1  # In log odds. Being off by that costs about a thousandth of a nat a row.
 
@@ -69,6 +67,45 @@ def publish_model(monitor: MonitorContext, entry: OutboxEntry) -> None:
         monitor.listener.say(f"{monitor.name}: models:/{name}@{published.CHAMPION} is now version {version.version}.")
 
 
+def notice_what_is_served(monitor: MonitorContext) -> None:
+    """Warn while `champion` is not the fit that was last published. If there is none at all, publish that again."""
+    with monitor.read() as connection:
+        offered, epoch = monitors.get(connection, monitor.id).offered, epochs.current(connection, monitor.id)
+        is_pending = bool(outbox.pending(connection, monitor.id, "publish_model"))
+        was_noted = any(note.kind == "rolled_back" for note in notes.since(connection, monitor.id, 0))
+        name, note = monitor.settings.publish_as, None
+        last = epoch.progress.offer if epoch and epoch.progress.offer and epoch.progress.offer.name == name else None
+        subject = f"{epoch.recalibration_id} {last.adjustment_id}" if epoch and last else None
+        wanted = (offered or "").removeprefix(f"{name}:") if (offered or "").startswith(f"{name}:") else None
+        if epoch and last:
+            adjustment = adjustments.get(connection, last.adjustment_id).adjustment
+            wanted = _with_own_digest(recalibrations.of_epoch(connection, epoch).with_adjustment(adjustment)).digest
+        elif epoch and wanted == recalibrations.of_epoch(connection, epoch).digest:
+            subject = str(epoch.recalibration_id)
+    if name and wanted and not is_pending:
+        uri, champion = f"models:/{name}@{published.CHAMPION}", published.champion_of(monitor.tracking, name)
+        if champion is None and subject:
+            note = NoteRow(
+                "republished", f"{uri} had been deleted, so it is published again. To stop, unset `publish_as`."
+            )
+        elif champion and champion[1] != wanted:
+            note = NoteRow(
+                "rolled_back",
+                f"{uri} has been moved to version {champion[0].version}, so what is served is not what is charted. "
+                "Move it back to the latest version, or roll the monitor back too.",
+            )
+    if not (note or was_noted):
+        return
+    with monitor.commit() as connection:
+        notes.clear(connection, monitor.id, "rolled_back")
+        if note:
+            notes.put(connection, monitor.id, note, monitor.now())
+        if note and subject and note.kind == "republished":
+            outbox.add(connection, monitor.id, "publish_model", subject, monitor.now())
+        if epoch and was_noted != bool(note):
+            outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
+
+
 def _with_own_digest(stored: StoredRecalibration) -> StoredRecalibration:
     if stored.adjustment is None:
         return stored
@@ -84,35 +121,11 @@ def _offer_of(name: str, stored: StoredRecalibration) -> str:
 
 
 def _register(monitor: MonitorContext, name: str, stored: StoredRecalibration) -> registry.ModelVersion:
-    fit = stored.adjusted_fit or fit_that_changes_nothing(stored.class_count)
-    settings, folder = monitor.settings, None
-    recipe: dict[str, object] = {
-        "fit": {key: value for key, value in fit.to_dict().items() if key in _TO_APPLY},
-        "classes": stored.classes,
-        "event": stored.event,
-    }
-    if stored.model:
-        from calmonitor.scoring.flavors.choice import flavor_of
-        from calmonitor.scoring.pytorch.model import modules_to_import
-
-        folder = registry.local_copy(monitor.tracking, stored.model, monitor.model_cache)
-        recipe |= {
-            "flavor": (flavor := flavor_of(folder)),
-            "imports": modules_to_import(folder) if flavor == "pytorch" else [],
-            "outputs": settings.outputs,
-            "output_key": settings.output_key,
-            # The fit is for what `preprocess` gives, which a pipeline's own processor may not.
-            "takes_pixels": flavor == "transformers" and settings.preprocess.is_given,
-        }
-        if flavor == "transformers":
-            from calmonitor.scoring.flavors.transformers import complete
-
-            complete(folder)
-    run = runs.find_or_create(
-        monitor.tracking, monitor.name, uid=f"published-{stored.digest}", name=f"model for {name}"
-    )
     subject = (
         f"{stored.model}, recalibrated" if stored.model else "Takes a model's probabilities, and recalibrates them"
     )
     description = f"{subject} by the monitor {monitor.name}: {stored.describe()}."
-    return published.register(run, name, stored.digest, description[0].upper() + description[1:], recipe, folder)
+    with tried_package(monitor, stored) as folder:
+        uid = f"published-{stored.digest}"
+        run = runs.find_or_create(monitor.tracking, monitor.name, uid=uid, name=f"model for {name}")
+        return published.register(run, name, stored.digest, description[0].upper() + description[1:], folder)

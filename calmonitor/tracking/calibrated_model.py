@@ -29,23 +29,33 @@ class Calibrated(PythonModel):
 
     def predict(self, context, model_input, params=None):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
         if self.model is None:
-            return of_probabilities(self.recipe, _in_class_order(model_input, self.recipe))
+            values, order = _as_given(model_input, self.recipe)
+            if order is None:
+                return of_probabilities(self.recipe, values)
+            return of_probabilities(self.recipe, values[..., order])[..., np.argsort(order)]
         return of_outputs(self.recipe, _scores_in(self.model(model_input), self.recipe))
 
 
-def _in_class_order(given: Any, recipe: Any) -> np.ndarray:
-    """Columns with names go by them."""
-    names, classes = [str(name) for name in getattr(given, "columns", ())], recipe["classes"]
-    values = np.asarray(given, dtype=np.float64)
+def _as_given(given: Any, recipe: Any) -> tuple[np.ndarray, list[int] | None]:
+    """The numbers and, where their columns have names, each class's place. MLflow makes dicts of some JSON requests."""
+    if isinstance(given, list) and given and isinstance(given[0], Mapping):
+        given = {name: [row[name] for row in given] for name in given[0]}
+    if isinstance(given, Mapping) and len(given) == 1:
+        given = np.atleast_1d(*given.values())
+    if isinstance(given, Mapping):
+        names, values = list(map(str, given)), np.column_stack(list(given.values())).astype(np.float64)
+    else:
+        names, values = [str(name) for name in getattr(given, "columns", ())], np.asarray(given, dtype=np.float64)
+    classes = recipe["classes"]
     if "shifts" not in recipe["fit"] or names == classes:
-        return values
+        return values, None
     if sorted(names) == sorted(classes) and len(set(names)) == len(names):
-        return values[:, [names.index(name) for name in classes]]
+        return values, [names.index(name) for name in classes]
     if names != [str(place) for place in range(len(names))]:
         raise ValueError(
             f"Name the columns after the classes, such as {classes[0]!r}, or give an array in their order."
         )
-    return values
+    return values, None
 
 
 def of_probabilities(recipe: Any, p: np.ndarray) -> np.ndarray:
@@ -69,10 +79,15 @@ def of_probabilities(recipe: Any, p: np.ndarray) -> np.ndarray:
 def of_outputs(recipe: Any, values: np.ndarray) -> np.ndarray:
     """Shape (n,) for an event, and a column for each output otherwise."""
     in_event = np.isin(recipe["classes"], recipe["event"] or [])
-    if recipe["outputs"] == "probabilities":
-        p = np.hstack([1 - values, values]) if values.shape[1] == 1 else values
-        return of_probabilities(recipe, p[:, in_event].sum(axis=1) / p.sum(axis=1) if in_event.any() else p)
-    logits = np.hstack([np.zeros_like(values), values]) if recipe["outputs"] == "one_logit" else values
+    logits = values.astype(np.float64)
+    if recipe["outputs"] == "one_logit":
+        logits = np.hstack([np.zeros_like(logits), logits])
+    elif recipe["outputs"] == "probabilities":
+        # As in scoring, a rounded 0 or 1 stands for what the model's type can't tell from it.
+        precision = np.finfo(values.dtype)
+        if values.shape[1] == 1:
+            logits = np.hstack([np.maximum(1 - logits, float(precision.eps) / 4), logits])
+        logits = np.log(np.maximum(logits, max(float(precision.tiny) * float(precision.eps), 1e-30)))
     if not in_event.any():
         return _of_classes(recipe, log_softmax(logits, axis=1))
     log_odds = logsumexp(logits[:, in_event], axis=1) - logsumexp(logits[:, ~in_event], axis=1)
@@ -122,8 +137,9 @@ def _load(folder: str, recipe: Any) -> Any:
 
     processor = None
     if recipe["flavor"] == "transformers":
-        pipeline = mlflow.transformers.load_model(folder)
-        module, processor = pipeline.model, pipeline.image_processor
+        parts = mlflow.transformers.load_model(folder, return_type="components")
+        module = parts["model"].eval()
+        processor = parts.get("image_processor") or parts.get("feature_extractor") or parts.get("processor")
     else:
         for name in recipe["imports"]:
             importlib.import_module(name)
@@ -146,19 +162,23 @@ def _load(folder: str, recipe: Any) -> Any:
 
 
 def _scores_in(output: Any, recipe: Any) -> np.ndarray:
-    arrays = _arrays_by_name(output)
+    arrays = _arrays_by_name(output, recipe)
     key, widths = recipe["output_key"], (1, 2) if len(recipe["classes"]) == 2 else (len(recipe["classes"]),)
     if key is None:
         fitting = (name for name, each in arrays.items() if each.dtype.kind == "f" and each[:1].size in widths)
         key = "logits" if "logits" in arrays else next(fitting)
-    return arrays[key].astype(np.float64).reshape(len(arrays[key]), -1)
+    return arrays[key].reshape(len(arrays[key]), -1)
 
 
-def _arrays_by_name(output: Any, name: str = "") -> dict[str, np.ndarray]:
+def _arrays_by_name(output: Any, recipe: Any, name: str = "") -> dict[str, np.ndarray]:
     if hasattr(output, "detach"):
-        output = (output.double() if output.is_floating_point() else output).cpu().numpy()
+        output = (output.float() if str(output.dtype) == "torch.bfloat16" else output).cpu().numpy()
     elif hasattr(output, "columns") and not all(dtype.kind == "f" for dtype in output.dtypes):
-        output = {key: np.array(column.tolist()) for key, column in output.items()}
+        scores = output.select_dtypes("floating").to_numpy()
+        together = {"score columns": scores} if scores.shape[1] == len(recipe["classes"]) else {}
+        output = together | {key: np.array(column.tolist()) for key, column in output.items()}
+    elif isinstance(output, list) and isinstance(output[0], Mapping):  # ONNX's ZipMap.
+        output = np.array([[row[key] for key in recipe["own_classes"] or row] for row in output], np.float32)
     elif hasattr(output, "_asdict"):
         output = output._asdict()
     elif hasattr(output, "__dataclass_fields__") and not isinstance(output, Mapping):
@@ -167,7 +187,7 @@ def _arrays_by_name(output: Any, name: str = "") -> dict[str, np.ndarray]:
         output = dict(enumerate(output))
     if not isinstance(output, Mapping):
         return {} if output is None else {name: np.atleast_1d(output)}
-    parts = (_arrays_by_name(part, f"{name}.{key}" if name else str(key)) for key, part in output.items())
+    parts = (_arrays_by_name(part, recipe, f"{name}.{key}" if name else str(key)) for key, part in output.items())
     return {key: array for each in parts for key, array in each.items()}
 
 

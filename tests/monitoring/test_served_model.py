@@ -19,9 +19,11 @@ from scipy.special import expit, softmax
 import calmonitor
 from calmonitor.config.project import Project
 from calmonitor.errors import InputError
+from calmonitor.monitoring.doctor import check_monitor
+from calmonitor.scoring.pytorch.outputs import to_logits
 from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.stats.recalibration.pooled import FitOfOutputs, pooled
-from calmonitor.tracking import published, registry
+from calmonitor.tracking import packaging, registry
 from tests import servers, sites
 from tests.scoring import flavors
 from tests.sites import drifting, stream
@@ -32,11 +34,11 @@ P = np.array([0, 1e-300, 1e-9, 0.01, 0.3, 0.5, 0.9, 1 - 1e-12, 1])
 
 @pytest.fixture(scope="module")
 def standalone():
-    return runpy.run_path(str(published._CODE))
+    return runpy.run_path(str(packaging._CODE))
 
 
 @pytest.fixture
-def publisher(site):
+def publisher(site, trial_in_this_process):
     site.put("reference.csv", stream(600, seed=1, gamma=0.6), site.folder)
     return site.configure(reference="reference.csv", publish_as="served")
 
@@ -93,8 +95,14 @@ def test_each_new_fit_is_one_version_and_a_rollback_stays(publisher):
         np.testing.assert_allclose(model.predict(P), expected, atol=1e-9)
         assert model.predict(np.float32([0.25])).shape == (1,)
     site.client().set_registered_model_alias("served", "champion", "1")
-    site.run(publish=True)
+    assert any("moved to version 1" in each for each in site.run(stream(9, seed=3, start=5000), publish=True).warnings)
     assert versions(site) == (2, 1)
+    site.client().delete_registered_model("served")
+    assert ["published again" in each for each in site.run(stream(9, seed=3, start=6000), publish=True).warnings] == [
+        True
+    ]
+    with champion(site) as model:
+        np.testing.assert_allclose(model.predict(P), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("call", ["create_registered_model", "create_model_version", "set_registered_model_alias"])
@@ -144,14 +152,57 @@ def test_nor_is_a_reviews_fit_that_reverses_the_models_order(publisher):
     assert any("not published as served" in line for line in publisher.heard.lines)
 
 
-def test_named_columns_go_by_their_names(standalone):
-    ordered, recipe = standalone["_in_class_order"], {"fit": {"shifts": []}, "classes": ["dog", "cat"]}
-    for given in ({"cat": [0.3], "dog": [0.7]}, {0: [0.7], 1: [0.3]}):
-        assert ordered(pd.DataFrame(given), recipe).tolist() == [[0.7, 0.3]]
+def test_named_columns_go_by_their_names_and_come_back_in_their_own_order(standalone):
+    model, fit = standalone["Calibrated"](), {"family": "multiclass", "gamma": 1, "shifts": [np.log(2), 0, 0]}
+    model.recipe, model.model = {"fit": fit, "classes": ["dog", "cat", "owl"]}, None
+    named = {"cat": [0.3], "owl": [0.2], "dog": [0.5]}
+    # The last two are what MLflow makes of JSON's `inputs` and `instances`.
+    for given in (pd.DataFrame(named), named, [{name: each[0] for name, each in named.items()}]):
+        assert model.predict(None, given)[0] == pytest.approx(np.array([0.3, 0.2, 1]) / 1.5)
+    assert model.predict(None, pd.DataFrame([[0.5, 0.3, 0.2]]))[0] == pytest.approx(np.array([1, 0.3, 0.2]) / 1.5)
     with pytest.raises(ValueError, match="Name the columns"):
-        ordered(pd.DataFrame({"p_cat": [0.3], "p_dog": [0.7]}), recipe)
+        model.predict(None, pd.DataFrame(named).add_prefix("p_"))
     with pytest.raises(ValueError, match="add up to 1"):
-        standalone["of_probabilities"](recipe, np.array([[0.7, 0.7]]))
+        model.predict(None, np.array([[0.7, 0.7, 0]]))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64])
+@pytest.mark.parametrize("outputs", [[[1.0], [0.0], [0.3]], [[1.0, 0.0], [0.0, 1.0], [0.3, 0.7]]])
+def test_a_saturated_output_is_served_as_it_is_charted(standalone, dtype, outputs):
+    scores, fit = torch.tensor(outputs, dtype=dtype), {"family": "llo", "log_delta": 0, "gamma": 0.1}
+    recipe = {"fit": fit, "classes": ["a", "b"], "event": ["b"], "outputs": "probabilities"}
+    charted = expit(0.1 * np.diff(to_logits(scores, "probabilities", 2).numpy())[:, 0])
+    assert standalone["of_outputs"](recipe, scores.numpy()) == pytest.approx(charted)
+
+
+def test_a_model_that_serves_other_probabilities_never_becomes_champion(publisher, monkeypatch):
+    monkeypatch.setattr(packaging, "run_trial", lambda folder, inputs, code_dir: packaging.Served(inputs, []))
+    assert "where the monitor charts" in publisher.run(publish=True).warnings[0]
+    assert versions(publisher)[0] == 0
+
+
+def test_requirements_have_what_the_inner_model_needs_and_no_old_mlflow(tmp_path):
+    (tmp_path / "requirements.txt").write_text("mlflow==2.11.3\n-c constraints.txt\nonnxruntime-gpu>=1.17\nnumpy<3\n")
+    found = packaging.Package({}, tmp_path, ["onnx", "onnxruntime"]).requirements()
+    assert [each.partition("==")[0] for each in found] == ["onnxruntime-gpu>=1.17", "numpy<3", "onnx", "scipy"]
+
+
+@pytest.mark.slow
+def test_a_model_whose_class_is_in_the_projects_folder_takes_that_code_along(site, tmp_path, monkeypatch):
+    (site.folder / "own_weights.py").write_text("SCALE = 6\n")
+    (site.folder / "own_net.py").write_text(
+        "import torch\nfrom own_weights import SCALE\n\n\nclass Net(torch.nn.Module):\n"
+        "    def forward(self, x):\n        return SCALE * x.mean(dim=(2, 3))\n"
+    )
+    monkeypatch.syspath_prepend(site.folder)
+    options = {"serialization_format": "pickle", "pip_requirements": []}
+    mlflow.pytorch.save_model(__import__("own_net").Net(), tmp_path / "m", **options)
+    publish_colours(site, tmp_path / "m", classes=["red", "green", "blue"], preprocess={"size": 4})
+    assert versions(site) == (1, 1)
+    with site.open() as monitor:
+        folder = registry.local_copy(monitor.tracking, registry.get_version(monitor.tracking, "served", "1"), tmp_path)
+    assert sorted(file.name for file in (folder / "code").glob("*.py")) == ["own_net.py", "own_weights.py"]
+    assert "torch==" in (folder / "requirements.txt").read_text()
 
 
 def test_the_monitored_model_and_another_monitors_name_are_refused(image_site):
@@ -163,7 +214,7 @@ def test_the_monitored_model_and_another_monitors_name_are_refused(image_site):
 
 
 @pytest.mark.slow
-def test_a_challenger_is_published_when_it_is_promoted_and_takes_the_models_input(image_site):
+def test_a_challenger_is_published_when_it_is_promoted_and_takes_the_models_input(image_site, trial_in_this_process):
     site = image_site.configure(publish_as="served")
     site.run(publish=True)
     site.client().set_registered_model_alias("brightness", "challenger", "2")
@@ -185,7 +236,7 @@ def publish_colours(site, folder, **settings):
 
 
 @pytest.mark.slow
-def test_a_published_pipeline_takes_images_as_the_pipeline_does(site, tmp_path):
+def test_a_published_pipeline_takes_images_as_the_pipeline_does(site, tmp_path, trial_in_this_process):
     pipeline = flavors.tiny_pipeline()
     paths, fit = publish_colours(site, flavors.save_pipeline(pipeline, tmp_path / "m"))
     own = [{each["label"]: each["score"] for each in pipeline(str(path))} for path in paths]
@@ -196,7 +247,7 @@ def test_a_published_pipeline_takes_images_as_the_pipeline_does(site, tmp_path):
 
 
 @pytest.mark.slow
-def test_it_is_served_where_calmonitor_cant_be_imported(site, tmp_path):
+def test_it_is_served_where_calmonitor_cant_be_imported(site, tmp_path, trial_in_this_process):
     paths, fit = publish_colours(site, flavors.save_onnx(tmp_path / "m"), classes=["red", "green", "blue"])
     blocked, port = tmp_path / "blocked" / "calmonitor", servers.free_port()
     blocked.mkdir(parents=True)
@@ -214,3 +265,26 @@ def test_it_is_served_where_calmonitor_cant_be_imported(site, tmp_path):
         with servers.DIRECT.open(request) as answer:
             found = json.load(answer)["predictions"]
     np.testing.assert_allclose(found, fit.apply(softmax(flavors.logits_of(pixels), axis=1)), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["zipmap", "frame"])
+def test_maps_and_frames_with_a_label_are_served_and_classes_in_the_wrong_order_are_not(
+    site, tmp_path, kind, trial_in_this_process
+):
+    if kind == "zipmap":
+        mlflow.onnx.save_model(flavors.with_zipmap(["c", "a", "b"]), str(tmp_path / "m"), pip_requirements=[])
+    else:
+        flavors.save_pyfunc(tmp_path / "m", "pd.DataFrame(softmax(logits, axis=1)).add_prefix('p').assign(label='a')")
+    publish_colours(site, tmp_path / "m", classes=["green", "red", "blue"], event="red", outputs="probabilities")
+    assert versions(site)[0] == 0
+    with site.open() as monitor:
+        assert any("[red, green, blue]" in each.text and each.result == "bad_input" for each in check_monitor(monitor))
+    assert any(
+        "[red, green, blue]" in each
+        for each in site.configure(classes=["green", "red", "blue"]).do("calibrate").warnings
+    )
+    site.configure(classes=["red", "green", "blue"]).do("calibrate")
+    assert versions(site) == (1, 1)
+    with site.open() as monitor:
+        assert any("Its accuracy on 400 images" in each.text for each in check_monitor(monitor))

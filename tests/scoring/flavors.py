@@ -38,6 +38,21 @@ def onnx_model(shape=("n", 3, SIDE, SIDE), ending=None):
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 13)], ir_version=8)
 
 
+def with_zipmap(keys):
+    """As scikit-learn's converter ends a classifier: a map from each class to its probability."""
+    from onnx import TensorProto, helper
+
+    model, are_names = onnx_model(ending="Softmax"), isinstance(keys[0], str)
+    labels = {"classlabels_strings" if are_names else "classlabels_int64s": keys}
+    model.graph.node.append(helper.make_node("ZipMap", ["scores"], ["maps"], domain="ai.onnx.ml", **labels))
+    one_map = helper.make_map_type_proto(
+        TensorProto.STRING if are_names else TensorProto.INT64, helper.make_tensor_type_proto(TensorProto.FLOAT, [])
+    )
+    model.graph.output[1].CopyFrom(helper.make_value_info("maps", helper.make_sequence_type_proto(one_map)))
+    model.opset_import.append(helper.make_opsetid("ai.onnx.ml", 1))
+    return model
+
+
 def save_onnx(folder, **options):
     mlflow.onnx.save_model(onnx_model(**options), str(folder), pip_requirements=["onnxruntime"])
     return folder

@@ -9,7 +9,7 @@ import pytest
 import torch
 from scipy.special import log_softmax
 
-from calmonitor.errors import InputError
+from calmonitor.errors import InputError, UnavailableError
 from tests.scoring import flavors
 from tests.scoring.flavors import SIDE, logits_of, pixels_of, save_onnx, save_pyfunc
 from tests.scoring.support import save, scorer_for, write_pictures
@@ -57,6 +57,10 @@ def test_onnx_takes_the_gpu_that_was_named_and_says_when_it_has_none(tmp_path, m
         ({}, {}),
         ({"returned": "logits.tolist()", "name": "image", "dtype": "float64"}, {}),
         ({"returned": "pd.DataFrame(softmax(logits, axis=1))"}, {"outputs": "probabilities"}),
+        (
+            {"returned": "pd.DataFrame(softmax(logits, axis=1)).assign(label='a', number=1)"},
+            {"outputs": "probabilities"},
+        ),
         ({"returned": "{'names': np.array(['a'] * len(logits)), 'raw': logits}"}, {}),
         ({"returned": "pd.DataFrame({'name': 'a', 'raw': list(logits)})"}, {}),
         ({"dtype": "uint8"}, {"preprocess": {"scale": 1}}),
@@ -102,3 +106,31 @@ def test_a_multi_label_pipeline_is_refused(tmp_path):
     pipeline = flavors.tiny_pipeline(problem_type="multi_label_classification")
     with pytest.raises(InputError, match="give each label a monitor"):
         scorer_for(flavors.save_pipeline(pipeline, tmp_path / "m"), 3)
+
+
+@pytest.mark.parametrize("keys", [[0, 1, 2], ["red", "green", "blue"]])
+def test_onnxs_zipmap_is_read_in_the_order_of_the_outputs(tmp_path, squares, keys):
+    mlflow.onnx.save_model(flavors.with_zipmap(keys), str(tmp_path / "m"), pip_requirements=[])
+    scorer = scorer_for(tmp_path / "m", 3, outputs="probabilities")
+    assert_scores_as_itself(scorer, squares)
+    assert scorer.classes == (None if keys[0] == 0 else tuple(keys))
+
+
+def test_onnx_runtimes_own_faults_are_not_blamed_on_the_images(tmp_path, squares, monkeypatch):
+    import onnxruntime
+    from onnxruntime.capi.onnxruntime_pybind11_state import Fail
+
+    real, fault = onnxruntime.InferenceSession.run, []
+
+    def run(session, names, inputs):
+        if fault or len(inputs["pixels"]) > 2:
+            raise Fail(*fault or ["Failed to allocate memory for requested buffer of size 3221225472"])
+        return real(session, names, inputs)
+
+    monkeypatch.setattr(onnxruntime.InferenceSession, "run", run)
+    scorer = scorer_for(save_onnx(tmp_path / "m"), 3, batch_size=16)
+    assert_scores_as_itself(scorer, squares)
+    assert scorer.batch_size == 2
+    fault.append("CUDA failure 700: an illegal memory access was encountered")
+    with pytest.raises(UnavailableError, match="No image is at fault"):
+        scorer.score(squares)

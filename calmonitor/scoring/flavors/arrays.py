@@ -10,6 +10,7 @@ import torch
 from calmonitor.errors import InputError
 from calmonitor.scoring.flavors.loaded import LoadedModel
 from calmonitor.scoring.pytorch.model import ModelInput
+from calmonitor.scoring.pytorch.outputs import SCORE_COLUMNS
 from calmonitor.scoring.refusals import USE_TABLES
 
 _PIXEL_TYPES = {"float16": torch.float16, "float32": torch.float32, "float64": torch.float64, "uint8": torch.uint8}
@@ -22,7 +23,10 @@ class ArrayModule(torch.nn.Module):
         self._predict, self._arrange = predict, arrange
 
     def forward(self, batch: torch.Tensor) -> object:
-        return _as_tensors(self._predict(np.ascontiguousarray(self._arrange(batch.numpy()))))
+        return _as_tensors(self._predict(self.arranged(batch.numpy())))
+
+    def arranged(self, batch: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self._arrange(batch))
 
 
 def of_arrays(
@@ -52,7 +56,9 @@ def _as_tensors(output: object) -> object:
     if isinstance(output, tuple):
         return tuple(map(_as_tensors, output))
     if isinstance(output, pd.DataFrame) and not all(dtype.kind == "f" for dtype in output.dtypes):
-        return {name: _as_tensors(column.tolist()) for name, column in output.items()}
+        scores = output.select_dtypes("floating")
+        parts = {name: _as_tensors(column.tolist()) for name, column in output.items()}
+        return parts | ({SCORE_COLUMNS: _as_tensors(scores)} if scores.shape[1] > 1 else {})
     if isinstance(output, torch.Tensor):
         return output.detach().cpu()
     try:

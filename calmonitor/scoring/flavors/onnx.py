@@ -1,5 +1,7 @@
 """mlflow.onnx, run by ONNX Runtime."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -44,8 +46,26 @@ def load(model_dir: Path, device: str, code_dir: Path) -> LoadedModel:
     if len(inputs) != 1:
         raise InputError(f"The model takes {len(inputs)} inputs, not one batch of images. {USE_TABLES}")
 
+    maps = {output.name for output in session.get_outputs() if output.type.startswith("seq(map(")}
+    keys = _map_keys(file) if maps else []
+
     def predict(batch: np.ndarray) -> object:
-        return dict(zip(names, session.run(names, {inputs[0].name: batch}), strict=True))
+        outputs = dict(zip(names, session.run(names, {inputs[0].name: batch}), strict=True))
+        return outputs | {
+            name: np.array([[row[k] for k in keys] for row in outputs[name]], np.float32) for name in maps
+        }
 
     dtype = inputs[0].type.removeprefix("tensor(").removesuffix(")")
-    return of_arrays(predict, _TYPES.get(dtype, dtype), inputs[0].shape, runs_on)
+    loaded = of_arrays(predict, _TYPES.get(dtype, dtype), inputs[0].shape, runs_on)
+    return replace(loaded, classes=tuple(map(str, keys))) if keys and isinstance(keys[0], str) else loaded
+
+
+def _map_keys(file: Path) -> Sequence[str | int]:
+    """Those of its ZipMap, in the order of the model's outputs. The maps that it returns are sorted."""
+    import onnx
+
+    nodes = [node for node in onnx.load(file, load_external_data=False).graph.node if node.op_type == "ZipMap"]
+    if len(nodes) != 1:
+        raise InputError(f"The model returns maps, but has {len(nodes)} ZipMap nodes. Export it without ZipMap.")
+    labels = next(each for each in nodes[0].attribute if each.strings or each.ints)
+    return [name.decode() for name in labels.strings] or list(labels.ints)

@@ -1,6 +1,4 @@
 """The image formats that are scored."""
 
-IMAGE_SUFFIXES = frozenset({".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif"})
-
 # Pillow knows dozens more, and hands some to other programs. A file's content decides among these, not its suffix.
 PILLOW_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF")

@@ -8,8 +8,12 @@ import torch
 from calmonitor.errors import InputError
 
 _DEVICE_FAULT = re.compile(
-    r"(?i)cudnn|cublas|cufft|cusolver|cusparse|nvrtc|nccl|miopen|\b(cuda|hip)( driver)? error|\bmps backend|\bmetal\b"
-    r"|unable to find an engine|no kernel image"
+    r"(?i)cudnn|cublas|cufft|cusolver|cusparse|nvrtc|nccl|miopen|\b(cuda|hip)( driver)? (error|failure)"
+    r"|\bmps backend|\bmetal\b|unable to find an engine|no kernel image|\bEP_FAIL\b"
+)
+_OUT_OF_MEMORY = re.compile(
+    r"(?i)out of memory|(can't|failed to) allocate memory|not enough memory|alloc_failed|bad[_ ]alloc"
+    r"|available memory of \d+ is smaller"
 )
 
 
@@ -42,16 +46,14 @@ def to_device(batch: torch.Tensor, device: torch.device) -> torch.Tensor:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """CUDA has an exception of its own. MPS, cuDNN and the CPU's allocator only say so in a RuntimeError."""
-    phrases = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(p in str(error).lower() for p in phrases)
+    """CUDA has an exception of its own. MPS, cuDNN, ONNX Runtime and the CPU's allocator only say so in words."""
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or _OUT_OF_MEMORY.search(str(error)) is not None
 
 
 def is_device_fault(error: BaseException) -> bool:
     """cuDNN, cuBLAS and MPS raise plain RuntimeErrors, as a model does for an image of the wrong shape."""
-    return isinstance(error, torch.AcceleratorError) or (
-        isinstance(error, RuntimeError) and _DEVICE_FAULT.search(str(error)) is not None
-    )
+    is_from_a_runtime = isinstance(error, RuntimeError) or type(error).__module__.startswith("onnxruntime")
+    return isinstance(error, torch.AcceleratorError) or (is_from_a_runtime and bool(_DEVICE_FAULT.search(str(error))))
 
 
 def release_memory(device: torch.device) -> None:

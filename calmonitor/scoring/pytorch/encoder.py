@@ -1,5 +1,6 @@
 """A pretrained timm network whose features measure novelty, from the Hugging Face hub or a folder."""
 
+import copy
 import functools
 import hashlib
 import shutil
@@ -47,9 +48,28 @@ class Encoder:
         settings = settings.model_copy(update={"preprocess": own})
         self._recipe = Recipe(settings, ModelInput(torch.float32), "RGB" if config["input_size"][0] == 3 else "L")
         self._reader, self._device = ImageReader(settings, self._recipe), choose_device(settings.device)
-        self._network = network.to(self._device).to(memory_format=torch.channels_last)
+        self._network = network.to(memory_format=torch.channels_last)
+        if self._device.type != "cpu":
+            self._try_device(torch.zeros(1, config["input_size"][0], side, side), settings.device)
         with (folder / _FILES[1]).open("rb") as weights:
             self.digest = hashlib.file_digest(weights, "sha256").hexdigest()[:16]
+
+    def _try_device(self, trial: torch.Tensor, setting: str) -> None:
+        """Move there, or under `device: auto` stay on the CPU if that fails."""
+        try:
+            moved = copy.deepcopy(self._network).to(self._device)
+            with torch.inference_mode():
+                moved(trial.to(self._device)).cpu()
+            self._network = moved
+        except RuntimeError as error:
+            if setting != "auto":
+                raise self._device_error(error) from error
+            self._device = torch.device("cpu")
+
+    def _device_error(self, error: Exception) -> UnavailableError:
+        return UnavailableError(
+            f"The encoder failed on {self._device}: {briefly(error)}. Run again, or change `device`."
+        )
 
     def features(self, paths: Sequence[str]) -> Features:
         """A row for each path. They have just been scored, so one that can't be read now must be tried again."""
@@ -60,9 +80,12 @@ class Encoder:
                 if isinstance(image, ImageFailure):
                     raise UnavailableError(f"An image changed while it was scored ({image.reason}). Run again.")
                 images.append(image)
-            with torch.inference_mode():
-                batch = self._recipe.finish(to_device(torch.from_numpy(np.stack(images)), self._device))
-                parts.append(narrowed(self._network(batch)))
+            try:
+                with torch.inference_mode():
+                    batch = self._recipe.finish(to_device(torch.from_numpy(np.stack(images)), self._device))
+                    parts.append(narrowed(self._network(batch)))
+            except RuntimeError as error:
+                raise self._device_error(error) from error
         return np.concatenate(parts)
 
 
@@ -86,13 +109,22 @@ def _fetched(name: str, folder: Path) -> Path:
     if folder.is_dir():
         return folder
     from huggingface_hub import hf_hub_download
-    from huggingface_hub.errors import HFValidationError, RemoteEntryNotFoundError, RepositoryNotFoundError
+    from huggingface_hub.errors import (
+        EntryNotFoundError,
+        HFValidationError,
+        LocalEntryNotFoundError,
+        RepositoryNotFoundError,
+    )
 
     try:
         files = [hf_hub_download(name, file) for file in _FILES]
-    except (HFValidationError, RemoteEntryNotFoundError, RepositoryNotFoundError) as error:
-        raise InputError(f"{name} is neither a folder nor a timm model on the Hugging Face hub. {_REMEDY}") from error
     except Exception as error:
+        is_absent = isinstance(error, HFValidationError | EntryNotFoundError | RepositoryNotFoundError)
+        # The local one is what an outage raises.
+        if is_absent and not isinstance(error, LocalEntryNotFoundError):
+            raise InputError(
+                f"{name} is neither a folder nor a timm model on the Hugging Face hub. {_REMEDY}"
+            ) from error
         raise UnavailableError(
             f"{name} can't be fetched from the Hugging Face hub: {briefly(error)}. {_REMEDY}"
         ) from error

@@ -4,6 +4,7 @@ import importlib
 import tempfile
 import zipfile
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -94,6 +95,12 @@ def read_description(model_dir: Path) -> Model:
 
 def _archive(model_dir: Path) -> Path:
     return model_dir / read_description(model_dir).flavors["pytorch"]["model_data"] / "model.pt2"
+
+
+def loadable_anywhere(model_dir: Path) -> AbstractContextManager[Path]:
+    """The model's folder or, for an export from a GPU, a copy that needs none."""
+    is_pytorch = "pytorch" in read_description(model_dir).flavors
+    return for_the_cpu(model_dir, _archive(model_dir)) if is_pytorch else nullcontext(model_dir)
 
 
 def modules_to_import(model_dir: Path) -> list[str]:

@@ -9,6 +9,8 @@ import torch
 from calmonitor.errors import InputError
 from calmonitor.scoring.refusals import MULTI_LABEL
 
+# The name of all of a frame's columns of floats together, where it has others too, such as the predicted class.
+SCORE_COLUMNS = "score columns"
 # Its reciprocal, the gradient of the logarithm, must still fit in single precision.
 _SMALLEST_PROBABILITY = 1e-30
 # Enough for a softmax taken in bfloat16, whatever type it is then returned in.
@@ -56,6 +58,8 @@ def _likely_names(tensors: dict[str, torch.Tensor], rows: int, n_classes: int) -
         return list(tensors)
     if "logits" in tensors:
         return ["logits"]
+    if SCORE_COLUMNS in tensors and tensors[SCORE_COLUMNS].shape[1] == n_classes:
+        return [SCORE_COLUMNS]
     widths = (1, 2) if n_classes == 2 else (n_classes,)
     return [
         name

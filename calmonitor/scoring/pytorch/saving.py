@@ -69,7 +69,13 @@ def _log(module: torch.nn.Module, declared: TensorSpec, registered_name: str, **
 
 
 def requirements(module: torch.nn.Module) -> list[str]:
-    libraries = {type(part).__module__.partition(".")[0] for part in module.modules()}
-    packages = ["torch", *sorted(libraries & {"timm", "transformers"})]
-    packages += ["torchvision", "pillow"] if len(packages) > 1 else []
-    return [f"{package}=={version(package).partition('+')[0]}" for package in packages]
+    return [f"{package}=={version(package).partition('+')[0]}" for package in ("torch", *libraries_of(module))]
+
+
+def libraries_of(module: torch.nn.Module) -> list[str]:
+    """Those beside PyTorch that it takes to load the module. An export names none but that of its output's class."""
+    used = {type(part).__module__.partition(".")[0] for part in module.modules()}
+    if output_class := getattr(getattr(module, "_out_spec", None), "type", None):
+        used.add(output_class.__module__.partition(".")[0])
+    packages = sorted(used & {"timm", "transformers"})
+    return [*packages, "torchvision", "pillow"] if packages or "torchvision" in used else []

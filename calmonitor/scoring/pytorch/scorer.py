@@ -11,12 +11,13 @@ import torch
 
 from calmonitor.config.scoring import ScoringSettings
 from calmonitor.errors import CalmonitorError
+from calmonitor.scoring.flavors.arrays import ArrayModule
 from calmonitor.scoring.images.failures import ImageFailure, briefly
 from calmonitor.scoring.pytorch.classifier import Classifier, ModelRaisedError
 from calmonitor.scoring.pytorch.devices import choose_device, keep_freed_memory
 from calmonitor.scoring.pytorch.features import narrowed
 from calmonitor.scoring.pytorch.reader import ImageReader
-from calmonitor.scoring.pytorch.saving import log_model
+from calmonitor.scoring.pytorch.saving import libraries_of, log_model
 from calmonitor.scoring.pytorch.self_test import trial_images, try_out
 from calmonitor.stats.input_watch.measures import LOOKS
 
@@ -88,6 +89,11 @@ class Scorer:
         return self._classifier.loaded.runs_on or str(self._classifier.device)
 
     @property
+    def device_setting(self) -> str:
+        """`device`, or cpu once the model has failed on what `auto` chose."""
+        return self._classifier.settings.device
+
+    @property
     def warnings(self) -> list[str]:
         return [*self._classifier.warnings, *self._fallen_back]
 
@@ -95,6 +101,10 @@ class Scorer:
     def classes(self) -> tuple[str, ...] | None:
         """The names of its outputs, where the model carries them."""
         return self._classifier.loaded.classes
+
+    @property
+    def libraries(self) -> list[str]:
+        return libraries_of(self._classifier.module)
 
     @property
     def can_be_tuned(self) -> bool:
@@ -115,6 +125,20 @@ class Scorer:
         """A made-up input of several images."""
         batch = self._classifier.model_input(trial_images(self._classifier)).cpu().contiguous()
         return (batch.float() if batch.is_floating_point() else batch).numpy()
+
+    def as_model_takes(self, paths: Sequence[str]) -> np.ndarray:
+        """These images as one array, in the model's own layout."""
+        classifier, images = self._classifier, self._reader.read(paths, self.batch_size)
+        prepared = [each for each in images if isinstance(each, np.ndarray)]
+        rows = classifier.input.frozen_batch_size or len(prepared)
+        batch = classifier.model_input([*prepared, *prepared[-1:] * rows][:rows]).cpu().contiguous()
+        array = (batch.float() if batch.dtype == torch.bfloat16 else batch).numpy()
+        return classifier.module.arranged(array) if isinstance(classifier.module, ArrayModule) else array
+
+    @property
+    def most_alike(self) -> int | None:
+        """How many images one array may hold, if that is limited."""
+        return self._classifier.input.frozen_batch_size or (None if self._classifier.preprocessor.shape else 1)
 
     def score(
         self, paths: Sequence[str], *, on_progress: Callable[[int], None] | None = None, with_features: bool = False

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from PIL import ExifTags, Image, ImageFile
 
 from calmonitor.config.scoring import ScoringSettings
+from calmonitor.inputs.image_names import IMAGE_SUFFIXES
 from calmonitor.scoring.images import jpeg
 from calmonitor.scoring.images.decoding import decode
 from calmonitor.scoring.images.failures import UnusableImageError
-from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from calmonitor.scoring.images.thumbnails import thumbnail
 from tests.scoring.support import SIDE, picture, scorer_for, small_cnn, usual_logits
 

@@ -149,3 +149,21 @@ def test_cuda_gives_the_cpus_logits(tmp_path, pictures, kind):
     assert scorer.device == "cuda"
     # Convolutions on recent GPUs round to TensorFloat-32 by default.
     np.testing.assert_allclose(scorer.score(pictures).logits, usual_logits(TiedToItsDevice(), pictures), atol=5e-3)
+
+
+@pytest.mark.skipif(torch.backends.mps.is_available(), reason="needs a machine without MPS")
+def test_the_encoder_and_the_fine_tuner_keep_off_a_gpu_that_doesnt_work(image_site, tmp_path, pictures, monkeypatch):
+    import timm
+    from timm.models._hub import save_for_hf
+
+    from calmonitor.config.scoring import ScoringSettings
+    from calmonitor.scoring.pytorch.encoder import load_encoder
+
+    pretend(monkeypatch, cuda=False, mps=True)
+    save_for_hf(timm.create_model("test_resnet"), tmp_path / "encoder", safe_serialization=True)
+    encoder = load_encoder("encoder", ScoringSettings(), code_dir=tmp_path, cache=tmp_path)
+    assert len(encoder.features(pictures)) == len(pictures)
+    image_site.configure(retrain={"epochs": 1}).batch("1", 600, seed=1, gamma=-1)
+    image_site.run()
+    image_site.resolve("retrain")
+    assert image_site.history()["retrainings"]["state"].tolist() == ["finished"]
