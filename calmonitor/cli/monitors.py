@@ -123,7 +123,7 @@ def export(
     from calmonitor.monitoring.export import export as export_monitor
 
     for monitor in each_monitor(config, name):
-        with monitor.listener.progress(f"Exporting {monitor.name}"):
+        with monitor.progress(f"Exporting {monitor.name}"):
             written = export_monitor(monitor, to / monitor.name, file_format)
         print_table(("Rows", "File"), [(f"{rows:,}", str(file)) for file, rows in written.items()], figures=(0,))
 

@@ -80,7 +80,7 @@ class _Story:
         self.tell(
             f'1. Train a CNN to say "5 or more?" on {len(training)} digits, none a 3 or an 8, and register it', True
         )
-        with self.monitor.listener.progress("Training"):
+        with self.monitor.progress("Training"):
             self._register(training, seed)
 
         self.tell(f"\n2. Calibrate it on {len(reference)} more", True)

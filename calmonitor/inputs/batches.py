@@ -6,7 +6,7 @@ import posixpath
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,14 +14,17 @@ from numpy.typing import NDArray
 
 from calmonitor.errors import InputError
 from calmonitor.inputs.folders import File, Folder
+from calmonitor.inputs.image_names import IMAGE_SUFFIXES, closest, is_address, loose_name, parts_of
 from calmonitor.inputs.ordering import stable_hash
-from calmonitor.inputs.tables.formats.file_names import is_table, is_unfinished, may_be_table
+from calmonitor.inputs.tables.formats.file_names import holds_json_lines, is_note, is_table, is_unfinished, may_be_table
 from calmonitor.inputs.tables.values.labels import class_index, outside_name
 from calmonitor.stats.outside import UNSURE_NAME
 
 # The batch made of loose files and class folders at the top of the inbox.
 TOP = "."
 _NOTES = (".md", ".txt", ".json", ".xml", ".yaml", ".yml", ".log", ".html", ".pdf", ".xmp", ".md5", ".sha256")
+_ROBOFLOW_LABELS = "_classes.csv"
+_MOST_OPENED = 50  # Of a batch's files whose names don't say what they are. On an object store each costs a request.
 
 
 @dataclass
@@ -33,6 +36,7 @@ class Contents:
     folder_classes: dict[str, int] = field(default_factory=dict)
     outside_folders: dict[str, str] = field(default_factory=dict)
     """Those beside class folders that name a class which the model doesn't have, with that name."""
+    unfinished: list[File] = field(default_factory=list)
     held: bool = False
 
     def hold(self, reason: str) -> None:
@@ -80,6 +84,10 @@ class ImageInbox:
         )
 
 
+def may_be_image(file: File) -> bool:
+    return file.suffix in IMAGE_SUFFIXES or not ("." in file.name or is_note(file) or is_unfinished(file))
+
+
 def batch_signature(batch: str, files: Sequence[File]) -> str:
     """Changes whenever a file is added, removed or written to, but not when the batch is renamed."""
     lines = sorted(f"{within(batch, file.path)}\0{file.signature}" for file in files)
@@ -87,24 +95,32 @@ def batch_signature(batch: str, files: Sequence[File]) -> str:
 
 
 def sort_out(
-    batch: str,
-    files: Sequence[File],
-    classes: Sequence[str],
-    image_suffixes: Collection[str],
-    *,
-    is_reference: bool = False,
+    root: Folder, batch: str, files: Sequence[File], classes: Sequence[str], *, is_reference: bool = False
 ) -> Contents:
-    contents = Contents()
+    """A file with no suffix is taken for an image, as object stores often have them. Decoding it will tell."""
+    contents, unclear = Contents(), []
     for file in files:
         if file.problem:
             contents.rejected[file.path] = file.problem
         elif not file.path.isascii() and re.search("[\ud800-\udfff]", file.path):
             contents.rejected[file.path] = "Its name is not valid UTF-8. Rename it."
-        elif file.suffix in image_suffixes:
+        elif file.suffix in IMAGE_SUFFIXES:
             contents.images.append(file)
         elif _is_table(file):
             contents.tables.append(file)
-        elif file.suffix not in _NOTES and "." in file.name and not is_unfinished(file):
+        elif is_unfinished(file):
+            contents.unfinished += [file] if file.size and file.suffix not in _NOTES and not is_note(file) else []
+        elif not is_note(file):
+            unclear.append(file)
+    # A table is larger than the sidecar of one image.
+    opened = sorted(unclear, key=lambda file: -file.size)[:_MOST_OPENED]
+    tables = {file for file in opened if holds_json_lines(root, file)}
+    for file in unclear:
+        if file in tables:
+            contents.tables.append(file)
+        elif may_be_image(file):
+            contents.images.append(file)
+        elif file.suffix not in _NOTES:
             contents.rejected[file.path] = (
                 "It is not a kind of image or table that calmonitor reads. Convert or remove it."
             )
@@ -160,7 +176,8 @@ def _folder_class(folder: str, classes: Sequence[str]) -> int | None:
 
 def _is_table(file: File) -> bool:
     """Beside images, other JSON files are their annotations or metadata."""
-    return is_table(file) or (file.name.lower().startswith("labels.json") and may_be_table(file))
+    is_named = file.name.lower().startswith("labels.json") and may_be_table(file)
+    return is_table(file) or is_named or file.name == _ROBOFLOW_LABELS
 
 
 def file_hashes(images: Sequence[File]) -> NDArray[np.int64]:
@@ -173,15 +190,24 @@ def within(batch: str, path: str) -> str:
 
 
 def name_hashes(paths: Sequence[str]) -> NDArray[np.int64]:
-    """Of the bare file names, however their accents are encoded."""
+    return stable_hash([loose_name(path) for path in paths])
+
+
+def former_name_hashes(paths: Sequence[str]) -> NDArray[np.int64]:
+    """As images were stored before schema 0008: by their exact file names."""
     return stable_hash([unicodedata.normalize("NFC", path.rpartition("/")[2]) for path in paths])
 
 
-def image_id(text: str, root: Folder) -> str:
-    """An id from a labels table as a path under `root`. It is only ever compared with listed files, never opened."""
+def image_id(text: str, root: Folder, *, may_be_address: bool = False) -> str:
+    """An id from a labels table as a path under `root`. It is only ever compared with listed files, never opened.
+
+    Another machine's address for the image becomes a path that starts with a slash.
+    """
     path = text.replace("\\", "/")
     path = posixpath.normpath(path.removeprefix(root.location.replace("\\", "/") + "/"))
-    if path.startswith(("/", "../")) or path == ".." or re.match(r"\w+:/", path):
+    if may_be_address and is_address(path):
+        return "/".join(["", *parts_of(text)])
+    if is_address(path) or path.startswith("../") or path == "..":
         raise InputError(f"{text} points outside `{root.setting}`. Give the image's path from there, or its file name.")
     return path
 
@@ -189,10 +215,20 @@ def image_id(text: str, root: Folder) -> str:
 def candidate_paths(scope: str, image: str) -> list[str]:
     """What an id may mean in a table that lies in the folder `scope`, likeliest first."""
     paths = [scope + image, image] if scope else [image]
+    if is_address(image):
+        parts = parts_of(image)
+        paths = ["/".join(parts[start:]) for start in range(len(parts) - 1)]
     if image.isascii() and scope.isascii():
         return paths
     # macOS stores accents apart from their letters; spreadsheets don't.
     return [*paths, *(unicodedata.normalize(form, path) for path in paths for form in ("NFC", "NFD"))]
+
+
+def likeliest_images(image: str, namesakes: Iterable[str]) -> list[str]:
+    """For an id that is no image's path. One with folders that no image has may be of a batch still to come."""
+    if is_address(image):
+        return closest(image, namesakes, by_name_alone=True)
+    return closest(image, [path for path in namesakes if path.count("/") >= image.count("/")])
 
 
 def scope_of(path: str) -> str:

@@ -1,19 +1,19 @@
 """Reading a table or a query in a user's database, by ranges of its cursor. Nothing is ever written there."""
 
 import difflib
-import sqlite3
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from itertools import groupby
-from pathlib import Path
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
 from calmonitor.config.sql import SqlSettings
 from calmonitor.errors import InputError, UnavailableError, redact
+from calmonitor.inputs.database_engines import Unreadable, engine_for
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.stats.log_odds import Integers
 
@@ -27,8 +27,7 @@ _KINDS: dict[type, Callable[[str], object]] = {
     datetime: datetime.fromisoformat,
     date: date.fromisoformat,
 }
-_READ_ONLY = {"postgresql", "mysql", "mariadb", "oracle"}
-_WAIT_SECONDS = 60
+_TIMED_OUT = {"55P03", "57014"}  # PostgreSQL's codes.
 
 
 class Range(NamedTuple):
@@ -43,14 +42,20 @@ class SqlTable:
 
     def __init__(self, connection: sa.Connection, settings: SqlSettings, name: str) -> None:
         self._connection, self.name = connection, name
-        if settings.table:
-            schema, _, table = settings.table.rpartition(".")
+        schema, _, table = (settings.table or "").rpartition(".")
+        self._declared = (table, schema or None) if table else None
+        if table:
             self._rows: sa.FromClause = sa.table(table, schema=schema or None)
         else:
-            # The line break ends any comment, and a colon would otherwise start a parameter.
-            self._rows = sa.text(f"{settings.query}\n".replace(":", r"\:")).columns().subquery("calmonitor_rows")
-        self._all: sa.Select[object] = sa.select(sa.literal_column("*")).select_from(self._rows)
+            self._rows = _subquery(str(settings.query))
         self.columns = list(connection.execute(self._all.where(sa.false())).keys())
+        if len(set(self.columns)) < len(self.columns):
+            # A join may repeat a name, which then can't be referred to. The later ones are numbered, as SQLite does.
+            self.columns = [
+                f"{each}:{n}" if (n := self.columns[:i].count(each)) else each for i, each in enumerate(self.columns)
+            ]
+            names = ", ".join(map(connection.dialect.identifier_preparer.quote_identifier, self.columns))
+            self._rows = _subquery(f"SELECT * FROM ({settings.query}\n) calmonitor_joined ({names})")
         named = [each for each in self.columns if each.casefold() == settings.cursor.casefold()]
         if not named:
             close = difflib.get_close_matches(settings.cursor, self.columns, n=1)
@@ -58,6 +63,21 @@ class SqlTable:
             raise InputError(f"`cursor` is {settings.cursor}, but {name} has no such column. {hint}")
         self.cursor_name = settings.cursor if settings.cursor in named else named[0]
         self._cursor: sa.ColumnClause[object] = sa.column(self.cursor_name)
+
+    @property
+    def _all(self) -> sa.Select[object]:
+        return sa.select(sa.literal_column("*")).select_from(self._rows)
+
+    def has_serial_cursor(self) -> bool:
+        """Whether the cursor is a table's whole primary key, and a number."""
+        if self._declared is None:
+            return False
+        try:
+            key = sa.inspect(self._connection).get_pk_constraint(*self._declared)["constrained_columns"]
+        except (sa.exc.NoSuchTableError, NotImplementedError):
+            return False
+        first = self.rows(Range(None, None), 1) if key == [self.cursor_name] else []
+        return any(isinstance(row[self.columns.index(self.cursor_name)], int) for row in first)
 
     def rows(self, within: Range, limit: int | None = None) -> list[Row]:
         query = self._all.where(self._in(within)).order_by(self._cursor).limit(limit)
@@ -75,33 +95,36 @@ class SqlTable:
         return self._connection.execute(query).scalar_one()
 
     def cuts(self, lower: str | None, rows: int) -> list[str]:
-        """Values that part what is above `lower` into runs of at least that many rows. Ties stay together."""
+        """Values that part what is above `lower` into runs of at least that many rows. Ties stay together.
+
+        The last run is left open, unless ties have made it far too long to read on every pass.
+        """
         query = sa.select(self._cursor).select_from(self._rows).where(self._in(Range(lower, None)))
-        found, run = [], 0
+        found, run, ends_long = [], 0, False
         with self._connection.execute(query.order_by(self._cursor), execution_options={"yield_per": rows}) as result:
             for value, ties in groupby(result.scalars()):
                 run += sum(1 for _ in ties)
-                if run >= rows:
+                if run >= rows and not isinstance(value, Unreadable):
                     found.append(self._stored(value))
-                    run = 0
-        return found[:-1]
+                    run, ends_long = 0, run >= 2 * rows
+        return found if ends_long else found[:-1]
 
-    def cells(self, ranges: Sequence[Range]) -> list[int]:
-        """How many cells have a value, in each range. The database counts them, in one query."""
+    def cells(self, ranges: Sequence[Range], columns: Sequence[str]) -> list[int]:
+        """How many cells of these `columns` have a value, in each range. The database counts them, in one query."""
         conditions = [self._in(each) for each in ranges]
         part = sa.case(*((each, sa.literal_column(str(number))) for number, each in enumerate(conditions)))
-        filled = (sa.case((sa.column(name).is_(None), None), else_=sa.literal_column("1")) for name in self.columns)
+        filled = (sa.case((sa.column(name).is_(None), None), else_=sa.literal_column("1")) for name in columns)
         inner = sa.select(part.label("part"), *(each.label(f"c{n}") for n, each in enumerate(filled)))
         numbered = inner.select_from(self._rows).where(sa.or_(*conditions)).subquery("calmonitor_parts")
         query = sa.select(numbered.c.part, *map(sa.func.count, list(numbered.c)[1:])).group_by(numbered.c.part)
         counts = {row[0]: sum(row[1:]) for row in self._connection.execute(query)}
         return [counts.get(number, 0) for number in range(len(ranges))]
 
-    def hashes(self, rows: Sequence[Row]) -> Integers:
-        """They are stored. A column that is added with no values, or moved, changes none."""
-        order = sorted(range(len(self.columns)), key=self.columns.__getitem__)
+    def hashes(self, rows: Sequence[Row], columns: Collection[str]) -> Integers:
+        """Of the values in those `columns`. They are stored. One that has no value, or is gone, counts for nothing."""
+        order = sorted((name, index) for index, name in enumerate(self.columns) if name in columns)
         return stable_hash(
-            ["\0".join([f"{self.columns[i]}={_plain(row[i])}" for i in order if row[i] is not None]) for row in rows]
+            ["\0".join([f"{name}={_plain(row[i])}" for name, i in order if row[i] is not None]) for row in rows]
         )
 
     def _in(self, within: Range) -> sa.ColumnElement[bool]:
@@ -119,6 +142,11 @@ class SqlTable:
         )
 
 
+def _subquery(query: str) -> sa.FromClause:
+    """The line break ends any comment, and a colon would otherwise start a parameter."""
+    return sa.text(f"{query}\n".replace(":", r"\:")).columns().subquery("calmonitor_rows")
+
+
 def _value(stored: str) -> object:
     name, _, text = stored.partition(":")
     return next(read for kind, read in _KINDS.items() if kind.__name__ == name)(text)
@@ -133,7 +161,7 @@ def _plain(value: object) -> object:
 @contextmanager
 def open_table(settings: SqlSettings, url: str, setting: str) -> Iterator[SqlTable]:
     """`setting` is inbox or labels. No message has the URL's password."""
-    engine, secrets = _engine(url, setting)
+    engine, secrets = engine_for(url, setting)
     where = engine.url.set(query={}).render_as_string(hide_password=True)
     name = f"{f'the table {settings.table}' if settings.table else 'the query'} at {redact(where)}"
 
@@ -159,50 +187,17 @@ def open_table(settings: SqlSettings, url: str, setting: str) -> Iterator[SqlTab
             except sa.exc.DBAPIError as error:
                 if error not in failures:
                     raise
-                kind = UnavailableError if error.connection_invalidated or "locked" in reason(error) else InputError
+                if getattr(error.orig, "sqlstate", None) in _TIMED_OUT or re.search(
+                    "locked|^interrupted", reason(error)
+                ):
+                    raise UnavailableError(
+                        f"`{setting}` is {name}, which didn't answer in time: {reason(error)}. The next pass tries "
+                        f"again. Look for a lock on it, and check that {settings.cursor} has an index."
+                    ) from None
+                kind = UnavailableError if error.connection_invalidated else InputError
                 raise kind(
                     f"`{setting}` is {name}, which can't be read: {reason(error)}. Nothing is lost. Check "
                     f"`{'table' if settings.table else 'query'}`, and that this user may SELECT from it."
                 ) from None
     finally:
         engine.dispose()
-
-
-def _engine(url: str, setting: str) -> tuple[sa.Engine, list[str]]:
-    try:
-        parsed = sa.make_url(url)
-    except (sa.exc.ArgumentError, ValueError):
-        parsed = None
-    # A password with a bare @ would spill into the host, and so into messages.
-    if parsed is None or "@" in (parsed.host or ""):
-        raise InputError(
-            f"`{setting}.url` should be like postgresql://USER:PASSWORD@HOST/DATABASE or sqlite:///PATH. "
-            "Write an @ in the password as %40."
-        )
-    secrets = [str(each) for each in (parsed.password, parsed.query.get("password")) if each]
-    if parsed.get_backend_name() == "sqlite":
-        return _sqlite_engine(Path(parsed.database or ""), setting), secrets
-    if parsed.drivername in ("postgres", "postgresql"):
-        parsed = parsed.set(drivername="postgresql+psycopg")
-    backend = parsed.get_backend_name()
-    try:
-        options = {"connect_timeout": 10} if parsed.get_driver_name().startswith("psycopg") else {}
-        engine = sa.create_engine(parsed, poolclass=sa.NullPool, connect_args=options)
-    except (ImportError, sa.exc.NoSuchModuleError) as error:
-        package = "calmonitor's `postgres` extra" if parsed.drivername == "postgresql+psycopg" else "its driver"
-        raise InputError(f"`{setting}.url` is for {backend}: install {package} ({error}).") from None
-    if backend in _READ_ONLY:
-        sa.event.listen(engine, "begin", lambda connection: connection.exec_driver_sql("SET TRANSACTION READ ONLY"))
-    return engine, secrets
-
-
-def _sqlite_engine(file: Path, setting: str) -> sa.Engine:
-    if not file.is_file():
-        raise InputError(
-            f"`{setting}.url` names {file}, which doesn't exist. A relative path starts at calmonitor.yaml."
-        )
-    return sa.create_engine(
-        f"sqlite:///{file}",
-        creator=lambda: sqlite3.connect(f"{file.absolute().as_uri()}?mode=ro", uri=True, timeout=_WAIT_SECONDS),
-        poolclass=sa.NullPool,
-    )

@@ -87,13 +87,16 @@ class Folder:
 
     def digest(self, file: File) -> str | None:
         """Of how the file begins. None if it can't be read, which whoever reads it for its content will report."""
+        start = self.start_of(file)
+        return None if start is None else hashlib.sha256(start).hexdigest()[:16]
+
+    def start_of(self, file: File) -> bytes | None:
         filesystem, root = self._filesystem
         length = min(file.size, _DIGESTED_BYTES)
         try:
-            start = filesystem.cat_file(f"{root}/{file.path}", start=0, end=length) if length else b""
+            return filesystem.cat_file(f"{root}/{file.path}", start=0, end=length) if length else b""
         except OSError:
             return None
-        return hashlib.sha256(start).hexdigest()[:16]
 
     def _walk(self, prefix: str, *, deep: bool, above: frozenset[str]) -> Iterator[File]:
         folder = Path(self.location, prefix)

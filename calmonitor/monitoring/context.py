@@ -19,6 +19,8 @@ from calmonitor.tracking.connection import Tracking
 
 # Long enough for a usual pass to end, short enough that scheduled runs don't pile up behind a long one.
 LOCK_WAIT_SECONDS = 600.0
+# A holder that has neither committed nor finished an item for this long is stuck, and lets the next run take over.
+STALLED_SECONDS = 1800.0
 
 
 class MonitorContext(AbstractContextManager["MonitorContext"]):
@@ -38,6 +40,10 @@ class MonitorContext(AbstractContextManager["MonitorContext"]):
         self._open_commit: sa.Connection | None = None
         if self.settings.has_models_classes:
             self._recall_classes()
+        elif not self.settings.model:
+            with self.read() as connection:
+                answers = monitors.get(connection, self.id).answers
+            self.settings = self.settings.with_top_answers(answers) if answers else self.settings
 
     def _recall_classes(self) -> None:
         """Those of the model in use. A pass looks again, as the model may have changed."""
@@ -76,6 +82,18 @@ class MonitorContext(AbstractContextManager["MonitorContext"]):
         return nullcontext(self._open_commit) if self._open_commit else self._lease.commit()
 
     @contextmanager
+    def progress(self, description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+        """Gives a function to call with the number of items just finished. That shows them, and keeps the lock."""
+        with self.listener.progress(description, total) as show:
+
+            def advance(finished: int) -> None:
+                if self._lease:
+                    self._lease.note_progress()
+                show(finished)
+
+            yield advance
+
+    @contextmanager
     def one_commit(self) -> Iterator[sa.Connection]:
         """Every `read` and `commit` inside it is part of it."""
         with self.commit() as self._open_commit:
@@ -94,7 +112,9 @@ class MonitorContext(AbstractContextManager["MonitorContext"]):
         def tell(holder: str) -> None:
             self.listener.say(f"Waiting for {holder}, which is using {self.name}.")
 
-        with lease.hold(self.database, self.id, "monitor", wait=LOCK_WAIT_SECONDS, on_wait=tell) as self._lease:
+        with lease.hold(
+            self.database, self.id, "monitor", wait=LOCK_WAIT_SECONDS, patience=STALLED_SECONDS, on_wait=tell
+        ) as self._lease:
             try:
                 self._name_site()
                 yield

@@ -13,6 +13,7 @@ from calmonitor.monitoring.recalibration.fit import take_classes, watched_model
 from calmonitor.monitoring.recalibration.reference_data import read_reference
 from calmonitor.monitoring.recalibration.stored import bases_for, fit_to
 from calmonitor.monitoring.table_rows import read_rows
+from calmonitor.monitoring.top_answers import take_up_answers
 from calmonitor.state import epochs, predictions, recalibrations
 from calmonitor.stats.charts.planning.run_lengths import Picked, RunLengths, estimate_run_lengths
 from calmonitor.stats.input_watch.mishaps import Mishap, estimate_mishaps
@@ -61,6 +62,7 @@ def estimate_design(
     monitor: MonitorContext, *, table: str | None, per_day: float | None, false_alarm_every: int | timedelta | None
 ) -> DesignEstimate:
     """From `table`, or else the monitor's latest predictions, or else its reference."""
+    take_up_answers(monitor, table, store=False)
     if monitor.settings.classes is None:
         take_classes(monitor, watched_model(monitor)[0])
     design, labelling = monitor.settings.chart_design(), monitor.settings.labelling

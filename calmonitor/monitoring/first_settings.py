@@ -13,8 +13,8 @@ import yaml
 
 from calmonitor.errors import CalmonitorError, describe, redact
 from calmonitor.inputs.folders import Folder
+from calmonitor.inputs.image_names import IMAGE_SUFFIXES
 from calmonitor.inputs.tables.formats.file_names import may_be_table
-from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from calmonitor.tracking import published, registry
 from calmonitor.tracking.connection import Tracking
 

@@ -48,9 +48,9 @@ def score_with_novelty(
     others = np.setdiff1d(np.arange(len(paths)), members)
     pieces = [members, *np.split(others, range(IMAGES_A_JOB, len(others), IMAGES_A_JOB))]
     neighbours, place_of_group = None, dict[int, int]()
-    rows, scores, measures, distances = [], [], [], []
+    rows, scores, measures, distances, answers = [], [], [], [], []
     failures: dict[int, ImageFailure] = {}
-    with monitor.listener.progress(description, len(paths)) as advance:
+    with monitor.progress(description, len(paths)) as advance:
         for piece in pieces:
             result = ScoringJob(monitor, model, [paths[index] for index in piece], source).run(advance)
             failures |= {int(piece[index]): failure for index, failure in result.failures.items()}
@@ -58,6 +58,7 @@ def score_with_novelty(
                 continue
             rows.append(piece[result.scored])
             scores.append(result.scores)
+            answers.append(result.answers)
             if result.features is not None:
                 if neighbours is None:
                     neighbours = Neighbours.of(result.features)
@@ -75,6 +76,7 @@ def score_with_novelty(
     order = np.argsort(np.concatenate(rows))
     scored = np.concatenate(rows)[order].tolist()
     whole = JobResult(np.concatenate(scores)[order], scored, failures, measures=np.concatenate(measures)[order])
+    whole = replace(whole, answers=np.concatenate(answers)[order])
     if neighbours is None or np.ptp(np.concatenate(distances)) < _LEAST_SPREAD:
         if monitor.settings.labelling.novelty:
             raise InputError(_NO_FEATURES)

@@ -10,7 +10,7 @@ from calmonitor.monitoring.publishing.notifications import notify
 from calmonitor.monitoring.publishing.overview import publish_overview
 from calmonitor.monitoring.publishing.recalibration_runs import store_in_registry
 from calmonitor.monitoring.reviews import lifecycle
-from calmonitor.monitoring.served_model import publish_model
+from calmonitor.monitoring.served_model import notice_what_is_served, publish_model
 from calmonitor.state import epochs, monitors, outbox
 from calmonitor.state.lease import BusyError
 from calmonitor.state.rows import OutboxEntry, OutboxKind
@@ -34,6 +34,8 @@ def publish(monitor: MonitorContext) -> None:
     if _can_wait(monitor):
         return
     notice_deleted_run(monitor)
+    with suppress(UnavailableError):
+        notice_what_is_served(monitor)
     try:
         deliver(monitor, _TO_MLFLOW)
     finally:

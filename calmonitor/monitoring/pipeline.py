@@ -30,6 +30,7 @@ from calmonitor.monitoring.retention import prune
 from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.monitoring.reviews.decisions import retrain_if_configured
 from calmonitor.monitoring.scoring_jobs import JobRunner, run_here
+from calmonitor.monitoring.top_answers import take_up_answers
 from calmonitor.state import epochs, monitors, outbox
 from calmonitor.state.lease import BusyError
 from calmonitor.state.rows import OutboxKind
@@ -61,6 +62,7 @@ class Pipeline:
         monitor = self.monitor
         with monitor.locked():
             try:
+                take_up_answers(monitor, predictions)
                 epoch, new_input = self._resolve_and_discover(ask_registry=False)
                 if new_input.batches and monitor.settings.model_reference.version:
                     # The model may have been registered anew under that number.

@@ -1,7 +1,7 @@
 """Scoring in self-contained jobs, which can run here or on another machine."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -40,6 +40,8 @@ class JobResult:
     """Of the images in `scored`, where the job has a source of novelty."""
     measures: Features | None = None
     """Of the same images: their looks, and after `with_sketch` that of their features."""
+    answers: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    """Of the same images: the model's highest output."""
 
     def with_sketch(self, neighbours: Neighbours | None) -> Self:
         if self.features is None or self.measures is None:
@@ -87,10 +89,14 @@ class ScoringJob:
 
         return classes_of(self.model_folder(), self._code_folder)
 
+    def settings_as_scored(self) -> MonitorSettings:
+        """With the device that the model works on, so that nothing else picks a GPU that scoring gave up on."""
+        return self.settings.model_copy(update={"device": self.scorer().device_setting})
+
     def encoder(self, name: str) -> "Encoder":
         from calmonitor.scoring.pytorch.encoder import load_encoder
 
-        return load_encoder(name, self.settings, code_dir=self._code_folder, cache=self._cache)
+        return load_encoder(name, self.settings_as_scored(), code_dir=self._code_folder, cache=self._cache)
 
     def _encoded(self, scored: list[int]) -> Features | None:
         if not (self.novelty and self.novelty.encoder and scored):
@@ -110,8 +116,8 @@ class ScoringJob:
         scored = scorer.score(self.paths, on_progress=advance, with_features=self.novelty is not None)
         ok = np.asarray(scored.ok).tolist()
         features = combined(scored.features, self._encoded(ok))
-        scores = _scores(scored.logits, self.settings)
-        return JobResult(scores, ok, scored.failures, tuple(scorer.warnings), features, scored.looks)
+        scores, answers = _scores(scored.logits, self.settings), scored.logits.argmax(axis=1)
+        return JobResult(scores, ok, scored.failures, tuple(scorer.warnings), features, scored.looks, answers)
 
 
 # Runs jobs, and gives their results in the same order.
@@ -124,7 +130,7 @@ def run_here(jobs: Iterable[ScoringJob], advance: Advance) -> Iterator[JobResult
 
 
 def score_all(monitor: MonitorContext, model: ModelVersion, paths: Sequence[str], description: str) -> JobResult:
-    with monitor.listener.progress(description, len(paths)) as advance:
+    with monitor.progress(description, len(paths)) as advance:
         result = ScoringJob(monitor, model, paths).run(advance)
     for warning in result.warnings:
         monitor.listener.warn(f"{monitor.name}: {warning}")

@@ -7,6 +7,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.state import sources, sql
+from calmonitor.state.documents import RowKey
 from calmonitor.state.rows import CursorRangeRow
 from calmonitor.state.schema import CursorRanges
 from calmonitor.stats.log_odds import Integers
@@ -24,8 +25,15 @@ def of_source(connection: sa.Connection, source_id: int) -> list[CursorRangeRow]
     return _RANGES.all(connection, _r.source_id == source_id, order=[_r.id])
 
 
-def add(connection: sa.Connection, source_id: int, upper: str | None, seen: bytes = b"", refused: bytes = b"") -> None:
-    values = {_r.upper: upper, _r.checked_at: 0, _r.seen: seen, _r.refused: refused}
+def add(
+    connection: sa.Connection,
+    source_id: int,
+    upper: str | None,
+    key: RowKey | None,
+    seen: bytes = b"",
+    refused: bytes = b"",
+) -> None:
+    values = {_r.upper: upper, _r.hashed_by: key, _r.checked_at: 0, _r.seen: seen, _r.refused: refused}
     sql.insert(connection, {_r.source_id: source_id, **values})
 
 
@@ -34,7 +42,7 @@ def split_last(connection: sa.Connection, source_id: int, last: CursorRangeRow, 
     blobs = connection.execute(sa.select(_r.seen, _r.refused).where(_r.id == last.id)).one()
     sql.delete(connection, CursorRanges, _r.id == last.id)
     for upper in (*uppers, None):
-        add(connection, source_id, upper, *blobs)
+        add(connection, source_id, upper, last.hashed_by, *blobs)
 
 
 def hashes_of(connection: sa.Connection, range_id: int) -> Hashes:
@@ -45,6 +53,10 @@ def hashes_of(connection: sa.Connection, range_id: int) -> Hashes:
 def record(connection: sa.Connection, range_id: int, hashes: Hashes, cells: int | None) -> None:
     seen, refused = (np.asarray(each, "<i8").tobytes() for each in hashes)
     sql.update(connection, {_r.seen: seen, _r.refused: refused, _r.cells: cells}, _r.id == range_id)
+
+
+def set_key(connection: sa.Connection, range_id: int, key: RowKey) -> None:
+    sql.update(connection, {_r.hashed_by: key}, _r.id == range_id)
 
 
 def set_checked(connection: sa.Connection, range_ids: Sequence[int], now: float) -> None:

@@ -342,3 +342,14 @@ class Payload(Document, name="pending delivery"):
 
     def to_dict(self) -> dict[str, Any]:
         return {key: value for key, value in super().to_dict().items() if value}
+
+
+@dataclass(frozen=True)
+class RowKey(Document):
+    """The columns by which the rows of a user's database are known. A change to any other makes no new row."""
+
+    identity: tuple[str, ...]
+    """They say which row it is: a serial key, or else the id and what is charted."""
+    version: tuple[str, ...]
+    """They change when it is updated: with a serial key what is charted, and otherwise the cursor."""
+    is_serial: bool = False

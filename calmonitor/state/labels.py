@@ -39,6 +39,7 @@ class Unmatched(NamedTuple):
     label: Label
     row_number: int
     ambiguous: bool
+    likeness: int
 
 
 class LabelChange(NamedTuple):
@@ -58,7 +59,7 @@ def keep(connection: sa.Connection, monitor_id: int, scope: str, new: Sequence[U
     waits beside its label and beside what other tables say of it.
     """
     u, labels = UnmatchedLabels, [each.label for each in new]
-    columns = sql.values_in(new, u.row_number, u.ambiguous)
+    columns = sql.values_in(new, u.row_number, u.ambiguous, u.likeness)
     columns |= sql.values_in(labels, u.source_id, u.key, u.label, u.outcome, u.time, u.time_is_date)
     columns |= sql.values_in(labels, u.extras, u.received_at)
     sql.insert_many(connection, columns | {u.monitor_id: repeat(monitor_id), u.scope: repeat(scope)}, unless_there=True)
@@ -83,6 +84,16 @@ def unmatched_of(connection: sa.Connection, source: SourceRow) -> list[Unmatched
 def unmatched_after(connection: sa.Connection, monitor_id: int, after_id: int) -> list[UnmatchedLabelRow]:
     later = UnmatchedLabels.monitor_id + 0 == monitor_id, UnmatchedLabels.id > after_id
     return _UNMATCHED.all(connection, *later, order=[UnmatchedLabels.id], limit=_PAGE)
+
+
+def unmatched_like(connection: sa.Connection, monitor_id: int, likenesses: Sequence[int]) -> list[UnmatchedLabelRow]:
+    """Oldest first."""
+    u = UnmatchedLabels
+    return sorted(_UNMATCHED.among(connection, u.likeness, likenesses, u.monitor_id + 0 == monitor_id))
+
+
+def set_likenesses(connection: sa.Connection, rows: Sequence[UnmatchedLabelRow], likenesses: Sequence[int]) -> None:
+    sql.update_many(connection, UnmatchedLabels.id, [row.id for row in rows], {UnmatchedLabels.likeness: likenesses})
 
 
 def count_unmatched(connection: sa.Connection, monitor_id: int) -> int:

@@ -1,10 +1,11 @@
 """The lock that lets one process at a time change a monitor.
 
-It is a lease in the database, renewed by a thread. It passes on when it lapses, or at once when its holder on this
-host is dead. Each holder gets a higher fence number, and every commit checks it, so a wrong guess about a holder's
-death costs repeated work and never a wrong result.
+It is a lease in the database, renewed by a thread. It passes on when it lapses, when its holder has stalled, or at
+once when its holder on this host is dead. Each holder gets a higher fence number, and every commit checks it, so a
+wrong guess about a holder costs repeated work and never a wrong result.
 """
 
+import math
 import os
 import socket
 import threading
@@ -31,6 +32,10 @@ class Lease:
     def __init__(self, database: Database, monitor_id: int, purpose: str, fence: int) -> None:
         self._database = database
         self._mine = sa.and_(_row(monitor_id, purpose), Leases.fence == fence)
+        self.note_progress()
+
+    def note_progress(self) -> None:
+        self._progressed_at = time.monotonic()
 
     @contextmanager
     def commit(self) -> Iterator[sa.Connection]:
@@ -41,12 +46,16 @@ class Lease:
                 raise BusyError("This run stalled, and another took over the monitor. Its unsaved work was dropped.")
             yield connection
             self._extend(connection)
+        self.note_progress()
 
     def _extend(self, connection: sa.Connection) -> bool:
         return sql.update(connection, {Leases.expires_at: _clock(connection) + LEASE_SECONDS}, self._mine) == 1
 
-    def keep_alive(self, stop: threading.Event) -> None:
+    def keep_alive(self, stop: threading.Event, patience: float) -> None:
+        """Renew it, but not while there has been no progress for `patience` seconds."""
         while not stop.wait(LEASE_SECONDS / 4):
+            if time.monotonic() - self._progressed_at > patience:
+                continue
             with suppress(UnavailableError), self._database.write() as connection:
                 self._extend(connection)
 
@@ -58,7 +67,13 @@ class Lease:
 
 @contextmanager
 def hold(
-    database: Database, monitor_id: int, purpose: str, *, wait: float, on_wait: Callable[[str], None] = lambda _: None
+    database: Database,
+    monitor_id: int,
+    purpose: str,
+    *,
+    wait: float,
+    patience: float = math.inf,
+    on_wait: Callable[[str], None] = lambda _: None,
 ) -> Iterator[Lease]:
     """Hold the lease, waiting up to `wait` seconds for it. `on_wait` is told once who has it."""
     deadline = time.monotonic() + wait
@@ -71,7 +86,7 @@ def hold(
             told = True
         time.sleep(_POLL_SECONDS)
     stop = threading.Event()
-    renewer = threading.Thread(target=taken.keep_alive, args=(stop,), daemon=True, name="calmonitor-lease")
+    renewer = threading.Thread(target=taken.keep_alive, args=(stop, patience), daemon=True, name="calmonitor-lease")
     renewer.start()
     try:
         yield taken

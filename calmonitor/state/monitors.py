@@ -44,7 +44,7 @@ def record_pass(connection: sa.Connection, monitor: MonitorRow, now: float, erro
 
 
 def record_predictions(connection: sa.Connection, monitor_id: int, now: float) -> None:
-    sql.update(connection, {Monitors.last_batch_at: now, Monitors.labels_tried: False}, Monitors.id == monitor_id)
+    sql.update(connection, {Monitors.last_batch_at: now}, Monitors.id == monitor_id)
 
 
 def record_labels(connection: sa.Connection, monitor_id: int, now: float) -> None:
@@ -95,8 +95,14 @@ def set_overview_at(connection: sa.Connection, monitor_id: int, now: float) -> N
     sql.update(connection, {Monitors.overview_at: now}, Monitors.id == monitor_id)
 
 
-def set_labels_tried(connection: sa.Connection, monitor_id: int, tried: bool) -> None:
-    sql.update(connection, {Monitors.labels_tried: tried}, Monitors.id == monitor_id)
+def set_labels_tried(connection: sa.Connection, monitor_id: int, *, before: int | None) -> None:
+    """The unmatched labels fit no prediction with an id `before` this one. None: any may fit, as ids have changed."""
+    values: dict[sql.Column, object] = {Monitors.labels_tried: before is not None, Monitors.labels_tried_before: before}
+    sql.update(connection, values, Monitors.id == monitor_id)
+
+
+def set_answers(connection: sa.Connection, monitor_id: int, answers: str) -> None:
+    sql.update(connection, {Monitors.answers: answers}, Monitors.id == monitor_id)
 
 
 def sites_by_name(connection: sa.Connection) -> dict[str, str | None]:

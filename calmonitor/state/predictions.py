@@ -148,9 +148,9 @@ def ids_from(connection: sa.Connection, source: SourceRow, first_id: int) -> lis
     )
 
 
-def keys_by_number(connection: sa.Connection, monitor_id: int, hashes: Sequence[int]) -> list[str]:
-    """The ids that spell one of these numbers otherwise than plainly."""
-    query = sa.select(_p.key).where(*_indexed(_p.name_hash, monitor_id))
+def keys_by_name(connection: sa.Connection, monitor_id: int, hashes: Sequence[int], scope: str = "") -> list[str]:
+    """The ids under the folder `scope` that have one of these `name_hash`es."""
+    query = sa.select(_p.key).where(*_indexed(_p.name_hash, monitor_id), sa.func.substr(_p.key, 1, len(scope)) == scope)
     return [key for (key,) in sql.among(connection, query, _p.name_hash, hashes)]
 
 
@@ -165,21 +165,24 @@ def give_ids(
     changes: dict[sql.Column, Iterable[object]] = {_p.key: keys, _p.first_key: first_keys, _p.name_hash: name_hashes}
     sql.update_many(connection, _p.id, [row.id for row in rows], changes)
     if rows:
-        monitors.set_labels_tried(connection, monitor_id, False)
+        monitors.set_labels_tried(connection, monitor_id, before=None)
 
 
 def known_keys(connection: sa.Connection, monitor_id: int, keys: Sequence[str]) -> set[str]:
     return {key for (key,) in sql.among(connection, sa.select(_p.key).where(_p.monitor_id == monitor_id), _p.key, keys)}
 
 
-def keys_by_name(
-    connection: sa.Connection, monitor_id: int, hashes: Sequence[int], scope: str
-) -> dict[int | None, str | None]:
-    """For each file name found under `scope`, the one image that has it, or None if several do."""
-    query = sa.select(_p.name_hash, sa.func.min(_p.key), sa.func.count()).group_by(_p.name_hash)
-    query = query.where(*_indexed(_p.name_hash, monitor_id), sa.func.substr(_p.key, 1, len(scope)) == scope)
-    found = sql.among(connection, query, _p.name_hash, hashes)
-    return {name: key if images == 1 else None for name, key, images in found}
+def keys_from(connection: sa.Connection, monitor_id: int, first_id: int, limit: int) -> list[str]:
+    """Those of the predictions that have come since the one with `first_id`."""
+    return list(
+        connection.scalars(sa.select(_p.key).where(_p.monitor_id + 0 == monitor_id, _p.id >= first_id).limit(limit))
+    )
+
+
+def has_score(connection: sa.Connection, source: SourceRow, score: Floats) -> bool:
+    """Whether any prediction from the source has exactly this one. It may look at them all."""
+    same = _p.class_scores == score.astype("<f8").tobytes() if score.ndim else _p.score == float(score)
+    return bool(connection.scalar(sa.select(sa.exists().where(_p.source_id == source.id, same))))
 
 
 def keys_by_first_key(connection: sa.Connection, monitor_id: int, first_keys: Sequence[str]) -> dict[str, str]:
@@ -201,7 +204,7 @@ def move(connection: sa.Connection, row: PredictionRow, source: SourceRow, key: 
         connection, {_p.key: key, _p.first_key: row.first_key or row.key, _p.source_id: source.id}, _p.id == row.id
     )
     sources.reach_back(connection, source.id, row.id)
-    monitors.set_labels_tried(connection, source.monitor_id, False)
+    monitors.set_labels_tried(connection, source.monitor_id, before=None)
 
 
 def of_source(connection: sa.Connection, source: SourceRow) -> Iterator[list[PredictionContent]]:

@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple, Protocol
 
+from calmonitor.config.tables import Answers
 from calmonitor.inputs.tables.resume import ResumePoint
 from calmonitor.inputs.tables.rows import Doubt
 from calmonitor.state.documents import (
@@ -12,6 +13,7 @@ from calmonitor.state.documents import (
     Payload,
     Progress,
     ReviewFindings,
+    RowKey,
     StoredRecalibration,
     TrainerReport,
 )
@@ -36,6 +38,8 @@ NoteKind = Literal[
     "replaced_rows",
     "late_metadata",
     "future_dates",
+    "republished",
+    "rolled_back",
 ]
 RecordedDecision = Literal[Decision, "promote", "superseded"]
 RetrainingState = Literal["requested", "running", "failed", "finished"]
@@ -60,6 +64,8 @@ class MonitorRow(NamedTuple):
     offered: str | None
     overview_at: float | None
     labels_tried: bool | None
+    labels_tried_before: int | None
+    answers: Answers | None
 
 
 class NoteRow(NamedTuple):
@@ -125,6 +131,7 @@ class CursorRangeRow(NamedTuple):
     upper: str | None
     cells: int | None
     checked_at: float
+    hashed_by: RowKey | None
 
 
 class KnownSource(NamedTuple):
@@ -284,6 +291,7 @@ class UnmatchedLabelRow(NamedTuple):
     extras: Extras | None
     received_at: float
     ambiguous: bool
+    likeness: int | None
 
 
 class PrunedRow(NamedTuple):

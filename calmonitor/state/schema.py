@@ -19,6 +19,7 @@ from calmonitor.state.documents import (
     Payload,
     Progress,
     ReviewFindings,
+    RowKey,
     StoredRecalibration,
     TrainerReport,
     read_trainer_report,
@@ -96,8 +97,11 @@ class Monitors(Table):
     offered: Mapped[str | None]
     # When its row of the overview was last written.
     overview_at: Mapped[float | None]
-    # Whether the unmatched labels have been tried since any prediction got its id.
+    # Whether the unmatched labels have been tried since any prediction was renamed, and on those before which id.
     labels_tried: Mapped[bool | None]
+    labels_tried_before: Mapped[Big | None]
+    # Set where its first tables gave only the top answers: see `Answers` in config/tables.py.
+    answers: Mapped[str | None]
 
 
 class Notes(Table):
@@ -220,7 +224,9 @@ class CursorRanges(Table):
     source_id: Mapped[int] = _link("sources", index=True)
     # The cursor's last value, as inputs/databases.py writes it. Null for the last range, which has no end.
     upper: Mapped[str | None]
-    # How many cells had a value when it was last read. Null: it must be read.
+    # The columns that its hashes are of. Null: all, as before schema 0008.
+    hashed_by: Mapped[RowKey | None] = mapped_column(DocumentColumn(RowKey.from_dict))
+    # How many of their cells had a value when it was last read. Null: it must be read.
     cells: Mapped[Big | None]
     checked_at: Mapped[float]
     # Little-endian int64 hashes of the rows that have been read, and of those among them that were quarantined.
@@ -252,7 +258,7 @@ class Predictions(Table):
     epoch_id: Mapped[int]
     source_id: Mapped[int]
     key: Mapped[str]
-    # Of an image's bare file name, for labels that give no folder. For a row, of its id's plain number.
+    # Of an image's name, for labels that spell it otherwise. For a row, of its id's plain spelling, if that differs.
     name_hash: Mapped[Big | None]
     # Of an image's name, size and time, which a move leaves as they are.
     file_hash: Mapped[Big | None]
@@ -347,6 +353,8 @@ class UnmatchedLabels(Table):
     extras: Mapped[Extras | None] = mapped_column(_JSON)
     received_at: Mapped[float]
     ambiguous: Mapped[bool]
+    # A hash that it shares with every id that it could match. Null from before schema 0008, until it is tried again.
+    likeness: Mapped[Big | None] = mapped_column(index=True)
 
 
 class LabelChanges(Table):

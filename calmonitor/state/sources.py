@@ -72,7 +72,7 @@ def rename(connection: sa.Connection, source: SourceRow, path: str) -> None:
         sa.func.substr(Predictions.key, 1, len(old)) == old,
     )
     sql.update(connection, {Sources.path: path}, Sources.id == source.id)
-    monitors.set_labels_tried(connection, source.monitor_id, False)
+    monitors.set_labels_tried(connection, source.monitor_id, before=None)
 
 
 def reach_back(connection: sa.Connection, source_id: int, prediction_id: int) -> None:

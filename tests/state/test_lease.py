@@ -82,3 +82,12 @@ def test_a_holder_that_stalled_cannot_commit_over_newer_state(database, state_ur
     assert "another took over" in errors
     with database.read() as connection:
         assert monitors.get(connection, 1).last_error == "newer"
+
+
+def test_a_holder_that_makes_no_progress_lets_another_take_over(database, monkeypatch):
+    monkeypatch.setattr(lease, "LEASE_SECONDS", 0.4)
+    with lease.hold(database, 1, "monitor", wait=0, patience=0.2) as stuck:
+        with lease.hold(database, 1, "monitor", wait=60):
+            pass
+        with pytest.raises(lease.BusyError, match="stalled"), stuck.commit():
+            pass

@@ -95,6 +95,8 @@ MONITORS = {
         "segment_by": "camera",
         "charts": ["shift_up"],
     },
+    "top": {"labels": "top/labels", "charts": ["shift_down"]},
+    "keyed": {"inbox": {"url": "sqlite:///keyed/log.db", "table": "log", "cursor": "n"}, "charts": ["shift_up"]},
     "outside": {"classes": ["a", "b", "c"], "charts": ["scale_down"]},
 }
 UNSEEN = with_novelty(1400, seed=8, unseen=0.4)
@@ -157,6 +159,12 @@ def with_horses(rows, start):
     return frame.assign(label=frame["label"].mask(np.arange(rows) % 6 == 5, "horse"))
 
 
+def top_answers(rows):
+    frame = with_classes(list("abc"), rows, 0)
+    chances = frame[list("abc")]
+    return frame[["id", "label"]].assign(pred_label=chances.idxmax(axis=1), confidence=chances.max(axis=1))
+
+
 def daily(rows, start):
     """As a European spreadsheet saves it, so that the reader has spellings to remember."""
     frame = stream(rows, seed=4, start=start, gamma=0.8)
@@ -175,7 +183,8 @@ class Files:
             frame.to_parquet(file, index=False)
         elif file.suffix == ".db":
             with closing(sqlite3.connect(file)) as connection:
-                frame.to_sql("log", connection, index=False)
+                key = {"n": "INTEGER PRIMARY KEY"} if frame["n"].is_unique else None
+                frame.to_sql("log", connection, index=False, dtype=key)
         elif file.suffix == ".jsonl":
             frame.to_json(file, orient="records", lines=True, date_format="iso")
         else:
@@ -248,6 +257,9 @@ def first_days(site, files):
     files.put("watched/inbox/a.parquet", embedded(600, 0))
     files.put("checked/inbox/a.parquet", pd.concat([embedded(600, 0), mistaken(900, 600)]).drop(columns="label"))
     (site.folder / "checked" / "labels").mkdir()
+    files.put("top/inbox/a.csv", top_answers(90)[:60].drop(columns="label"))
+    files.put("top/labels/a.csv", top_answers(90)[30:][["id", "label"]].assign(id=lambda rows: rows["id"].str.upper()))
+    files.put("keyed/log.db", LOGGED[:50].assign(n=range(50), label=LOGGED["label"][:30]))
     files.put("outside/inbox/a.csv", with_horses(200, 0))
     files.put("mislabelled/inbox/a.csv", mislabelled(400, 0.05))
     (site.folder / "mislabelled" / "labels").mkdir()
@@ -312,6 +324,9 @@ def next_day(files, waiting, later):
     files.put("logged/log.db", LOGGED)
     files.put("watched/inbox/c.parquet", embedded(900, 5000))
     files.put("checked/inbox/b.parquet", mistaken(600, 1500).drop(columns="label"))
+    files.put("top/inbox/b.csv", top_answers(90)[60:].drop(columns="label"))
+    files.put("top/labels/b.csv", top_answers(90)[:30][["id", "label"]])
+    files.put("keyed/log.db", LOGGED.assign(n=range(len(LOGGED))))
     files.put("outside/inbox/b.csv", with_horses(100, 200))
     files.put("adapting/inbox/d.csv", stream(400, seed=11, start=1050, delta=0.3))
     files.put("mislabelled/labels/again.csv", mislabelled(400, 0)[["id", "label"]])

@@ -53,7 +53,7 @@ def chart(monitor: MonitorContext, on_charted: OnCharted) -> None:
     with monitor.read() as connection:
         unfinished = [epoch for epoch in epochs.of_monitor(connection, monitor.id) if epoch.scored > epoch.charted]
     _follow_label_wait(monitor, [epoch for epoch in unfinished if not epoch.design.picks])
-    with monitor.listener.progress("Charting") as advance:
+    with monitor.progress("Charting") as advance:
         for epoch in unfinished:
             if made_before is not None and not epoch.design.picks:
                 _stop_waiting(monitor, epoch, made_before)

@@ -257,7 +257,12 @@ def _input_warnings(
     since = monitor.now() - _WARN_SECONDS
     yield from warnings.quarantined(sources.quarantined_since(connection, monitor.id, since, _EXAMPLES), quarantined)
     if examples := labels.unmatched_since(connection, monitor.id, since, _EXAMPLES):
-        yield warnings.unmatched_labels([(row, sources.get(connection, row.source_id)) for row in examples], unmatched)
+        epoch, named = (
+            epochs.current(connection, monitor.id),
+            [(r, sources.get(connection, r.source_id)) for r in examples],
+        )
+        latest = predictions.latest(connection, epoch, 1) if epoch else []
+        yield warnings.unmatched_labels(named, unmatched, latest[0].key if latest else None)
     yield from (MonitorWarning("note", note.text) for note in notes.since(connection, monitor.id, since))
     if changed := labels.count_changes(connection, monitor.id, since):
         yield warnings.changed_labels(changed)

@@ -143,13 +143,17 @@ def _ambiguity(key: str) -> str:
     return " (several images have this name: give its path)"
 
 
-def unmatched_labels(examples: Sequence[tuple[UnmatchedLabelRow, SourceRow]], total: int) -> MonitorWarning:
+def unmatched_labels(
+    examples: Sequence[tuple[UnmatchedLabelRow, SourceRow]], total: int, an_id: str | None
+) -> MonitorWarning:
+    """`an_id` is of a prediction, to compare theirs with."""
     named = ", ".join(
         f"{label.key} in {source.path}" + (_ambiguity(label.key) if label.ambiguous else "")
         for label, source in examples
     )
     rows = counted(total, "label") if all(label.outcome != -1 for label, _ in examples) else counted(total, "row")
-    return MonitorWarning("unmatched_labels", f"No prediction matches {rows} so far, such as {named}.")
+    other_side = f" A prediction's id is {an_id}." if an_id and total > 1 else ""
+    return MonitorWarning("unmatched_labels", f"No prediction matches {rows} so far, such as {named}.{other_side}")
 
 
 def dated_ahead(rows: int) -> MonitorWarning:

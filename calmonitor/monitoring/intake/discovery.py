@@ -16,7 +16,6 @@ from calmonitor.state.sql import storable
 _DAY = 86_400
 _FINGERPRINTS_OUTLAST_A_FILE = 30 * _DAY  # It may come back, but its fingerprints can't take up room for ever.
 _NOT_A_TABLE = "It is not a kind of table that calmonitor reads. Convert it, or move it out or under _done/."
-_NEVER_RENAMED = "Its name starts with _, which marks a file that is still being written. Rename it if it is finished."
 _IGNORED_BEFORE = (
     "It was here before the upgrade that made such files readable, and may be old or a copy, so it was not read. "
     "To have it read, touch it or upload it again."
@@ -99,10 +98,12 @@ def _changed_tables(monitor: MonitorContext, kind: SourceKind, ignored_before: f
     gone = {each.signature: each for path, each in known.items() if path not in files and each.signature}
     vanished = set(gone)
     _clear_warnings_of_removed(monitor, known, files)
-    for name, file in files.items():
-        source = known.get(name)
+    for name, listed in files.items():
+        source, file = known.get(name), listed
         if source and source.signature == file.signature and source.read_with in (None, settings):
             continue
+        if file.problem == _NOT_A_TABLE and file_names.holds_json_lines(folder, file, alone_too=True):
+            file = file._replace(problem=None)
         if not source and not file.problem and _follow_rename(monitor, gone, file.signature, name, folder, [file]):
             continue
         if not source and ignored_before and file.modified <= ignored_before and file_names.is_newly_read(file):
@@ -127,9 +128,10 @@ def _files_to_account_for(monitor: MonitorContext, folder: Folder) -> dict[str, 
     for file in folder.all_files():
         if not (file.problem or file_names.may_be_table(file)):
             is_unfinished = file_names.is_unfinished(file)
-            if file_names.is_note(file) or (is_unfinished and (monitor.now() - file.modified < _DAY or not file.size)):
+            may_be_finished = monitor.now() - file.modified < file_names.SECONDS_TO_FINISH or not file.size
+            if file_names.is_note(file) or (is_unfinished and may_be_finished):
                 continue
-            file = file._replace(problem=_NEVER_RENAMED if is_unfinished else _NOT_A_TABLE)
+            file = file._replace(problem=file_names.NEVER_RENAMED if is_unfinished else _NOT_A_TABLE)
         found[storable(file.path)] = file
     return found
 

@@ -9,7 +9,7 @@ from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.columns.names import signed
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.embeddings import measure_embeddings
-from calmonitor.monitoring.intake.identity.by_id import number_hashes
+from calmonitor.monitoring.intake.identity.by_id import spelling_hashes
 from calmonitor.monitoring.intake.identity.classify import Classified, Verdict
 from calmonitor.monitoring.intake.identity.memory import TableMemory
 from calmonitor.monitoring.intake.labels.updates import attach_labels
@@ -33,7 +33,7 @@ def write_predictions(
 ) -> tuple[list[Rejection], dict[str, int]]:
     """Store the new rows, and the repeats' new ids and labels. Returns id conflicts, and skip counts by reason."""
     monitor, rows, reading, gained = memory.monitor, chunk.rows, memory.reading, chunk.gained_ids
-    predictions.give_ids(connection, monitor.id, list(gained.values()), list(gained), number_hashes(list(gained)))
+    predictions.give_ids(connection, monitor.id, list(gained.values()), list(gained), spelling_hashes(list(gained)))
     if new := np.flatnonzero(chunk.verdicts == Verdict.NEW).tolist():
         _add_rows(connection, memory, epoch, chunk, new)
     if relabelled := np.flatnonzero((chunk.verdicts == Verdict.REPEAT) & chunk.has_new_label).tolist():
@@ -72,7 +72,7 @@ def _add_rows(
         ranks=[numbers[i] if times[i] is None else tie_breaks[i] for i in new],
         labels=[labels[i] for i in new],
         outcomes=[outcomes[i] if is_label(outcomes[i]) else None for i in new],
-        name_hashes=number_hashes(keys) if rows.ids else None,
+        name_hashes=spelling_hashes(keys) if rows.ids else None,
         times=[times[i] for i in new],
         times_are_dates=rows.times_are_dates,
         extras=[extras[i] for i in new],
@@ -82,8 +82,9 @@ def _add_rows(
     )
     add_predictions(monitor, connection, source, epoch, arrivals)
     chunk.link_to_stored(new, predictions.ids_from(connection, source, first_id))
-    columns = rows.columns.get("prob") or rows.columns["log_odds"]
-    monitors.set_first_score_columns(connection, monitor.id, sorted(map(signed, columns)))
+    if not rows.is_ranked:
+        columns = rows.columns.get("prob") or rows.columns["log_odds"]
+        monitors.set_first_score_columns(connection, monitor.id, sorted(map(signed, columns)))
 
 
 def _made_up_ids(connection: sa.Connection, source: SourceRow, numbers: list[int], suffix: int) -> list[str]:

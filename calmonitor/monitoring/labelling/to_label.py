@@ -10,11 +10,12 @@ import sqlalchemy as sa
 from calmonitor.errors import InputError, redact
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.columns.layouts import LOCAL_FILES, REQUEST_COLUMNS, TASK_ID
+from calmonitor.inputs.tables.rows import TOP_ANSWER
 from calmonitor.inputs.tables.values.labels import class_index
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.labelling.answers import lapse_seconds
 from calmonitor.monitoring.table_rows import logged_path
-from calmonitor.state import predictions, requests, reviews
+from calmonitor.state import epochs, predictions, requests, reviews
 from calmonitor.state.rows import PredictionRow, RequestRow
 from calmonitor.stats.outside import OTHER_NAME, UNSURE_NAME
 
@@ -63,7 +64,7 @@ def label_studio_tasks(monitor: MonitorContext, table: pd.DataFrame) -> list[dic
 
 def label_studio_setup(monitor: MonitorContext, table: pd.DataFrame) -> str:
     """Instructions for setting up a Label Studio project that can show the requests in `table`."""
-    classes = monitor.settings.distinct_classes or ("1", "0")
+    classes = [*dict.fromkeys(monitor.settings.listed_classes or _answers_seen(monitor) or ("1", "0"))]
     names = [*classes, *(name for name in (OTHER_NAME, UNSURE_NAME) if class_index(name, classes) is None)]
     choices = "".join(f"<Choice value={quoteattr(name)}/>" for name in names)
     has_images = monitor.settings.model or table["path"].notna().any()
@@ -76,6 +77,13 @@ def label_studio_setup(monitor: MonitorContext, table: pd.DataFrame) -> str:
             "without syncing it."
         )
     return text
+
+
+def _answers_seen(monitor: MonitorContext) -> list[str]:
+    with monitor.read() as connection:
+        epoch = epochs.current(connection, monitor.id)
+        rows = predictions.latest(connection, epoch, 10_000) if epoch and monitor.settings.answers else []
+    return sorted({answer for row in rows if (answer := (row.extras or {}).get(TOP_ANSWER))})
 
 
 def _local_inbox(monitor: MonitorContext) -> PurePosixPath | None:

@@ -10,7 +10,7 @@ from calmonitor.monitoring.publishing.report_data import epoch_report, review_re
 from calmonitor.monitoring.recalibration.pointer import ADJUSTMENT, adjustment_tag
 from calmonitor.monitoring.reviews.review import brief_findings
 from calmonitor.reports.html import render_report
-from calmonitor.reports.markdown import summary
+from calmonitor.reports.markdown import escaped, summary
 from calmonitor.reports.overview import STATES
 from calmonitor.state import adjustments, epochs, history, outbox, recalibrations, reviews
 from calmonitor.state.rows import EpochRow, OutboxEntry, OutboxKind, PointRow
@@ -52,8 +52,8 @@ def publish_epoch(monitor: MonitorContext, entry: OutboxEntry) -> None:
     if later:
         run.finish()
     else:
-        headline = f"{STATES[shown]}. {current.verdict}"
-        run.describe_experiment({runs.DESCRIPTION_TAG: headline.replace("<", "‹"), "calmonitor.state": state})
+        headline = f"{STATES[shown]}. {escaped(current.verdict)}"
+        run.describe_experiment({runs.DESCRIPTION_TAG: headline, "calmonitor.state": state})
     name, version = epoch.model_name, epoch.model_version
     if name and version and all((each.model_name, each.model_version) != (name, version) for each in later):
         mark_version(monitor, name, version, {"state": state, "verdict": report.verdict, "run_id": run.id, **adapted})

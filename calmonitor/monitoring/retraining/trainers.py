@@ -91,7 +91,7 @@ def _fine_tune(monitor: MonitorContext, champion: ModelVersion, rows: pd.DataFra
             for label, outcome in zip(rows["label"], rows["outcome"], strict=True)
         ]
     )
-    with monitor.listener.progress("Fine-tuning", 100) as advance:
+    with monitor.progress("Fine-tuning", 100) as advance:
         shown = 0
 
         def on_progress(done: int, total: int) -> None:
@@ -99,9 +99,10 @@ def _fine_tune(monitor: MonitorContext, champion: ModelVersion, rows: pd.DataFra
             advance(100 * done // total - shown)
             shown = 100 * done // total
 
-        folder = ScoringJob(monitor, champion, ()).model_folder()
+        job = ScoringJob(monitor, champion, ())
+        folder, scoring = job.model_folder(), job.settings_as_scored()
         return finetune(
-            Classifier(folder, settings, len(classes), monitor.project.folder, settings.has_models_classes),
+            Classifier(folder, scoring, len(classes), monitor.project.folder, settings.has_models_classes),
             paths=list(rows["path"]),
             targets=targets,
             epochs=settings.retrain.epochs,

@@ -78,7 +78,7 @@ def test_a_misspelt_class_folder_holds_back_its_whole_batch(any_image_site):
     site.batch("a", 40, seed=1)
     (site.inbox / "a" / "bright").rename(site.inbox / "a" / "brigth")
     site.batch("b", 10, seed=2)
-    write_images(site.inbox / "b" / "unsure", 3, seed=3, class_folders=False)
+    write_images(site.inbox / "b" / "unknown", 3, seed=3, class_folders=False)
     status = site.run()
     assert (status.scored, status.quarantined) == (10, 43)
     (site.inbox / "a" / "brigth").rename(site.inbox / "a" / " Bright")

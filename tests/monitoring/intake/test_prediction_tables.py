@@ -317,10 +317,10 @@ def test_half_a_line_waits_however_long_its_writer_takes(site, start, rest):
 
 def test_new_settings_give_refused_rows_another_reading(stored_site):
     rows = stream(100, seed=1).drop(columns=["id", "time"]).assign(claim=range(100), prob=0.3)
-    stored_site.put("a.csv", rows.assign(label=np.resize(["fraud", "ok", "refund", None], 100)))
+    stored_site.put("a.csv", rows.assign(label=np.resize(["fraud", "ok", "ok, refunded", None], 100)))
     stored_site.put("late.csv", pd.DataFrame({"claim": range(3, 100, 4), "label": "ok"}), stored_site.labels)
     assert stored_site.configure(classes=["ok", "fraud"], event="fraud").run().scored == 75
-    status = stored_site.configure(classes=["ok", "refund", "fraud"], table={"id": "claim"}).run()
+    status = stored_site.configure(classes=["ok", "ok, refunded", "fraud"], table={"id": "claim"}).run()
     assert (status.scored, status.charted, status.quarantined, status.changed_labels) == (100, 100, 0, 0)
     assert not any("left out" in warning for warning in status.warnings)
 
@@ -356,3 +356,14 @@ def test_held_rows_are_counted_and_a_mistyped_year_is_named(site):
     rows = stream(20, seed=1).assign(time=[pd.Timestamp.now("UTC")] * 19 + [pd.Timestamp("2206-01-01", tz="UTC")])
     status = site.configure(label_wait="31d").run(rows)
     assert (status.held, "label_wait" in status.verdict, "Check the years" in status.warnings[0]) == (20, True, True)
+
+
+def test_a_file_that_has_grown_is_hashed_once(site, monkeypatch):
+    from calmonitor.inputs.tables.formats.text_file import TextCursor
+
+    site.put("a.csv", stream(80, seed=0)[:50])
+    site.run()
+    moves, move_to = [], TextCursor.move_to
+    monkeypatch.setattr(TextCursor, "move_to", lambda *given: moves.append(1) or move_to(*given))
+    site.put("a.csv", stream(80, seed=0))
+    assert site.run().charted == 80 and len(moves) == 1

@@ -8,10 +8,12 @@ import sqlalchemy as sa
 
 from calmonitor.config.project import Project
 from calmonitor.errors import InputError, UnavailableError
+from calmonitor.inputs import database_engines
 from calmonitor.inputs.databases import SqlTable
 from calmonitor.monitoring.doctor import check_monitor
 from calmonitor.monitoring.intake.sources import sql
 from calmonitor.state import cursor_ranges
+from calmonitor.state.schema import CursorRanges
 from tests.marks import exhaustive_case
 from tests.servers import free_port
 from tests.sites import stream
@@ -80,12 +82,13 @@ def test_a_transaction_that_was_open_during_a_pass_is_taken_later(log):
 
 def test_a_pass_reads_only_the_end_and_counts_the_rest_in_turn(log, monkeypatch):
     monkeypatch.setattr(sql, "RANGES_COUNTED", 3)
+    monkeypatch.setattr(sql, "_ROWS_OUTLINED", 3)
     log.add(range(1, 130))
     log.site.run()
     fetched, rows = [], SqlTable.rows
     monkeypatch.setattr(SqlTable, "rows", lambda *given: fetched.extend(found := rows(*given)) or found)
     log.site.run()
-    assert 0 < len(fetched) < 25
+    assert 0 < len(fetched) < 25 + sql._ROWS_OUTLINED
     log.add([0])
     assert [log.site.run().scored for _ in range(3)][-1] == 130
 
@@ -263,3 +266,129 @@ def test_a_missing_sqlite_file_is_not_made(site):
     with pytest.raises(InputError, match="doesn't exist"):
         site.configure(inbox={"url": "sqlite:///logs.db", "table": "log", "cursor": "n"}).run()
     assert not (site.folder / "logs.db").exists()
+
+
+@pytest.fixture
+def keyed(log):
+    """The same rows with a serial key and no id."""
+    log.do("CREATE TABLE keyed (n INTEGER PRIMARY KEY, prob DOUBLE PRECISION, label INTEGER, note TEXT)")
+    log.do(
+        "INSERT INTO keyed VALUES (:n, :prob, :label, 'new')",
+        [
+            {"n": n, "prob": row.prob, "label": row.label if n % 3 else None}
+            for n, row in enumerate(ROWS[:45].itertuples())
+        ],
+    )
+    log.site.configure(inbox=log.source(table="keyed", cursor="n"))
+    return log
+
+
+def counts(site):
+    status = site.run()
+    return status.scored, status.charted, status.changed_labels, status.quarantined
+
+
+def test_a_serial_key_knows_its_row_through_any_update(keyed):
+    assert counts(keyed.site) == (45, 30, 0, 0)
+    keyed.do("ALTER TABLE keyed ADD COLUMN camera TEXT DEFAULT 'dock'")
+    keyed.do("UPDATE keyed SET note = 'refunded' WHERE label = 1")
+    assert counts(keyed.site) == (45, 30, 0, 0)
+    keyed.do("UPDATE keyed SET label = 1 - label WHERE n = 44")
+    keyed.do("UPDATE keyed SET prob = 0.5 WHERE n = 43")
+    keyed.do("UPDATE keyed SET label = 0 WHERE label IS NULL")
+    assert counts(keyed.site) == (45, 45, 1, 0)
+
+
+def test_a_key_that_starts_again_in_an_emptied_table_gives_new_rows(keyed):
+    keyed.do("DELETE FROM keyed WHERE n > 5")
+    keyed.site.run()
+    keyed.do("UPDATE keyed SET prob = prob / 2, label = 0")
+    assert counts(keyed.site)[:2] == (12, 10)
+
+
+@pytest.mark.parametrize("columns", ["*", 'prob, label, serial, "Written"'])
+def test_a_row_whose_cursor_moves_with_a_spare_column_is_no_new_row(log, columns):
+    log.site.configure(inbox=log.source(query=f"SELECT {columns} FROM log"))
+    log.add(range(60))
+    log.site.run()
+    log.do('UPDATE log SET serial = serial + 100, "Written" = NULL WHERE label = 1')
+    log.add(range(60, 63), serial=500)
+    assert [counts(log.site) for _ in range(2)] == [(63, 63, 0, 0)] * 2
+
+
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_note_on_an_old_label_doesnt_undo_its_correction(log, moves):
+    log.add(range(30), label=0)
+    log.add([4], label=1, serial=50)
+    log.site.configure(inbox="inbox", labels=log.source()).put("a.csv", ROWS[:30].drop(columns="label"))
+    assert log.site.run().changed_labels == 1
+    log.do(f"""UPDATE log SET prob = 0, serial = {60 if moves else 1} WHERE id = 'r4' AND label = 0""")
+    assert log.site.run().changed_labels == 1
+
+
+@pytest.mark.parametrize("update", ["note = 'x' WHERE label = 1", "note = 'x'"])
+def test_rows_that_were_hashed_whole_are_not_counted_again_though_updated_before_the_upgrade(
+    keyed, monkeypatch, update
+):
+    with monkeypatch.context() as as_released:
+        as_released.setattr(SqlTable, "has_serial_cursor", lambda _: False)
+        as_released.setattr(sql, "hashes_of", lambda table, rows, _: table.hashes(rows, table.columns))
+        keyed.site.run()
+    with keyed.site.open() as monitor, monitor.locked(), monitor.commit() as connection:
+        connection.execute(sa.update(CursorRanges).values(hashed_by=None))
+    keyed.do(f"UPDATE keyed SET {update}")
+    keyed.do("INSERT INTO keyed VALUES (99, 0.5, 1, NULL)")
+    assert counts(keyed.site) == (46, 31, 0, 0)
+    keyed.do("UPDATE keyed SET label = 1 - label WHERE n = 44")
+    keyed.do("UPDATE keyed SET label = 1 WHERE n = 3")
+    assert counts(keyed.site)[1] == 32
+
+
+def test_rows_that_all_tie_are_not_read_on_every_pass(log, monkeypatch):
+    monkeypatch.setattr(sql, "_ROWS_OUTLINED", 3)
+    log.add(range(100), serial=7)
+    log.site.run()
+    fetched, rows = [], SqlTable.rows
+    monkeypatch.setattr(SqlTable, "rows", lambda *given: fetched.extend(found := rows(*given)) or found)
+    assert log.site.run().scored == 100 and len(fetched) == 3
+    log.add([100], serial=7)
+    assert log.site.run().scored == 101
+
+
+def test_an_odd_cell_costs_at_most_its_row(log):
+    log.add(range(40))
+    log.do("ALTER TABLE log ADD COLUMN payload TEXT")
+    log.do("UPDATE log SET payload = :text WHERE id = 'r3'", {"text": "x" * 1_100_000})
+    if log.url.startswith("sqlite"):
+        log.do("UPDATE log SET payload = CAST(x'4dfc6c6c6572' AS TEXT) WHERE id = 'r5'")
+    else:
+        log.do("""UPDATE log SET "Written" = 'infinity' WHERE id = 'r5'""")
+        log.site.configure(inbox=log.source(cursor="Written"))
+    assert counts(log.site)[1] == 40
+    log.add(range(40, 80))
+    assert counts(log.site)[1] == 80
+
+
+def test_a_join_that_repeats_names_and_jsons_null_work_at_any_size(log, monkeypatch):
+    monkeypatch.setattr(sql, "RANGES_COUNTED", 2)
+    log.do("CREATE TABLE more (id TEXT, serial INTEGER, meta JSON)")
+    log.do("INSERT INTO more VALUES (:id, 0, 'null')", ROWS[["id"]].to_dict("records"))
+    log.site.configure(inbox=log.source(query="SELECT * FROM log JOIN more ON log.id = more.id"))
+    log.add(range(1, 100))
+    assert log.site.run().scored == 99
+    log.add([0])
+    assert [log.site.run().scored for _ in range(4)][-1] == 100
+
+
+def test_a_locked_table_and_an_endless_query_are_outages(log, monkeypatch):
+    monkeypatch.setattr(database_engines, "WAIT_SECONDS", 1)
+    log.add(range(9))
+    if not log.url.startswith("sqlite"):
+        with log.engine.begin() as other, pytest.raises(UnavailableError, match="didn't answer in time"):
+            other.execute(sa.text("LOCK TABLE log"))
+            log.site.run()
+    assert log.site.run().scored == 9
+    monkeypatch.setattr(database_engines, "QUERY_SECONDS", 1)
+    endless = "WITH RECURSIVE c(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM c) SELECT n AS serial, 0.5 AS prob FROM c"
+    with pytest.raises(UnavailableError, match="didn't answer in time"):
+        log.site.configure(inbox=log.source(query=endless)).run()

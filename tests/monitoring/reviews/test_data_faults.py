@@ -67,7 +67,7 @@ def test_a_backfill_is_named_and_not_fitted_on(stored_site):
 
 def test_rows_dropped_for_their_label(site):
     rows = stream(3000, seed=5)
-    names = np.where(rows["label"], "fraud", np.resize(["ok", "refund", "refund"], 3000))
+    names = np.where(rows["label"], "fraud", np.resize(["ok", "okk", "okk"], 3000))
     site.configure(classes=["ok", "fraud"], event="fraud").run(rows.assign(label=names))
     assert "left out for their label" in fault_of(site)
 
@@ -84,7 +84,7 @@ def test_drift_is_still_the_models_when_a_random_part_is_labelled_late(site):
     ("later", "cause"),
     [
         (lambda events: events[:0], "No label came for"),
-        (lambda events: events.assign(id=events["id"].str.upper()), "match no prediction"),
+        (lambda events: events.assign(id=events["id"] + "-a"), "match no prediction"),
         (lambda events: events[::4], None),
     ],
     ids=["labels stop", "ids change", "events get rarer"],

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
+from calmonitor.inputs.image_names import has_image_suffix, loose_name
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.rows import Rows
 from calmonitor.inputs.tables.values.numbers import plain_number
@@ -117,11 +118,15 @@ def same_times(first: Floats, second: Floats) -> Mask:
     return ~(np.abs(first - second) > _SAME_TIME_SECONDS)
 
 
-def number_hashes(keys: Sequence[str]) -> list[int | None]:
-    """For an id that spells a number unusually (007, 7.0), a hash of that number to find it by. None for the others."""
-    numbers = [None if (number := plain_number(key)) == key else number for key in keys]
-    hashes = iter(stable_hash([number for number in numbers if number]).tolist())
-    return [next(hashes) if number else None for number in numbers]
+def spelling_hashes(keys: Sequence[str]) -> list[int | None]:
+    """To find an id by its plain spelling: 7 for 007, ab for AB, im0 for day1/im0.png. None for one that is plain."""
+    plain = [None if (text := _plain_spelling(key)) == key else text for key in keys]
+    hashes = iter(stable_hash([text for text in plain if text]).tolist())
+    return [next(hashes) if text else None for text in plain]
+
+
+def _plain_spelling(key: str) -> str:
+    return plain_number(key) or (loose_name(key) if "." in key and has_image_suffix(key) else key.casefold())
 
 
 def keys_by_number(connection: sa.Connection, monitor_id: int, ids: Sequence[str]) -> dict[str, list[str]]:
@@ -129,7 +134,7 @@ def keys_by_number(connection: sa.Connection, monitor_id: int, ids: Sequence[str
     numbers = {text: number for text in ids if (number := plain_number(text))}
     spelled = [each for text, number in numbers.items() for each in (number, f"{number}.0") if each != text]
     stored = predictions.known_keys(connection, monitor_id, spelled)
-    stored |= {*predictions.keys_by_number(connection, monitor_id, stable_hash([*numbers.values()]).tolist())}
+    stored |= {*predictions.keys_by_name(connection, monitor_id, stable_hash([*numbers.values()]).tolist())}
     by_number: dict[str | None, list[str]] = {}
     for key in stored:
         by_number.setdefault(plain_number(key), []).append(key)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.intake.labels.updates import repeats
 from calmonitor.monitoring.table_rows import label_text
 from calmonitor.state import labels, outbox, predictions, reviews
 from calmonitor.state.labels import Label, LabelChange
@@ -21,10 +22,10 @@ def record_confirmations(
     if review is None or doubt is None or set(doubt.unanswered or ()).isdisjoint(key for key, _ in matches):
         return
     stored = predictions.by_key(connection, monitor.id, [key for key, _ in matches])
-    repeats = {key: label for key, label in matches if stored[key].latest_outcome == label.outcome}
-    if len(repeats.keys() & doubt.listed) < _LEAST_SHARE_LISTED * len(repeats):
+    again = {key: label for key, label in matches if repeats(label, stored[key])}
+    if len(again.keys() & doubt.listed) < _LEAST_SHARE_LISTED * len(again):
         return
-    same = {key: label_text(label.label, label.outcome) for key, label in repeats.items() if key in doubt.listed}
+    same = {key: label_text(label.label, label.outcome) for key, label in again.items() if key in doubt.listed}
     entries = [LabelChange(key, text, text, already_charted=True, at=monitor.now()) for key, text in same.items()]
     labels.record_changes(connection, monitor.id, entries)
     outbox.add(connection, monitor.id, "diagnose", review.id, monitor.now())

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import sqlalchemy as sa
 
+from calmonitor.inputs.tables.rows import TOP_ANSWER
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.labelling.answer_tables import take_answers
 from calmonitor.monitoring.table_rows import label_text, outcome_of
@@ -55,7 +56,7 @@ def attach_labels(
         if UNSURE in (label.outcome, last[key].outcome):
             continue
         before = updates.get(key) or stored[key]
-        outcome = _outcome_in_epoch(monitor, label, fits[before.epoch_id])
+        outcome = _outcome_in_epoch(monitor, label, before, fits[before.epoch_id])
         if outcome is None and before.step is None and before.outcome is None:
             foreign.add(key)
         if outcome is None or _is_outranked(label, before):
@@ -111,6 +112,13 @@ def _close_unsure(monitor: MonitorContext, connection: sa.Connection, rows: Sequ
         outbox.add(connection, monitor.id, "publish_epoch", asked[0].epoch_id, monitor.now())
 
 
+def repeats(label: Label, row: PredictionRow) -> bool:
+    """Whether the row has this label already."""
+    if label.label and TOP_ANSWER in (row.extras or {}):
+        return row.label == label.label
+    return row.latest_outcome == label.outcome
+
+
 def _is_outranked(label: Label, row: PredictionRow) -> bool:
     """Whether `row` keeps its label from a label table, as `label` came with a prediction or from an older table."""
     if row.label_source_id is None:
@@ -118,9 +126,13 @@ def _is_outranked(label: Label, row: PredictionRow) -> bool:
     return label.source_id is None or (label.may_be_old and label.source_id < row.label_source_id)
 
 
-def _outcome_in_epoch(monitor: MonitorContext, label: Label, fit: StoredRecalibration) -> int | None:
+def _outcome_in_epoch(
+    monitor: MonitorContext, label: Label, row: PredictionRow, fit: StoredRecalibration
+) -> int | None:
     """The label's outcome under the classes and event of `fit`, its prediction's recalibration, or None if unknown."""
     settings, classes, event = monitor.settings, fit.classes, fit.event
+    if settings.answers and label.label is not None and (answer := (row.extras or {}).get(TOP_ANSWER)):
+        return int(label.label == answer)
     if label.label is not None and classes and label.label in classes:
         return outcome_of(label.label, classes, event)
     if label.outcome == OUTSIDE:

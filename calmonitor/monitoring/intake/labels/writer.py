@@ -14,8 +14,8 @@ from calmonitor.monitoring.intake.identity.fingerprints import label_id_hashes
 from calmonitor.monitoring.intake.identity.label_news import ClassifiedLabels, chance_of_agreement
 from calmonitor.monitoring.intake.identity.memory import TableMemory
 from calmonitor.monitoring.intake.labels.confirmations import record_confirmations
-from calmonitor.monitoring.intake.labels.matching import match_ids
-from calmonitor.monitoring.intake.labels.updates import attach_labels, attach_metadata
+from calmonitor.monitoring.intake.labels.matching import likenesses, match_ids
+from calmonitor.monitoring.intake.labels.updates import attach_labels, attach_metadata, repeats
 from calmonitor.monitoring.intake.reading import Why
 from calmonitor.monitoring.table_rows import extras_of, labels_of, times_of
 from calmonitor.state import labels, predictions, retention
@@ -81,8 +81,8 @@ def _rows_to_keep(
     missing = [path for key in keys if key not in ambiguous for path in {key, scope + key}]
     pruned = retention.pruned_by_key(connection, memory.monitor.id, missing).keys()
     return {
-        key: Unmatched(row.label, row.number, ambiguous=key in ambiguous)
-        for key, row in zip(keys, unmatched, strict=True)
+        key: Unmatched(row.label, row.number, key in ambiguous, likeness)
+        for key, row, likeness in zip(keys, unmatched, likenesses(keys), strict=True)
         if pruned.isdisjoint((key, scope + key))
     }
 
@@ -104,7 +104,7 @@ def _rows_to_join(memory: TableMemory, chunk: ClassifiedLabels) -> tuple[list[_R
     extras, times, given, refused = extras_of(rows), times_of(rows), [], []
     for index, (number, text) in enumerate(zip(rows.numbers.tolist(), rows.ids or (), strict=True)):
         try:
-            key = batches.image_id(text, inbox) if inbox else text
+            key = batches.image_id(text, inbox, may_be_address=rows.has_addresses) if inbox else text
         except InputError as error:
             refused.append(Rejection(memory.reading.row_name(number), str(error)))
             continue
@@ -124,9 +124,7 @@ def _labels_to_apply(connection: sa.Connection, memory: TableMemory, matched: li
         return matched, 0
     stored = predictions.by_key(connection, memory.monitor.id, [key for key, _ in matched])
     # A frame that is given again after every one of its labels was changed takes those changes back.
-    if memory.reading.why is Why.RESENT and all(
-        stored[key].latest_outcome != row.label.outcome for key, row in matched
-    ):
+    if memory.reading.why is Why.RESENT and not any(repeats(row.label, stored[key]) for key, row in matched):
         return matched, 0
     # An id that the file had before, and whose prediction has no label, has been reused since `keep_for` freed it.
     reused = [r for key, r in matched if stored[key].latest_outcome is None and (r.is_correction or not r.is_news)]

@@ -22,7 +22,7 @@ def take_files(monitor: MonitorContext, epoch: EpochRow, kind: SourceKind, table
     if not tables.files:
         return
     replaced, done = Replaced(monitor, tables.replaced), []
-    with monitor.listener.progress(f"Reading {'tables' if kind == 'table' else kind}", len(tables.files)) as advance:
+    with monitor.progress(f"Reading {'tables' if kind == 'table' else kind}", len(tables.files)) as advance:
         for file in tables.files:
             done.append(take_file(monitor, epoch, kind, file, replaced))
             advance(1)

@@ -11,13 +11,13 @@ from calmonitor.inputs import batches
 from calmonitor.inputs.batches import Contents, ImageInbox
 from calmonitor.inputs.folders import File, Folder
 from calmonitor.inputs.ordering import stable_hash
+from calmonitor.inputs.tables.formats.file_names import NEVER_RENAMED, SECONDS_TO_FINISH
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.intake.labels.updates import attach_labels
 from calmonitor.monitoring.intake.prediction_writer import add_predictions
 from calmonitor.monitoring.intake.sources.files import take_file
 from calmonitor.monitoring.scoring_jobs import IMAGES_A_JOB, JobResult, JobRunner, ScoringJob
 from calmonitor.monitoring.table_rows import outcome_of
-from calmonitor.scoring.images.formats import IMAGE_SUFFIXES
 from calmonitor.state import notes, predictions, recalibrations, retention, sources
 from calmonitor.state.labels import Label
 from calmonitor.state.predictions import Arrivals
@@ -69,7 +69,7 @@ def take_batches(
                 under_way.append(piece)
                 yield ScoringJob(monitor, model, [inbox.folder.url(image.path) for image in piece.images], source)
 
-    with monitor.listener.progress("Scoring") as advance:
+    with monitor.progress("Scoring") as advance:
         for result in run_jobs(scoring_jobs(), advance):
             piece = under_way.popleft()
             novelty = neighbours.distances(result.features) if neighbours and result.features is not None else None
@@ -82,7 +82,7 @@ def _unscored_pieces(monitor: MonitorContext, inbox: ImageInbox, name: str) -> I
     """Yield the never-stored images of the batch `name`, shuffled, a scoring job's worth at a time (at least once)."""
     assert monitor.settings.classes
     files = inbox.files(name)
-    contents = batches.sort_out(name, files, monitor.settings.classes, IMAGE_SUFFIXES)
+    contents = batches.sort_out(inbox.folder, name, files, monitor.settings.classes)
     with monitor.commit() as connection:
         source = sources.ensure(connection, monitor.id, "batch", storable(name))
         rejected_before = sources.waiting_signatures(connection, source.id)
@@ -187,6 +187,9 @@ def _finish_batch(monitor: MonitorContext, epoch: EpochRow, batch: _Batch) -> No
     """Read a batch's tables and quarantine its bad files. Record it as done unless a file needs another try."""
     tables_done = [take_file(monitor, epoch, "batch_labels", table) for table in batch.contents.tables]
     rejections = [*(Rejection(*item) for item in batch.contents.rejected.items()), *batch.rejections]
+    for file in batch.contents.unfinished:
+        waits = monitor.now() - file.modified < SECONDS_TO_FINISH
+        rejections.append(Rejection(file.path, NEVER_RENAMED, file.signature if waits else None))
     done = all(tables_done) and not batch.contents.held and not any(item.waiting_signature for item in rejections)
     failed = {item.item for item in batch.rejections}
     taken = sorted(image for image in batch.contents.images if image.path not in failed)

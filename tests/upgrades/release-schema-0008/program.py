@@ -1,4 +1,4 @@
-"""A user's program that uses what came with schemas 0006 and 0007. It is never edited.
+"""A user's program that uses what came with schemas 0006 to 0008. It is never edited.
 
 Run it in an empty folder.
 """
@@ -98,6 +98,13 @@ def checks():
     assert {"change", "inputs_changed", "review", "rows_a_pass", "horizon"} <= mishap.keys()
 
 
+def top_answers():
+    made = rows(500)
+    truth = np.where(made["y"], "cat", random.choice(["dog", "owl"], 500))
+    table = pd.DataFrame({"true_label": truth, "pred_label": "cat", "confidence": made["p"]})
+    assert calmonitor.check(table, segment_by="top_answer").used == 500
+
+
 Path("calmonitor.yaml").write_text(CONFIG)
 rows(1000).to_csv("reference.csv", index=False)
 adapt()
@@ -105,4 +112,5 @@ advice()
 backtest()
 inputs()
 checks()
+top_answers()
 print("All of it works.")
