@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.drifts import BEFORE, DRIFTS, LATER, diagnose_first_signal
 from benchmarks.streams import calibrated_rows, draw_outcomes, true_log_odds
 from calmonitor.reports.data import ChartSeries, ReportData
-from calmonitor.reports.picture import chart_png
+from calmonitor.reports.picture import draw_charts
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
@@ -69,7 +69,7 @@ def report_speed() -> None:
         "Diagnosing them": lambda: decide(
             facts_of_chart_rows(scores, outcomes, weights=weights, signal_index=signal, extras=extras)
         ),
-        "Drawing the charts at a million steps": lambda: chart_png(report),
+        "Drawing the charts at a million steps": lambda: draw_charts(report),
     }
     seconds = [best_seconds(work) for work in works.values()]
     for name, taken in zip(works, seconds, strict=True):

@@ -14,6 +14,7 @@ from calmonitor.monitoring.labelling.to_label import open_requests
 from calmonitor.monitoring.recalibration.fit import announce
 from calmonitor.monitoring.recalibration.serving import served_recalibration
 from calmonitor.monitoring.retraining.comparison import Comparison, compare
+from calmonitor.monitoring.reviews.next_steps import request_what_advice_lacks
 from calmonitor.monitoring.reviews.review import Review, list_reviews
 from calmonitor.orchestration.operations import Operations
 from calmonitor.stats.diagnosis.decision import Decision
@@ -83,7 +84,7 @@ class Monitor:
     def to_label(self) -> pd.DataFrame:
         """The open requests of a monitor with a labelling budget: each one's `id`, `path` and `reason`.
 
-        Rows that a review wants labelled again are listed too.
+        Rows that a review wants labelled again are listed too, and any labels that its advice lacks are requested now.
         Add a column `label`, and give the frame to `run` as `labels`.
 
         Examples:
@@ -97,6 +98,7 @@ class Monitor:
             10
         """
         with self._open() as monitor:
+            request_what_advice_lacks(monitor)
             return open_requests(monitor)
 
     def reviews(self) -> list[Review]:

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import calmonitor
-from calmonitor.cli import check, compare, labelling, monitors, planning, review, services, setup
+from calmonitor.cli import check, compare, history, labelling, monitors, planning, review, services, setup
 from calmonitor.cli.output import exit_code, print_failure
 from calmonitor.tracking.environment import NO_TELEMETRY
 
@@ -34,7 +34,8 @@ for command in (
     services.ui,
     planning.design,
     setup.doctor,
-    monitors.export,
+    history.report,
+    history.export,
 ):
     app.command()(command)
 app.add_typer(review.app, name="review")

@@ -26,6 +26,7 @@ def to_label(
     """The open requests for labels: a table to fill in and drop into `labels`, or Label Studio tasks."""
     from calmonitor.inputs.tables.writing import write_csv
     from calmonitor.monitoring.labelling.to_label import label_studio_setup, label_studio_tasks, open_requests
+    from calmonitor.monitoring.reviews.next_steps import request_what_advice_lacks
     from calmonitor.reports.wording import counted
 
     suffix = to.suffix.lower() if to else ""
@@ -33,6 +34,7 @@ def to_label(
     if suffix not in ("", wanted := ".json" if as_tasks else ".csv"):
         raise InputError(f"{to} would not hold what its name says. Give a name that ends in {wanted}.")
     with one_monitor(config, name) as monitor:
+        request_what_advice_lacks(monitor)
         table, text, settings = open_requests(monitor), io.StringIO(newline=""), monitor.settings
         if as_tasks:
             text.write(json.dumps(label_studio_tasks(monitor, table), indent=1) + "\n")

@@ -1,7 +1,6 @@
-"""calibrate, run, status and export."""
+"""calibrate, run and status."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from rich.text import Text
@@ -11,6 +10,7 @@ from calmonitor.cli.output import (
     FAILED,
     IN_CONTROL,
     SIGNAL,
+    Shell,
     Terminal,
     exit_code,
     out,
@@ -113,27 +113,12 @@ def status(
     raise typer.Exit(SIGNAL if "signal" in states else FAILED if "failing" in states else IN_CONTROL)
 
 
-def export(
-    name: AnyName = None,
-    config: Config = DEFAULT_CONFIG,
-    to: Annotated[Path, typer.Option(help="Gets a folder of tables for each monitor.")] = Path("calmonitor-export"),
-    file_format: Annotated[Literal["parquet", "csv"], typer.Option("--format")] = "parquet",
-) -> None:
-    """Write all history at full resolution."""
-    from calmonitor.monitoring.export import export as export_monitor
-
-    for monitor in each_monitor(config, name):
-        with monitor.progress(f"Exporting {monitor.name}"):
-            written = export_monitor(monitor, to / monitor.name, file_format)
-        print_table(("Rows", "File"), [(f"{rows:,}", str(file)) for file, rows in written.items()], figures=(0,))
-
-
 def print_status(status: "Status", *, charts: bool) -> None:
     from calmonitor.monitoring.health.status import sentence_on_inputs, shown_state
 
     state = shown_state(status)
     shown = state.replace("_", " "), _STYLES.get(state, "bold")
-    out.print(Text.assemble((status.name, "bold"), ": ", shown, f". {status.verdict}"))
+    out.print(Text.assemble((status.name, "bold"), ": ", shown, f". {Shell.text(status.verdict)}"))
     if status.epoch is None:
         return
     version = "" if status.model_version is None else f", model version {status.model_version}"
@@ -143,7 +128,11 @@ def print_status(status: "Status", *, charts: bool) -> None:
         f"{status.awaiting_labels:,} awaiting labels, {held}{status.quarantined:,} quarantined."
     )
     if status.open_requests:
-        out.print(f"  Open requests for labels: {status.open_requests:,}. `calmonitor to-label` lists them.")
+        out.print(
+            Shell.text(
+                f"  Open requests for labels: {status.open_requests:,}. `calmonitor to-label {status.name}` lists them."
+            )
+        )
     if status.accuracy:
         out.print(f"  Accuracy: {status.accuracy['summary']}.")
     for sentence in *sentence_on_inputs(status), *status.upkeep:
@@ -155,9 +144,9 @@ def print_status(status: "Status", *, charts: bool) -> None:
     if charts and status.charts:
         _print_charts(status.charts)
     for warning in status.warnings:
-        out.print(Text.assemble(("  ! ", "yellow"), warning))
+        out.print(Text.assemble(("  ! ", "yellow"), Shell.text(warning)))
     if status.open_review:
-        out.print(f"  Next: calmonitor review show {status.open_review}")
+        out.print(f"  Next: {Shell.command(f'calmonitor review show {status.open_review}')}", soft_wrap=True)
 
 
 def _print_charts(charts: dict[str, "ChartStatus"]) -> None:

@@ -5,6 +5,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from rich.console import Console
@@ -13,6 +14,7 @@ from rich.text import Text
 
 from calmonitor.errors import CalmonitorError, InputError, describe, redact
 from calmonitor.monitoring.listener import Listener
+from calmonitor.reports.commands import pasteable, with_config
 
 IN_CONTROL, FAILED, BAD_INPUT, SIGNAL = 0, 1, 2, 3
 
@@ -21,12 +23,27 @@ out = Console(markup=False, highlight=False, emoji=False, soft_wrap=not sys.stdo
 err = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=not sys.stderr.isatty())
 
 
+class Shell:
+    """What the commands that we print need, to work in the shell that ran this one."""
+
+    config: Path | None = None
+    """None where they would find it anyway."""
+
+    @classmethod
+    def command(cls, command: str) -> str:
+        return with_config(command, cls.config)
+
+    @classmethod
+    def text(cls, text: str) -> str:
+        return pasteable(text, cls.config)
+
+
 class Terminal(Listener):
     def say(self, text: str) -> None:
-        err.print(text)
+        err.print(Shell.text(text))
 
     def warn(self, text: str) -> None:
-        err.print(Text.assemble(("Warning: ", "yellow"), text))
+        err.print(Text.assemble(("Warning: ", "yellow"), Shell.text(text)))
 
     @contextmanager
     def progress(self, description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
@@ -47,7 +64,7 @@ def print_failure(error: Exception, monitor: str | None = None) -> None:
     """A traceback is shown only for what may be calmonitor's own fault."""
     if not isinstance(error, CalmonitorError | OSError):
         err.print(redact("".join(traceback.format_exception(error))))
-    err.print(Text.assemble(("Error: ", "bold red"), f"{monitor}: " if monitor else "", describe(error)))
+    err.print(Text.assemble(("Error: ", "bold red"), f"{monitor}: " if monitor else "", Shell.text(describe(error))))
 
 
 def exit_code(error: Exception) -> int:

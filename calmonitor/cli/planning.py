@@ -41,16 +41,22 @@ def design(
         print_json(found.to_dict())
         return
     run_lengths = found.run_lengths
-    attained = f"one in {1 / run_lengths.false_alarm_rate:,.0f}" if run_lengths.false_alarm_rate else "none"
     out.print(f"{found.monitor}, from {found.based_on}.")
     share = found.labelled_share or 1
-    unit = "labels" if found.labelled_share else "predictions"
     if found.is_on_change_alone:
-        out.print(f"False alarms: at most one review in {found.false_alarm_every:,.0f} labels.")
+        out.print(f"False alarms: at most one review in {found.false_alarm_every:,.0f} requested labels.")
     else:
-        out.print(f"False alarms: at most one in {found.false_alarm_every:,.0f} {unit}; on these, {attained}.")
+        rate = run_lengths.false_alarm_rate
+        attained = f"one in {1 / rate / share:,.0f}" if rate else "none"
+        labelled = f", with {100 * share:.3g}% of them labelled" if found.labelled_share else ""
+        out.print(
+            f"False alarms: at most one in {found.false_alarm_every / share:,.0f} predictions{labelled}; "
+            f"on these, {attained}."
+        )
     if found.per_day and not found.is_on_change_alone:
-        out.print(f"At {found.per_day:,.0f} {unit} a day, that is {found.false_alarms_a_month:.2g} a month.")
+        out.print(
+            f"At {found.per_day / share:,.0f} predictions a day, that is {found.false_alarms_a_month:.2g} a month."
+        )
     elif not found.per_day:
         out.print("Give --per-day to see that, and the delays, in time.")
 
@@ -71,9 +77,8 @@ def design(
             return f"over {run_lengths.horizon / share:,.0f}"
         return f"{steps / share:,.0f}" + (f" ({_days(steps / found.per_day)})" if found.per_day else "")
 
-    labelled = f", with {100 * share:.3g}% of them labelled" if found.labelled_share else ""
     healthy = f"{run_lengths.change_after / share:,.0f} healthy ones"
-    out.print(f"\nPredictions from a change, after {healthy}, to the signal{labelled}:")
+    out.print(f"\nPredictions from a change, after {healthy}, to the signal:")
     rows = [
         (each.shift, "yes" if each.tuned else "no", delay(each.median), delay(each.p90)) for each in run_lengths.delays
     ]
@@ -93,6 +98,4 @@ def _parsed(flag: str, text: str | None, parse: Callable[[str], Value]) -> Value
 
 
 def _days(days: float) -> str:
-    if days >= 2:
-        return f"{days:,.0f} days"
-    return f"{days * 24:.0f} h" if days * 24 >= 2 else f"{max(1, days * 1440):.0f} min"
+    return f"{days:,.0f} days" if days >= 10 else f"{max(days, 0.01):.{1 if days >= 1 else 2}f} days"

@@ -7,7 +7,7 @@ from rich.text import Text
 
 from calmonitor.cli.monitors import print_status
 from calmonitor.cli.options import DEFAULT_CONFIG, AnyName, AsJson, Config, OneName, each_monitor, one_monitor
-from calmonitor.cli.output import out, print_json, print_table
+from calmonitor.cli.output import Shell, out, print_json, print_table
 from calmonitor.stats.diagnosis.decision import Decision
 
 if TYPE_CHECKING:
@@ -82,21 +82,27 @@ def promote(name: OneName = None, by: By = None, reason: Reason = None, config: 
 
 def print_review(monitor: "MonitorContext", review: "Review", *, findings: bool) -> None:
     from calmonitor.monitoring.publishing.mlflow_runs import review_link
-    from calmonitor.monitoring.reviews.review import actions_for, history_of
+    from calmonitor.monitoring.reviews.next_steps import actions_for, review_form
+    from calmonitor.monitoring.reviews.review import history_of
 
     out.print(Text(f"Review {review.id} of {review.monitor}: {_state(review)}", "bold"))
     out.print(f"The chart {review.chart} signalled at step {review.step:,} of epoch {review.epoch}.")
-    for sentence in [review.verdict, *review.findings] if findings else []:
-        out.print(f"\n{sentence}")
     for sentence in history_of(review):
         out.print(f"\n{sentence}")
+    if findings and review.decisions:
+        out.print(Text("\nWhat was found, and advised", "bold"))
+    for sentence in [review.verdict, *review.findings] if findings else []:
+        out.print(f"\n{Shell.text(sentence)}")
     if actions := actions_for(monitor, review):
         out.print()
         for action in actions:
-            out.print(Text.assemble((f"# {action.purpose}\n", "dim"), action.command), soft_wrap=True)
+            out.print(Text.assemble((f"# {action.purpose}\n", "dim"), Shell.command(action.command)), soft_wrap=True)
+        if form := review_form(monitor, review.id):
+            out.print(f"\nOr decide in a browser:\n{form}", soft_wrap=True)
     if findings and (link := review_link(monitor, review.id)):
         out.print(
-            f"\nReport{'' if monitor.tracking.is_server else ', with `calmonitor ui` running'}:\n{link}", soft_wrap=True
+            Shell.text(f"\nReport{'' if monitor.tracking.is_server else ', with `calmonitor ui` running'}:\n{link}"),
+            soft_wrap=True,
         )
 
 

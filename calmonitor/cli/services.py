@@ -7,18 +7,21 @@ import sys
 import threading
 import time
 import webbrowser
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from calmonitor.cli.options import DEFAULT_CONFIG, Config, each_monitor
+from calmonitor.cli.options import DEFAULT_CONFIG, Config, each_monitor, one_monitor
 from calmonitor.cli.output import Terminal, out
 from calmonitor.errors import CalmonitorError, InputError
 from calmonitor.tracking.environment import OVERVIEW_FILE, UI_PORT
 
 if TYPE_CHECKING:
     from calmonitor.tracking.runs import Run
+
+_REFRESH_SECONDS = 600
 
 
 def serve(
@@ -73,18 +76,33 @@ def ui(config: Config = DEFAULT_CONFIG, port: Annotated[int, typer.Option(min=1,
         if process.poll() is None:
             _open(f"http://127.0.0.1:{port}/{run.link(OVERVIEW_FILE, relative=True)}")
             out.print("Stop it with Ctrl-C.")
-        if process.wait():
+        if _keep_fresh(process, config):
             raise CalmonitorError(f"MLflow's server stopped. Its log is {log}.")
     finally:
         _stop(process.pid)
 
 
 def _overview(config: Path) -> "Run":
-    """Brought up to date, since a monitor that has stopped can't say so itself."""
-    from calmonitor.monitoring.publishing.overview import publish_overview
+    """Every page is brought up to date, since a monitor that has stopped can't say so itself."""
+    from calmonitor.config.project import Project
+    from calmonitor.monitoring.outbox_delivery import refresh, refresh_others
 
     with Terminal().progress("Writing the overview"):
-        return [publish_overview(monitor) for monitor in each_monitor(config, None)][-1]
+        names = Project.load(config).names()
+        with one_monitor(config, names[0]) as monitor:
+            refresh_others(monitor, lambda other: other.name not in names)
+        return [refresh(monitor) for monitor in each_monitor(config, None)][-1]
+
+
+def _keep_fresh(process: subprocess.Popen[bytes], config: Path) -> int:
+    """Until the server ends. Returns its exit code."""
+    while True:
+        with suppress(subprocess.TimeoutExpired):
+            return process.wait(_REFRESH_SECONDS)
+        try:
+            _overview(config)
+        except CalmonitorError as error:
+            Terminal().warn(f"The pages could not be brought up to date. {error}")
 
 
 def _open(page: str) -> None:

@@ -7,7 +7,7 @@ import typer
 from rich.text import Text
 
 from calmonitor.cli.options import DEFAULT_CONFIG, AnyName, Config
-from calmonitor.cli.output import BAD_INPUT, FAILED, IN_CONTROL, Terminal, out
+from calmonitor.cli.output import BAD_INPUT, FAILED, IN_CONTROL, Shell, Terminal, out
 from calmonitor.errors import InputError
 
 _MARKS = {
@@ -51,7 +51,7 @@ def init(config: Config = DEFAULT_CONFIG) -> None:
     out.print(f"Wrote {file}" + (f", with {', '.join(found)} filled in." if found else ", with example settings."))
     for note in draft.notes:
         out.print(f"- {note}")
-    out.print("Check it, then run `calmonitor doctor`, `calmonitor calibrate` and `calmonitor run`.")
+    out.print(Shell.text("Check it, then run `calmonitor doctor`, `calmonitor calibrate` and `calmonitor run`."))
 
 
 def doctor(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
@@ -60,6 +60,8 @@ def doctor(name: AnyName = None, config: Config = DEFAULT_CONFIG) -> None:
 
     results = set()
     for checked in check_project(config, name):
-        out.print(Text.assemble(_MARKS[checked.result], " ", (checked.subject, "bold"), f": {checked.text}"))
+        out.print(
+            Text.assemble(_MARKS[checked.result], " ", (checked.subject, "bold"), f": {Shell.text(checked.text)}")
+        )
         results.add(checked.result)
     raise typer.Exit(BAD_INPUT if "bad_input" in results else FAILED if "unavailable" in results else IN_CONTROL)

@@ -15,6 +15,7 @@ from calmonitor.inputs.folders import Folder
 from calmonitor.monitoring.listener import Listener
 from calmonitor.state import epochs, lease, monitors, recalibrations, sites
 from calmonitor.state.database import Database
+from calmonitor.state.sql import storable
 from calmonitor.tracking.connection import Tracking
 
 # Long enough for a usual pass to end, short enough that scheduled runs don't pile up behind a long one.
@@ -103,7 +104,7 @@ class MonitorContext(AbstractContextManager["MonitorContext"]):
                 self._open_commit = None
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self, *, wait: bool = True) -> Iterator[None]:
         """Hold the monitor's lock, unless this context already does."""
         if self._lease:
             yield
@@ -113,20 +114,25 @@ class MonitorContext(AbstractContextManager["MonitorContext"]):
             self.listener.say(f"Waiting for {holder}, which is using {self.name}.")
 
         with lease.hold(
-            self.database, self.id, "monitor", wait=LOCK_WAIT_SECONDS, patience=STALLED_SECONDS, on_wait=tell
+            self.database, self.id, "monitor", wait=LOCK_WAIT_SECONDS * wait, patience=STALLED_SECONDS, on_wait=tell
         ) as self._lease:
             try:
-                self._name_site()
+                self._note_site_and_config()
                 yield
             finally:
                 self._lease = None
 
-    def _name_site(self) -> None:
+    def _note_site_and_config(self) -> None:
         with self.read() as connection:
-            if sites.is_named(connection, self.database, self.id):
-                return
-        with self.commit() as connection:
-            sites.give_name(connection, self.database, self.id)
+            is_named, known = (
+                sites.is_named(connection, self.database, self.id),
+                monitors.get(connection, self.id).config,
+            )
+        if not is_named or known != storable(str(self.project.path)):
+            with self.commit() as connection:
+                monitors.set_config(connection, self.id, str(self.project.path))
+                if not is_named:
+                    sites.give_name(connection, self.database, self.id)
 
 
 def tracking_of(project: Project) -> Tracking:

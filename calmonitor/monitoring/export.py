@@ -1,7 +1,6 @@
 """All of a monitor's history as tables, read from one snapshot and written a piece at a time."""
 
 import json
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
@@ -16,9 +15,11 @@ import sqlalchemy as sa
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.writing import write_csv
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.reviews.review import reviews_during
+from calmonitor.reports.periods import ALWAYS, Period
 from calmonitor.state import adjustments, epochs, exports, history, predictions, recalibrations
 from calmonitor.state.documents import StoredRecalibration
-from calmonitor.state.exports import ExportedScores, Query
+from calmonitor.state.exports import ExportedScores, Query, Within
 from calmonitor.state.rows import EpochRow
 from calmonitor.stats.log_odds import to_probabilities
 
@@ -28,29 +29,30 @@ _PAGE = 20_000
 _TIMESTAMP_SUFFIXES = ("time", "at")
 
 
-def export(monitor: MonitorContext, folder: Path, file_format: Format) -> dict[Path, int]:
-    """Write a file for each table. Returns the number of rows in each."""
+def export(monitor: MonitorContext, folder: Path, file_format: Format, period: Period = ALWAYS) -> dict[Path, int]:
+    """Write a file for each table, with the rows of that period. Returns the number of rows in each."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder} can't be written to: {error.strerror}. Choose another folder.") from None
     with monitor.database.snapshot() as connection:
-        all_epochs = epochs.of_monitor(connection, monitor.id)
+        all_epochs, within = epochs.of_monitor(connection, monitor.id), None
+        if period != ALWAYS:
+            within = Within(*period.times, [review.id for review, _ in reviews_during(monitor, connection, period)])
         tables = {
-            "predictions": _predictions(connection, monitor.id, all_epochs),
-            "charts": _charts(connection, all_epochs),
-            **{name: _listed(connection, query) for name, query in exports.queries(monitor.id).items()},
+            "predictions": _predictions(connection, exports.predictions_query(monitor.id, within), all_epochs),
+            "charts": _charts(connection, all_epochs, within),
+            **{name: _listed(connection, query) for name, query in exports.queries(monitor.id, within).items()},
         }
         if adjustments.any_of_monitor(connection, monitor.id):
-            tables["adjustments"] = _adjustments(connection, all_epochs)
+            tables["adjustments"] = _adjustments(connection, all_epochs, period)
         files = {folder / f"{name}.{file_format}": pieces for name, pieces in tables.items()}
         return {file: _write(file, pieces) for file, pieces in files.items()}
 
 
-def _predictions(connection: sa.Connection, monitor_id: int, all_epochs: list[EpochRow]) -> Iterator[pd.DataFrame]:
+def _predictions(connection: sa.Connection, query: Query, all_epochs: list[EpochRow]) -> Iterator[pd.DataFrame]:
     stored = {epoch.id: recalibrations.of_epoch(connection, epoch) for epoch in all_epochs}
     per_class = {name: None for each in stored.values() for name in _score_columns(each)}
-    query = exports.predictions_query(monitor_id)
     names = [column.name for column in query.selected_columns][len(ExportedScores._fields) :]
     for page in _pages(connection, query, max(100, _PAGE * 10 // max(10, len(per_class)))):
         frame = _frame(query, page)[names]
@@ -72,26 +74,27 @@ def _score_columns(stored: StoredRecalibration) -> list[str]:
     return [f"{kind}:{name}" for kind in ("model_log_probability", "recalibrated") for name in classes]
 
 
-def _charts(connection: sa.Connection, all_epochs: list[EpochRow]) -> Iterator[pd.DataFrame]:
+def _charts(connection: sa.Connection, all_epochs: list[EpochRow], within: Within | None) -> Iterator[pd.DataFrame]:
     def frame(epoch: int, stretch: history.Stretch) -> pd.DataFrame:
         columns = {"step": stretch.steps, "statistic": stretch.statistic, "limit": stretch.limit}
         return pd.DataFrame({"epoch": epoch, "chart": stretch.chart, **columns}).astype({"chart": "string"})
 
     yield frame(0, history.Stretch("", np.empty(0, np.int64), np.empty(0), np.empty(0)))
     for epoch in all_epochs:
-        for stretch in history.stretches(connection, epoch.id, 1, epoch.charted):
+        steps = exports.steps_within(connection, epoch.id, within) if within else (1, epoch.charted)
+        for stretch in history.stretches(connection, epoch.id, *steps):
             yield frame(epoch.number, stretch)
 
 
-def _adjustments(connection: sa.Connection, all_epochs: list[EpochRow]) -> Iterator[pd.DataFrame]:
+def _adjustments(connection: sa.Connection, all_epochs: list[EpochRow], period: Period) -> Iterator[pd.DataFrame]:
     for epoch in all_epochs:
-        if rows := adjustments.between(connection, epoch.id, 0, sys.float_info.max):
-            columns = {
-                "at": pd.to_datetime([round(row.at * 1e6) for row in rows], unit="us", utc=True),
-                "scale": [1 + row.adjustment[-1] for row in rows],
-                "shifts": [json.dumps(row.adjustment[:-1].tolist()) for row in rows],
-            }
-            yield pd.DataFrame({"epoch": epoch.number, **columns})
+        rows = adjustments.between(connection, epoch.id, *period.times)
+        columns = {
+            "at": pd.to_datetime(np.array([round(row.at * 1e6) for row in rows], "datetime64[us]"), utc=True),
+            "scale": np.array([1 + row.adjustment[-1] for row in rows], np.float64),
+            "shifts": pd.array([json.dumps(row.adjustment[:-1].tolist()) for row in rows], "string"),
+        }
+        yield pd.DataFrame({"epoch": epoch.number, **columns})
 
 
 def _listed(connection: sa.Connection, query: Query) -> Iterator[pd.DataFrame]:

@@ -19,7 +19,7 @@ from calmonitor.stats.label_delay import (
     longest_silence,
 )
 from calmonitor.stats.log_odds import Floats, chances_of
-from calmonitor.stats.picking import CHECK_REASONS
+from calmonitor.stats.picking import EXTRA_REASONS
 
 _UNEVEN, _UNEVEN_LEVEL = 1.5, 1e-4
 _MOST_UNLABELLED = 20_000
@@ -46,7 +46,7 @@ def label_bias(
 ) -> str | None:
     """A warning that the charted rows' labels came sooner, or only, for one outcome, with what to set. Or None."""
     # A check's rows are older when they are requested, and chosen for being odd.
-    rows = [row for row in charted if row.labelled_at is not None and row.pick_reason not in CHECK_REASONS]
+    rows = [row for row in charted if row.labelled_at is not None and row.pick_reason not in EXTRA_REASONS]
     if not rows or monitor.settings.unlabelled == "non_event":
         return None
     scores, outcomes = _expected(stored, rows), predictions.outcomes_of(rows)
@@ -69,8 +69,8 @@ def uneven_answers(connection: sa.Connection, epoch_id: int, charted: Sequence[C
     rates = {reason: answered / made for reason, (made, answered) in counts.items()}
     for most, least in permutations(rates, 2):
         table = [(answered, made - answered) for made, answered in (counts[most], counts[least])]
-        # A check's requests are made apart from the others, so they may well be answered apart.
-        are_alike = (most in CHECK_REASONS) == (least in CHECK_REASONS)
+        # A check's requests, and a review's, are made apart from the others, so they may well be answered apart.
+        are_alike = (most in EXTRA_REASONS) == (least in EXTRA_REASONS) and "review" not in (most, least)
         if (
             are_alike
             and rates[most] > _UNEVEN * rates[least]

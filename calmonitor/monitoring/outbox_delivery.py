@@ -3,9 +3,15 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
-from calmonitor.errors import UnavailableError, describe
+from calmonitor.config.project import Project
+from calmonitor.errors import CalmonitorError, UnavailableError, describe
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.publishing.mlflow_runs import notice_deleted_run, publish_epoch, publish_review
+from calmonitor.monitoring.publishing.mlflow_runs import (
+    is_up_to_date,
+    notice_deleted_run,
+    publish_epoch,
+    publish_review,
+)
 from calmonitor.monitoring.publishing.notifications import notify
 from calmonitor.monitoring.publishing.overview import publish_overview
 from calmonitor.monitoring.publishing.recalibration_runs import store_in_registry
@@ -13,7 +19,8 @@ from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.monitoring.served_model import notice_what_is_served, publish_model
 from calmonitor.state import epochs, monitors, outbox
 from calmonitor.state.lease import BusyError
-from calmonitor.state.rows import OutboxEntry, OutboxKind
+from calmonitor.state.rows import MonitorRow, OutboxEntry, OutboxKind
+from calmonitor.tracking.runs import Run
 
 _SIGN_OF_LIFE_SECONDS = 3600
 # Returns True to leave the entry for someone else.
@@ -40,9 +47,39 @@ def publish(monitor: MonitorContext) -> None:
         deliver(monitor, _TO_MLFLOW)
     finally:
         with suppress(UnavailableError):
-            publish_overview(monitor)
+            _, rows = publish_overview(monitor)
             with monitor.commit() as connection:
                 monitors.set_overview_at(connection, monitor.id, monitor.now())
+            overdue = {(row.monitor, row.site) for row in rows if row.is_overdue(monitor.now())}
+            refresh_others(monitor, lambda other: (other.name, other.site) in overdue)
+
+
+def refresh(monitor: MonitorContext) -> Run:
+    """Bring its pages up to date with no pass, as one that has stopped can't. Returns the overview's run."""
+    with monitor.read() as connection:
+        epoch = epochs.current(connection, monitor.id)
+    # One that is in a pass will publish at the end of it.
+    with suppress(BusyError, UnavailableError):
+        if epoch and not is_up_to_date(monitor, epoch):
+            with monitor.locked(wait=False):
+                with monitor.commit() as connection:
+                    outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
+                deliver(monitor, {"publish_epoch": publish_epoch, "publish_review": publish_review})
+    return publish_overview(monitor)[0]
+
+
+def refresh_others(monitor: MonitorContext, is_wanted: Callable[[MonitorRow], bool]) -> None:
+    """Of the other monitors of its state and its MLflow, whichever file has them."""
+    with monitor.read() as connection:
+        others = [each for each in monitors.ever_known(connection) if each.id != monitor.id]
+    for other in filter(is_wanted, others):
+        # Its file may be on another machine, or gone.
+        with suppress(CalmonitorError, OSError):
+            is_own = other.name in monitor.project.names() or other.config is None
+            project = monitor.project if is_own else Project.load(str(other.config))
+            if (project.state_url, project.tracking_uri) == (monitor.project.state_url, monitor.project.tracking_uri):
+                with MonitorContext(project, project.only(other.name), monitor.listener, monitor.now) as context:
+                    refresh(context)
 
 
 def _can_wait(monitor: MonitorContext) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from calmonitor.config.sql import SqlSettings
 from calmonitor.errors import InputError, UnavailableError, describe
-from calmonitor.monitoring import outbox_delivery
+from calmonitor.monitoring import daily_figures, outbox_delivery
 from calmonitor.monitoring.adaptation.held_signals import absorb, hold_or_open, settle_held_signal
 from calmonitor.monitoring.adaptation.learning import adapt
 from calmonitor.monitoring.charting.update import chart
@@ -50,10 +50,12 @@ class Pipeline:
         *,
         run_jobs: JobRunner = run_here,
         dispatchers: Mapping[OutboxKind, Handler] | None = None,
+        find_review_form: Callable[[], str | None] | None = None,
     ) -> None:
         self.monitor = monitor
         self._run_jobs = run_jobs
         self._dispatchers = dispatchers or {}
+        self._find_review_form = find_review_form
 
     def stage(self, name: str, work: Callable[[], Result]) -> Result:
         return work()
@@ -62,6 +64,7 @@ class Pipeline:
         monitor = self.monitor
         with monitor.locked():
             try:
+                daily_figures.catch_up(monitor)
                 take_up_answers(monitor, predictions)
                 epoch, new_input = self._resolve_and_discover(ask_registry=False)
                 if new_input.batches and monitor.settings.model_reference.version:
@@ -84,11 +87,20 @@ class Pipeline:
                 self._attempt("recalibration-review", lambda: outbox_delivery.diagnose_reviews(monitor))
             lifecycle.fail_abandoned_retraining(monitor)
             retrain_if_configured(monitor)
+            if self._find_review_form and outbox_delivery.is_pending(monitor, "publish_review"):
+                with suppress(UnavailableError):
+                    self._note_review_form(self._find_review_form())
             self._attempt("publish", lambda: outbox_delivery.publish(monitor))
             if outbox_delivery.is_pending(monitor, "notify"):
                 self._attempt("notify", lambda: outbox_delivery.send_notifications(monitor))
             if self._dispatchers and outbox_delivery.is_pending(monitor, *self._dispatchers):
                 self._attempt("dispatch", lambda: outbox_delivery.deliver(monitor, self._dispatchers))
+
+    def _note_review_form(self, address: str | None) -> None:
+        """A process that knows no Prefect server leaves the address that another has found."""
+        if address:
+            with self.monitor.commit() as connection:
+                monitors.set_review_form(connection, self.monitor.id, address)
 
     def _resolve_and_discover(self, *, ask_registry: bool) -> tuple[int, NewInput]:
         """The current epoch's id and the input to read. Unless `ask_registry`, a numbered version is not looked up."""

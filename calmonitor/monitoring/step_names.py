@@ -18,7 +18,8 @@ class Moment(NamedTuple):
     def __str__(self) -> str:
         if self.source is None:
             return format_time(self.timestamp)
-        return f"{'batch' if self.source.kind == 'batch' else 'file'} {self.source.path}"
+        noun, name = "batch" if self.source.kind == "batch" else "file", self.source.path
+        return name if noun in name.lower() else f"{noun} {name}"
 
     def or_else(self, other: "Moment") -> str:
         if self.source and other.source and other.source.id != self.source.id:

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from calmonitor.config.project import DEFAULT_FILE, Project
+from calmonitor.errors import redact
+from calmonitor.orchestration import server
 
 if TYPE_CHECKING:
     from prefect.client.orchestration import SyncPrefectClient
@@ -33,6 +35,16 @@ def find_own(client: "SyncPrefectClient", project: Project, job: Job) -> "Deploy
         and ((file := _config_of(each)) is None or (shares_state and not file.exists()))
     ]
     return own[0] if own else possible[0] if len(possible) == 1 else None
+
+
+def review_form(project: Project) -> str | None:
+    """The page of Prefect's UI that starts this configuration's `review` deployment, if there is one."""
+    from prefect.settings import get_current_settings
+
+    with server.connect() as client:
+        found = find_own(client, project, "review")
+    ui = get_current_settings().ui_url
+    return f"{redact(ui).rstrip('/')}/deployments/deployment/{found.id}/run" if found and ui else None
 
 
 def suffix_for(client: "SyncPrefectClient", project: Project) -> str:

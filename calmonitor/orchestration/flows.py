@@ -13,10 +13,10 @@ from prefect.cache_policies import NO_CACHE
 from calmonitor.config.project import DEFAULT_FILE, Project
 from calmonitor.errors import CalmonitorError, UnavailableError, describe
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.health.status import Status
+from calmonitor.monitoring.health.status import Status, standing
 from calmonitor.monitoring.listener import Listener
 from calmonitor.monitoring.pipeline import Pipeline
-from calmonitor.monitoring.publishing.mlflow_runs import status_summary
+from calmonitor.monitoring.publishing.mlflow_runs import links_of, status_summary
 from calmonitor.orchestration.operations import Operations, monitor_of_review
 from calmonitor.state.lease import BusyError
 from calmonitor.stats.diagnosis.decision import Decision
@@ -93,7 +93,7 @@ def _one_pass(config: str, name: str) -> dict[str, Any]:
         with MonitorContext(Project.load(config), name, _FlowListener()) as monitor:
             results[name] = current = Operations(monitor, _PipelineOfTasks).run()
             get_run_logger().info(current.verdict)
-            summary = status_summary(monitor, current)
+            summary = status_summary(monitor, standing(monitor), links_of(monitor, current, relative=False))
     except CalmonitorError as error:
         results[name] = error
         raise

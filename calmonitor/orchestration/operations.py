@@ -17,7 +17,7 @@ from calmonitor.monitoring.retraining.run import retrain
 from calmonitor.monitoring.reviews import decisions, lifecycle
 from calmonitor.monitoring.reviews.review import Review, get_review
 from calmonitor.monitoring.scoring_jobs import JobRunner, run_here
-from calmonitor.orchestration import server
+from calmonitor.orchestration import deployments, server
 from calmonitor.orchestration.events import Dispatcher
 from calmonitor.state import reviews
 from calmonitor.state.database import Database
@@ -39,7 +39,12 @@ class Operations:
             from calmonitor.orchestration.dask_scoring import run_on_dask
 
             run_jobs = partial(run_on_dask, monitor.settings.dask)
-        self._pipeline = kind(monitor, run_jobs=run_jobs, dispatchers=self._dispatcher.handlers)
+        self._pipeline = kind(
+            monitor, run_jobs=run_jobs, dispatchers=self._dispatcher.handlers, find_review_form=self._review_form
+        )
+
+    def _review_form(self) -> str | None:
+        return deployments.review_form(self.monitor.project) if server.address() else None
 
     def calibrate(self) -> StoredRecalibration:
         monitor = self.monitor

@@ -24,7 +24,7 @@ def fault_sentence(fault: Fault, publish_as: str | None = None) -> str:
 
 
 def verdict_sentences(assessment: Assessment) -> list[str]:
-    """Whether the model was calibrated, whether the fit will do, and the evidence. None for a fit with no verdict."""
+    """Whether the fit will do, whether the model was calibrated, and the evidence. None for a fit with no verdict."""
     if (verdict := assessment.verdict) is None:
         return []
     before, after = (100 * stage.reliability.calibration_error for stage in assessment.stages.values())
@@ -55,7 +55,7 @@ def verdict_sentences(assessment: Assessment) -> list[str]:
         )
     elif assessment.rows_wanted:
         advice += f" With about {assessment.rows_wanted:,} rows, it would catch an early change sooner."
-    sentences, replays = [found, advice], verdict.replays
+    sentences, replays = [advice, found], verdict.replays
     if replays.shuffled:
         sentences.append(
             f"As a test, held-out reference rows were charted {replays.shuffled} times, {replays.rows_charted:,} at a "

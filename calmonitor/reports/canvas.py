@@ -2,7 +2,7 @@
 
 import io
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -57,10 +57,21 @@ def write(figure: Figure, left: float, top: float, text: str, *, room: float, si
 
 
 def png_bytes(figure: Figure) -> bytes:
+    return png_with_pieces(figure, [])[0]
+
+
+def png_with_pieces(figure: Figure, boxes: Sequence[tuple[float, float, float, float]]) -> tuple[bytes, list[bytes]]:
+    """The whole, and the part in each box: its left, top, right and bottom, in inches."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    pieces = (image.crop((left * _DPI, top * _DPI, right * _DPI, bottom * _DPI)) for left, top, right, bottom in boxes)
+    return _encoded(image), [_encoded(piece) for piece in pieces]
+
+
+def _encoded(image: Image.Image) -> bytes:
     buffer = io.BytesIO()
-    Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(buffer, "PNG", compress_level=3)
+    image.save(buffer, "PNG", compress_level=3)
     return buffer.getvalue()
 
 

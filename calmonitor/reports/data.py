@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from pathlib import Path
+from typing import Literal, NamedTuple
 
 from calmonitor.documents import Document
+from calmonitor.reports.performance import Performance
 from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.hint import Hint
 from calmonitor.stats.log_odds import Floats, Integers, to_probabilities
 from calmonitor.stats.recalibration.familiarity import UnfamiliarShare
 from calmonitor.stats.reliability import Reliability
 
-ReportState = Literal["signal", "in_control", "inputs_changed", "no_data", "silent", "closed"]
+ReportState = Literal[
+    "signal", "in_control", "inputs_changed", "waiting", "not_started", "silent", "failing", "closed", "period"
+]
 # The date or the batch of each of some steps, where it is known.
 StepNames = Callable[[Sequence[int]], Mapping[int, str]]
 
@@ -86,11 +90,23 @@ class Change(Document):
 
 @dataclass(frozen=True)
 class Action:
-    """A command that the reader can run next. The one whose `decision` is recommended comes first."""
+    """A command that the reader can run next."""
 
     purpose: str
     command: str
-    decision: str | None = None
+
+
+class Notice(NamedTuple):
+    """Something that needs attention, with any more warnings like it."""
+
+    text: str
+    more: Sequence[str] = ()
+
+
+class ChartPicture(NamedTuple):
+    png: bytes
+    panels: Sequence[bytes]
+    """The same in pieces, which a narrow page puts one under the other."""
 
 
 @dataclass(frozen=True)
@@ -117,12 +133,21 @@ class ReportData:
     """Of everything charted. Shown when there is no diagnosis, which has its own from before and since."""
     multiclass: bool = False
     examples: Sequence[Example] = ()
-    warnings: Sequence[str] = ()
+    notices: Sequence[Notice] = ()
     hint: Hint | None = None
     unfamiliar: UnfamiliarShare | None = None
     """Of the latest rows, beside the reference. It is a hint too."""
     gallery: Sequence[tuple[str, Sequence[Thumbnail]]] = ()
     """Rows of images, each with its heading."""
     actions: Sequence[Action] = ()
-    chart_png: bytes | None = None
-    """`charts` as `picture.chart_png` already drew them, to save drawing them again."""
+    """The one to take comes first."""
+    config: Path | None = None
+    """For the commands."""
+    review_form: str | None = None
+    decisions: Sequence[str] = ()
+    """What has been decided on a review, and done. The first is the page's heading."""
+    performance: Performance | None = None
+    """On a monitor's page, which leaves a diagnosis's details to the review's."""
+    written_at: float | None = None
+    picture: ChartPicture | None = None
+    """`charts` as they were already drawn, to save drawing them again."""

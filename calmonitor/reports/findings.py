@@ -98,6 +98,11 @@ def _calibration_verdict(
     if not diagnosis.band.is_clearly_off:
         meaning = f"{name_of_signal(signal)} crossed its limit, but no range of predictions is clearly off"
     band = diagnosis.band
+    if diagnosis.is_new_mix:
+        return "the mix of classes has changed", f"{diagnosis.classes[0].name} {_count_phrase(diagnosis.classes[0])}"
+    named = next((each for each in diagnosis.classes if each.name == band.class_name and each.count_off), None)
+    if named and (named.occurred > named.expected) == (band.came_true / band.rows > band.predicted):
+        return meaning, f"{named.name} {_count_phrase(named)}"
     kind = "top predictions" if diagnosis.multiclass else "predictions"
     if band.class_name is not None:
         kind = f"predictions of {band.class_name}"
@@ -261,6 +266,10 @@ def unfamiliar_sentence(share: UnfamiliarShare) -> str:
 
 
 def _classes_sentence(diagnosis: Diagnosis) -> str:
+    if diagnosis.is_new_mix:
+        moved = [(found.name, *map(percent, found.shares)) for found in diagnosis.classes if found.shares]
+        parts = [f"{name} went from {before} to {since}" for name, before, since in moved[:_MOST_NAMED]]
+        return f"Of the labels, {_listed(parts)}. The probabilities still allow for the old mix."
     at_fault = [found for found in diagnosis.classes if found.at_fault]
     if not at_fault:
         return "No single class stands out."
@@ -272,9 +281,13 @@ def _classes_sentence(diagnosis: Diagnosis) -> str:
     return f"Classes at fault: {'; '.join(parts)}."
 
 
+def _count_phrase(found: ClassEvidence) -> str:
+    return f"occurred {counted(found.occurred, 'time')}, {found.expected:,.0f} expected"
+
+
 def _class_phrase(found: ClassEvidence) -> str:
     if found.count_off:
-        detail = f"occurred {counted(found.occurred, 'time')}, {found.expected:,.0f} expected"
+        detail = _count_phrase(found)
     else:
         calls = counted(found.called, "prediction")
         detail = f"right in {found.right:,} of its {calls}, {found.expected_right:,.0f} expected"

@@ -1,10 +1,12 @@
 """All monitors on one page, in Markdown: unlike HTML, its links work inside MLflow's UI."""
 
+import base64
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Annotated, Self
 
-from calmonitor.documents import Document
+from calmonitor.documents import UNLESS_EMPTY, Document
 from calmonitor.reports.markdown import escaped
 from calmonitor.reports.wording import counted, format_time
 
@@ -20,10 +22,12 @@ STATES = {
 }
 _HEADING = ("Monitor", "Verdict", "Chart", "Labels waiting", "Last run")
 _LEGEND = (
-    "Each chart runs from the start of the epoch to now. It shows the CUSUM nearest its limit, which is the dotted "
-    "line. While no new data come, the last run is brought up to date about once an hour."
+    "Each chart shows the CUSUM nearest its limit, the dotted line, since the charts last started. While no new data "
+    "come, the last run is brought up to date about once an hour."
 )
+_STOPPED = "Nothing has been heard from it in time. Its own pages are from its last run."
 _WIDTH, _HEIGHT, _LIMIT_HEIGHT = 144, 40, 28
+_PICTURE = "data:image/png;base64,"
 
 
 @dataclass(frozen=True)
@@ -33,40 +37,52 @@ class OverviewRow(Document, name="row of the overview", format=1):
     state: str
     verdict: str
     chart: str | None
-    """The address of its small chart, within the UI."""
+    """The picture itself, as a data URL. An address would hold only for one way of reaching MLflow."""
     labels_waiting: str
     last_run: float | None
     links: dict[str, str]
+    warnings: Annotated[int, UNLESS_EMPTY] = 0
+    worst_warning: Annotated[str, UNLESS_EMPTY] = ""
+    silent_from: Annotated[float | None, UNLESS_EMPTY] = None
+    """When it will be silent if nothing more comes. A monitor that has stopped can't say so itself."""
+
+    def is_overdue(self, now: float) -> bool:
+        is_quiet = self.state in ("inputs_changed", "waiting", "in_control")
+        return is_quiet and self.silent_from is not None and now > self.silent_from
+
+    def as_of(self, now: float) -> Self:
+        return replace(self, state="silent", verdict=_STOPPED) if self.is_overdue(now) else self
 
 
-def overview(rows: Sequence[OverviewRow], ui_address: str) -> str:
-    """MLflow's UI shows a picture only by its whole address."""
+def overview(rows: Sequence[OverviewRow], now: float) -> str:
     names = [row.monitor for row in rows]
     lines: list[Sequence[str]] = [_HEADING, ["---"] * len(_HEADING)]
-    for row in sorted(rows, key=lambda row: ([*STATES].index(row.state), row.monitor, row.site)):
+    for row in sorted(rows, key=lambda row: ([*STATES].index(row.state), not row.warnings, row.monitor, row.site)):
         name = f"**{escaped(row.monitor)}**" + (f" (site {row.site})" if names.count(row.monitor) > 1 else "")
-        links = " · ".join(f"[{text}]({link})" for text, link in row.links.items())
+        # One that starts with # opens in the same tab, and going back from there crashes MLflow's page.
+        links = " · ".join(f"[{text}]({'?' * link.startswith('#')}{link})" for text, link in row.links.items())
+        warnings = f" **⚠ {counted(row.warnings, 'warning')}.** {escaped(row.worst_warning)}" if row.warnings else ""
+        chart = f"![chart]({row.chart})" if row.chart and row.chart.startswith(_PICTURE) else ""
         last_run = "never" if row.last_run is None else format_time(row.last_run)
-        verdict = f"**{STATES[row.state]}.** {escaped(row.verdict)} {links}"
-        lines.append(
-            [name, verdict, f"![chart]({ui_address}/{row.chart})" if row.chart else "", row.labels_waiting, last_run]
-        )
+        verdict = f"**{STATES[row.state]}.** {escaped(row.verdict)}{warnings} {links}"
+        lines.append([name, verdict, chart, row.labels_waiting, last_run])
     table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    return f"## {tally(rows)}\n\n{table}\n\n{_LEGEND}\n"
+    return f"## {tally(rows)}\n\n{table}\n\nAs of {format_time(now)}. {_LEGEND}\n"
 
 
 def tally(rows: Sequence[OverviewRow]) -> str:
     states = [row.state for row in rows]
     words = {state: state.replace("_", " ") for state in STATES} | {"inputs_changed": "with changed inputs"}
     parts = [f"{states.count(state)} {words[state]}" for state in STATES if state in states]
-    return f"{counted(len(rows), 'monitor')}: {', '.join(parts)}"
+    warned = sum(row.warnings > 0 for row in rows)
+    return f"{counted(len(rows), 'monitor')}: {', '.join(parts)}" + (f"; {warned} with warnings" if warned else "")
 
 
-def small_chart(nearness: Sequence[float]) -> bytes:
+def small_chart(nearness: Sequence[float]) -> str:
     """A bar for each ratio of statistic to limit. Matplotlib would take longer over it than a whole pass."""
     from PIL import Image, ImageDraw
 
-    image = Image.new("RGB", (_WIDTH, _HEIGHT), "white")
+    image = Image.new("P", (_WIDTH, _HEIGHT), "white")
     pen = ImageDraw.Draw(image)
     for place, each in enumerate(nearness):
         left, right = (_WIDTH * edge // len(nearness) for edge in (place, place + 1))
@@ -76,4 +92,4 @@ def small_chart(nearness: Sequence[float]) -> bytes:
         pen.rectangle((left, _HEIGHT - _LIMIT_HEIGHT - 2, left + 1, _HEIGHT - _LIMIT_HEIGHT - 1), "#0050d0")
     png = io.BytesIO()
     image.save(png, "PNG")
-    return png.getvalue()
+    return _PICTURE + base64.b64encode(png.getvalue()).decode()

@@ -10,8 +10,19 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLocator, PercentFormatter
 
-from calmonitor.reports.canvas import BLUE, FONT, GREY, INK, VERMILION, add_panel, drawing, png_bytes, write
-from calmonitor.reports.data import ChartSeries, ReportData, StepNames, by_urgency
+from calmonitor.reports.canvas import (
+    BLUE,
+    FONT,
+    GREY,
+    INK,
+    VERMILION,
+    add_panel,
+    drawing,
+    png_bytes,
+    png_with_pieces,
+    write,
+)
+from calmonitor.reports.data import ChartPicture, ChartSeries, ReportData, StepNames, by_urgency
 from calmonitor.stats.reliability import Reliability
 
 MOST_PANELS = 6
@@ -22,6 +33,7 @@ _MOST_MARKS = 50
 # Up to this multiple of the limit the axis is linear, and beyond it logarithmic.
 _LINEAR_REACH = 1.5
 
+_Tables = Sequence[tuple[str, Reliability]]
 _Style = dict[str, Any]
 _STATISTIC: _Style = {"color": INK, "linewidth": 1.0}
 _LIMIT: _Style = {"color": BLUE, "linewidth": 1.7, "linestyle": (0, (1, 1.3))}
@@ -30,7 +42,7 @@ _RESTART: _Style = {"color": GREY, "linewidth": 0.8, "linestyle": "-."}
 _SIGNAL: _Style = {"color": VERMILION, "marker": "o", "markersize": 8, "mfc": "none", "mew": 1.8, "linestyle": "none"}
 
 
-def chart_png(data: ReportData) -> bytes:
+def draw_charts(data: ReportData) -> ChartPicture:
     """A panel for each chart or, of many, for those that signalled or are nearest their limit."""
     change_step = data.change.step if data.change else None
     urgent = by_urgency(data.charts)
@@ -44,7 +56,6 @@ def chart_png(data: ReportData) -> bytes:
     if close_up:
         shown = shown[: MOST_PANELS - 1]
         views = [views[0], (shown[0], close_up), *views[1 : len(shown)]]
-    # An odd panel out would leave a hole, so the first one takes the picture's whole width.
     rows = max(1, (len(views) + 1) // 2)
     pitch, names = _ROW + (_NAMES if data.step_names else 0), data.step_names and cache(data.step_names)
     height = _HEADER + rows * pitch + _FOOTER
@@ -52,13 +63,12 @@ def chart_png(data: ReportData) -> bytes:
         write(figure, 0.12, 0.17, data.title, room=_WIDTH - 0.3, size=11, weight="bold")
         if not views:
             write(figure, _WIDTH / 2, height / 2, "Nothing has been charted yet.", room=4, color=GREY, ha="center")
-            return png_bytes(figure)
+            return ChartPicture(png_bytes(figure), [])
         first = min(chart.steps[0] for chart in shown)
         last = max(chart.steps[-1] for chart in shown)
-        for place, (chart, window) in enumerate(views):
-            cell = place + (len(views) % 2 if place else 0)
-            left, top = 0.55 + cell % 2 * _WIDTH / 2, _HEADER + cell // 2 * pitch
-            width = (_WIDTH if place == 0 and len(views) % 2 else _WIDTH / 2) - 0.8
+        corners = [(place % 2 * _WIDTH / 2, _HEADER + place // 2 * pitch) for place in range(len(views))]
+        for (chart, window), (edge, top) in zip(views, corners, strict=True):
+            left, width = edge + 0.55, _WIDTH / 2 - 0.9
             _name_panel(figure, chart, left, top, width, close_up=window is not None)
             panel = add_panel(figure, left, top + 0.4, width, _ROW - 0.7)
             _draw_chart(panel, chart, window or (first, last), change_step, data.restarts)
@@ -70,11 +80,11 @@ def chart_png(data: ReportData) -> bytes:
         if len(urgent) > len(shown):
             note = f"{len(shown)} of {len(urgent)} charts: the first to signal, or the nearest to their limit"
             write(figure, _WIDTH - 0.25, 0.44, note, room=4.4, size=8, color=GREY, ha="right")
-        return png_bytes(figure)
+        return ChartPicture(*png_with_pieces(figure, [(x, y, x + _WIDTH / 2, y + pitch) for x, y in corners]))
 
 
-def reliability_png(tables: Sequence[tuple[str, Reliability]], *, multiclass: bool = False) -> bytes:
-    """A panel for each named table: how often predictions came true, with 95% intervals."""
+def reliability_png(tables: _Tables, *, multiclass: bool = False, beside: _Tables = ()) -> bytes:
+    """A panel for each named table: how often predictions came true, on one scale with any `beside` them."""
     side, pitch = 2.3, 3.1
     with drawing(pitch * len(tables), side + 0.95) as figure:
         for place, (name, table) in enumerate(tables):
@@ -82,7 +92,7 @@ def reliability_png(tables: Sequence[tuple[str, Reliability]], *, multiclass: bo
             write(figure, left, 0.13, name, room=side, weight="bold")
             write(figure, left, 0.3, f"{table.total:,} predictions", room=side, size=8, color=GREY)
             panel = add_panel(figure, left, 0.45, side, side)
-            _draw_reliability(panel, table, _reliability_reach([table for _, table in tables]))
+            _draw_reliability(panel, table, _reliability_reach([table for _, table in (*tables, *beside)]))
             across = "Probability of the top prediction" if multiclass else "Predicted"
             write(figure, left + side / 2, side + 0.82, across, room=3, size=8, color=GREY, ha="center")
             write(figure, left - 0.55, 0.45 + side / 2, "Came true", room=side, size=8, color=GREY, rotation=90)
@@ -112,14 +122,22 @@ def _close_up(chart: ChartSeries, change_step: int | None) -> tuple[int, int] | 
 
 
 def _name_panel(figure: Figure, chart: ChartSeries, left: float, top: float, width: float, *, close_up: bool) -> None:
-    room = width
+    """By what it watches for, with the name that commands use under that."""
+    room, (_, _, segment) = width, chart.name.partition("/")
     if len(chart.signal_steps) and not close_up:
-        room -= 1.5
+        room -= 1.4
         mark = f"SIGNAL at {max(chart.signal_steps):,}"
-        write(figure, left + width, top + 0.12, mark, room=2, size=8, color=VERMILION, weight="bold", ha="right")
-    write(figure, left, top + 0.12, chart.name, room=room, weight="bold")
-    below = "close-up of the signal" if close_up else chart.meaning and f"signals if {chart.meaning}"
-    write(figure, left, top + 0.28, below, room=width + 0.2, size=8, color=GREY)
+        write(figure, left + width, top + 0.28, mark, room=2, size=8, color=VERMILION, weight="bold", ha="right")
+    question = f"{segment}: {chart.meaning}?" if segment else f"{chart.meaning[:1].upper()}{chart.meaning[1:]}?"
+    write(
+        figure,
+        left - 0.4,
+        top + 0.12,
+        "Close-up of the signal" if close_up else question,
+        room=width + 1.3,
+        weight="bold",
+    )
+    write(figure, left - 0.4, top + 0.28, chart.name, room=room + 0.4, size=8, color=GREY)
 
 
 def _draw_chart(
@@ -163,7 +181,16 @@ def _name_steps(
     for tick, step in zip(ticks, steps, strict=True):
         if (name := found.get(step)) not in (None, previous):
             place = left + width * (tick - start) / (end - start)
-            write(figure, min(place, _WIDTH - room / 2), top, str(name), room=room, size=7, color=GREY, ha="center")
+            write(
+                figure,
+                min(place, left + width + 0.3 - room / 2),
+                top,
+                str(name),
+                room=room,
+                size=7,
+                color=GREY,
+                ha="center",
+            )
         previous = name
 
 

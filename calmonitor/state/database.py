@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from calmonitor.errors import InputError, UnavailableError, redact
 
-SCHEMA_REVISION = "0008"
+SCHEMA_REVISION = "0009"
 VERSION_TABLE = "calmonitor_version"
 MIGRATIONS = Path(__file__).with_name("migrations")
 

@@ -18,7 +18,7 @@ from calmonitor.state.schema import (
     Sources,
     UnmatchedLabels,
 )
-from calmonitor.state.sql import Column
+from calmonitor.state.sql import Column, Condition
 
 Query: TypeAlias = sa.Select[*tuple[object, ...]]
 
@@ -29,7 +29,26 @@ class ExportedScores(NamedTuple):
     epoch_id: int
 
 
-def predictions_query(monitor_id: int) -> Query:
+class Within(NamedTuple):
+    """A period, from its `start` to just before its `end`, and the ids of the reviews that belong to it."""
+
+    start: float
+    end: float
+    reviews: list[int]
+
+    def holds(self, time: Column) -> Condition:
+        return sa.and_(time >= self.start, time < self.end)
+
+
+def steps_within(connection: sa.Connection, epoch_id: int, within: Within) -> tuple[int, int]:
+    """The first and the last step of the period's predictions."""
+    p = Predictions
+    own = p.epoch_id == epoch_id, p.step > 0, within.holds(p.timestamp)
+    first, last = connection.execute(sa.select(sa.func.min(p.step), sa.func.max(p.step)).where(*own)).one()
+    return first or 1, last or 0
+
+
+def predictions_query(monitor_id: int, within: Within | None) -> Query:
     """It begins with the columns of `ExportedScores`, which are not exported as they are."""
     p = Predictions
     return (
@@ -55,12 +74,26 @@ def predictions_query(monitor_id: int) -> Query:
         )
         .join_from(Predictions, Epochs, Epochs.id == p.epoch_id)
         .join(Sources, Sources.id == p.source_id)
-        .where(p.monitor_id + 0 == monitor_id)
+        .where(p.monitor_id + 0 == monitor_id, within.holds(p.timestamp) if within else sa.true())
         .order_by(p.id)
     )
 
 
-def queries(monitor_id: int) -> dict[str, Query]:
+def queries(monitor_id: int, within: Within | None) -> dict[str, Query]:
+    """The epochs are all listed, whatever the period, since the other tables refer to them."""
+    whole = _queries(monitor_id)
+    if within is None:
+        return whole
+    conditions = dict.fromkeys(("reviews", "decisions", "retrainings"), Reviews.id.in_(within.reviews)) | {
+        "signals": within.holds(Signals.at),
+        "quarantine": within.holds(Quarantine.at),
+        "unmatched_labels": within.holds(UnmatchedLabels.received_at),
+        "label_changes": within.holds(LabelChanges.at),
+    }
+    return whole | {name: whole[name].where(condition) for name, condition in conditions.items()}
+
+
+def _queries(monitor_id: int) -> dict[str, Query]:
     own_epoch, own_review = Epochs.monitor_id == monitor_id, Reviews.monitor_id == monitor_id
     e, s, r, d, t, u, c = Epochs, Signals, Reviews, Decisions, Retrainings, UnmatchedLabels, LabelChanges
     return {

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from calmonitor.state import sql
 from calmonitor.state.documents import MetricPoint
 from calmonitor.state.rows import PointRow, SignalRow
-from calmonitor.state.schema import Points, Signals, Traces
+from calmonitor.state.schema import Points, Reviews, Signals, Traces
 from calmonitor.stats.log_odds import Floats, Integers
 
 _POINTS = sql.RowReader(Points, PointRow)
@@ -66,11 +66,13 @@ def points_after(connection: sa.Connection, epoch_id: int, point_id: int, limit:
     return _POINTS.all(connection, Points.epoch_id == epoch_id, Points.id > point_id, order=[Points.id], limit=limit)
 
 
-def overview(connection: sa.Connection, epoch_id: int, width: int) -> list[tuple[str, int, float, float]]:
+def overview(
+    connection: sa.Connection, epoch_id: int, width: int, after: int = 0
+) -> list[tuple[str, int, float, float]]:
     """Rows of (chart, step, statistic, limit): the highest of the thinned points in each `width` steps."""
     query = (
         sa.select(Points.name, sa.func.max(Points.step), sa.func.max(Points.value), sa.func.max(Points.control_limit))
-        .where(Points.epoch_id == epoch_id, Points.control_limit.is_not(None))
+        .where(Points.epoch_id == epoch_id, Points.control_limit.is_not(None), Points.step > after)
         .group_by(Points.name, Points.step // width)
     )
     return [(chart, step, value, limit or 0.0) for chart, step, value, limit in connection.execute(query)]
@@ -99,3 +101,12 @@ def give_signals_to(connection: sa.Connection, epoch_id: int, review_id: int, fi
 
 def signals_of(connection: sa.Connection, epoch_id: int) -> list[SignalRow]:
     return _SIGNALS.all(connection, Signals.epoch_id == epoch_id, order=[Signals.id])
+
+
+def first_signal_times(connection: sa.Connection, monitor_id: int) -> dict[int, float]:
+    """For each review, the time of the prediction at which it first signalled."""
+    query = sa.select(Reviews.id, sa.func.min(Signals.at)).join_from(Signals, Reviews, Signals.review_id == Reviews.id)
+    return {
+        review: at
+        for review, at in connection.execute(query.where(Reviews.monitor_id == monitor_id).group_by(Reviews.id))
+    }

@@ -105,6 +105,18 @@ def set_answers(connection: sa.Connection, monitor_id: int, answers: str) -> Non
     sql.update(connection, {Monitors.answers: answers}, Monitors.id == monitor_id)
 
 
-def sites_by_name(connection: sa.Connection) -> dict[str, str | None]:
-    """Of every monitor that this state has ever had."""
-    return {row.name: row.site for row in connection.execute(sa.select(Monitors.name, Monitors.site))}
+def set_tallied_through(connection: sa.Connection, monitor_id: int, prediction_id: int | None) -> None:
+    sql.update(connection, {Monitors.tallied_through: prediction_id}, Monitors.id == monitor_id)
+
+
+def set_config(connection: sa.Connection, monitor_id: int, path: str) -> None:
+    sql.update(connection, {Monitors.config: sql.storable(path)}, Monitors.id == monitor_id)
+
+
+def set_review_form(connection: sa.Connection, monitor_id: int, address: str | None) -> None:
+    sql.update(connection, {Monitors.review_form: address}, Monitors.id == monitor_id)
+
+
+def ever_known(connection: sa.Connection) -> list[MonitorRow]:
+    """Every monitor that this state has had."""
+    return _MONITORS.all(connection, order=[Monitors.id])

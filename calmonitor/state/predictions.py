@@ -211,6 +211,10 @@ def of_source(connection: sa.Connection, source: SourceRow) -> Iterator[list[Pre
     return _CONTENTS.pages(connection, *sources.made_by(source), order=[_p.id])
 
 
+def after(connection: sa.Connection, monitor_id: int, last_id: int, limit: int) -> list[PredictionRow]:
+    return _ROWS.all(connection, _p.monitor_id + 0 == monitor_id, _p.id > last_id, order=[_p.id], limit=limit)
+
+
 def next_id(connection: sa.Connection) -> int:
     return (connection.scalar(sa.select(sa.func.max(_p.id))) or 0) + 1
 

@@ -4,7 +4,7 @@ stored ─ drawn ─┬─ not picked: left out
                 └─ requested ─┬─ answered: it has an outcome, and is charted
                               └─ lapsed, or answered `unsure`: left out
 
-A check on changed inputs may request a row that was left out.
+A check on changed inputs, or a review, may request a row that was left out.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,7 +17,7 @@ from calmonitor.state.predictions import LEFT_OUT
 from calmonitor.state.rows import PredictionContent, PredictionRow, RequestRow, WatchedPrediction
 from calmonitor.state.schema import Epochs, Predictions
 from calmonitor.stats.outside import UNSURE
-from calmonitor.stats.picking import CHECK_REASONS, Draw
+from calmonitor.stats.picking import CHECK_REASONS, EXTRA_REASONS, Draw
 
 NOT_PICKED = "not picked for labelling"
 ROWS_A_DRAW = 10_000  # It bounds the length of a commit.
@@ -101,7 +101,7 @@ def _of_monitor(monitor_id: int) -> sql.Condition:
 
 def count_made(connection: sa.Connection, monitor_id: int, since: float) -> int:
     """The routine ones alone."""
-    is_routine = _p.pick_reason.not_in(CHECK_REASONS)
+    is_routine = _p.pick_reason.not_in(EXTRA_REASONS)
     return sql.count(connection, _of_monitor(monitor_id), _REQUESTED, _p.requested_at >= since, is_routine)
 
 

@@ -21,6 +21,7 @@ from calmonitor.stats.diagnosis.decision import Decision
 from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.picking import Reason
 from calmonitor.stats.recalibration.adjustment import unpack
+from calmonitor.stats.tally import Breakdown
 
 SourceKind = Literal["batch", "table", "labels", "batch_labels"]
 OutboxKind = Literal[
@@ -42,6 +43,7 @@ NoteKind = Literal[
     "rolled_back",
 ]
 RecordedDecision = Literal[Decision, "promote", "superseded"]
+InputChangeEnding = Literal["ended", "harmless"]
 RetrainingState = Literal["requested", "running", "failed", "finished"]
 
 
@@ -66,6 +68,10 @@ class MonitorRow(NamedTuple):
     labels_tried: bool | None
     labels_tried_before: int | None
     answers: Answers | None
+    name: str
+    tallied_through: int | None
+    config: str | None
+    review_form: str | None
 
 
 class NoteRow(NamedTuple):
@@ -312,6 +318,22 @@ class PointRow(NamedTuple):
     value: float
     control_limit: float | None
     at: float
+
+
+class DayRow(NamedTuple):
+    day: int
+    epoch_id: int
+    figures: Breakdown
+
+
+class InputChangeRow(NamedTuple):
+    id: int
+    epoch_id: int
+    segment: str | None
+    began_at: float
+    last_seen_at: float
+    summary: str
+    ending: InputChangeEnding | None
 
 
 class SignalRow(NamedTuple):

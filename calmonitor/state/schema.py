@@ -24,6 +24,7 @@ from calmonitor.state.documents import (
     TrainerReport,
     read_trainer_report,
 )
+from calmonitor.stats.tally import Breakdown
 
 Id = Annotated[int, mapped_column(primary_key=True)]
 # SQLite counts up only a primary key declared as INTEGER, which has 64 bits there.
@@ -102,6 +103,12 @@ class Monitors(Table):
     labels_tried_before: Mapped[Big | None]
     # Set where its first tables gave only the top answers: see `Answers` in config/tables.py.
     answers: Mapped[str | None]
+    # While predictions from before schema 0009 are still to be counted in `days`: the id of the last that has been.
+    tallied_through: Mapped[Big | None]
+    # The file that its settings were last read from.
+    config: Mapped[str | None]
+    # The address of the form in Prefect's UI that decides its reviews.
+    review_form: Mapped[str | None]
 
 
 class Notes(Table):
@@ -399,6 +406,32 @@ class Points(Table):
     value: Mapped[float]
     control_limit: Mapped[float | None]
     at: Mapped[float]
+
+
+class Days(Table):
+    __tablename__ = "days"
+
+    epoch_id: Mapped[Id] = _link("epochs")
+    # Since 1970, in UTC.
+    day: Mapped[Id]
+    figures: Mapped[Breakdown] = mapped_column(DocumentColumn(Breakdown.from_dict))
+    # Whether MLflow has them as they stand.
+    is_published: Mapped[bool]
+
+
+class InputChanges(Table):
+    __tablename__ = "input_changes"
+
+    id: Mapped[Id]
+    epoch_id: Mapped[int] = _link("epochs", index=True)
+    # Null for the whole stream.
+    segment: Mapped[str | None]
+    # By the predictions' own dates.
+    began_at: Mapped[float]
+    last_seen_at: Mapped[float]
+    summary: Mapped[str]
+    # Null while it goes on, or if it did when its epoch ended.
+    ending: Mapped[str | None]
 
 
 class Reviews(Table):

@@ -118,8 +118,8 @@ def clear_rejections(connection: sa.Connection, source_id: int, item: str | None
     sql.delete(connection, Quarantine, Quarantine.source_id == source_id, *only)
 
 
-def count_quarantined(connection: sa.Connection, monitor_id: int) -> int:
-    return sql.count(connection, *_quarantined(monitor_id))
+def count_quarantined(connection: sa.Connection, monitor_id: int, since: float | None = None) -> int:
+    return sql.count(connection, *_quarantined(monitor_id), *(() if since is None else (Quarantine.at >= since,)))
 
 
 def quarantined_since(connection: sa.Connection, monitor_id: int, since: float, limit: int) -> list[QuarantineRow]:

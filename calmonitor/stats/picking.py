@@ -20,8 +20,10 @@ from calmonitor.stats.stored_arrays import ListedMatrix
 
 # Those of a check on changed inputs are explained in input_watch/picks.py.
 CheckReason = Literal["changed", "changed/segment", "changed/uncertain", "changed/random"]
-Reason = Literal["random", "uncertain", "novel", CheckReason]
+Reason = Literal["random", "uncertain", "novel", "review", CheckReason]
 CHECK_REASONS: tuple[CheckReason, ...] = get_args(CheckReason)
+# These are requested apart from the routine picks, and beyond their budget.
+EXTRA_REASONS: tuple[Reason, ...] = (*CHECK_REASONS, "review")
 
 
 class Mix(NamedTuple):

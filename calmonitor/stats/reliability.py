@@ -36,8 +36,7 @@ class Reliability(Document, name="reliability table", format=2):
     def of(cls, scores: Floats, outcomes: Integers, weights: Floats | None = None) -> "Reliability":
         log_odds, happened = as_binary(scores, outcomes)
         p = expit(log_odds)
-        # A round prediction such as 0.3 may come back from log odds a last bit short of its edge.
-        bins = np.searchsorted(EDGES[1:-1], p + 1e-12, side="right")
+        bins = bins_of(p)
         events = np.bincount(bins[happened == 1], minlength=BINS)
         weighted = None
         if weights is not None:
@@ -78,6 +77,11 @@ class Reliability(Document, name="reliability table", format=2):
                 interval = share_interval(events * weight / squares, weight * weight / squares)
                 rows.append(ReliabilityRow(expected / weight, events / weight, count, interval))
         return rows
+
+
+def bins_of(p: Floats) -> Integers:
+    # A round prediction such as 0.3 may come back from log odds a last bit short of its edge.
+    return np.searchsorted(EDGES[1:-1], p + 1e-12, side="right")
 
 
 def share_interval(events: float, count: float) -> tuple[float, float]:

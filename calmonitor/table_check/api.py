@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from calmonitor.config.monitor import Family
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.request import SettingStyle
-from calmonitor.reports.data import ReportData
+from calmonitor.reports.html import write_report
 from calmonitor.table_check.options import CheckOptions
 from calmonitor.table_check.result import CheckResult
 from calmonitor.table_check.run import CheckRun
@@ -115,7 +115,7 @@ def run_check(table: Table, given: Mapping[str, object], report: str | Path | No
     run = CheckRun(loaded, options.with_top_answers() if loaded.has_top_answers else options, style)
     result = run.result()
     if report is not None:
-        _write_report(run.report_data(result), Path(report))
+        write_report(run.report_data(result), Path(report))
     return result
 
 
@@ -125,14 +125,3 @@ def _require_writable(path: Path, table: Table) -> None:
         isinstance(table, str | Path) and Path(table).resolve() == path.resolve()
     ):
         raise InputError(f"The report can't be written to {path}. Give a new name that ends in .html.")
-
-
-def _write_report(data: ReportData, path: Path) -> None:
-    # Matplotlib is slow to import.
-    from calmonitor.reports.html import render_report
-
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(render_report(data), encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"The report can't be written to {path}: {error.strerror}.") from None

@@ -11,7 +11,7 @@ import numpy as np
 from calmonitor.errors import InputError
 from calmonitor.inputs.tables.columns.names import column_key
 from calmonitor.inputs.tables.request import SettingStyle, option_name
-from calmonitor.reports.data import Change, ChartSeries, Example, ReportData
+from calmonitor.reports.data import Change, ChartSeries, Example, Notice, ReportData
 from calmonitor.reports.drops import doubts
 from calmonitor.reports.findings import headline
 from calmonitor.reports.wording import as_datetime, counted, format_time, short_times
@@ -352,7 +352,7 @@ class CheckRun:
             reliability=Reliability.of(self.scores, self.outcomes),
             multiclass=self.options.multiclass,
             examples=self.examples,
-            warnings=result.warnings,
+            notices=[Notice(text) for text in result.warnings],
         )
 
 

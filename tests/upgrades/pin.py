@@ -23,6 +23,7 @@ from scipy.special import expit, logit, softmax
 import calmonitor
 from calmonitor.demo.receiver import receiver
 from calmonitor.monitoring.publishing.overview import row_of
+from calmonitor.state import monitors as monitors_table
 from calmonitor.tracking.environment import NO_TELEMETRY
 from tests import sites
 from tests.servers import free_port
@@ -383,7 +384,9 @@ def pin(fixture, scratch):
     expected = {"opened": pinned.snapshot(site), "served": pinned.served(site), "charts": dict(saved_charts())}
     site.name = "table"
     with site.open() as monitor:
-        expected["overview"] = [row_of(monitor, "a-site", "chart.png").to_dict()]
+        with monitor.read() as connection:
+            own = monitors_table.get(connection, monitor.id)._replace(site="a-site")
+        expected["overview"] = [row_of(monitor, own).to_dict()]
     pinned.go_on(site, fixture)
     expected["continued"] = pinned.snapshot(site)
     pinned.decide(site, fixture)

@@ -13,7 +13,7 @@ from calmonitor.state.documents import Adaptation, StoredRecalibration
 from calmonitor.state.rows import ChartedPrediction, EpochRow
 from calmonitor.stats.forecaster.cost import Cost, follower_of
 from calmonitor.stats.log_odds import Floats, Integers, log_loss_terms
-from calmonitor.stats.recalibration.adjustment import adjust, no_adjustment, plain_scores
+from calmonitor.stats.recalibration.adjustment import no_adjustment, plain_scores
 
 _SCORES_READ_AT_ONCE, _ROWS_READ_AT_ONCE = 2_000_000, 20_000
 # When `adapt` is switched on in a running epoch, it starts from this many of the latest rows.
@@ -121,15 +121,8 @@ def _saved(
     weights: Floats,
 ) -> Cost:
     """What adapting saved on these rows, each under the adjustment that was in force just before it arrived."""
-    arrivals = np.array([row.arrived_at for row in rows])
-    first = adjustments.in_force(connection, epoch.id, np.nextafter(arrivals.min(), 0))
-    served = [*([first] if first else []), *adjustments.between(connection, epoch.id, arrivals.min(), arrivals.max())]
-    places = np.searchsorted([each.at for each in served], arrivals) - 1
-    fixed = log_loss_terms(scores, outcomes)
-    adapted = fixed.copy()
-    for place in np.unique(places[places >= 0]).tolist():
-        own = places == place
-        adapted[own] = log_loss_terms(adjust(scores[own], served[place].adjustment), outcomes[own])
+    served = adjustments.as_served(connection, epoch.id, scores, np.array([row.arrived_at for row in rows]))
+    fixed, adapted = (log_loss_terms(each, outcomes) for each in (scores, scores if served is None else served))
     return Cost(len(rows), float(weights @ fixed), float(weights @ (fixed - adapted)))
 
 

@@ -10,7 +10,7 @@ from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.rows import EpochRow, ReadyPrediction
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.log_odds import Integers
-from calmonitor.stats.picking import CHECK_REASONS
+from calmonitor.stats.picking import EXTRA_REASONS
 
 ROWS_A_COMMIT = 10_000
 _MOST_SCORES_A_COMMIT = 2_000_000
@@ -34,7 +34,7 @@ def next_time_points(
         saw_all = len(rows) < limit
         # An hour or a day is complete only once a later one has begun to arrive, or its epoch has ended.
         # A check waits for its own labels before it asks for any more.
-        if saw_all and (unit == "batch" or epoch.closed_at is not None or rows[-1].pick_reason in CHECK_REASONS):
+        if saw_all and (unit == "batch" or epoch.closed_at is not None or rows[-1].pick_reason in EXTRA_REASONS):
             ends = np.append(ends, len(rows))
         if len(ends) or saw_all:
             return rows[: ends[-1] if len(ends) else 0], np.diff(ends, prepend=0)

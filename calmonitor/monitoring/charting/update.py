@@ -5,11 +5,13 @@ the review and the outbox. A crash leaves all of a piece or none of it.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
+from calmonitor.monitoring import daily_figures
 from calmonitor.monitoring.charting import next_rows
 from calmonitor.monitoring.charting.metric_points import rolling_points, thinned_points
 from calmonitor.monitoring.context import MonitorContext
@@ -124,7 +126,8 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
     charts.reset_clock_if_after(last_credible(monitor.now()))
     places = np.flatnonzero(~is_outside)
     known = _Known(*next_rows.among(rows, sizes, places), places, timestamps[places])
-    traces, cost, rolling = _chart_outcomes(monitor, epoch, stored, charts, known) if known.rows else ([], None, [])
+    traces, rolling = _chart_outcomes(monitor, epoch, stored, charts, known) if known.rows else ([], [])
+    cost, losses = _follow_cost(monitor, epoch, stored, charts, known, len(rows))
     traces += _chart_outside(progress, is_outside)
     stretches = [Stretch(t.name, epoch.charted + 1 + t.rows, t.statistic, t.limit) for t in traces]
     crossings = first_crossings(traces, epoch.charted, progress.latched)
@@ -141,6 +144,7 @@ def _chart_next_piece(monitor: MonitorContext, epoch_id: int, made_before: float
 
     with monitor.commit() as connection:
         predictions.set_steps(connection, [row.id for row in rows], epoch.charted + 1)
+        daily_figures.count_charted(monitor, connection, epoch, rows, losses)
         _leave_out(monitor, connection, passed_over)
         epochs.save_charts(connection, epoch.id, charts.to_bytes(), progress, epoch.charted + len(rows))
         _note_future_dates(
@@ -169,8 +173,8 @@ def _note_future_dates(monitor: MonitorContext, connection: sa.Connection, rows:
 
 def _chart_outcomes(
     monitor: MonitorContext, epoch: EpochRow, stored: StoredRecalibration, charts: ChartSet, known: _Known
-) -> tuple[list[ChartTrace], Crossing | None, list[MetricPoint]]:
-    """Update `charts` and the epoch's progress. Returns the traces, any signal of the cost, and the rolling metrics."""
+) -> tuple[list[ChartTrace], list[MetricPoint]]:
+    """Update `charts` and the epoch's progress. Returns the traces and the rolling metrics."""
     rows, progress, column = known.rows, epoch.progress, epoch.design.segment_by
     scores, outcomes = stored.apply(predictions.scores_of(rows)), predictions.outcomes_of(rows)
     weights, check, steps = (
@@ -197,16 +201,29 @@ def _chart_outcomes(
     untimed = np.array([row.sort_batch > 0 for row in rows]) & (check < 0)
     progress.seems_sorted |= bool(untimed.any() and order_follows_outcome(scores[untimed], outcomes[untimed]))
     progress.notes, progress.attained_rate = charts.notes(is_adapted=monitor.settings.adapt), charts.attained_rate()
-    if monitor.settings.adapt or not (own := check < 0).any():
-        return traces, None, rolling
+    return traces, rolling
+
+
+def _follow_cost(
+    monitor: MonitorContext, epoch: EpochRow, stored: StoredRecalibration, charts: ChartSet, known: _Known, size: int
+) -> tuple[Crossing | None, Floats]:
+    """Returns any signal of the cost, and the two log losses of each of the piece's rows. A check's rows have none."""
+    own, losses, progress = predictions.check_reasons_of(known.rows) < 0, np.zeros((2, size)), epoch.progress
+    if monitor.settings.adapt or not own.any():
+        return None, losses
+    rows, places = list(compress(known.rows, own)), known.places[own]
+    scores, weights = (
+        charts.calibration.unrounded(stored.apply(predictions.scores_of(rows))),
+        predictions.weights_of(rows),
+    )
     # An epoch that began without a watch on the cost must go on signalling as it would have.
     cost = progress.cost = progress.cost or CostWatch.start(epoch.design.charts.scores_a_row, stored.fit, None)
     weights = np.ones(len(rows)) if weights is None else weights
-    found = cost.follow(charts.calibration.unrounded(scores[own]), outcomes[own], weights[own], known.timestamps[own])
-    signal = found and Crossing(
-        COST_SIGNAL, COST_SIGNAL, None, int(steps[own][found.row]), found.statistic, found.limit
-    )
-    return traces, signal, rolling
+    found, losses[:, places] = cost.follow(scores, predictions.outcomes_of(rows), weights, known.timestamps[own])
+    if found is None:
+        return None, losses
+    step = epoch.charted + 1 + int(places[found.row])
+    return Crossing(COST_SIGNAL, COST_SIGNAL, None, step, found.statistic, found.limit), losses
 
 
 def _chart_outside(progress: Progress, is_outside: Mask) -> list[ChartTrace]:

@@ -21,9 +21,14 @@ class Silence(NamedTuple):
 
 def find_silence(monitor: MonitorContext, connection: sa.Connection) -> Silence | None:
     """With no batches, no labels goes without saying."""
+    return next((silence for silence, due in deadlines(monitor, connection) if monitor.now() > due), None)
+
+
+def deadlines(monitor: MonitorContext, connection: sa.Connection) -> list[tuple[Silence, float]]:
+    """Each silence that there will be if nothing more comes, and from when."""
     row, history = monitors.get(connection, monitor.id), epochs.of_monitor(connection, monitor.id)
     if not history:
-        return None
+        return []
     start, allowed = history[0].opened_at, monitor.settings.silence
     candidates = [(Silence("batches", row.last_batch_at or start), allowed.batches)]
     if monitor.settings.labelling.is_on_change_alone:
@@ -34,10 +39,7 @@ def find_silence(monitor: MonitorContext, connection: sa.Connection) -> Silence 
             candidates.append((Silence("labels", asked_at or row.last_label_at or start), allowed.labels))
     elif row.last_batch_at and row.last_batch_at > (row.last_label_at or 0):
         candidates.append((Silence("labels", row.last_label_at or start), allowed.labels))
-    for silence, longest in candidates:
-        if longest and monitor.now() - silence.since > longest.total_seconds():
-            return silence
-    return None
+    return [(silence, silence.since + longest.total_seconds()) for silence, longest in candidates if longest]
 
 
 def announce_trouble(monitor: MonitorContext) -> None:

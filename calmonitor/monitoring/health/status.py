@@ -2,12 +2,13 @@
 
 from collections.abc import Container, Iterator
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health import warnings
+from calmonitor.monitoring.health.attention import notices
 from calmonitor.monitoring.health.silence import Silence, find_silence
 from calmonitor.monitoring.health.upkeep import AdaptationStatus, CostStatus, adaptation_status, cost_status
 from calmonitor.monitoring.health.warnings import MonitorWarning, WarningKind
@@ -15,6 +16,7 @@ from calmonitor.monitoring.labelling.answers import lapse_seconds
 from calmonitor.monitoring.reviews.review import verdict
 from calmonitor.reports.accuracy import accuracy_around_change, accuracy_lately
 from calmonitor.reports.calibration import fault_sentence
+from calmonitor.reports.data import Notice
 from calmonitor.reports.input_changes import NO_LABELS_NEEDED, UNSETTLED
 from calmonitor.reports.wording import counted, iso_time
 from calmonitor.state import (
@@ -105,7 +107,19 @@ class Status:
         return asdict(self)
 
 
-def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> Status:
+class Standing(NamedTuple):
+    """A status, with what pages need beside it. Every page takes its state from here."""
+
+    status: Status
+    state: ShownState
+    notices: list[Notice]
+
+
+def status(monitor: MonitorContext) -> Status:
+    return standing(monitor).status
+
+
+def standing(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> Standing:
     """`without` has kinds of warning to leave out."""
     with monitor.read() as connection:
         row = monitors.get(connection, monitor.id)
@@ -137,10 +151,11 @@ def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> 
             *(_dated_ahead(monitor, connection, history) if held else ()),
             *(warnings.undelivered(entry) for entry in outbox.pending(connection, monitor.id) if entry.last_error),
         ]
-        shown = [text for kind, text in found if kind not in without and kind != _SAID_BY_VERDICT.get(state)]
+        wanted = (each for each in found if each.kind not in without and each.kind != _SAID_BY_VERDICT.get(state))
+        shown = list({each.text: each for each in wanted}.values())
         skipped = dict(row.skipped or {})
         clipped = skipped.pop(monitors.CLIPPED, 0)
-        return Status(
+        current = Status(
             name=monitor.name,
             state=state,
             verdict=sentence,
@@ -162,7 +177,7 @@ def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> 
             unmatched_labels=unmatched,
             changed_labels=labels.count_changes(connection, monitor.id),
             last_pass=None if row.last_pass_at is None else iso_time(row.last_pass_at),
-            warnings=list(dict.fromkeys(shown)),
+            warnings=[each.text for each in shown],
             held=held,
             open_requests=requests.count_open(connection, monitor.id, monitor.now() - lapse_seconds(monitor.settings)),
             accuracy=_accuracy(epoch, review) if epoch else None,
@@ -170,6 +185,7 @@ def status(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -> 
             adaptation=adaptation_status(connection, epoch) if epoch else None,
             inputs=inputs,
         )
+    return Standing(current, shown_state(current), notices(shown))
 
 
 def shown_state(current: Status) -> ShownState:
@@ -255,7 +271,10 @@ def _input_warnings(
     monitor: MonitorContext, connection: sa.Connection, quarantined: int, unmatched: int
 ) -> Iterator[MonitorWarning]:
     since = monitor.now() - _WARN_SECONDS
-    yield from warnings.quarantined(sources.quarantined_since(connection, monitor.id, since, _EXAMPLES), quarantined)
+    if set_aside := sources.quarantined_since(connection, monitor.id, since, _EXAMPLES):
+        yield from warnings.quarantined(
+            set_aside, sources.count_quarantined(connection, monitor.id, since), quarantined
+        )
     if examples := labels.unmatched_since(connection, monitor.id, since, _EXAMPLES):
         epoch, named = (
             epochs.current(connection, monitor.id),

@@ -47,6 +47,8 @@ _UNDELIVERED: dict[OutboxKind, str] = {
 class MonitorWarning(NamedTuple):
     kind: WarningKind
     text: str
+    heading: str | None = None
+    """One line for it and the others of its kind."""
 
 
 SORTED_ROWS = MonitorWarning(
@@ -128,11 +130,13 @@ def unsettled_labels(rows: int) -> str:
     )
 
 
-def quarantined(examples: Sequence[QuarantineRow], total: int) -> list[MonitorWarning]:
+def quarantined(examples: Sequence[QuarantineRow], this_week: int, total: int) -> list[MonitorWarning]:
     texts = [f"Quarantined: {each.item}. {each.reason}" for each in examples]
-    if examples and (more := total - len(examples)):
+    if more := total - len(examples):
         texts.append(f"And {more:,} more in quarantine. `calmonitor export` lists them all.")
-    return [MonitorWarning("quarantine", text) for text in texts]
+    example = f"{examples[0].item}. {examples[0].reason}"
+    heading = f"Quarantined in the last week, and so not checked: {this_week:,}, such as {example}"
+    return [MonitorWarning("quarantine", text, heading) for text in texts]
 
 
 def _ambiguity(key: str) -> str:

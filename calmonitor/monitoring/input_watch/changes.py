@@ -108,6 +108,12 @@ class Change:
         accuracy = since.right, before.right if before else None
         return say.harmless_sentence(self._headline(), len(self.labelled), accuracy, found)
 
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times of its first row and of its latest."""
+        began = self.found.start.at
+        return began, max([began, *(row.timestamp for row in self._latest)])
+
     @cached_property
     def labelled(self) -> Rows:
         """Its stream's charted rows since it began."""

@@ -10,8 +10,9 @@ from calmonitor.inputs.ordering import stable_hash
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import groups_of
 from calmonitor.monitoring.input_watch.changes import Change, Rows, WatchedEpoch, inputs_of
-from calmonitor.state import epochs, input_watches, monitors, outbox, predictions, recalibrations, requests
-from calmonitor.state.requests import NOT_PICKED
+from calmonitor.monitoring.labelling.draws import record_later_draw
+from calmonitor.state import epochs, input_watches, predictions, recalibrations
+from calmonitor.state.rows import EpochRow
 from calmonitor.stats.input_watch.check import MOST_ROWS, Check
 from calmonitor.stats.input_watch.picks import Target, draw_for_check
 from calmonitor.stats.log_odds import Mask
@@ -55,29 +56,22 @@ def next_request(monitor: MonitorContext, changes: Sequence[Change], check: Chec
 def make_request(
     monitor: MonitorContext, connection: sa.Connection, of: WatchedEpoch, made: Request, now: float
 ) -> None:
-    not_picked = requests.record_later_draw(connection, made.rows, made.draw, now)
-    monitors.add_skipped(connection, monitor.id, {NOT_PICKED: not_picked})
+    record_later_draw(monitor, connection, of.epoch, made.rows, made.draw, now)
     epochs.save_charts(connection, of.epoch.id, of.charts.to_bytes(), of.epoch.progress, of.epoch.charted)
-    outbox.add(connection, monitor.id, "publish_epoch", of.epoch.id, now)
 
 
-def request_for_a_decision(monitor: MonitorContext, labels: int) -> int:
-    """Have so many `labels` requested from the changed inputs, as a step that the user chose lacks them.
-
-    They come on top of `on_change`. Returns how many requests are open, or 0 if there is no such change.
-    """
-    with monitor.commit() as connection:
-        epoch, now = epochs.current(connection, monitor.id), monitor.now()
-        if not (epoch and (seen := epoch.progress.inputs) and seen.check and seen.state == "changed"):
-            return 0
-        stored, watch = recalibrations.of_epoch(connection, epoch), input_watches.of_epoch(connection, epoch)
-        of = WatchedEpoch(connection, epoch, stored, watch, seen, monitor.settings.threshold)
-        changes = [Change(of, segment) for segment in watch.apart[:MOST_AT_ONCE]]
-        waiting = predictions.count_unlabelled(connection, epoch.id) - requests.count_undrawn(connection, epoch.id)
-        if 2 * waiting < labels and (made := _pick(monitor, changes, labels - waiting, MOST_ROWS, for_a_decision=True)):
-            make_request(monitor, connection, of, made, now)
-            waiting += made.size
-        return waiting
+def request_from_changed_inputs(
+    monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, labels: int
+) -> int:
+    """Request so many more `labels` for a decision, on top of `on_change`. Returns how many: 0 with no such change."""
+    if not ((seen := epoch.progress.inputs) and seen.check and seen.state == "changed"):
+        return 0
+    stored, watch = recalibrations.of_epoch(connection, epoch), input_watches.of_epoch(connection, epoch)
+    of = WatchedEpoch(connection, epoch, stored, watch, seen, monitor.settings.threshold)
+    changes = [Change(of, segment) for segment in watch.apart[:MOST_AT_ONCE]]
+    if made := _pick(monitor, changes, labels, MOST_ROWS, for_a_decision=True):
+        make_request(monitor, connection, of, made, monitor.now())
+    return made.size if made else 0
 
 
 def _pick(

@@ -12,8 +12,19 @@ from calmonitor.monitoring.input_watch.changes import Change, WatchedEpoch, inpu
 from calmonitor.monitoring.input_watch.checks import MOST_AT_ONCE, make_request, next_request
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.reports import input_changes as say
-from calmonitor.state import epochs, input_watches, outbox, predictions, recalibrations, requests, reviews
+from calmonitor.state import (
+    days,
+    epochs,
+    input_changes,
+    input_watches,
+    outbox,
+    predictions,
+    recalibrations,
+    requests,
+    reviews,
+)
 from calmonitor.state.documents import Gallery, Payload, StoredRecalibration, WatchedInputs
+from calmonitor.state.input_changes import Seen
 from calmonitor.state.rows import EpochRow, WatchedPrediction
 from calmonitor.stats.future_dates import credible_times
 from calmonitor.stats.groups import draw_from_groups
@@ -44,10 +55,10 @@ def watch_inputs(monitor: MonitorContext) -> None:
             reviews.open_review(connection, monitor.id),
             epoch.observations and epoch.observations.labels_are_suspect,
         )
-        changes = _unsettled_changes(of, may_settle=not (review or are_suspect))
+        changes, history = _unsettled_changes(of, may_settle=not (review or are_suspect))
         is_news = watch.take_news()
         if changes:
-            _describe(changes, watch.apart[MOST_AT_ONCE:], seen)
+            history += _describe(changes, watch.apart[MOST_AT_ONCE:], seen)
         elif watch.whole.was_compared and seen.state != "harmless":
             seen.state, seen.summary, seen.gallery = "steady", say.STEADY, None
         if changes and (budget := settings.labelling.on_change):
@@ -63,6 +74,9 @@ def watch_inputs(monitor: MonitorContext) -> None:
     seen.charted = epoch.charted
     with monitor.commit() as connection:
         input_watches.save(connection, epoch.id, watch)
+        input_changes.record(connection, epoch.id, history, watch.apart)
+        if history:
+            days.publish_again(connection, epoch.id, int(min(each.began_at for each in history) // _DAY))
         epochs.set_progress(connection, epoch.id, epoch.progress)
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
         if request:
@@ -83,21 +97,24 @@ def _has_answers(connection: sa.Connection, epoch: EpochRow, seen: WatchedInputs
     return epoch.charted > seen.charted or check.waiting != waited
 
 
-def _unsettled_changes(of: WatchedEpoch, *, may_settle: bool) -> list[Change]:
-    """The newest few, once those that labels show to be harmless are taken as normal: segments', then the whole's."""
+def _unsettled_changes(of: WatchedEpoch, *, may_settle: bool) -> tuple[list[Change], list[Seen]]:
+    """The newest few, and those that labels show to be harmless. These are taken as normal, segments' first."""
     tried: dict[str | None, Change] = {}
+    harmless = []
     while may_settle and of.epoch.charted and (untried := [name for name in of.watch.apart if name not in tried]):
         change = tried[untried[0]] = Change(of, untried[0])
         if summary := change.why_harmless():
             of.seen.state, of.seen.summary, of.seen.gallery = "harmless", summary, None
+            harmless.append(Seen(change.segment, *change.span, summary, "harmless"))
             of.watch.accept(change.segment)
-    return [tried.get(name) or Change(of, name) for name in of.watch.apart[:MOST_AT_ONCE]]
+    return [tried.get(name) or Change(of, name) for name in of.watch.apart[:MOST_AT_ONCE]], harmless
 
 
-def _describe(changes: Sequence[Change], others: Sequence[str | None], seen: WatchedInputs) -> None:
+def _describe(changes: Sequence[Change], others: Sequence[str | None], seen: WatchedInputs) -> list[Seen]:
     sentences, galleries = zip(*(change.description() for change in changes), strict=True)
     seen.state, seen.summary = "changed", " ".join([*chain(*sentences), *say.others_sentence(others)])
     seen.gallery = Gallery([*chain(*(g.unfamiliar for g in galleries))], [*chain(*(g.familiar for g in galleries))])
+    return [Seen(each.segment, *each.span, " ".join(own), None) for each, own in zip(changes, sentences, strict=True)]
 
 
 def _of_running_epoch(connection: sa.Connection, epoch: EpochRow) -> WatchedInputs:

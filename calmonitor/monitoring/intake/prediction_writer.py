@@ -7,6 +7,7 @@ import sqlalchemy as sa
 
 from calmonitor.inputs.ordering import stable_hash
 from calmonitor.inputs.tables.columns.names import signed
+from calmonitor.monitoring import daily_figures
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.embeddings import measure_embeddings
 from calmonitor.monitoring.intake.identity.by_id import spelling_hashes
@@ -110,6 +111,7 @@ def add_predictions(
     """Insert new predictions, of rows or of images, update the counts, and queue the epoch for publishing."""
     now = monitor.now()
     predictions.add(connection, source, epoch, _flag_backfill(monitor, connection, source, new), now)
+    daily_figures.count_arrivals(monitor, connection, epoch, new, now)
     epochs.add_scored(connection, epoch.id, len(new.keys))
     monitors.record_predictions(connection, monitor.id, now)
     if any(outcome is not None for outcome in new.outcomes):

@@ -1,21 +1,24 @@
 """Picking new predictions for labelling. Each draw is one commit, so a crash changes no pick."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.inputs.ordering import group_numbers
+from calmonitor.monitoring import daily_figures
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.grouping import groups_of
 from calmonitor.monitoring.labelling import daily_budget
 from calmonitor.monitoring.labelling.daily_budget import DAY
-from calmonitor.state import epochs, monitors, outbox, predictions, recalibrations, requests
+from calmonitor.state import epochs, input_watches, monitors, outbox, predictions, recalibrations, requests
 from calmonitor.state.documents import StoredRecalibration
 from calmonitor.state.requests import NOT_PICKED, ROWS_A_DRAW
-from calmonitor.state.rows import EpochRow, PredictionContent
+from calmonitor.state.rows import EpochRow, PredictionContent, PredictionRow, WatchedPrediction
 from calmonitor.stats.charts.ensemble import ChartSet
-from calmonitor.stats.picking import MIX, MIX_BESIDE_CHECKS, Draw, Picker, mix_for
+from calmonitor.stats.input_watch.check import MOST_ROWS
+from calmonitor.stats.picking import MIX, MIX_BESIDE_CHECKS, Draw, Picker, Reason, mix_for
 
 _MOST_SCORES_A_DRAW = 2_000_000  # It bounds the memory.
 
@@ -72,6 +75,40 @@ def _draw(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, n
         monitors.set_daily_budget(connection, monitor.id, left)
     outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
     return True
+
+
+def request_at_random(
+    monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, first: PredictionRow, labels: int
+) -> int:
+    """Request so many more `labels` for a review, among the latest rows from the `first` on. Returns how many."""
+    latest = input_watches.latest(connection, epoch.id, range(first.id, predictions.next_id(connection)), MOST_ROWS)
+    # Of a group's rows, only the one that stands for it has a chance.
+    drawn = [row for row in latest if row.pick_chance or (row.pick_chance == 0 and not epoch.design.group_by)]
+    rows = [row for row in drawn if not row.backfilled and (row.time is None or row.timestamp >= first.timestamp)]
+    if not (free := [index for index, row in enumerate(rows) if row.pick_reason is None]):
+        return 0
+    random = np.random.default_rng([monitor.settings.seed, epoch.scored, len(free)])
+    picked = set(random.permutation(free)[:labels].tolist())
+    reasons: list[Reason | None] = ["review" if index in picked else None for index in range(len(rows))]
+    draw = Draw(np.full(len(rows), len(picked) / len(free)), reasons)
+    record_later_draw(monitor, connection, epoch, rows, draw, monitor.now())
+    return len(picked)
+
+
+def record_later_draw(
+    monitor: MonitorContext,
+    connection: sa.Connection,
+    epoch: EpochRow,
+    rows: Sequence[WatchedPrediction],
+    draw: Draw,
+    now: float,
+) -> None:
+    """Of rows that may have been drawn from before. Those that are charted already then weigh less."""
+    before = predictions.by_id(connection, [row.id for row in rows if row.outcome is not None])
+    monitors.add_skipped(connection, monitor.id, {NOT_PICKED: requests.record_later_draw(connection, rows, draw, now)})
+    after = predictions.by_id(connection, list(before))
+    daily_figures.recount(monitor, connection, [(before[each], after[each]) for each in before])
+    outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
 
 
 def _one_of_each_new_group(

@@ -1,50 +1,62 @@
 """Bringing MLflow up to date with the state. Any of it can be repeated, or started over in a new run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from calmonitor.monitoring import daily_figures
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.health.status import Status, sentence_on_inputs, shown_state, status
+from calmonitor.monitoring.health.status import Standing, Status, sentence_on_inputs, standing
+from calmonitor.monitoring.publishing.daily_metrics import headline_measures, publish_days
+from calmonitor.monitoring.publishing.performance import class_names
 from calmonitor.monitoring.publishing.recalibration_runs import log_recalibration, mark_version
 from calmonitor.monitoring.publishing.report_data import epoch_report, review_report
 from calmonitor.monitoring.recalibration.pointer import ADJUSTMENT, adjustment_tag
-from calmonitor.monitoring.reviews.review import brief_findings
+from calmonitor.monitoring.reviews.next_steps import review_form
+from calmonitor.monitoring.reviews.review import brief_findings, retraining_news
+from calmonitor.reports.commands import pasteable
 from calmonitor.reports.html import render_report
 from calmonitor.reports.markdown import escaped, summary
 from calmonitor.reports.overview import STATES
-from calmonitor.state import adjustments, epochs, history, outbox, recalibrations, reviews
+from calmonitor.reports.wording import counted
+from calmonitor.state import adjustments, days, epochs, history, outbox, recalibrations, reviews
 from calmonitor.state.rows import EpochRow, OutboxEntry, OutboxKind, PointRow
 from calmonitor.stats.thinning import limit_ratio
 from calmonitor.tracking import runs
 from calmonitor.tracking.runs import Measure, Run
 
 _POINTS_A_COMMIT = 5000
+_MOST_REVIEWS_LINKED = 20
 _TROUBLES = ("signal", "failing", "silent", "inputs_changed")
 # That these are undelivered would be out of date by the time anyone read it in MLflow.
 _SOON_OUTDATED: tuple[OutboxKind, ...] = ("store_recalibration", "publish_epoch", "publish_review")
 
 
 def publish_epoch(monitor: MonitorContext, entry: OutboxEntry) -> None:
+    daily_figures.catch_up(monitor)
     run = _run_of(monitor, int(entry.subject))
     _publish_points(monitor, run, int(entry.subject))
-    current = status(monitor, without=_SOON_OUTDATED)
+    now = standing(monitor, without=_SOON_OUTDATED)
+    current = now.status
     with monitor.read() as connection:
         epoch = epochs.get(connection, int(entry.subject))
-        report = epoch_report(monitor, connection, epoch, current)
+        report = epoch_report(monitor, connection, epoch, now)
         later = [each for each in epochs.of_monitor(connection, monitor.id) if each.number > epoch.number]
         # Once the tag is there it is kept true, as a later epoch may go back to the same fit.
         has_adapted = adjustments.any_of_monitor(connection, monitor.id)
         adapted = {ADJUSTMENT: adjustment_tag(recalibrations.as_served(connection, epoch))} if has_adapted else {}
+        names = class_names(recalibrations.of_epoch(connection, epoch))
+    publish_days(monitor, run, epoch.id, names)
+    if report.performance and not later:
+        run.log_measures(headline_measures(report.performance, epoch.scored + epoch.charted, epoch.opened_at))
     if report.charts:
-        from calmonitor.reports.picture import chart_png  # Matplotlib is slow to import.
+        from calmonitor.reports.picture import draw_charts  # Matplotlib is slow to import.
 
-        picture = chart_png(report)
-        run.log_file("chart.png", picture)
-        report = replace(report, chart_png=picture)
+        report = replace(report, picture=(picture := draw_charts(report)))
+        run.log_file("chart.png", picture.png)
     run.log_file("report.html", render_report(report))
 
-    state, shown = ("closed", "closed") if later else (current.state, shown_state(current))
-    description = report.verdict if later else status_summary(monitor, current, within_mlflow=True)
+    state, shown = ("closed", "closed") if later else (current.state, now.state)
+    description = _description(monitor, epoch, run, report.verdict if later else now)
     tags = {"calmonitor.state": state, "calmonitor.open_review": str((not later and current.open_review) or "none")}
     # A list of runs shows little but their names.
     tags[runs.NAME_TAG] = _run_name(epoch) + (f" {STATES[shown]}" if shown in _TROUBLES else "")
@@ -52,11 +64,37 @@ def publish_epoch(monitor: MonitorContext, entry: OutboxEntry) -> None:
     if later:
         run.finish()
     else:
-        headline = f"{STATES[shown]}. {escaped(current.verdict)}"
+        warned = f" ⚠ {counted(len(now.notices), 'warning')}." if now.notices else ""
+        headline = f"{STATES[shown]}.{warned} {escaped(current.verdict)}"
         run.describe_experiment({runs.DESCRIPTION_TAG: headline, "calmonitor.state": state})
     name, version = epoch.model_name, epoch.model_version
     if name and version and all((each.model_name, each.model_version) != (name, version) for each in later):
         mark_version(monitor, name, version, {"state": state, "verdict": report.verdict, "run_id": run.id, **adapted})
+
+
+def is_up_to_date(monitor: MonitorContext, epoch: EpochRow) -> bool:
+    """Whether the current epoch's run says what is true now. Time alone can outdate it."""
+    if (run := runs.live_run(monitor.tracking, epoch.run_id)) is None:
+        return False
+    said = run.tags().get(runs.DESCRIPTION_TAG)
+    return said == _description(monitor, epoch, run, standing(monitor, without=_SOON_OUTDATED))
+
+
+def _description(monitor: MonitorContext, epoch: EpochRow, run: Run, now: Standing | str) -> str:
+    """An epoch that has ended has only a verdict. The links come early, as those in a long text's fade don't work."""
+    with monitor.read() as connection:
+        closed = [
+            each for each in reviews.of_monitor(connection, monitor.id) if each.epoch_id == epoch.id and each.closed_at
+        ]
+        links = {
+            f"Review {each.id} ({reviews.decisions_on(connection, each.id)[-1].decision})": run.link(
+                review_file(each.id), relative=True
+            )
+            for each in reversed(closed[-_MOST_REVIEWS_LINKED:])
+        }
+    if isinstance(now, str):
+        return summary("closed", now, [], {"Report": run.link("report.html", relative=True)} | links)
+    return status_summary(monitor, now, links_of(monitor, now.status, relative=True) | links)
 
 
 def publish_review(monitor: MonitorContext, entry: OutboxEntry) -> None:
@@ -75,8 +113,9 @@ def review_link(monitor: MonitorContext, review_id: int) -> str | None:
     return run.link(review_file(review_id)) if run else None
 
 
-def status_summary(monitor: MonitorContext, current: Status, *, within_mlflow: bool = False) -> str:
+def status_summary(monitor: MonitorContext, now: Standing, links: Mapping[str, str]) -> str:
     """In Markdown, for the MLflow run's description and the Prefect run."""
+    current = now.status
     findings = brief_findings(monitor, current.open_review) if current.open_review else []
     counts = (
         f"{current.scored:,} scored, {current.charted:,} charted, {current.awaiting_labels:,} awaiting labels, "
@@ -84,22 +123,24 @@ def status_summary(monitor: MonitorContext, current: Status, *, within_mlflow: b
     )
     accuracy = [f"Accuracy: {current.accuracy['summary']}."] if current.accuracy and not findings else []
     upkeep = [] if findings and current.cost else current.upkeep
-    links = links_of(monitor, current, relative=within_mlflow)
     lines = [
+        *retraining_news(monitor, current.open_review),
         *findings,
         *accuracy,
         *([] if findings else sentence_on_inputs(current)),
         *upkeep,
         counts,
-        *current.warnings,
+        *(notice.text for notice in now.notices),
     ]
-    return summary(shown_state(current), current.verdict, lines, links)
+    return summary(now.state, current.verdict, [pasteable(line, monitor.project.path) for line in lines], links)
 
 
 def links_of(monitor: MonitorContext, current: Status, *, relative: bool) -> dict[str, str]:
     links = {}
     if current.open_review and (run := known_run(monitor, review=current.open_review)):
         links[f"Review {current.open_review}"] = run.link(review_file(current.open_review), relative=relative)
+    if current.open_review and (form := review_form(monitor, current.open_review)):
+        links["Decide"] = form
     if run := known_run(monitor):
         links["Report"] = run.link("report.html", relative=relative)
     return links
@@ -156,6 +197,7 @@ def _run_of(monitor: MonitorContext, epoch_id: int) -> Run:
     log_recalibration(run, stored)
     with monitor.commit() as connection:
         epochs.set_run(connection, epoch.id, run.id, run.experiment_id)
+        days.publish_again(connection, epoch.id)
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
         for review in reviews.of_monitor(connection, monitor.id):
             if review.epoch_id == epoch.id:

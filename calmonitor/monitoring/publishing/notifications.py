@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING
 from calmonitor.errors import InputError, UnavailableError
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.publishing.mlflow_runs import review_link
+from calmonitor.monitoring.reviews.next_steps import review_form
 from calmonitor.monitoring.reviews.review import brief_findings, get_review
+from calmonitor.reports.commands import pasteable, with_config
 from calmonitor.state import outbox
 from calmonitor.state.rows import OutboxEntry
 
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 def notify(monitor: MonitorContext, entry: OutboxEntry) -> None:
     """Each URL that takes the message is noted at once, so another's failure doesn't send it there twice."""
     title, body = _message(monitor, entry)
+    body = pasteable(body, monitor.project.path)
     delivered, failures = list(entry.payload.delivered), []
     for position, secret in enumerate(monitor.settings.notify, 1):
         url = secret.get_secret_value()
@@ -69,8 +72,9 @@ def _message(monitor: MonitorContext, entry: OutboxEntry) -> tuple[str, str]:
     lines = [
         review.verdict,
         *brief_findings(monitor, review.id),
-        f"calmonitor review show {review.id}",
+        with_config(f"calmonitor review show {review.id}", monitor.project.path),
         review_link(monitor, review.id),
+        (form := review_form(monitor, review.id)) and f"Decide: {form}",
     ]
     return f"calmonitor: {monitor.name} signals (review {review.id})", "\n\n".join(line for line in lines if line)
 

@@ -1,6 +1,7 @@
 """The overview in MLflow. Each monitor keeps its own row in a tag, so sites that share an MLflow share the page."""
 
 import json
+from collections import defaultdict
 from contextlib import suppress
 
 import numpy as np
@@ -8,12 +9,15 @@ import sqlalchemy as sa
 
 from calmonitor.errors import InputError
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.health.status import shown_state, status
+from calmonitor.monitoring.health.silence import deadlines
+from calmonitor.monitoring.health.status import standing
 from calmonitor.monitoring.publishing.mlflow_runs import links_of
+from calmonitor.monitoring.reviews.review import retraining_news
 from calmonitor.reports.overview import OverviewRow, overview, small_chart, tally
 from calmonitor.reports.wording import counted
 from calmonitor.state import epochs, history, monitors
-from calmonitor.state.rows import EpochRow
+from calmonitor.state.rows import EpochRow, MonitorRow
+from calmonitor.state.sql import storable
 from calmonitor.stats.thinning import limit_ratio
 from calmonitor.tracking import runs
 from calmonitor.tracking.environment import OVERVIEW_FILE
@@ -21,36 +25,45 @@ from calmonitor.tracking.runs import Run
 
 _ROW_TAG = "calmonitor.row."
 _STRETCHES = 48
-_LONGEST_VERDICT = 600
+# A row must fit in a tag, even if each character is escaped.
+_LONGEST_VERDICT, _LONGEST_WARNING = 500, 160
 # Another monitor may write between this one's reading of the rows and its writing of the page.
 _TRIES = 3
 
 
-def publish_overview(monitor: MonitorContext) -> Run:
+def publish_overview(monitor: MonitorContext) -> tuple[Run, list[OverviewRow]]:
+    """Returns its run, and its rows as their monitors last wrote them."""
     with monitor.read() as connection:
-        sites = monitors.sites_by_name(connection)
-    run, site = runs.find_or_create(monitor.tracking, None, uid="overview", name="overview"), sites[monitor.name] or ""
-    row = row_of(monitor, site, _chart(monitor, run, site))
-    run.describe(tags={_tag(monitor.name, site): json.dumps(row.to_dict())})
+        known, own = monitors.ever_known(connection), monitors.get(connection, monitor.id)
+    run = runs.find_or_create(monitor.tracking, None, uid="overview", name="overview")
+    run.describe(tags={_tag(own.name, own.site): json.dumps(row_of(monitor, own).to_dict())})
     # Its row from before its first pass, and the rows of monitors that have left the configuration.
-    outdated = {_tag(monitor.name, "")} - {_tag(monitor.name, site)}
-    outdated |= {_tag(name, each or "") for name, each in sites.items() if name not in monitor.project.names()}
+    outdated = {_tag(own.name, None)} - {_tag(own.name, own.site)}
+    outdated |= {_tag(each.name, each.site) for each in known if _has_left(monitor, each)}
     for key in outdated & run.tags().keys():
         run.drop_tag(key)
     written = None
     for _ in range(_TRIES):
         if (rows := _rows(run)) == written:
             break
-        run.log_file(OVERVIEW_FILE, overview(written := rows, monitor.tracking.ui_address))
-        summary = f"{tally(rows)}. [Open the overview]({run.link(OVERVIEW_FILE, relative=True)})"
+        written, shown = rows, [row.as_of(monitor.now()) for row in rows]
+        run.log_file(OVERVIEW_FILE, overview(shown, monitor.now()))
+        summary = f"{tally(shown)}. [Open the overview]({run.link(OVERVIEW_FILE, relative=True)})"
         run.describe(tags={runs.DESCRIPTION_TAG: summary})
-        run.describe_experiment({runs.DESCRIPTION_TAG: tally(rows)})
+        run.describe_experiment({runs.DESCRIPTION_TAG: tally(shown)})
     run.finish()
-    return run
+    return run, rows
 
 
-def _tag(name: str, site: str) -> str:
-    return _ROW_TAG + runs.metric_key(f"{name}-{site}")
+def _has_left(monitor: MonitorContext, other: MonitorRow) -> bool:
+    """Whether it was taken out of this monitor's file. One that has run since the last edit has a file of its own."""
+    file = monitor.project.path
+    was_in_it = other.name not in monitor.project.names() and other.config == storable(str(file))
+    return was_in_it and file.exists() and (other.last_pass_at or 0) <= file.stat().st_mtime
+
+
+def _tag(name: str, site: str | None) -> str:
+    return _ROW_TAG + runs.metric_key(f"{name}-{site or ''}")
 
 
 def _rows(run: Run) -> list[OverviewRow]:
@@ -62,37 +75,46 @@ def _rows(run: Run) -> list[OverviewRow]:
     return rows
 
 
-def _chart(monitor: MonitorContext, run: Run, site: str) -> str | None:
+def row_of(monitor: MonitorContext, own: MonitorRow) -> OverviewRow:
+    current, state, notices = standing(monitor)
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
-        if not (epoch and epoch.charted):
-            return None
-        nearness = _nearness(connection, epoch)
-    path = f"charts/{runs.metric_key(f'{monitor.name}-{site}')}.png"
-    run.log_file(path, small_chart(nearness))
-    return run.file_address(path)
-
-
-def row_of(monitor: MonitorContext, site: str, chart: str | None) -> OverviewRow:
-    current = status(monitor)
-    with monitor.read() as connection:
-        last_run = monitors.get(connection, monitor.id).last_pass_at
+        nearness = _nearness(connection, epoch) if epoch else []
+        silent_from = min((due for _, due in deadlines(monitor, connection)), default=None)
     picks = monitor.settings.labelling.has_budget
-    waiting = counted(current.open_requests, "request") if picks else f"{current.awaiting_labels:,}"
-    verdict, links = current.verdict[:_LONGEST_VERDICT], links_of(monitor, current, relative=True)
-    return OverviewRow(monitor.name, site, shown_state(current), verdict, chart, waiting, last_run, links)
+    return OverviewRow(
+        monitor=monitor.name,
+        site=own.site or "",
+        state=state,
+        verdict=" ".join([*retraining_news(monitor, current.open_review), current.verdict])[:_LONGEST_VERDICT],
+        chart=small_chart(nearness) if nearness else None,
+        labels_waiting=counted(current.open_requests, "request") if picks else f"{current.awaiting_labels:,}",
+        last_run=own.last_pass_at,
+        links=links_of(monitor, current, relative=True),
+        warnings=len(notices),
+        worst_warning=notices[0].text[:_LONGEST_WARNING] if notices else "",
+        silent_from=silent_from,
+    )
 
 
 def _nearness(connection: sa.Connection, epoch: EpochRow) -> list[float]:
-    """The highest ratio of statistic to limit in each stretch of the epoch."""
-    width = -(-epoch.charted // _STRETCHES)
-    points = [point[1:] for point in history.overview(connection, epoch.id, max(1, width // 4))]
-    points += [(each.step, each.value, each.control_limit or 0.0) for each in epoch.progress.latest.values()]
-    highest = np.zeros(-(-epoch.charted // width))
-    # Limits start from nothing, so against its own an early statistic would always look close.
-    usual = float(np.median([limit for _, _, limit in points]))
-    for step, statistic, limit in points:
-        place = min(max(step - 1, 0) // width, len(highest) - 1)
-        limit = limit if statistic > limit else max(limit, usual)
-        highest[place] = max(highest[place], float(limit_ratio(statistic, limit)))
-    return highest.clip(0, 2).tolist()
+    """The highest ratio of statistic to limit in each stretch of the steps since the charts were last restarted."""
+    start = max(epoch.progress.restarts, default=0)
+    if not (width := -(-(epoch.charted - start) // _STRETCHES)):
+        return []
+    unfinished = [*epoch.progress.peaks.values(), *epoch.progress.latest.values()]
+    by_chart = defaultdict(list)
+    for name, *point in history.overview(connection, epoch.id, max(1, width // 4), after=start):
+        by_chart[name].append(point)
+    for each in unfinished:
+        by_chart[each.name] += [[each.step, each.value, each.control_limit or 0.0]] if each.step > start else []
+    highest = np.zeros(-(-(epoch.charted - start) // width))
+    for steps, statistic, limit in (np.array(sorted(points)).T for points in by_chart.values() if points):
+        # Limits start from nothing, so against its own an early statistic would always look close.
+        ratio = limit_ratio(statistic, np.where(statistic > limit, limit, np.maximum(limit, np.median(limit))))
+        places, own = (steps.astype(int) - start - 1) // width, np.zeros(len(highest))
+        np.maximum.at(own, places, ratio.clip(0, 2))
+        # The points are thinned, so a stretch with none is drawn between its neighbours.
+        filled = np.unique(places)
+        highest = np.maximum(highest, np.interp(np.arange(len(own)), filled, own[filled], left=0))
+    return highest.tolist()

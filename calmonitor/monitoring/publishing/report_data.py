@@ -9,12 +9,14 @@ import numpy as np
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.health.status import Status, shown_state
+from calmonitor.monitoring.health.status import Standing, Status, sentence_on_inputs
 from calmonitor.monitoring.health.upkeep import cost_status
-from calmonitor.monitoring.reviews.review import actions_for, changed_inputs, history_of, view
+from calmonitor.monitoring.publishing.performance import recent_performance
+from calmonitor.monitoring.reviews.next_steps import actions_for, review_form
+from calmonitor.monitoring.reviews.review import changed_inputs, history_of, retraining_news, view
 from calmonitor.monitoring.step_names import axis_names
 from calmonitor.reports.accuracy import accuracy_lately
-from calmonitor.reports.data import Action, ChartSeries, ReportData, ReportState, Thumbnail
+from calmonitor.reports.data import Action, ChartSeries, Notice, ReportData, Thumbnail
 from calmonitor.reports.wording import counted, format_period, format_time
 from calmonitor.scoring.images.thumbnails import thumbnail
 from calmonitor.state import epochs, history, recalibrations, reviews
@@ -26,20 +28,15 @@ from calmonitor.stats.recalibration.familiarity import NoveltySource
 _DETAILED_STEPS = 5000
 _OVERVIEW_POINTS = 700
 _LEAST_STEPS_BEFORE_CHANGE = 1000
-_REPORT_STATES: dict[str, ReportState] = {
-    "signal": "signal",
-    "in_control": "in_control",
-    "inputs_changed": "inputs_changed",
-    "waiting": "no_data",
-}
 
 
-def epoch_report(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, status: Status) -> ReportData:
-    stored, seen = recalibrations.of_epoch(connection, epoch), epoch.observations
+def epoch_report(monitor: MonitorContext, connection: sa.Connection, epoch: EpochRow, now: Standing) -> ReportData:
+    stored, seen, status = recalibrations.of_epoch(connection, epoch), epoch.observations, now.status
     inputs = epoch.progress.inputs if epoch.closed_at is None else None
+    is_untold = inputs and inputs.state == "changed"
     report = ReportData(
         title=f"{monitor.name}, epoch {epoch.number}",
-        state=_REPORT_STATES.get(shown_state(status), "silent"),
+        state=now.state,
         verdict=status.verdict,
         facts=[*_latest_facts(epoch, status), *_epoch_facts(epoch, stored)],
         charts=_series(connection, epoch, epoch.charted - _DETAILED_STEPS, epoch.charted, with_past=True),
@@ -47,21 +44,24 @@ def epoch_report(monitor: MonitorContext, connection: sa.Connection, epoch: Epoc
         reliability=epoch.progress.reliability,
         step_names=partial(axis_names, monitor, epoch.id),
         multiclass=stored.multiclass,
-        warnings=status.warnings,
+        notices=[*map(Notice, sentence_on_inputs(status) if is_untold else ()), *now.notices],
         hint=seen.hint if seen else None,
         unfamiliar=seen.unfamiliar if seen else None,
         gallery=_gallery(monitor, stored, inputs.gallery if inputs else None, ("Since the change", "Before it")),
+        config=monitor.project.path,
+        performance=recent_performance(monitor, connection, epoch),
+        written_at=monitor.now(),
     )
     if epoch.closed_at is not None:
         ended = f"{counted(epoch.charted, 'prediction')} and {counted(epoch.progress.signals, 'signal')}"
         verdict = f"This epoch ended at {format_time(epoch.closed_at)}, with {ended}."
-        return replace(report, state="closed", verdict=verdict, warnings=(), hint=None)
+        return replace(report, state="closed", verdict=verdict, notices=(), hint=None)
     if review := reviews.open_review(connection, monitor.id):
-        show = f"calmonitor review show {review.id}"
-        if review.epoch_id != epoch.id:
-            return replace(report, actions=[Action("Read the review", show)])
-        read_on = Action("Read the review. Its report is in reviews/, beside this one", show)
-        return _with_diagnosis(replace(report, actions=[read_on]), review)
+        read = Action(
+            "Read the review, which is also in its run's folder reviews", f"calmonitor review show {review.id}"
+        )
+        report = replace(report, actions=[read], decisions=retraining_news(monitor, review.id))
+        return _with_diagnosis(report, review) if review.epoch_id == epoch.id else report
     return report
 
 
@@ -76,19 +76,23 @@ def review_report(monitor: MonitorContext, connection: sa.Connection, review: Re
         examples = [replace(each, jpeg=thumbnail(monitor.folder("inbox").url(each.id))) for each in examples]
     facts = [("Signal", f"{shown.chart} at step {review.step:,}; review opened at {format_time(review.opened_at)}")]
     facts += [("First row since the change", found.first_changed)] if found else []
+    warnings = epoch.observations.warnings if epoch.observations and shown.open else ()
     report = ReportData(
         title=f"{monitor.name}, review {review.id}",
         state="signal" if shown.open else "closed",
         verdict=shown.verdict,
-        facts=[*facts, *(("History", line) for line in history_of(shown)), *_epoch_facts(epoch, stored)],
+        facts=[*facts, *_epoch_facts(epoch, stored)],
         charts=_series(connection, epoch, first, last, with_past=False),
         restarts=[step for step in epoch.progress.restarts if first <= step <= last],
         step_names=partial(axis_names, monitor, epoch.id),
         multiclass=stored.multiclass,
         examples=examples,
         gallery=_gallery(monitor, stored, found.gallery if found else None, ("The least familiar", "Familiar")),
-        warnings=[*changed_inputs(connection, review), *(epoch.observations.warnings if epoch.observations else ())],
+        notices=[Notice(text) for text in (*changed_inputs(connection, review), *warnings)],
         actions=actions_for(monitor, shown),
+        config=monitor.project.path,
+        review_form=review_form(monitor, review.id) if shown.open else None,
+        decisions=history_of(shown),
     )
     return _with_diagnosis(report, review)
 
@@ -110,7 +114,7 @@ def _gallery(
 def _latest_facts(epoch: EpochRow, status: Status) -> Iterator[tuple[str, str]]:
     if epoch.observations and epoch.observations.accuracy:
         yield "Accuracy", accuracy_lately(epoch.observations.accuracy)
-    if epoch.closed_at is None and shown_state(status) != "inputs_changed":
+    if epoch.closed_at is None and status.inputs["state"] != "changed":
         yield "Inputs", status.inputs["summary"]
     if cost := cost_status(epoch):
         yield "Cost", cost["summary"]

@@ -10,12 +10,12 @@ from calmonitor.errors import InputError
 from calmonitor.monitoring.charting.update import restart_charts
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.epochs import begin_epoch
-from calmonitor.monitoring.input_watch.checks import request_for_a_decision
 from calmonitor.monitoring.novelty import Novelty
 from calmonitor.monitoring.recalibration.fit import keep
 from calmonitor.monitoring.recalibration.reference_data import Labelled
 from calmonitor.monitoring.recalibration.stored import CANT_TUNE, bases_for, fit_to
 from calmonitor.monitoring.reviews import lifecycle, training_rows
+from calmonitor.monitoring.reviews.next_steps import request_labels
 from calmonitor.reports.calibration import fault_sentence
 from calmonitor.reports.outside import CANT_ADD_A_CLASS
 from calmonitor.reports.wording import counted
@@ -50,7 +50,7 @@ def resolve(
                 )
             # They start from the change point, which a crash may have left uncomputed.
             lifecycle.diagnose(monitor, review_id)
-        with _requesting_what_lacks(monitor), monitor.commit() as connection:
+        with _requesting_what_lacks(monitor, by), monitor.commit() as connection:
             review = reviews.get(connection, review_id)
             # A refusal below takes this back with the rest of the commit.
             lifecycle.decide(monitor, connection, review, decision, by, reason)
@@ -66,12 +66,16 @@ def resolve(
 
 
 @contextmanager
-def _requesting_what_lacks(monitor: MonitorContext) -> Iterator[None]:
-    """Under `on_change` no more labels may be due for a long time, so a step that lacks them asks for them."""
+def _requesting_what_lacks(monitor: MonitorContext, by: str | None) -> Iterator[None]:
+    """Under a budget no more labels may be due for a long time, so a step that lacks them asks for them.
+
+    Only a person may go beyond `per_day`.
+    """
     try:
         yield
     except training_rows.TooFewLabelsError as error:
-        if not (waiting := request_for_a_decision(monitor, error.more)):
+        is_capped = by == lifecycle.AUTOMATIC and monitor.settings.labelling.per_day
+        if is_capped or not (waiting := request_labels(monitor, error.more)):
             raise
         then = f"`calmonitor to-label` now lists {counted(waiting, 'request')}: answer them, run a pass, and try again."
         raise InputError(f"{error} {then}") from None

@@ -111,10 +111,9 @@ def decide(
     if decision == "retrain":
         retraining = reviews.add_retraining(connection, review.id, now)
         outbox.add(connection, monitor.id, "retrain", retraining.uid, now, Payload(review=review.id))
-        outbox.add(connection, monitor.id, "publish_review", review.id, now)
     else:
         reviews.close(connection, review.id, now)
-        _publish(monitor, connection, review)
+    _publish(monitor, connection, review)
 
 
 def supersede(monitor: MonitorContext, connection: sa.Connection, cause: str) -> None:
@@ -167,7 +166,7 @@ def fail_abandoned_retraining(monitor: MonitorContext) -> None:
 def _end_retraining(monitor: MonitorContext, connection: sa.Connection, retraining: RetrainingRow) -> None:
     reviews.save_retraining(connection, retraining)
     outbox.cancel(connection, monitor.id, "retrain", retraining.uid)
-    outbox.add(connection, monitor.id, "publish_review", retraining.review_id, monitor.now())
+    _publish(monitor, connection, reviews.get(connection, retraining.review_id))
 
 
 def _publish(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) -> None:

@@ -1,27 +1,19 @@
 """Reviews as people and programs read them."""
 
-import math
 from dataclasses import asdict, dataclass
+from datetime import datetime
 from typing import Any, Required, TypedDict, cast
 
 import sqlalchemy as sa
 
 from calmonitor.monitoring.context import MonitorContext
-from calmonitor.monitoring.reviews.training_rows import (
-    LEAST_ROWS,
-    LEAST_TO_RETRAIN,
-    labels_for_one,
-    labels_lacking,
-    rows_since_change,
-    weighable,
-)
-from calmonitor.reports.data import Action
 from calmonitor.reports.findings import name_of_signal, sentences
 from calmonitor.reports.input_changes import CHECK_FIRST
-from calmonitor.reports.wording import iso_time
-from calmonitor.state import epochs, recalibrations, reviews
+from calmonitor.reports.periods import Period
+from calmonitor.reports.wording import format_time, iso_time
+from calmonitor.state import epochs, history, reviews
 from calmonitor.state.rows import RecordedDecision, RetrainingRow, RetrainingState, ReviewRow
-from calmonitor.stats.challenge import Contender
+from calmonitor.stats.challenge import Challenge, Contender
 from calmonitor.stats.charts.segments import chart_name
 from calmonitor.stats.diagnosis.decision import Decision
 
@@ -142,84 +134,55 @@ def _findings(connection: sa.Connection, review: ReviewRow, *, brief: bool = Fal
     return found and [found[0], *changed_inputs(connection, review), *found[1:]]
 
 
+def reviews_during(monitor: MonitorContext, connection: sa.Connection, period: Period) -> list[tuple[ReviewRow, float]]:
+    """Those that were open in it, or whose fault built up in it, each with the time of the row that signalled."""
+    found, signal_times = [], history.first_signal_times(connection, monitor.id)
+    for review in reviews.of_monitor(connection, monitor.id):
+        signalled_at = signal_times.get(review.id, review.opened_at)
+        began_at = min(review.findings.changed_at, signalled_at) if review.findings else signalled_at
+        if period.overlaps(began_at, signalled_at) or period.overlaps(
+            review.opened_at, review.closed_at or monitor.now()
+        ):
+            found.append((review, signalled_at))
+    return found
+
+
 def history_of(review: Review) -> list[str]:
-    """What has been decided and done, a sentence each."""
-    lines = [
-        f"Decision: {each['decision']}, by {each['by']} at {each['at']}."
+    """What has been decided and done, a sentence each. The latest decision comes first."""
+    decisions = [
+        f"Decision: {each['decision']}, by {each['by']} at {_in_words(each['at'])}."
         + (f" Reason: {each['reason']}" if each["reason"] else "")
-        for each in review.decisions
+        for each in reversed(review.decisions)
     ]
+    result = []
     if retraining := review.retraining:
         if comparison := retraining["comparison"]:
-            lines.append(comparison["summary"])
-        elif retraining["error"]:
-            lines.append(f"Retraining failed: {retraining['error']}")
+            result = [comparison["summary"]]
         else:
-            lines.append(f"Retraining is {retraining['state']}.")
-    return lines
+            result = [
+                f"Retraining failed: {retraining['error']}"
+                if retraining["error"]
+                else f"Retraining is {retraining['state']}."
+            ]
+    return [*decisions[:1], *result, *decisions[1:]]
 
 
-def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
-    if not review.open:
-        return []
-    purposes = {
-        "retrain": "Train a challenger on the labelled data",
-        "recalibrate": "Fit a new recalibration on the data since the change",
-        "dismiss": "Restart the charts, and change nothing",
-    }
+def _in_words(time: str) -> str:
+    return format_time(datetime.fromisoformat(time).timestamp())
+
+
+def retraining_news(monitor: MonitorContext, review_id: int | None) -> list[str]:
+    """A sentence on where the retraining of an open review stands, if there is one."""
     with monitor.read() as connection:
-        epoch = epochs.current(connection, monitor.id)
-        can_be_tuned = epoch is None or recalibrations.of_epoch(connection, epoch).can_be_tuned
-        row, picked = reviews.get(connection, review.id), None
-        can_be_tuned &= not (row.findings and row.findings.diagnosis.outside)
-        if epoch and epoch.design.picks and review.change_step:
-            picked = weighable(epoch, rows_since_change(connection, row))
-    if epoch and epoch.number != review.epoch:
-        return [Action("Close this review", f"calmonitor review resolve {review.id} dismiss", "dismiss")]
-    rows = epoch.charted - review.change_step + 1 if epoch and review.change_step else 0
-    rows, scale = (rows, 1.0) if picked is None else (len(picked), labels_for_one(picked))
-    seen = epoch and epoch.progress.inputs
-    for name, least in (("recalibrate", LEAST_ROWS), ("retrain", LEAST_TO_RETRAIN if monitor.settings.model else 0)):
-        if rows < (needed := math.ceil(scale * least)):
-            if seen and seen.check and seen.state == "changed":
-                purposes[name] += f". Run now, it requests the {labels_lacking(picked or (), least):,} labels it lacks"
-            else:
-                purposes[name] += f", once {needed - rows:,} more rows are labelled"
-        elif not review.firm:
-            purposes[name] += ", best once the advice is firm"
-    if not (monitor.settings.retrain.has_trainer or (monitor.settings.model and can_be_tuned)):
-        del purposes["retrain"]
-    actions = [
-        Action(purpose, f"calmonitor review resolve {review.id} {name}", name) for name, purpose in purposes.items()
-    ]
-    actions.sort(key=lambda action: action.decision != review.recommendation)
-    promote = f"calmonitor review promote {monitor.name}"
-    if (
-        row.findings
-        and row.findings.diagnosis.outside
-        and "retrain" not in purposes
-        and review.recommendation == "retrain"
-    ):
-        export = Action(
-            "List the labelled rows, to train a model that has the new class",
-            f"calmonitor export {monitor.name}",
-            "retrain",
-        )
-        actions = [export, *actions]
-    if not monitor.settings.model:
-        return [*actions, Action("Start a new epoch, once a new model is making the predictions", promote)]
-    if review.retraining and review.retraining["state"] == "finished":
-        version, comparison = review.retraining["challenger_version"], review.retraining["comparison"]
-        take = Action(f"Make the challenger, version {version}, the champion", promote)
-        if (watched := monitor.settings.model_reference).version:
-            challenger = f"models:/{watched.name}/{version}"
-            take = Action(f"Set `model` to {challenger}, the challenger, and then", f"calmonitor run {monitor.name}")
-        # The comparison now says what comes first. With no decision, a report doesn't sort them by the diagnosis.
-        preferred = comparison and comparison.get("preferred", "challenger" if comparison.get("better") else None)
-        instead = "dismiss" if preferred == "champion" else "recalibrate"
-        first, *rest = (Action(a.purpose, a.command) for a in sorted(actions, key=lambda a: a.decision != instead))
-        return [take, first, *rest] if preferred == "challenger" else [first, take, *rest]
-    return actions
+        found = reviews.latest_retraining(connection, review_id) if review_id else None
+    if found is None:
+        return []
+    if found.state != "finished":
+        return [f"Retraining failed: {found.error}" if found.error else f"Retraining is {found.state}."]
+    if not (found.challenger_version and isinstance(found.comparison, Challenge)):
+        return ["Retraining has finished, and waits for a decision."]
+    how = "better" if found.comparison.better else "not clearly better"
+    return [f"A challenger waits for a decision: version {found.challenger_version}, which is {how}."]
 
 
 def _retraining(row: RetrainingRow) -> Retraining:

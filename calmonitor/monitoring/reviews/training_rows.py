@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import sqlalchemy as sa
@@ -13,6 +14,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.label_bias import uneven_answers
 from calmonitor.state import epochs, predictions
 from calmonitor.state.rows import ChartedPrediction, EpochRow, ReviewRow
+from calmonitor.stats.diagnosis.decision import Decision
 from calmonitor.stats.weighting import effective_rows
 
 LEAST_ROWS = 200
@@ -25,6 +27,7 @@ _LOT, _WORTH_OF_A_REQUEST = 50, 0.55  # Part of a request is aimed, and worth le
 _NEARLY = 0.9
 _MOST_ROWS = 200_000
 _MOST_SCORES = 20_000_000
+Rows = list[ChartedPrediction]
 
 
 class TooFewLabelsError(InputError):
@@ -70,12 +73,13 @@ def rows_to_learn_from(connection: sa.Connection, review: ReviewRow) -> list[Cha
 
 
 def weighable(epoch: EpochRow, rows: list[ChartedPrediction]) -> list[ChartedPrediction]:
-    """Under `on_change`, the latest arrivals that are worth most together.
+    """Under `on_change`, or once a review has requested labels, the latest arrivals that are worth most together.
 
-    Between its requests few rows are labelled, and their large weights would swamp any number of others.
+    Between such requests few rows are labelled, and their large weights would swamp any number of others.
     """
     by_arrival = sorted(rows, key=lambda row: -row.id)
-    if not epoch.design.checks_changes or (weights := predictions.weights_of(by_arrival)) is None:
+    is_uneven = epoch.design.checks_changes or any(row.pick_reason == "review" for row in rows)
+    if not is_uneven or (weights := predictions.weights_of(by_arrival)) is None:
         return rows
     worth = np.cumsum(weights) ** 2 / np.cumsum(weights**2)
     first = by_arrival[np.flatnonzero(worth > _NEARLY * worth.max())[-1]].id
@@ -107,10 +111,17 @@ def require_enough(monitor: MonitorContext, rows: Sequence[ChartedPrediction], l
 
 
 def labels_lacking(rows: Sequence[ChartedPrediction], least: int) -> int:
-    """About how many labels to request so that these rows count for `least`."""
-    weights = predictions.weights_of(rows)
-    worth = len(rows) if weights is None else effective_rows(weights)
-    return _LOT * max(1, math.ceil(max(least - len(rows) + _LOT / 2, (least / 2 - worth) / _WORTH_OF_A_REQUEST) / _LOT))
+    """About how many more labels it takes for these rows to count for `least`, with enough of each outcome."""
+    weights, outcomes = predictions.weights_of(rows), predictions.latest_outcomes_of(rows)
+    worth, rarer = (
+        len(rows) if weights is None else effective_rows(weights),
+        len(rows) - np.bincount(outcomes, minlength=1).max(),
+    )
+    for_outcomes = (LEAST_OF_EACH_OUTCOME - rarer) * len(rows) / max(rarer, 1)
+    if rows and weights is None:
+        return math.ceil(max(least - len(rows), for_outcomes, 1))
+    needed = max(least - len(rows) + _LOT / 2, (least / 2 - worth) / _WORTH_OF_A_REQUEST, min(for_outcomes, least))
+    return _LOT * max(1, math.ceil(needed / _LOT))
 
 
 def shortfall(rows: Sequence[ChartedPrediction], needed: float, *, multiclass: bool) -> str | None:
@@ -126,18 +137,40 @@ def shortfall(rows: Sequence[ChartedPrediction], needed: float, *, multiclass: b
     return f"there are {rarer} {kind} and {LEAST_OF_EACH_OUTCOME} are needed, so {LEAST_OF_EACH_OUTCOME - rarer} more."
 
 
-def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) -> Split:
-    """Held-out rows are drawn by a hash of their id, from after the signal as far as those go.
+def refusals(
+    monitor: MonitorContext, connection: sa.Connection, review: ReviewRow, *, retrain: bool
+) -> dict[Decision, InputError]:
+    """Why the labelled rows won't do yet to recalibrate or, if that is asked, to `retrain`."""
+    found: dict[Decision, InputError] = {}
+    rows = cache(lambda: rows_to_learn_from(connection, review))
+    for decision in ("recalibrate", "retrain") if retrain else ("recalibrate",):
+        try:
+            if decision == "recalibrate":
+                require_enough(monitor, rows(), LEAST_ROWS, decision)
+            else:
+                _hold_out(monitor, review, rows())
+        except InputError as error:
+            found[decision] = error
+    return found
 
-    The rows that led up to the signal were selected for being bad for the champion, so they would flatter a challenger.
-    """
+
+def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) -> Split:
     rows = rows_to_learn_from(connection, review)
     before, ids = rows_before_change(connection, review, max(4 * len(rows), 5000)), {row.id for row in rows}
     answers = _answers_since_change(connection, review)
     earlier = [row for row in predictions.with_outcomes(answers) if row.id not in ids]
-    outside = [row for row in answers if row.latest_outcome < 0] if _is_of_outside_answers(review) else []
+    outside = [row for row in answers if row.latest_outcome < 0] if is_of_outside_answers(review) else []
+    train, calibrate, compare = _hold_out(monitor, review, rows)
+    return Split(before, [*earlier, *train], calibrate, compare, outside)
+
+
+def _hold_out(monitor: MonitorContext, review: ReviewRow, rows: Rows) -> tuple[Rows, Rows, Rows]:
+    """The rows to train, calibrate and compare on. The last two are drawn by a hash, from after the signal if they can.
+
+    The rows that led up to the signal were selected for being bad for the champion, so they would flatter a challenger.
+    """
     if not monitor.settings.model:
-        return Split(before, [*earlier, *rows], [], [], outside)
+        return rows, [], []
     require_enough(monitor, rows, LEAST_TO_RETRAIN, "retrain")
     scale = labels_for_one(rows)
     # Salted, because the plain hash is the order within a batch.
@@ -149,11 +182,11 @@ def split_for_retraining(monitor: MonitorContext, connection: sa.Connection, rev
     compare, calibrate, train = ([rows[i] for i in sorted(part)] for part in np.split(order, [to_compare, held_out]))
     if lacking := shortfall(calibrate, LEAST_ROWS, multiclass=monitor.settings.multiclass):
         message = f"Too little can be held out to calibrate a challenger on: {lacking} The review stays open."
-        raise TooFewLabelsError(message, _LEAST_TO_COMPARE)
-    return Split(before, [*earlier, *train], calibrate, compare, outside)
+        raise TooFewLabelsError(message, max(_LEAST_TO_COMPARE, labels_lacking(calibrate, LEAST_ROWS)))
+    return train, calibrate, compare
 
 
-def _is_of_outside_answers(review: ReviewRow) -> bool:
+def is_of_outside_answers(review: ReviewRow) -> bool:
     return bool(review.findings and review.findings.diagnosis.outside)
 
 

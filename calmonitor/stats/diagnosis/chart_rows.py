@@ -66,7 +66,9 @@ def facts_of_chart_rows(
         columns, suspects = columns_evidence(extras, weights, outcomes, change)
     before, since = slice(change.index), slice(change.index, None)
 
-    by_class, at_fault = class_evidence(scores[since], outcomes[since], names) if multiclass else ([], 0)
+    by_class, at_fault = (
+        class_evidence(scores[since], outcomes[since], names, outcomes[before]) if multiclass else ([], 0)
+    )
     overall = compare_overall(scores, outcomes, change.index, baseline)
     discrimination = (
         overall,

@@ -125,6 +125,16 @@ class Diagnosis(ReportedFacts, Document, name="diagnosis", format=4):
     suggests_adapt: Annotated[bool, UNLESS_EMPTY] = False
 
     @property
+    def is_new_mix(self) -> bool:
+        """Whether the classes' shares have changed, while the model tells them apart as it did."""
+        worst = self.classes[0] if self.classes else None
+        return (
+            bool(worst and worst.at_fault and worst.shares)
+            and self.recommendation != "retrain"
+            and not self.doubts_labels
+        )
+
+    @property
     def could_be_followed(self) -> bool:
         """Whether the fault was real, and one of calibration alone."""
         is_real = self.later is not None and self.later.was_real and not (self.data_faults or self.doubts_labels)

@@ -86,7 +86,7 @@ def _loss(comparison: Comparison) -> Grounds | None:
     return Grounds(
         firm,
         f"Discrimination {'fell' if since.surely_below(1, before) else 'seems to have fallen'}{where} "
-        f"({_say_aucs(before, since)}){inputs}. Recalibrating can't win that back.",
+        f"({_say_aucs(before, since, is_new=comparison.is_of_new_rows)}){inputs}. Recalibrating can't win that back.",
     )
 
 
@@ -104,5 +104,7 @@ def _say_auc_since(since: Ranking) -> str:
     return f"There is too little from before the change to compare with. The AUC since is {since.auc:.3f}"
 
 
-def _say_aucs(before: Ranking, since: Ranking) -> str:
+def _say_aucs(before: Ranking, since: Ranking, *, is_new: bool = False) -> str:
+    if is_new:
+        return f"AUC {since.auc:.3f} on these, against {before.auc:.3f} on the earlier rows"
     return f"AUC {before.auc:.3f} before, {since.auc:.3f} since"

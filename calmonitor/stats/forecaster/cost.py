@@ -83,11 +83,17 @@ class CostWatch(Document):
         limit = None if false_alarm_every is None else max(_LEAST_LIMIT, math.log(false_alarm_every))
         return cls(follower_of(scores_a_row, fit), error, limit)
 
-    def follow(self, scores: Floats, outcomes: Integers, weights: Floats, times: Floats) -> CostSignal | None:
-        """Take in more rows. Returns the first at which the statistic is over its limit, if any."""
-        follower, signal = self.follower, None
+    def follow(
+        self, scores: Floats, outcomes: Integers, weights: Floats, times: Floats
+    ) -> tuple[CostSignal | None, Floats]:
+        """Take in more rows. Returns the first at which the statistic is over its limit, if any, and their log losses.
+
+        Those are under the fit in use and under the follower, shape (2, n).
+        """
+        follower, signal, losses = self.follower, None, np.empty((2, len(outcomes)))
         for block in follower.blocks(len(outcomes)):
-            served, followed = _losses(follower, scores[block], outcomes[block]) @ weights[block]
+            losses[:, block] = own = _losses(follower, scores[block], outcomes[block])
+            served, followed = own @ weights[block]
             if not self.block.rows:
                 self.block_began_at = float(times[block.start])
             self.block += Cost(block.stop - block.start, float(served), float(served - followed))
@@ -97,7 +103,7 @@ class CostWatch(Document):
                 follower.issue()
                 if signal is None and self.limit and self.statistic > self.limit:
                     signal = CostSignal(block.stop - 1, self.statistic, self.limit)
-        return signal
+        return signal, losses
 
     def restart(self) -> None:
         self.statistic, self.spell = 0.0, Cost()

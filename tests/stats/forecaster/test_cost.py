@@ -23,7 +23,7 @@ def watched(scores, outcomes, cuts=()):
     watch, signals = CostWatch.start(scores[0].size, None, 100_000), []
     for rows in np.split(np.arange(len(outcomes)), cuts):
         watch = CostWatch.from_dict(watch.to_dict())
-        found = watch.follow(scores[rows], outcomes[rows], np.ones(len(rows)), rows.astype(float))
+        found, _ = watch.follow(scores[rows], outcomes[rows], np.ones(len(rows)), rows.astype(float))
         signals += [rows[found.row]] if found else []
     return watch, min(signals, default=None)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import sqlalchemy as sa
 
 from calmonitor.inputs.tables.rows import TOP_ANSWER
+from calmonitor.monitoring import daily_figures
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.labelling.answer_tables import take_answers
 from calmonitor.monitoring.table_rows import label_text, outcome_of
@@ -71,7 +72,7 @@ def attach_labels(
             changes.append(LabelChange(key, old, new, already_charted=bool(before.step), at=label.received_at))
         if after != before:
             updates[key] = after
-    predictions.set_labels(connection, list(updates.values()))
+    _store(monitor, connection, [(stored[key], row) for key, row in updates.items()])
     take_answers(connection, list(stored.values()), are_answers=are_answers)
     labels.record_changes(connection, monitor.id, changes)
     if any(change.already_charted for change in changes) and (review := reviews.open_review(connection, monitor.id)):
@@ -92,7 +93,7 @@ def attach_metadata(monitor: MonitorContext, connection: sa.Connection, matches:
     described = dict(stored)
     for key, metadata in matches:
         described[key] = _with_metadata(described[key], metadata)
-    predictions.set_labels(connection, [row for key, row in described.items() if row != stored[key]])
+    _store(monitor, connection, [(stored[key], row) for key, row in described.items() if row != stored[key]])
     lack_time = {key for key, metadata in matches if metadata.time is not None and stored[key].sort_batch}
     late = sum(row != stored[key] or key in lack_time for key, row in described.items() if row.step)
     if late and (source_id := matches[0][1].source_id):
@@ -101,6 +102,14 @@ def attach_metadata(monitor: MonitorContext, connection: sa.Connection, matches:
             "its segments, groups and times. Deliver metadata no later than the labels."
         )
         notes.put(connection, monitor.id, NoteRow("late_metadata", text), monitor.now())
+
+
+def _store(
+    monitor: MonitorContext, connection: sa.Connection, changed: Sequence[tuple[PredictionRow, PredictionRow]]
+) -> None:
+    """Each row is given before and after."""
+    predictions.set_labels(connection, [after for _, after in changed])
+    daily_figures.recount(monitor, connection, changed)
 
 
 def _close_unsure(monitor: MonitorContext, connection: sa.Connection, rows: Sequence[PredictionRow]) -> None:

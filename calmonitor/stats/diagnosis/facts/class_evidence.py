@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from calmonitor.documents import Document
-from calmonitor.stats.log_odds import Floats, Integers
+from calmonitor.documents import UNLESS_NONE, Document
+from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.special import xlog1py
 
 _CLASSES_KEPT, _PAIRS_KEPT = 10, 3  # As many as a reader will look into.
 _LEAST_SHARE_OF_MISTAKES = 1 / 3  # Of a class's excess mistakes, for one other class to be named as their cause.
+_CLEAR_MOVE = 3  # Standard errors.
 _FALSE_FLAGS = 0.05  # The chance that any healthy class is blamed.
 
 
@@ -30,6 +32,8 @@ class ClassEvidence(Document):
     mistaken_for: str | None
     """The wrong top prediction that stands out among its rows, beyond what the probabilities allow."""
     mistaken_for_index: int | None
+    shares: Annotated[tuple[float, float] | None, UNLESS_NONE] = None
+    """Of the labels before the change and since, where that has clearly moved, and so explains its count."""
 
     @property
     def at_fault(self) -> bool:
@@ -37,11 +41,14 @@ class ClassEvidence(Document):
         return self.count_off or self.calls_off
 
 
-def class_evidence(scores: Floats, outcomes: Integers, names: Sequence[str]) -> tuple[list[ClassEvidence], int]:
+def class_evidence(
+    scores: Floats, outcomes: Integers, names: Sequence[str], earlier: Integers
+) -> tuple[list[ClassEvidence], int]:
     """The classes that depart most from their probabilities, worst first, and how many in all are at fault.
 
     `scores` are log probabilities, shape (n, K). Each class's count is tested, and so is how often it is right as the
     top prediction, since counts alone would miss two classes that are mistaken for each other equally often.
+    `earlier` are the outcomes before the change.
     """
     n_classes = scores.shape[1]
     probabilities = np.exp(scores)
@@ -79,9 +86,20 @@ def class_evidence(scores: Floats, outcomes: Integers, names: Sequence[str]) -> 
                 calls_off=bool(call_surprise[index] > threshold),
                 mistaken_for=names[other] if confused else None,
                 mistaken_for_index=other if confused else None,
+                shares=_moved_shares(earlier == index, outcomes == index, float(expected[index])),
             )
         )
     return found, int(np.sum(surprise > threshold))
+
+
+def _moved_shares(before: Mask, since: Mask, expected: float) -> tuple[float, float] | None:
+    """A model that has come to favour a class is off in its counts too, but the labels' own mix stays as it was."""
+    if not len(before):
+        return None
+    old, new, pooled = before.mean(), since.mean(), np.concatenate([before, since]).mean()
+    is_clear = (new - old) ** 2 > _CLEAR_MOVE**2 * pooled * (1 - pooled) * (1 / len(before) + 1 / len(since))
+    gap = new - expected / len(since)
+    return (float(old), float(new)) if is_clear and (new - old) * gap > gap**2 / 2 else None
 
 
 def confused_pairs(classes: Sequence[ClassEvidence]) -> list[tuple[int, int]]:

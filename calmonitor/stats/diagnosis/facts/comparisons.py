@@ -53,6 +53,11 @@ class Comparison(Document):
     from_reference: bool = False
     """`before` is of the reference set, as too few rows precede the change."""
 
+    @property
+    def is_of_new_rows(self) -> bool:
+        """Whether it is of a subgroup that had no rows before the change. `before` is then of all rows."""
+        return bool(self.where) and self.inputs == "unfamiliar"
+
 
 def compare_overall(scores: Floats, outcomes: Integers, change: int, reference: Baseline | None) -> Comparison:
     """Compare the AUC from row `change` on with that before it, or with the `reference`'s if over twice as precise."""
