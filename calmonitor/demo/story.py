@@ -19,6 +19,7 @@ from calmonitor.monitoring.publishing.mlflow_runs import known_run, review_file
 from calmonitor.monitoring.reviews.review import brief_findings, get_review
 from calmonitor.orchestration.operations import Operations
 from calmonitor.orchestration.running import run_monitors
+from calmonitor.reports.calibration import verdict_sentences
 from calmonitor.scoring.pytorch.saving import log_model
 from calmonitor.tracking import registry, runs
 
@@ -85,7 +86,9 @@ class _Story:
 
         self.tell(f"\n2. Calibrate it on {len(reference)} more", True)
         reference.save(self.folder / "reference")
-        self.tell(Operations(self.monitor).calibrate().describe() + ".")
+        assessment = Operations(self.monitor).calibrate().assessment
+        assert assessment
+        self.tell(" ".join(verdict_sentences(assessment)[:2]))
 
         self.tell(f"\n3. Monitor {len(ordinary)} ordinary images", True)
         self._feed(ordinary)
@@ -163,4 +166,5 @@ class _Story:
         self.tell(f"  The monitor: {command} status {config}")
         if review_id:
             self.tell(f"  The review:  {command} review show {review_id} {config}")
+            self.tell(f"  Its history: {command} report {config}")
             self.tell(f"  On a budget: {command} status -c {shlex.quote(os.path.relpath(self.folder / budget.FILE))}")

@@ -69,7 +69,9 @@ class Plots:
         )
 
     def recall(self, index: int) -> Plot:
-        found = [each.classes and each.classes.figures(index).recall for each in self._performance.by_date.values()]
+        found = [
+            each.classes.figures(index).recall if each.classes else None for each in self._performance.by_date.values()
+        ]
         return self._estimates(f"Recall of {self._performance.class_names[index]}", "", found, "{:.0%}".format, [])
 
     def inputs(self) -> Plot:

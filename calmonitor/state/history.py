@@ -106,7 +106,4 @@ def signals_of(connection: sa.Connection, epoch_id: int) -> list[SignalRow]:
 def first_signal_times(connection: sa.Connection, monitor_id: int) -> dict[int, float]:
     """For each review, the time of the prediction at which it first signalled."""
     query = sa.select(Reviews.id, sa.func.min(Signals.at)).join_from(Signals, Reviews, Signals.review_id == Reviews.id)
-    return {
-        review: at
-        for review, at in connection.execute(query.where(Reviews.monitor_id == monitor_id).group_by(Reviews.id))
-    }
+    return dict(connection.execute(query.where(Reviews.monitor_id == monitor_id).group_by(Reviews.id)).all())

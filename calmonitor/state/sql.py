@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, TypeVarTuple
 import sqlalchemy as sa
 from sqlalchemy.orm import InstrumentedAttribute
 
-from calmonitor.state.schema import Table
+from calmonitor.state.schema import DocumentColumn, Table
 
 # Well under the number of parameters that either database takes in one statement.
 _MOST_PARAMETERS = 2000
@@ -92,7 +92,10 @@ def delete(connection: sa.Connection, table: type[Table], *where: Condition) -> 
 def insert_many(
     connection: sa.Connection, columns: Mapping[Column, Iterable[object]], *, unless_there: bool = False
 ) -> None:
-    """Takes each column's values. Those that are the same for all rows can be an `itertools.repeat`."""
+    """Takes each column's values. Those that are the same for all rows can be an `itertools.repeat`.
+
+    A document is given as its dictionary.
+    """
     names, markers = ", ".join(map(_quoted, columns)), ", ".join("?" * len(columns))
     statement = f"INSERT INTO {_table_of(columns).__tablename__} ({names}) VALUES ({markers})"
     _execute_many(connection, f"{statement} ON CONFLICT DO NOTHING" if unless_there else statement, columns.items())
@@ -130,7 +133,7 @@ def _execute_many(
     """Straight to the driver, which for a prediction a row is several times quicker than SQLAlchemy's own way."""
     parameters = (
         (None if value is None else json.dumps(value) for value in values)
-        if isinstance(column.type, sa.JSON)
+        if isinstance(column.type, sa.JSON | DocumentColumn)
         else values
         for column, values in columns
     )

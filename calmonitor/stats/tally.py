@@ -74,11 +74,11 @@ class Tally(Document):
         A negative outcome is an answer outside the classes: a mistake among several classes, and unknown for an event.
         """
         tally, known = cls(labelled=len(outcomes)), outcomes >= 0
-        said, counted = answers(scores, threshold), (known | (scores.ndim == 2)) * 1.0
+        said, counted = answers(scores, threshold), (known | (scores.ndim == 2)).astype(np.float64)
         right, outcomes = (said == outcomes) * 1.0, outcomes.clip(0)
         tally._put("accuracy", right, counted, weights)
         tally._put("promised", chances_of_being_right(scores, threshold), counted, weights)
-        tally._put("brier", brier_terms(scores, outcomes), known * 1.0, weights)
+        tally._put("brier", brier_terms(scores, outcomes), known.astype(np.float64), weights)
         if scores.ndim == 1:
             tally._put("recall", right, outcomes * 1.0, weights)
             tally._put("precision", right, said * counted, weights)
@@ -159,7 +159,7 @@ class ClassTally(Document):
 
     @classmethod
     def of(cls, scores: Floats, outcomes: Integers, weights: Floats, threshold: float) -> Self:
-        chances, said, known = to_probabilities(scores), answers(scores, threshold), (outcomes >= 0) * 1.0
+        chances, said, known = to_probabilities(scores), answers(scores, threshold), (outcomes >= 0).astype(np.float64)
         chances = np.column_stack([1 - chances, chances]) if scores.ndim == 1 else chances
         right, classes = (said == outcomes) * 1.0, chances.shape[1]
         recall = _sums(right, known, weights, outcomes.clip(0), classes)

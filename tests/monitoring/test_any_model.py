@@ -10,7 +10,7 @@ from scipy.special import softmax
 import calmonitor
 from calmonitor.errors import InputError
 from calmonitor.monitoring.doctor import check_monitor
-from calmonitor.monitoring.reviews.review import actions_for
+from calmonitor.monitoring.reviews.next_steps import actions_for
 from calmonitor.orchestration.operations import Operations
 from tests.scoring import flavors
 from tests.scoring.flavors import logits_of, pixels_of, register_folder, write_colours
@@ -42,7 +42,7 @@ def test_a_model_that_cant_be_tuned_says_so_before_a_review_offers_it(site, tmp_
     assert any("fine-tuner can't train" in line for line in site.heard.lines)
     assert re.search(r"since about batch (2026-03-02 or )?2026-03-03 \(step", review.verdict)
     with site.open() as monitor:
-        assert "retrain" not in [action.decision for action in actions_for(monitor, review)]
+        assert not any(action.command.endswith("retrain") for action in actions_for(monitor, review))
     with pytest.raises(InputError, match=r"retrain\.trainer"):
         site.resolve("retrain")
 

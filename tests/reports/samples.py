@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from PIL import Image
 
-from calmonitor.reports.data import Action, Change, ChartSeries, Example, ReportData
+from calmonitor.reports.data import Action, Change, ChartSeries, Example, Notice, ReportData
 from calmonitor.reports.findings import headline
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.charts.ensemble import ChartSet
@@ -47,7 +47,7 @@ def review(text="bird"):
         diagnosis=diagnosis,
         change=Change(1501, (1490, 1510), (text, "later")),
         examples=[Example(f"{text}/{number}.jpg", text, 0.97, 1.5, jpeg(), text) for number in range(12)],
-        warnings=[text],
+        notices=[Notice(text, [text])],
         hint=hint(ScoreProfile.of(scores), scores[1500:], outcomes[1500:]),
-        actions=[Action(text, f"calmonitor review resolve 4 {each}", each) for each in ("dismiss", "retrain")],
+        actions=[Action(text, f"calmonitor review resolve 4 {each}") for each in ("retrain", "dismiss")],
     )

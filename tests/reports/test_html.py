@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from benchmarks.streams import draw_outcomes
-from calmonitor.reports.data import Example, ReportData
+from calmonitor.reports.data import ChartPicture, Example, ReportData
 from calmonitor.reports.html import render_report
 from calmonitor.stats.hint import hint
 from calmonitor.stats.reliability import Reliability
@@ -39,7 +39,7 @@ def test_a_review_has_the_verdict_first_and_needs_nothing_from_outside():
     parts = [review().verdict, "Recommended: retrain", "resolve 4 retrain", "between steps", "come true?", "NEW"]
     places = [page.text.index(part) for part in [*parts, "bird/11.jpg", "resolve 4 dismiss", "NOT A SIGNAL"]]
     assert places == sorted(places)
-    assert [source[:15] for source in page.images] == ["data:image/png;"] * 2 + ["data:image/jpeg"] * 12
+    assert [source[:15] for source in page.images] == ["data:image/png;"] * 5 + ["data:image/jpeg"] * 12
     assert "url(" not in page.source
 
 
@@ -55,7 +55,9 @@ def test_a_file_name_that_is_not_unicode_can_be_saved():
     assert b"caf?.jpg" in render_report(data).encode()
 
 
-@pytest.mark.parametrize(("state", "word"), [("no_data", "No data yet"), ("silent", "Silent"), ("closed", "Closed")])
+@pytest.mark.parametrize(
+    ("state", "word"), [("waiting", "Waiting"), ("failing", "Failing"), ("silent", "Silent"), ("closed", "Closed")]
+)
 def test_an_epoch_without_rows_says_its_state_in_words(state, word):
     page = Page(ReportData("vehicles", state, "Nothing has come.", charts=[series(steps=0)], reliability=Reliability()))
     assert page.text.split()[1:] == f"{word} vehicles Nothing has come.".split()
@@ -64,7 +66,11 @@ def test_an_epoch_without_rows_says_its_state_in_words(state, word):
 
 def test_an_epoch_in_control_reuses_the_callers_picture():
     scores, outcomes = changed_stream(np.random.default_rng(0))
-    parts = {"reliability": Reliability.of(scores, outcomes), "hint": hint(None, scores), "chart_png": b"drawn"}
+    parts = {
+        "reliability": Reliability.of(scores, outcomes),
+        "hint": hint(None, scores),
+        "picture": ChartPicture(b"", [b"drawn"]),
+    }
     page = Page(ReportData("vehicles", "in_control", "All is well.", charts=[series()], **parts))
     assert base64.b64decode(page.images[0].split(",")[1]) == b"drawn"
     assert len(page.images) == 2
@@ -106,7 +112,7 @@ def test_in_a_small_sandboxed_frame_the_decision_shows_at_once_and_nothing_overf
         frame = page.frames[1]
         assert frame.evaluate("document.querySelector('header code').getBoundingClientRect().bottom") < height
         assert frame.evaluate("document.documentElement.scrollWidth <= innerWidth")
-        assert frame.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 14
+        assert frame.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 17
         assert frame.evaluate("getComputedStyle(document.documentElement).backgroundColor") == "rgb(255, 255, 255)"
         browser.close()
     assert requests == []

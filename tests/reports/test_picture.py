@@ -8,7 +8,7 @@ from PIL import Image
 
 from calmonitor.reports import picture
 from calmonitor.reports.data import Change, ChartSeries, ReportData
-from calmonitor.reports.picture import chart_png, peaks, reliability_png
+from calmonitor.reports.picture import draw_charts, peaks, reliability_png
 from calmonitor.stats.reliability import Reliability
 from tests.reports.samples import series
 
@@ -17,13 +17,13 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def drawn(charts, title="title", change_step=None, **parts):
     change = change_step and Change(change_step, (change_step, change_step))
-    return chart_png(ReportData(title, "in_control", "", charts=charts, change=change, **parts))
+    return draw_charts(ReportData(title, "in_control", "", charts=charts, change=change, **parts)).png
 
 
 @pytest.fixture
 def figure_of(monkeypatch):
-    """The figure that chart_png would have saved."""
-    monkeypatch.setattr(picture, "png_bytes", lambda figure: figure)
+    """The figure that would have been saved."""
+    monkeypatch.setattr(picture, "png_with_pieces", lambda figure, _: (figure, []))
     return drawn
 
 

@@ -1,6 +1,8 @@
 """Log and register a model so that it scores properly when it is loaded again."""
 
+import io
 from collections.abc import Sequence
+from contextlib import redirect_stderr
 from importlib.metadata import version
 from typing import Any
 
@@ -62,10 +64,11 @@ def _log(module: torch.nn.Module, declared: TensorSpec, registered_name: str, **
         # Both would otherwise be inferred: the signature only for plain tensors, the requirements slowly.
         signature=ModelSignature(Schema([declared])),
         pip_requirements=requirements(module),
-        registered_model_name=registered_name,
         **options,
     )
-    return str(info.registered_model_version)
+    # MLflow tells of it on standard error, where we have our own words.
+    with redirect_stderr(io.StringIO()):
+        return str(mlflow.register_model(info.model_uri, registered_name).version)
 
 
 def requirements(module: torch.nn.Module) -> list[str]:

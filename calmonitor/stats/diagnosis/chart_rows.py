@@ -115,7 +115,7 @@ def _hypotheses(scores: Floats, outcomes: Integers, climb: int, names: Sequence[
     """
     hypotheses = [Hypothesis(main_question(scores, outcomes))]
     if scores.ndim == 2:
-        classes, _ = class_evidence(scores[climb:], outcomes[climb:], names)
+        classes, _ = class_evidence(scores[climb:], outcomes[climb:], names, outcomes[:0])
         worst = [each for each in classes[:_CLASSES_QUESTIONED] if each.at_fault]
         hypotheses += [Hypothesis(class_question(scores, outcomes, each.index, each.name)) for each in worst]
         hypotheses += [Hypothesis(*pair_question(scores, outcomes, *pair)) for pair in confused_pairs(classes)]

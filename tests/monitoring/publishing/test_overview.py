@@ -1,12 +1,15 @@
 """What MLflow shows of a monitor before anyone opens its run."""
 
+import base64
+import io
 from pathlib import Path
-from urllib.parse import parse_qsl
 
 import numpy as np
 import pandas as pd
+import pytest
 from PIL import Image
 
+from calmonitor.errors import InputError
 from calmonitor.monitoring.publishing.mlflow_runs import review_link
 from calmonitor.monitoring.step_names import axis_names
 from tests import sites
@@ -20,6 +23,10 @@ def overview(site):
     return [line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("| **")]
 
 
+def pixels(chart):
+    return np.asarray(Image.open(io.BytesIO(base64.b64decode(chart.partition(",")[2][:-1]))).convert("L"))
+
+
 def test_a_signal_shows_in_the_lists_and_leaves_them_when_it_is_decided(site):
     verdict = site.run(drifting(200, 100, seed=1, delta=30), publish=True).verdict
     client = site.client()
@@ -31,12 +38,41 @@ def test_a_signal_shows_in_the_lists_and_leaves_them_when_it_is_decided(site):
     assert shown() == ("signal", f"▲ Signal. {verdict}", "epoch 1 ▲ Signal")
     ((_, said, chart, _, _),) = overview(site)
     assert said.startswith("**▲ Signal.**") and "review-1.html" in said
-    address = dict(parse_qsl(chart.partition("?")[2][:-1]))
-    picture = client.download_artifacts(address["run_uuid"], address["path"], str(site.folder))
-    top = np.asarray(Image.open(picture).convert("L"))[3] < 255
+    top = pixels(chart)[3] < 255
     assert top[-1] and not top[: 2 * len(top) // 3].any()
     site.resolve("dismiss", publish=True)
     assert shown()[::2] == ("in_control", "epoch 1")
+    assert overview(site)[0][2] == ""
+
+
+def test_the_small_chart_has_no_dips_where_the_points_are_thinned(site):
+    site.run(drifting(500, 3000, seed=1, delta=30), publish=True)
+    assert (pixels(overview(site)[0][2])[3, 30:] < 255).all()
+
+
+def test_monitors_of_other_files_are_listed_and_a_stopped_one_is_silent_on_every_page(site):
+    site.run(stream(20, seed=1), publish=True)
+    first = site.config
+    site.name, site.config = "second", site.folder / "second.yaml"
+    site.configure().put("bad.csv", stream(9, seed=1).assign(prob=[0.5] * 4 + [7] * 5))
+    site.ahead = 10 * sites.DAY
+    site.run(stream(20, seed=1, start=50), publish=True)
+    (_, stopped, *_), (_, warned, *_) = overview(site)
+    assert stopped.startswith("**◆ Silent.** No new predictions")
+    assert "**⚠ 1 warning.** Quarantined in the last week, and so not checked: 5," in warned
+    site.name, site.config = "m", first
+    client = site.client()
+    assert "◆ Silent" in site.artifact("report.html")
+    assert client.get_run(site.run_id()).data.tags["calmonitor.state"] == "silent"
+    assert client.get_experiment_by_name("calmonitor/m").tags["calmonitor.state"] == "silent"
+
+
+def test_a_failing_monitors_report_says_so(site):
+    site.run(stream(20, seed=1), publish=True)
+    with pytest.raises(InputError):
+        site.configure(inbox={"url": "sqlite:///none.db", "table": "none", "cursor": "id"}).run(publish=True)
+    assert "✕ Failing" in site.artifact("report.html")
+    assert overview(site)[0][1].startswith("**✕ Failing.**")
 
 
 def test_it_has_the_monitors_of_every_site_most_urgent_first_and_drops_those_that_were_removed(site, tmp_path):

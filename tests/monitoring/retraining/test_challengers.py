@@ -11,7 +11,7 @@ import torch
 
 import calmonitor
 from calmonitor.errors import InputError
-from calmonitor.monitoring.reviews.review import actions_for
+from calmonitor.monitoring.reviews.next_steps import actions_for
 from tests.sites import GREY_EXAMPLE, brightness_model, mid_grey_model, register
 
 TRAINERS = """
