@@ -6,6 +6,7 @@ All but `shifts` need `python -m benchmarks.labelling prepare` first.
 """
 
 import argparse
+import os
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -27,6 +28,7 @@ from calmonitor.stats.log_odds import Integers
 from calmonitor.stats.picking import MIX, MIX_BESIDE_CHECKS, Mix
 from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.stats.recalibration.strata import fit_strata
+from calmonitor.tracking.environment import NO_TELEMETRY
 
 REFERENCE, A_RUN = 2500, 1000
 
@@ -207,6 +209,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--streams", type=int, default=40)
     arguments = parser.parse_args()
+    os.environ.update(NO_TELEMETRY)
     for part in arguments.parts:
         print(f"\n{part}", flush=True)
         # Flows share Prefect's temporary server.

@@ -8,6 +8,7 @@ from calmonitor.demo.digits import Digits
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.health.status import Status, shown_state
 from calmonitor.monitoring.labelling.to_label import open_requests
+from calmonitor.monitoring.listener import Listener
 from calmonitor.orchestration.operations import Operations
 
 FILE = "budget.yaml"
@@ -26,10 +27,10 @@ monitors:
 """
 
 
-def label_on_a_budget(folder: Path, batches: Sequence[Digits], tell: Callable[[str], None]) -> None:
+def label_on_a_budget(folder: Path, batches: Sequence[Digits], listener: Listener, tell: Callable[[str], None]) -> None:
     (folder / FILE).write_text(_CONFIG)
     (folder / "budget" / "labels").mkdir(parents=True)
-    with MonitorContext(Project.load(folder / FILE), "digits-on-a-budget") as monitor:
+    with MonitorContext(Project.load(folder / FILE), "digits-on-a-budget", listener) as monitor:
 
         def run() -> Status:
             status = Operations(monitor).run()

@@ -107,7 +107,7 @@ class _Story:
         happened = f"A chart signalled {delay} images after the change" if delay > 0 else "A chart raised a false alarm"
         retrained = self._retrain(review.id, drifted[_BEFORE_RETRAINING:])
         self.tell("\nOn a budget: the first model and the same images, with no labels until the inputs change", True)
-        budget.label_on_a_budget(self.folder, [ordinary, drifted], self.tell)
+        budget.label_on_a_budget(self.folder, [ordinary, drifted], self.monitor.listener, self.tell)
         self._end(f"{happened}, and review {review.id} opened. {retrained}", review.id)
 
     def _register(self, training: Digits, seed: int) -> None:

@@ -10,7 +10,6 @@ from calmonitor.reports import accuracy, findings, wording
 from calmonitor.reports.commands import pasteable, with_config
 from calmonitor.reports.data import Example, ReportData, Thumbnail, by_urgency
 from calmonitor.reports.overview import STATES
-from calmonitor.reports.performance import LATEST_DAYS
 from calmonitor.reports.periods import format_day
 from calmonitor.reports.plots import Plots
 from calmonitor.stats.reliability import Reliability
@@ -79,9 +78,7 @@ def _template() -> "Template":
         lstrip_blocks=True,
         finalize=_encodable,
     )
-    environment.globals.update(
-        accuracy=accuracy, findings=findings, wording=wording, latest_days=LATEST_DAYS, most_rows=_MOST_ROWS
-    )
+    environment.globals.update(accuracy=accuracy, findings=findings, wording=wording, most_rows=_MOST_ROWS)
     formats = {"whole": "{:,.0f}".format, "tenths": "{:,.1f}".format, "thousandths": "{:.3f}".format}
     environment.filters.update(formats, percent=wording.percent, day=format_day)
     return environment.get_template("report.html")

@@ -13,7 +13,7 @@ from calmonitor.reports.wording import percent
 from calmonitor.stats.tally import Breakdown, ClassFigures, Estimate, Tally
 
 Name = Literal["accuracy", "recall", "precision", "ece", "brier", "cost", "adapt_gain"]
-LATEST_DAYS = 7
+_LATEST_DAYS = 7
 _RARE_EVENT = 0.2
 _MOST_PERIODS, _LEAST_PERIODS, _LABELS_A_PERIOD = 130, 8, 25
 _MOST_MONTHS = 24
@@ -89,6 +89,13 @@ class Performance:
         return sum(self.days.values(), Breakdown())
 
     @cached_property
+    def lately(self) -> tuple[Period, Breakdown]:
+        """The week up to the latest labelled prediction, as labels may be late."""
+        last = max((day for day, each in self.days.items() if each.whole.labelled), default=self.period.last)
+        period = Period(max(self.period.first, last - _LATEST_DAYS + 1), last)
+        return period, self._sum(period)
+
+    @cached_property
     def figures(self) -> list[Figure]:
         """Those that there are rows for. Recall and precision only where accuracy says little."""
         share = self.total.whole.event_share
@@ -125,16 +132,15 @@ class Performance:
         return dict(reversed(self._by(unit).items()))
 
     def _by(self, unit: Unit) -> dict[Period, Breakdown]:
-        return {
-            period: sum((self.days[day] for day in period.days if day in self.days), Breakdown())
-            for period in periods_between(self.period, unit)
-        }
+        return {period: self._sum(period) for period in periods_between(self.period, unit)}
+
+    def _sum(self, period: Period) -> Breakdown:
+        return sum((self.days[day] for day in period.days if day in self.days), Breakdown())
 
     @cached_property
     def segments(self) -> list[SegmentFigures]:
         """Those whose inputs have changed first, then by how surely low the main figure is, in all or lately."""
-        last, name = max((day for day, each in self.days.items() if each.whole.labelled), default=0), self.main.name
-        latest = sum((each for day, each in self.days.items() if last - LATEST_DAYS < day <= last), Breakdown())
+        name, (_, latest) = self.main.name, self.lately
         found = [
             SegmentFigures(segment, tally, latest.segments.get(segment, Tally()).figure(name), self.inputs_of(segment))
             for segment, tally in self.total.segments.items()

@@ -76,7 +76,7 @@ def draw_charts(data: ReportData) -> ChartPicture:
                 _name_steps(figure, panel, window or (first, last), names, left, top + _ROW - 0.04, width)
         _add_legend(figure, signalled=signalled, change=change_step is not None, restart=len(data.restarts) > 0)
         axis_title = "Step, and its date or batch" if names else "Step"
-        write(figure, _WIDTH / 2, height - 0.15, axis_title, room=3, size=8, color=GREY, ha="center")
+        write(figure, _WIDTH / 2, height - 0.1, axis_title, room=3, size=8, color=GREY, ha="center")
         if len(urgent) > len(shown):
             note = f"{len(shown)} of {len(urgent)} charts: the first to signal, or the nearest to their limit"
             write(figure, _WIDTH - 0.25, 0.44, note, room=4.4, size=8, color=GREY, ha="right")

@@ -62,7 +62,7 @@ def test_monitors_of_other_files_are_listed_and_a_stopped_one_is_silent_on_every
     assert "**⚠ 1 warning.** Quarantined in the last week, and so not checked: 5," in warned
     site.name, site.config = "m", first
     client = site.client()
-    assert "◆ Silent" in site.artifact("report.html")
+    assert "◆ Silent" in site.artifact("report.html").decode()
     assert client.get_run(site.run_id()).data.tags["calmonitor.state"] == "silent"
     assert client.get_experiment_by_name("calmonitor/m").tags["calmonitor.state"] == "silent"
 
@@ -71,7 +71,7 @@ def test_a_failing_monitors_report_says_so(site):
     site.run(stream(20, seed=1), publish=True)
     with pytest.raises(InputError):
         site.configure(inbox={"url": "sqlite:///none.db", "table": "none", "cursor": "id"}).run(publish=True)
-    assert "✕ Failing" in site.artifact("report.html")
+    assert "✕ Failing" in site.artifact("report.html").decode()
     assert overview(site)[0][1].startswith("**✕ Failing.**")
 
 

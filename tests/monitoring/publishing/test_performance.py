@@ -88,7 +88,7 @@ def test_the_report_opens_on_the_model_with_the_worst_segment_first_and_mlflow_h
     site.configure(segment_by="camera").put("bad.csv", frame[:9].assign(id=list("abcdefghi"), prob=[0.5] * 4 + [7] * 5))
     site.put("rows.csv", frame)
     current = site.run(publish=True)
-    page = words(site.artifact("report.html"))
+    page = words(site.artifact("report.html").decode())
     parts = ["Signal", "Needs attention", "How the model is doing", "February 2026", "Review 1, open", "By camera"]
     places = [page.index(part) for part in [*parts, "By class", "The charts"]]
     assert places == sorted(places)
@@ -163,7 +163,7 @@ def test_a_change_in_the_inputs_stays_in_the_history_after_it_ends(site):
 def test_a_decided_review_says_so_first_and_is_linked_from_its_epoch(site):
     site.run(drifting(200, 400, seed=1, delta=8), publish=True)
     site.resolve("recalibrate", by="Kim", publish=True)
-    page = site.artifact("reviews/review-1.html")
+    page = site.artifact("reviews/review-1.html").decode()
     assert "<h1>Decision: recalibrate, by Kim at" in page
     assert "Recommended" not in page
     assert "[Review 1 (recalibrate)](#/" in site.client().get_run(site.run_id()).data.tags["mlflow.note.content"]

@@ -18,7 +18,7 @@ from tests.stats.forecasts import class_scores
 
 def first_step(site):
     """Its arguments, and what the page says of it."""
-    header = site.artifact("reviews/review-1.html").partition("</header>")[0]
+    header = site.artifact("reviews/review-1.html").decode().partition("</header>")[0]
     command, purpose = re.search(r"<code>calmonitor (.*?)</code> <span.*?>(.*?)<", header).groups()
     return shlex.split(html.unescape(command)), purpose
 
@@ -50,7 +50,8 @@ def test_under_a_budget_to_label_requests_what_the_advice_lacks_and_the_days_are
     arguments, purpose = first_step(site)
     assert "This requests them" in purpose
     assert command(tmp_path, *arguments)[0] == 0
-    assert set((asked := monitor.to_label())["reason"]) == {"review"}
+    asked = monitor.to_label()
+    assert set(asked["reason"]) == {"review"}
     assert len(monitor.to_label()) == len(asked) < 400
     answer(asked)
     charted = site.history()["predictions"].query("step > 0")
@@ -81,6 +82,6 @@ def test_a_new_mix_of_classes_is_called_that_and_a_model_that_favours_a_class_is
     scores[is_later, 0] += 0 if is_new_mix else 1.5
     chances = np.exp(scores) / np.exp(scores).sum(axis=1, keepdims=True)
     table = pd.DataFrame(chances, columns=classes).assign(label=np.array(classes)[outcomes])[kept]
-    verdict = calmonitor.check(table).verdict
+    verdict = calmonitor.check(table, classes=classes).verdict
     assert verdict.startswith("The mix of classes has changed") == is_new_mix
     assert re.search(r": bird occurred [\d,]+ times, [\d,]+ expected", verdict)
