@@ -21,6 +21,7 @@ nav:
       - how-to/predictions.md
       - how-to/labelling.md
       - how-to/reviews.md
+      - how-to/reports.md
       - how-to/serving.md
       - how-to/operations.md
   - Reference:

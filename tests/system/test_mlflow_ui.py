@@ -38,6 +38,20 @@ def page():
         browser.close()
 
 
+def test_as_a_file_the_reports_can_be_read_at_400_pixels(site, page, command):
+    site.configure(segment_by="camera").run(sites.cameras(), publish=True)
+    command(site.folder, "report", "--to", "report.html")
+    (site.folder / "review.html").write_bytes(site.artifact("reviews/review-1.html"))
+    page.set_viewport_size({"width": 400, "height": 800})
+    for name in ("review.html", "report.html"):
+        page.goto((site.folder / name).as_uri())
+        assert page.evaluate("document.documentElement.scrollWidth") == 400
+        # A picture's 8-point text is drawn 17 pixels high.
+        assert min(page.locator("img").evaluate_all("all => all.map(i => 17 * i.width / i.naturalWidth)")) > 9
+    expect(page.get_by_role("cell", name="February 2026", exact=True)).to_be_visible()
+    assert min(page.locator(".frame svg").evaluate_all("all => all.map(each => each.clientWidth)")) > 300
+
+
 def test_the_review_reads_well_inside_mlflow(image_site, page, tmp_path):
     site, port = image_site, servers.free_port()
     site.batch("1", 300, seed=1)
@@ -62,6 +76,16 @@ def test_the_review_reads_well_inside_mlflow(image_site, page, tmp_path):
         expect(page.get_by_text(site.reviews()[0].verdict)).to_be_in_viewport()
         assert page.get_by_role("img", name="chart").first.evaluate("i => i.decode().then(() => i.naturalWidth)") > 100
         page.screenshot(path=shots / "overview.png")
+        assert page.get_by_role("img", name="chart").first.get_attribute("src").startswith("data:")
+
+        # Each link opens a tab of its own, so there is no going back to crash the overview.
+        with page.expect_popup() as opened:
+            page.get_by_role("link", name="Report").first.click()
+        report = opened.value.frame_locator("iframe")
+        expect(report.get_by_text("How the model is doing")).to_be_in_viewport()
+        expect(report.get_by_text("Calibration error").first).to_be_in_viewport()
+        opened.value.screenshot(path=shots / "report.png")
+        opened.value.close()
         address = page.get_by_role("link", name="Review").evaluate("link => link.href")
         assert address == run.link("reviews/review-1.html")
 
@@ -72,7 +96,7 @@ def test_the_review_reads_well_inside_mlflow(image_site, page, tmp_path):
         page.goto(address)
         report = page.frame_locator("iframe")
         expect(report.get_by_text(site.reviews()[0].verdict)).to_be_in_viewport()
-        expect(report.get_by_text("calmonitor review resolve 1").first).to_be_in_viewport()
+        expect(report.get_by_text(f"-c {site.config}").first).to_be_in_viewport()
         expect(report.get_by_text(HOSTILE).first).to_be_attached()
         widths = report.locator("img").evaluate_all(
             "images => Promise.all(images.map(i => i.decode().then(() => i.naturalWidth)))"

@@ -10,18 +10,9 @@ import pytest
 
 from calmonitor.monitoring.period_report import period_report
 from calmonitor.reports.periods import ALWAYS
-from tests.sites import START, drifting, stream
+from tests.sites import START, cameras, drifting, stream
 
 FIRST_DAY = START.value // 86_400_000_000_000
-
-
-def cameras(days=70, broken_from=60):
-    """A hundred rows a day, from three cameras. From that day on, dock's outcomes are coin tosses."""
-    frame, random = stream(100 * days, seed=1), np.random.default_rng(1)
-    frame["time"] = START + pd.to_timedelta(np.arange(len(frame)) * 864, "s")
-    frame["camera"] = random.choice(["attic", "dock", "gate"], len(frame))
-    is_broken = (frame["camera"] == "dock") & (frame.index >= 100 * broken_from)
-    return frame.assign(label=np.where(is_broken, random.integers(2, size=len(frame)), frame["label"]))
 
 
 def performance(site):

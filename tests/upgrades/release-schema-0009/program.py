@@ -1,4 +1,4 @@
-"""A user's program that uses what came with schemas 0006 to 0008. It is never edited.
+"""A user's program that uses what came with schemas 0006 to 0009. It is never edited.
 
 Run it in an empty folder.
 """
@@ -105,6 +105,14 @@ def top_answers():
     assert calmonitor.check(table, segment_by="top_answer").used == 500
 
 
+def periods():
+    today = datetime.now(UTC).date()
+    command(f"report fixed --since 2020-01-01 --until {today} --to fixed.html")
+    assert "Accuracy" in Path("fixed.html").read_text(encoding="utf-8")
+    command("export fixed --since 2020-01-01 --until 2020-01-31 --to empty")
+    assert pd.read_parquet("empty/fixed/predictions.parquet").empty
+
+
 Path("calmonitor.yaml").write_text(CONFIG)
 rows(1000).to_csv("reference.csv", index=False)
 adapt()
@@ -113,4 +121,5 @@ backtest()
 inputs()
 checks()
 top_answers()
+periods()
 print("All of it works.")
