@@ -21,6 +21,7 @@ from scipy.special import expit
 import calmonitor
 from benchmarks.real_models import models_folder
 from benchmarks.unseen_kinds import Watched, watched_inputs
+from calmonitor.orchestration.server import PATIENT_SERVER
 from calmonitor.stats.charts.design import ChartDesign
 from calmonitor.stats.input_watch.measures import BINNED, Inputs
 from calmonitor.stats.input_watch.simulation import Pool, Setup, SimulatedMonitor
@@ -209,7 +210,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--streams", type=int, default=40)
     arguments = parser.parse_args()
-    os.environ.update(NO_TELEMETRY)
+    os.environ.update(NO_TELEMETRY | PATIENT_SERVER)
     for part in arguments.parts:
         print(f"\n{part}", flush=True)
         # Flows share Prefect's temporary server.
