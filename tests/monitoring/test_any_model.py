@@ -137,4 +137,4 @@ def test_classes_in_the_wrong_order_are_not_left_to_look_healthy(site, tmp_path)
     site.do("calibrate")
     assert doctor(site)["recalibration"].result == "bad_input"
     write_colours(site.inbox / "1", 50, seed=1)
-    assert "Check the order of `classes`" in site.run().warnings[0]
+    assert "in another order. Correct `classes`" in site.run().warnings[0]
