@@ -58,12 +58,13 @@ def refresh(monitor: MonitorContext) -> Run:
     """Bring its pages up to date with no pass, as one that has stopped can't. Returns the overview's run."""
     with monitor.read() as connection:
         epoch = epochs.current(connection, monitor.id)
-    # One that is in a pass will publish at the end of it.
+    # One that is in a pass will publish at the end of it. Taking the lock notes the file of one that has had no pass.
     with suppress(BusyError, UnavailableError):
-        if epoch and not is_up_to_date(monitor, epoch):
+        if not (epoch and is_up_to_date(monitor, epoch)):
             with monitor.locked(wait=False):
-                with monitor.commit() as connection:
-                    outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
+                if epoch:
+                    with monitor.commit() as connection:
+                        outbox.add(connection, monitor.id, "publish_epoch", epoch.id, monitor.now())
                 deliver(monitor, {"publish_epoch": publish_epoch, "publish_review": publish_review})
     return publish_overview(monitor)[0]
 

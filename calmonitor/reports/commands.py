@@ -5,6 +5,12 @@ import shlex
 from pathlib import Path
 
 _QUOTED = re.compile(r"`(calmonitor (?!check|demo|init)[a-z][^`]*)`")
+_UNNAMED = re.compile(r"`(calmonitor (?:calibrate|doctor|export|review promote|run|to-label))`")
+
+
+def naming(text: str, monitor: str) -> str:
+    """`text` with the monitor's name added to its commands. Without it they take every monitor, or refuse."""
+    return _UNNAMED.sub(lambda found: f"`{found[1]} {monitor}`", text)
 
 
 def with_config(command: str, config: Path | None) -> str:

@@ -16,6 +16,7 @@ from calmonitor.monitoring.labelling.answers import lapse_seconds
 from calmonitor.monitoring.reviews.review import verdict
 from calmonitor.reports.accuracy import accuracy_around_change, accuracy_lately
 from calmonitor.reports.calibration import fault_sentence
+from calmonitor.reports.commands import naming
 from calmonitor.reports.data import Notice
 from calmonitor.reports.input_changes import NO_LABELS_NEEDED, UNSETTLED
 from calmonitor.reports.wording import counted, iso_time
@@ -153,6 +154,9 @@ def standing(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -
         ]
         wanted = (each for each in found if each.kind not in without and each.kind != _SAID_BY_VERDICT.get(state))
         shown = list({each.text: each for each in wanted}.values())
+        if len(monitor.project.names()) > 1:
+            shown = [each._replace(text=naming(each.text, monitor.name)) for each in shown]
+            sentence, inputs["summary"] = (naming(text, monitor.name) for text in (sentence, inputs["summary"]))
         skipped = dict(row.skipped or {})
         clipped = skipped.pop(monitors.CLIPPED, 0)
         current = Status(

@@ -13,7 +13,7 @@ from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.publishing.mlflow_runs import review_link
 from calmonitor.monitoring.reviews.next_steps import review_form
 from calmonitor.monitoring.reviews.review import brief_findings, get_review
-from calmonitor.reports.commands import pasteable, with_config
+from calmonitor.reports.commands import naming, pasteable, with_config
 from calmonitor.state import outbox
 from calmonitor.state.rows import OutboxEntry
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 def notify(monitor: MonitorContext, entry: OutboxEntry) -> None:
     """Each URL that takes the message is noted at once, so another's failure doesn't send it there twice."""
     title, body = _message(monitor, entry)
-    body = pasteable(body, monitor.project.path)
+    body = pasteable(naming(body, monitor.name), monitor.project.path)
     delivered, failures = list(entry.payload.delivered), []
     for position, secret in enumerate(monitor.settings.notify, 1):
         url = secret.get_secret_value()

@@ -77,8 +77,8 @@ def _requesting_what_lacks(monitor: MonitorContext, by: str | None) -> Iterator[
         is_capped = by == lifecycle.AUTOMATIC and monitor.settings.labelling.per_day
         if is_capped or not (waiting := request_labels(monitor, error.more)):
             raise
-        then = f"`calmonitor to-label` now lists {counted(waiting, 'request')}: answer them, run a pass, and try again."
-        raise InputError(f"{error} {then}") from None
+        listed = f"`calmonitor to-label {monitor.name}` now lists {counted(waiting, 'request')}"
+        raise InputError(f"{error} {listed}: answer them, run a pass, and try again.") from None
 
 
 def retrain_if_configured(monitor: MonitorContext) -> None:
