@@ -1,6 +1,5 @@
 """All monitors on one page, in Markdown: unlike HTML, its links work inside MLflow's UI."""
 
-import base64
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -27,7 +26,7 @@ _LEGEND = (
 )
 _STOPPED = "Nothing has been heard from it in time. Its own pages are from its last run."
 _WIDTH, _HEIGHT, _LIMIT_HEIGHT = 144, 40, 28
-_PICTURE = "data:image/png;base64,"
+_BARS = "▁▂▃▄▅▆▇█"
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class OverviewRow(Document, name="row of the overview", format=1):
     state: str
     verdict: str
     chart: str | None
-    """The picture itself, as a data URL. An address would hold only for one way of reaching MLflow."""
+    """The address of its small chart, within the UI."""
     labels_waiting: str
     last_run: float | None
     links: dict[str, str]
@@ -45,6 +44,8 @@ class OverviewRow(Document, name="row of the overview", format=1):
     worst_warning: Annotated[str, UNLESS_EMPTY] = ""
     silent_from: Annotated[float | None, UNLESS_EMPTY] = None
     """When it will be silent if nothing more comes. A monitor that has stopped can't say so itself."""
+    chart_text: Annotated[str, UNLESS_EMPTY] = ""
+    """Shown where the picture can't be."""
 
     def is_overdue(self, now: float) -> bool:
         is_quiet = self.state in ("inputs_changed", "waiting", "in_control")
@@ -54,15 +55,16 @@ class OverviewRow(Document, name="row of the overview", format=1):
         return replace(self, state="silent", verdict=_STOPPED) if self.is_overdue(now) else self
 
 
-def overview(rows: Sequence[OverviewRow], now: float) -> str:
-    names = [row.monitor for row in rows]
+def overview(rows: Sequence[OverviewRow], now: float, ui_address: str) -> str:
+    """MLflow shows a picture only if its address has a scheme. With no host after that, it is relative to the page."""
+    scheme, names = "https" if ui_address.startswith("https") else "http", [row.monitor for row in rows]
     lines: list[Sequence[str]] = [_HEADING, ["---"] * len(_HEADING)]
     for row in sorted(rows, key=lambda row: ([*STATES].index(row.state), not row.warnings, row.monitor, row.site)):
         name = f"**{escaped(row.monitor)}**" + (f" (site {row.site})" if names.count(row.monitor) > 1 else "")
         # One that starts with # opens in the same tab, and going back from there crashes MLflow's page.
         links = " · ".join(f"[{text}]({'?' * link.startswith('#')}{link})" for text, link in row.links.items())
         warnings = f" **⚠ {counted(row.warnings, 'warning')}.** {escaped(row.worst_warning)}" if row.warnings else ""
-        chart = f"![chart]({row.chart})" if row.chart and row.chart.startswith(_PICTURE) else ""
+        chart = f"![chart {row.chart_text}]({scheme}:{row.chart})" if row.chart else ""
         last_run = "never" if row.last_run is None else format_time(row.last_run)
         verdict = f"**{STATES[row.state]}.** {escaped(row.verdict)}{warnings} {links}"
         lines.append([name, verdict, chart, row.labels_waiting, last_run])
@@ -78,11 +80,17 @@ def tally(rows: Sequence[OverviewRow]) -> str:
     return f"{counted(len(rows), 'monitor')}: {', '.join(parts)}" + (f"; {warned} with warnings" if warned else "")
 
 
-def small_chart(nearness: Sequence[float]) -> str:
+def small_chart_text(nearness: Sequence[float]) -> str:
+    """A full bar is over the limit."""
+    highest = (max(nearness[start : start + 4]) for start in range(0, len(nearness), 4))
+    return "".join(_BARS[-1 if each > 1 else int(each * (len(_BARS) - 2))] for each in highest)
+
+
+def small_chart(nearness: Sequence[float]) -> bytes:
     """A bar for each ratio of statistic to limit. Matplotlib would take longer over it than a whole pass."""
     from PIL import Image, ImageDraw
 
-    image = Image.new("P", (_WIDTH, _HEIGHT), "white")
+    image = Image.new("RGB", (_WIDTH, _HEIGHT), "white")
     pen = ImageDraw.Draw(image)
     for place, each in enumerate(nearness):
         left, right = (_WIDTH * edge // len(nearness) for edge in (place, place + 1))
@@ -92,4 +100,4 @@ def small_chart(nearness: Sequence[float]) -> str:
         pen.rectangle((left, _HEIGHT - _LIMIT_HEIGHT - 2, left + 1, _HEIGHT - _LIMIT_HEIGHT - 1), "#0050d0")
     png = io.BytesIO()
     image.save(png, "PNG")
-    return _PICTURE + base64.b64encode(png.getvalue()).decode()
+    return png.getvalue()

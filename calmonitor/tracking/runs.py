@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
+from urllib.parse import urlencode
 
 from calmonitor.tracking.connection import Tracking, unless_missing
 from calmonitor.tracking.environment import UI_MODE
@@ -46,6 +47,10 @@ class Run:
             return f"{self.tracking.ui_address}/ml/{page}"
         address = "" if relative else f"{self.tracking.ui_address}/"
         return f"{address}#/{page}?{UI_MODE}"
+
+    def file_address(self, path: str) -> str:
+        """Of the file itself, from within the UI."""
+        return f"get-artifact?{urlencode({'run_uuid': self.id, 'path': path})}"
 
     def log_measures(self, measures: Iterable[Measure]) -> None:
         """MLflow takes a point with the same key, step, value and time only once."""

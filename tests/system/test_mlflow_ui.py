@@ -23,7 +23,7 @@ def page():
     if not chromium:
         pytest.skip("Chromium is not on PATH")
     with sync_playwright() as playwright:
-        only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost"
         browser = playwright.chromium.launch(
             executable_path=chromium, args=["--disable-background-networking", only_loopback]
         )
@@ -76,7 +76,6 @@ def test_the_review_reads_well_inside_mlflow(image_site, page, tmp_path):
         expect(page.get_by_text(site.reviews()[0].verdict)).to_be_in_viewport()
         assert page.get_by_role("img", name="chart").first.evaluate("i => i.decode().then(() => i.naturalWidth)") > 100
         page.screenshot(path=shots / "overview.png")
-        assert page.get_by_role("img", name="chart").first.get_attribute("src").startswith("data:")
 
         # Each link opens a tab of its own, so there is no going back to crash the overview.
         with page.expect_popup() as opened:
@@ -87,7 +86,13 @@ def test_the_review_reads_well_inside_mlflow(image_site, page, tmp_path):
         opened.value.screenshot(path=shots / "report.png")
         opened.value.close()
         address = page.get_by_role("link", name="Review").evaluate("link => link.href")
-        assert address == run.link("reviews/review-1.html")
+        assert address.replace("?#", "#") == run.link("reviews/review-1.html")
+
+        # As through a tunnel: the address that calmonitor knows leads nowhere.
+        page.route(f"http://127.0.0.1:{port}/**", lambda route: route.abort())
+        page.goto(page.url.replace("127.0.0.1", "localhost"))
+        assert page.get_by_role("img", name="chart").first.evaluate("i => i.decode().then(() => i.naturalWidth)") > 100
+        page.unroute_all()
 
         page.goto(f"{run.tracking.ui_address}/#/experiments?workflowType=machine_learning")
         expect(page.get_by_text("▲ Signal.").first).to_be_visible()

@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import sqlalchemy as sa
@@ -13,7 +14,7 @@ from calmonitor.monitoring.health.silence import deadlines
 from calmonitor.monitoring.health.status import standing
 from calmonitor.monitoring.publishing.mlflow_runs import links_of
 from calmonitor.monitoring.reviews.review import retraining_news
-from calmonitor.reports.overview import OverviewRow, overview, small_chart, tally
+from calmonitor.reports.overview import OverviewRow, overview, small_chart, small_chart_text, tally
 from calmonitor.reports.wording import counted
 from calmonitor.state import epochs, history, monitors
 from calmonitor.state.rows import EpochRow, MonitorRow
@@ -35,8 +36,13 @@ def publish_overview(monitor: MonitorContext) -> tuple[Run, list[OverviewRow]]:
     """Returns its run, and its rows as their monitors last wrote them."""
     with monitor.read() as connection:
         known, own = monitors.ever_known(connection), monitors.get(connection, monitor.id)
+        nearness = _nearness(connection, epoch) if (epoch := epochs.current(connection, monitor.id)) else []
     run = runs.find_or_create(monitor.tracking, None, uid="overview", name="overview")
-    run.describe(tags={_tag(own.name, own.site): json.dumps(row_of(monitor, own).to_dict())})
+    row = row_of(monitor, own)
+    if nearness:
+        run.log_file(path := f"charts/{runs.metric_key(f'{own.name}-{own.site}')}.png", small_chart(nearness))
+        row = replace(row, chart=run.file_address(path), chart_text=small_chart_text(nearness))
+    run.describe(tags={_tag(own.name, own.site): json.dumps(row.to_dict())})
     # Its row from before its first pass, and the rows of monitors that have left the configuration.
     outdated = {_tag(own.name, None)} - {_tag(own.name, own.site)}
     outdated |= {_tag(each.name, each.site) for each in known if _has_left(monitor, each)}
@@ -46,8 +52,8 @@ def publish_overview(monitor: MonitorContext) -> tuple[Run, list[OverviewRow]]:
     for _ in range(_TRIES):
         if (rows := _rows(run)) == written:
             break
-        written, shown = rows, [row.as_of(monitor.now()) for row in rows]
-        run.log_file(OVERVIEW_FILE, overview(shown, monitor.now()))
+        written, shown = rows, [each.as_of(monitor.now()) for each in rows]
+        run.log_file(OVERVIEW_FILE, overview(shown, monitor.now(), monitor.tracking.ui_address))
         summary = f"{tally(shown)}. [Open the overview]({run.link(OVERVIEW_FILE, relative=True)})"
         run.describe(tags={runs.DESCRIPTION_TAG: summary})
         run.describe_experiment({runs.DESCRIPTION_TAG: tally(shown)})
@@ -78,8 +84,6 @@ def _rows(run: Run) -> list[OverviewRow]:
 def row_of(monitor: MonitorContext, own: MonitorRow) -> OverviewRow:
     current, state, notices = standing(monitor)
     with monitor.read() as connection:
-        epoch = epochs.current(connection, monitor.id)
-        nearness = _nearness(connection, epoch) if epoch else []
         silent_from = min((due for _, due in deadlines(monitor, connection)), default=None)
     picks = monitor.settings.labelling.has_budget
     return OverviewRow(
@@ -87,7 +91,7 @@ def row_of(monitor: MonitorContext, own: MonitorRow) -> OverviewRow:
         site=own.site or "",
         state=state,
         verdict=" ".join([*retraining_news(monitor, current.open_review), current.verdict])[:_LONGEST_VERDICT],
-        chart=small_chart(nearness) if nearness else None,
+        chart=None,
         labels_waiting=counted(current.open_requests, "request") if picks else f"{current.awaiting_labels:,}",
         last_run=own.last_pass_at,
         links=links_of(monitor, current, relative=True),

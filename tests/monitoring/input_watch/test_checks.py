@@ -67,7 +67,10 @@ def test_new_kinds_are_asked_about_at_once_and_open_a_firm_review_within_the_bud
         assert "No labels are requested until they change" in healthy.verdict
         asked = team.send(new=0.2, gamma=0.1)
         assert 95 <= asked.open_requests <= 100 and set(team.site.to_label()["reason"]) == {"changed"}
-        assert f"lists {asked.open_requests} requests" in asked.inputs["summary"] == messages[0]["message"]
+        assert f"lists {asked.open_requests} requests" in asked.inputs["summary"]
+        assert messages[0]["message"] == asked.inputs["summary"].replace(
+            "to-label", f"to-label m -c {team.site.config}"
+        )
         assert team.send(new=0.2, gamma=0.1).open_requests == asked.open_requests
         status = team.answer_all()
     review = team.site.reviews()[0]

@@ -1,8 +1,7 @@
 """What MLflow shows of a monitor before anyone opens its run."""
 
-import base64
-import io
 from pathlib import Path
+from urllib.parse import parse_qsl
 
 import numpy as np
 import pandas as pd
@@ -23,8 +22,10 @@ def overview(site):
     return [line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("| **")]
 
 
-def pixels(chart):
-    return np.asarray(Image.open(io.BytesIO(base64.b64decode(chart.partition(",")[2][:-1]))).convert("L"))
+def pixels(site):
+    address = dict(parse_qsl(overview(site)[0][2].partition("?")[2][:-1]))
+    picture = site.client().download_artifacts(address["run_uuid"], address["path"], str(site.folder))
+    return np.asarray(Image.open(picture).convert("L"))
 
 
 def test_a_signal_shows_in_the_lists_and_leaves_them_when_it_is_decided(site):
@@ -36,9 +37,9 @@ def test_a_signal_shows_in_the_lists_and_leaves_them_when_it_is_decided(site):
         return tags["calmonitor.state"], tags["mlflow.note.content"], client.get_run(site.run_id()).info.run_name
 
     assert shown() == ("signal", f"▲ Signal. {verdict}", "epoch 1 ▲ Signal")
-    ((_, said, chart, _, _),) = overview(site)
+    ((_, said, *_),) = overview(site)
     assert said.startswith("**▲ Signal.**") and "review-1.html" in said
-    top = pixels(chart)[3] < 255
+    top = pixels(site)[3] < 255
     assert top[-1] and not top[: 2 * len(top) // 3].any()
     site.resolve("dismiss", publish=True)
     assert shown()[::2] == ("in_control", "epoch 1")
@@ -47,7 +48,7 @@ def test_a_signal_shows_in_the_lists_and_leaves_them_when_it_is_decided(site):
 
 def test_the_small_chart_has_no_dips_where_the_points_are_thinned(site):
     site.run(drifting(500, 3000, seed=1, delta=30), publish=True)
-    assert (pixels(overview(site)[0][2])[3, 30:] < 255).all()
+    assert (pixels(site)[3, 30:] < 255).all()
 
 
 def test_monitors_of_other_files_are_listed_and_a_stopped_one_is_silent_on_every_page(site):

@@ -10,6 +10,7 @@ import pytest
 
 from calmonitor.monitoring.period_report import period_report
 from calmonitor.reports.periods import ALWAYS
+from calmonitor.state import epochs
 from tests.sites import START, cameras, drifting, stream
 
 FIRST_DAY = START.value // 86_400_000_000_000
@@ -78,7 +79,7 @@ def test_the_report_opens_on_the_model_with_the_worst_segment_first_and_mlflow_h
     frame = cameras()
     site.configure(segment_by="camera").put("bad.csv", frame[:9].assign(id=list("abcdefghi"), prob=[0.5] * 4 + [7] * 5))
     site.put("rows.csv", frame)
-    current = site.run(publish=True)
+    site.run(publish=True)
     page = words(site.artifact("report.html").decode())
     parts = ["Signal", "Needs attention", "How the model is doing", "February 2026", "Review 1, open", "By camera"]
     places = [page.index(part) for part in [*parts, "By class", "The charts"]]
@@ -90,7 +91,9 @@ def test_the_report_opens_on_the_model_with_the_worst_segment_first_and_mlflow_h
     assert dict(logged["daily/accuracy"])[FIRST_DAY + 65] == pytest.approx(expected[FIRST_DAY + 65][2])
     assert len(logged["daily/ece_high"]) == len(logged["daily/accuracy_by_segment/dock"]) == 70
     assert f"Accuracy {logged['report/accuracy'][-1][1]:.1%}" in page
-    assert current.cost["share"] == pytest.approx(performance(site).total.whole.figure("cost").value, abs=0.02)
+    with site.open() as monitor, monitor.read() as connection:
+        watch = epochs.current(connection, monitor.id).progress.cost
+    assert performance(site).total.whole.figure("cost").value == pytest.approx((watch.total + watch.block).share)
 
 
 def test_a_rare_event_has_recall_and_precision(site):
