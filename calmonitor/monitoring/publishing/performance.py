@@ -59,7 +59,7 @@ def performance_in(
     return Performance(
         period,
         dict(by_day),
-        incidents=sorted(incidents, key=lambda each: -each.day),
+        incidents=sorted(incidents, key=lambda each: each.day)[::-1],
         spells=[
             InputSpell(c.segment, day_of(c.began_at), day_of(c.last_seen_at), c.ending == "harmless") for c in changes
         ],
