@@ -84,11 +84,19 @@ def refresh_others(monitor: MonitorContext, is_wanted: Callable[[MonitorRow], bo
 
 
 def _can_wait(monitor: MonitorContext) -> bool:
-    """Importing MLflow takes seconds. With nothing to tell it, that is done once an hour, to show a sign of life."""
+    """Importing MLflow takes seconds. With nothing to tell it, that is done once an hour, to show a sign of life.
+
+    What is served is worth checking on every pass.
+    """
     with monitor.read() as connection:
         last, epoch = monitors.get(connection, monitor.id).overview_at, epochs.current(connection, monitor.id)
     is_recent = last is not None and abs(monitor.now() - last) < _SIGN_OF_LIFE_SECONDS
-    if not is_recent or monitor.tracking.is_connected or is_pending(monitor, *_TO_MLFLOW):
+    if (
+        not is_recent
+        or monitor.settings.publish_as
+        or monitor.tracking.is_connected
+        or is_pending(monitor, *_TO_MLFLOW)
+    ):
         return False
     return not (epoch and epoch.run_id and monitor.tracking.is_known_to_lack(epoch.run_id))
 
