@@ -9,8 +9,8 @@ from typing import Annotated, Literal
 import typer
 
 from calmonitor.cli.options import DEFAULT_CONFIG, Config, OneName, one_monitor
-from calmonitor.cli.output import err
-from calmonitor.errors import InputError
+from calmonitor.cli.output import Shell, err
+from calmonitor.errors import InputError, redact
 
 RequestFormat = Literal["csv", "label-studio"]
 
@@ -43,7 +43,9 @@ def to_label(
         else:
             write_csv([table.assign(label="")], text)
             steps = "Fill in the column label, and put the table"
-        place = settings.labels if isinstance(settings.labels, str) else "the database that `labels` names"
+        place = "the database that `labels` names"
+        if isinstance(settings.labels, str):
+            place = redact(monitor.project.locate(settings.labels)) if Shell.config else settings.labels
         where = f"in {place}" if settings.labels else "in a folder, and name that as `labels`"
     _write(text.getvalue(), to, "utf-8" if as_tasks else "utf-8-sig")
     advice = f" {steps} {where}." if len(table) else ""

@@ -84,9 +84,11 @@ def print_review(monitor: "MonitorContext", review: "Review", *, findings: bool)
     from calmonitor.monitoring.publishing.mlflow_runs import review_link
     from calmonitor.monitoring.reviews.next_steps import actions_for, review_form
     from calmonitor.monitoring.reviews.review import history_of
+    from calmonitor.reports.findings import name_of_signal
 
     out.print(Text(f"Review {review.id} of {review.monitor}: {_state(review)}", "bold"))
-    out.print(f"The chart {review.chart} signalled at step {review.step:,} of epoch {review.epoch}.")
+    signal = name_of_signal(review.chart)
+    out.print(f"{signal[0].upper()}{signal[1:]} signalled at step {review.step:,} of epoch {review.epoch}.")
     for sentence in history_of(review):
         out.print(f"\n{sentence}")
     if findings and review.decisions:

@@ -9,7 +9,8 @@ from pydantic import AfterValidator
 from calmonitor.config.base import Count, Name, Names, Section
 
 # How a table names each row's top answer, where it gives no probability for every class.
-Answers = Literal["names", "numbers"]
+# With only two names, labels of 0 and 1 may be the classes as well as right and wrong.
+Answers = Literal["names", "two names", "numbers"]
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 
 

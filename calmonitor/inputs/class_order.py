@@ -29,3 +29,22 @@ def wrong_order(classes: Sequence[str], answers: Integers, labels: Integers, set
         f"The order of the classes seems wrong. As listed, the top answer is right {found.right_as_listed:.0%} of the "
         f"time, and as {order} it is right {right:.0%}. Give {setting} in the order of the model's outputs."
     )
+
+
+def wrong_names(
+    answers: Sequence[str], labels: Sequence[str], classes: Sequence[str] | None, setting: str
+) -> str | None:
+    """The same for top answers, whose names are compared with the labels'. Those of `classes` must be spelled alike."""
+    names = list(classes or sorted({*answers, *labels}))
+    places = {name: index for index, name in enumerate(names)}
+    pairs = [(places[a], places[b]) for a, b in zip(answers, labels, strict=True) if a in places and b in places]
+    said, known = np.array(pairs, np.int64).reshape(-1, 2).T
+    if classes:
+        return wrong_order(classes, said, known, setting)
+    if not (found := better_order(said, known, len(names))):
+        return None
+    commonest = int(np.bincount(said, (found.classes[said] == known) & (said != known)).argmax())
+    return (
+        f"The answers and the labels seem to name classes differently: where the answer is {names[commonest]!r}, the "
+        f"label is mostly {names[found.classes[commonest]]!r}. Name them alike."
+    )

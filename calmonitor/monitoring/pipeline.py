@@ -31,7 +31,7 @@ from calmonitor.monitoring.reviews import lifecycle
 from calmonitor.monitoring.reviews.decisions import retrain_if_configured
 from calmonitor.monitoring.scoring_jobs import JobRunner, run_here
 from calmonitor.monitoring.top_answers import take_up_answers
-from calmonitor.state import epochs, monitors, outbox
+from calmonitor.state import epochs, monitors, outbox, reviews
 from calmonitor.state.lease import BusyError
 from calmonitor.state.rows import OutboxKind
 from calmonitor.state.sql import storable
@@ -87,20 +87,33 @@ class Pipeline:
                 self._attempt("recalibration-review", lambda: outbox_delivery.diagnose_reviews(monitor))
             lifecycle.fail_abandoned_retraining(monitor)
             retrain_if_configured(monitor)
-            if self._find_review_form and outbox_delivery.is_pending(monitor, "publish_review"):
-                with suppress(UnavailableError):
-                    self._note_review_form(self._find_review_form())
+            with suppress(UnavailableError):
+                self._note_review_form()
             self._attempt("publish", lambda: outbox_delivery.publish(monitor))
             if outbox_delivery.is_pending(monitor, "notify"):
                 self._attempt("notify", lambda: outbox_delivery.send_notifications(monitor))
             if self._dispatchers and outbox_delivery.is_pending(monitor, *self._dispatchers):
                 self._attempt("dispatch", lambda: outbox_delivery.deliver(monitor, self._dispatchers))
 
-    def _note_review_form(self, address: str | None) -> None:
-        """A process that knows no Prefect server leaves the address that another has found."""
-        if address:
-            with self.monitor.commit() as connection:
-                monitors.set_review_form(connection, self.monitor.id, address)
+    def _note_review_form(self) -> None:
+        """While a review is open. A process that knows no Prefect server leaves the address that another has found."""
+        monitor = self.monitor
+        with monitor.read() as connection:
+            review, known = (
+                reviews.open_review(connection, monitor.id),
+                monitors.get(connection, monitor.id).review_form,
+            )
+        # Outside a flow, importing Prefect takes a second.
+        if not (
+            review
+            and self._find_review_form
+            and (self.in_prefect or outbox_delivery.is_pending(monitor, "publish_review"))
+        ):
+            return
+        if (address := self._find_review_form()) and address != known:
+            with monitor.commit() as connection:
+                monitors.set_review_form(connection, monitor.id, address)
+                lifecycle.publish(monitor, connection, review)
 
     def _resolve_and_discover(self, *, ask_registry: bool) -> tuple[int, NewInput]:
         """The current epoch's id and the input to read. Unless `ask_registry`, a numbered version is not looked up."""

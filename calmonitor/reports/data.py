@@ -126,6 +126,7 @@ class ReportData:
     facts: Sequence[tuple[str, str]] = ()
     charts: Sequence[ChartSeries] = ()
     restarts: Sequence[int] = ()
+    is_signal_of_cost: bool = False
     step_names: StepNames | None = None
     diagnosis: Diagnosis | None = None
     change: Change | None = None

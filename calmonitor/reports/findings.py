@@ -19,6 +19,7 @@ from calmonitor.stats.recalibration.interface import describe_estimate
 
 _MOST_NAMED = 3
 _WIDE_RANGE = 1000
+_USELESS_INTERVAL = 1e4
 _LEAST_SHARE_NAMED = 0.05
 _FEWEST_ROWS_FOR_A_SHARE = 20
 
@@ -249,6 +250,8 @@ def fit_sentence(diagnosis: Diagnosis) -> str:
             rows = f"{fitted:,} that are a fair sample of the stream, among the {rows}"
     estimates = (("δ", diagnosis.fit.delta), ("γ", diagnosis.fit.gamma))
     figures = " and ".join(f"{name} = {describe_estimate(each[0], each[1:])}" for name, each in estimates if each)
+    if diagnosis.fit.delta and diagnosis.fit.delta[2] > _USELESS_INTERVAL * diagnosis.fit.delta[1]:
+        return f"δ and γ can't be pinned down on the {rows} since the change."
     if not figures:
         return f"γ can't be fitted beside a shift for each class on the {rows} since the change."
     shifts = " That is with a shift fitted for each class, so it may differ from the chart."

@@ -1,9 +1,12 @@
 """The report: one HTML file with no scripts, links or outside resources."""
 
 import base64
+import re
 from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from markupsafe import Markup, escape
 
 from calmonitor.errors import InputError
 from calmonitor.reports import accuracy, findings, wording
@@ -49,7 +52,7 @@ def render_report(data: ReportData) -> str:
         details=details,
         badge=_BADGES[data.state],
         command=partial(with_config, config=data.config),
-        pasteable=partial(pasteable, config=data.config),
+        pasteable=lambda text: _with_code(pasteable(text, data.config)),
         performance=data.performance,
         plots=data.performance and Plots(data.performance),
         panels=[_data_url(each, "png") for each in (data.picture or draw_charts(data)).panels] if charts else [],
@@ -87,6 +90,11 @@ def _template() -> "Template":
 def _encodable(value: object) -> object:
     """A file name that isn't UTF-8 reaches Python with lone surrogates, which couldn't be saved."""
     return value.encode(errors="replace").decode() if type(value) is str else value
+
+
+def _with_code(text: str) -> Markup:
+    """Escaped, with what is in backquotes set as code."""
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(_encodable(text)))))
 
 
 def _reliability_tables(data: ReportData) -> list[tuple[str, Reliability]]:

@@ -12,6 +12,7 @@ from calmonitor.stats.input_watch.harm import CHECKED_ODDS, CHECKED_POINTS
 UNKNOWN = "There are too few predictions yet to tell whether the inputs have changed."
 STEADY = "The latest inputs are like the earlier ones."
 UNSETTLED = "Only labels can tell whether that does harm."
+NOT_CLEARED = "The labels have not shown that to be harmless."
 CHECK_FIRST = "The inputs have changed too, so check the camera or the pipeline before you act."
 NO_LABELS_NEEDED = "No labels are requested until they change, so harm that leaves them as they are won't be seen."
 _MOST_LISTED = 10

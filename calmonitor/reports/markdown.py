@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 
 def summary(state: str, verdict: str, lines: Sequence[str], links: Mapping[str, str]) -> str:
-    parts = [f"**{state.replace('_', ' ').capitalize()}.** {escaped(verdict)}"]
-    if links:
-        parts.append(" · ".join(f"[{text}]({address})" for text, address in links.items()))
+    # MLflow fades a long description after a few lines, and links in the fade take no clicks.
+    linked = " · ".join(f"[{text}]({address})" for text, address in links.items())
+    parts = [f"**{state.replace('_', ' ').capitalize()}.** {linked}".strip(), escaped(verdict)]
     parts.append("\n".join(f"- {escaped(line)}" for line in lines))
     return "\n\n".join(parts)
 

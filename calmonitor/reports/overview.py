@@ -19,13 +19,12 @@ STATES = {
     "not_started": "○ Not started",
     "in_control": "✓ In control",
 }
-_HEADING = ("Monitor", "Verdict", "Chart", "Labels waiting", "Last run")
 _LEGEND = (
     "Each chart shows the CUSUM nearest its limit, the dotted line, since the charts last started. While no new data "
     "come, the last run is brought up to date about once an hour."
 )
 _STOPPED = "Nothing has been heard from it in time. Its own pages are from its last run."
-_WIDTH, _HEIGHT, _LIMIT_HEIGHT = 144, 40, 28
+_WIDTH, _HEIGHT, _LIMIT_HEIGHT = 144, 28, 19
 _BARS = "▁▂▃▄▅▆▇█"
 
 
@@ -58,7 +57,8 @@ class OverviewRow(Document, name="row of the overview", format=1):
 def overview(rows: Sequence[OverviewRow], now: float, ui_address: str) -> str:
     """MLflow shows a picture only if its address has a scheme. With no host after that, it is relative to the page."""
     scheme, names = "https" if ui_address.startswith("https") else "http", [row.monitor for row in rows]
-    lines: list[Sequence[str]] = [_HEADING, ["---"] * len(_HEADING)]
+    # In a table, MLflow would give the verdict a fifth of the width and show two rows.
+    parts = [f"## {tally(rows)}"]
     for row in sorted(rows, key=lambda row: ([*STATES].index(row.state), not row.warnings, row.monitor, row.site)):
         name = f"**{escaped(row.monitor)}**" + (f" (site {row.site})" if names.count(row.monitor) > 1 else "")
         # One that starts with # opens in the same tab, and going back from there crashes MLflow's page.
@@ -66,10 +66,13 @@ def overview(rows: Sequence[OverviewRow], now: float, ui_address: str) -> str:
         warnings = f" **⚠ {counted(row.warnings, 'warning')}.** {escaped(row.worst_warning)}" if row.warnings else ""
         chart = f"![chart {row.chart_text}]({scheme}:{row.chart})" if row.chart else ""
         last_run = "never" if row.last_run is None else format_time(row.last_run)
-        verdict = f"**{STATES[row.state]}.** {escaped(row.verdict)}{warnings} {links}"
-        lines.append([name, verdict, chart, row.labels_waiting, last_run])
-    table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    return f"## {tally(rows)}\n\n{table}\n\nAs of {format_time(now)}. {_LEGEND}\n"
+        facts = f"Labels waiting: {row.labels_waiting}. Last run: {last_run}."
+        parts += [
+            "---",
+            f"{name} · **{STATES[row.state]}.** {escaped(row.verdict)}{warnings} {links}",
+            f"{chart} {facts}".strip(),
+        ]
+    return "\n\n".join([*parts, "---", f"As of {format_time(now)}. {_LEGEND}\n"])
 
 
 def tally(rows: Sequence[OverviewRow]) -> str:

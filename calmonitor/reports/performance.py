@@ -38,7 +38,11 @@ FIGURES = (
         "ece", "Calibration error", "ECE: how far probabilities were off. It may be chance where the bar reaches 0."
     ),
     Figure("brier", "Brier score", "The mean squared error of the probabilities. Lower is better.", "{:.3f}".format),
-    Figure("cost", "Cost", "The share of the log loss that a fit kept up to date would have saved."),
+    Figure(
+        "cost",
+        "Cost",
+        "The share of the log loss that a fit kept up to date would have saved. Under 0, it would have done worse.",
+    ),
     Figure("adapt_gain", "Saved by adapt", "The share of the log loss that adapting the fit saved."),
 )
 
@@ -99,9 +103,9 @@ class Performance:
     def figures(self) -> list[Figure]:
         """Those that there are rows for. Recall and precision only where accuracy says little."""
         share = self.total.whole.event_share
-        is_rare = self.class_names and (self.watches_events or 0 < share < _RARE_EVENT)
-        wanted = (each for each in FIGURES if is_rare or each.name not in ("recall", "precision"))
-        return [each for each in wanted if self.total.whole.figure(each.name)]
+        is_rare = self.class_names and share > 0 and (self.watches_events or share < _RARE_EVENT)
+        of_events = ("recall", "precision")
+        return [each for each in FIGURES if (is_rare if each.name in of_events else self.total.whole.figure(each.name))]
 
     @property
     def main(self) -> Figure:

@@ -353,3 +353,5 @@ class RowKey(Document):
     version: tuple[str, ...]
     """They change when it is updated: with a serial key what is charted, and otherwise the cursor."""
     is_serial: bool = False
+    roles: Annotated[tuple[tuple[str, str], ...], UNLESS_EMPTY] = ()
+    """The columns that were found to hold the id and the time. One that is added later is spare."""

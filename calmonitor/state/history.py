@@ -107,3 +107,9 @@ def first_signal_times(connection: sa.Connection, monitor_id: int) -> dict[int, 
     """For each review, the time of the prediction at which it first signalled."""
     query = sa.select(Reviews.id, sa.func.min(Signals.at)).join_from(Signals, Reviews, Signals.review_id == Reviews.id)
     return dict(connection.execute(query.where(Reviews.monitor_id == monitor_id).group_by(Reviews.id)).all())
+
+
+def time_reached(connection: sa.Connection, epoch_id: int, step: int) -> float | None:
+    """About when the prediction at that step was made. The thinned points outlast the predictions."""
+    own = Points.epoch_id == epoch_id, Points.control_limit.is_not(None), Points.step <= step
+    return connection.scalar(sa.select(sa.func.max(Points.at)).where(*own))

@@ -102,7 +102,9 @@ def count_unmatched(connection: sa.Connection, monitor_id: int) -> int:
 
 def unmatched_since(connection: sa.Connection, monitor_id: int, since: float, limit: int) -> list[UnmatchedLabelRow]:
     recent = UnmatchedLabels.monitor_id == monitor_id, UnmatchedLabels.received_at >= since
-    return _UNMATCHED.all(connection, *recent, order=[UnmatchedLabels.id.desc()], limit=limit)
+    return _UNMATCHED.all(
+        connection, *recent, order=[UnmatchedLabels.received_at.desc(), UnmatchedLabels.id.desc()], limit=limit
+    )
 
 
 def record_changes(connection: sa.Connection, monitor_id: int, changes: Sequence[LabelChange]) -> None:

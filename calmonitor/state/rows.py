@@ -41,6 +41,7 @@ NoteKind = Literal[
     "future_dates",
     "republished",
     "rolled_back",
+    "harmful_refit",
 ]
 RecordedDecision = Literal[Decision, "promote", "superseded"]
 InputChangeEnding = Literal["ended", "harmless"]

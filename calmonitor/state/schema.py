@@ -344,7 +344,10 @@ class Quarantine(Table):
 
 class UnmatchedLabels(Table):
     __tablename__ = "unmatched_labels"
-    __table_args__ = (sa.UniqueConstraint("monitor_id", "key", "scope"),)
+    __table_args__ = (
+        sa.UniqueConstraint("monitor_id", "key", "scope"),
+        sa.Index(None, "monitor_id", "received_at", "id"),
+    )
 
     id: Mapped[BigId]
     monitor_id: Mapped[int] = _link("monitors")

@@ -8,7 +8,7 @@ from calmonitor.stats.log_odds import Integers
 from calmonitor.stats.special import bdtrc
 
 _LEVEL = 1e-6
-_FAR_BETTER = 3  # Times as many right answers, on the classes that move.
+_FAR_BETTER = 2  # Times as many right answers, on the classes that move.
 _MOST_CLASSES = 3000  # Beyond it, the table of confusions would fill the memory.
 
 

@@ -80,7 +80,7 @@ class Tally(Document):
         tally._put("promised", chances_of_being_right(scores, threshold), counted, weights)
         tally._put("brier", brier_terms(scores, outcomes), known.astype(np.float64), weights)
         if scores.ndim == 1:
-            tally._put("recall", right, outcomes * 1.0, weights)
+            tally._put("recall", right, outcomes.astype(np.float64), weights)
             tally._put("precision", right, said * counted, weights)
         if unadapted is not None:
             loss = log_loss_terms(unadapted, outcomes) * known

@@ -126,7 +126,7 @@ def test_a_worker_runs_the_three_deployments_of_prefect_yaml(site, pytestconfig,
         servers.wait_until(lambda: {"COMPLETED", "FAILED", "CRASHED"} & {*states_of(env, "monitor")}, "the pass")
         assert states_of(env, "monitor") == ["COMPLETED"]
         (review,) = site.reviews()
-        form = f"/deployments/deployment/{deployment_ids(env)['review']}/run?parameters=%7B%22review%22%3A%201%7D"
+        form = f"/deployments/deployment/{deployment_ids(env)['review']}/run?parameters=%7B%22review%22%3A%201"
         assert env["PREFECT_API_URL"].removesuffix("/api") + form in site.artifact("reviews/review-1.html").decode()
         assert_retrained_through_the_deployments(env, review)
         assert site.reviews()[0].retraining["state"] == "finished"

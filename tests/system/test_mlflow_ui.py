@@ -75,6 +75,7 @@ def test_the_review_reads_well_inside_mlflow(image_site, page, tmp_path):
         expect(page.get_by_text("3 monitors: 1 signal, 1 not started, 1 in control").last).to_be_in_viewport()
         expect(page.get_by_text(site.reviews()[0].verdict)).to_be_in_viewport()
         assert page.get_by_role("img", name="chart").first.evaluate("i => i.decode().then(() => i.naturalWidth)") > 100
+        expect(page.get_by_text("No signal in 3,000 predictions")).to_be_in_viewport()
         page.screenshot(path=shots / "overview.png")
 
         # Each link opens a tab of its own, so there is no going back to crash the overview.

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from calmonitor.config.tables import Answers
+from calmonitor.inputs.class_order import wrong_names
 from calmonitor.inputs.tables.cells import Block, LookAhead, Source, as_mask, is_missing, matches, strings, trimmed
 from calmonitor.inputs.tables.columns.guesses import Guesses
 from calmonitor.inputs.tables.columns.layouts import LABEL_STUDIO, is_from_to_label, superseded
@@ -17,10 +18,10 @@ from calmonitor.inputs.tables.columns.roles import Columns, find_columns
 from calmonitor.inputs.tables.limits import MAX_CELL_CHARACTERS
 from calmonitor.inputs.tables.request import Request, quoted
 from calmonitor.inputs.tables.resume import Decided
-from calmonitor.inputs.tables.rows import TOP_ANSWER, Rows, Sieve
+from calmonitor.inputs.tables.rows import TOP_ANSWER, Note, Rows, Sieve
 from calmonitor.inputs.tables.unranking import unranked
 from calmonitor.inputs.tables.values.label_checks import LabelCheck
-from calmonitor.inputs.tables.values.labels import NO_LABEL, LabelReader, Labels
+from calmonitor.inputs.tables.values.labels import NO_LABEL, LabelReader, Labels, fold
 from calmonitor.inputs.tables.values.lists import holds_lists, read_embeddings, split_lists
 from calmonitor.inputs.tables.values.numbers import find_decimal, parse_numbers
 from calmonitor.inputs.tables.values.precision import probability_precision
@@ -65,6 +66,7 @@ class Interpreter:
         if answers and columns.label:
             said = cells[columns.extras[TOP_ANSWER]] if ranked else None
             labels = read_labels(cells[columns.label[0]], said, block.names[columns.label[0]], self.request, sieve)
+            self._check_names(said, labels, sieve)
         elif columns.label:
             name = block.names[columns.label[0]]
             is_proven = columns.layout is not None or self.decided.get("labelled_rows", 0) > 0
@@ -132,6 +134,14 @@ class Interpreter:
             notes=block.notes + sieve.notes,
             unended=block.unended and bool(kept[-1:].any()),
         )
+
+    def _check_names(self, said: pa.Array | None, labels: Labels, sieve: Sieve) -> None:
+        rows = np.flatnonzero(sieve.kept & np.isin(labels.codes, list(labels.names)))
+        if said is not None and len(rows):
+            names, classes = [labels.names[code] for code in labels.codes[rows].tolist()], self.request.classes
+            spelled = classes and [fold(name) for name in classes]
+            if text := wrong_names(strings(said.take(rows)), names, spelled, self.request.option("classes")):
+                sieve.notes.append(Note("class_order", text))
 
     def _says_if_right(self, cells: list[pa.Array], columns: Columns) -> bool:
         """Whether its labels are all 1 or 0, and so need no answer to compare with."""

@@ -68,6 +68,7 @@ def unranked(block: Block, request: Request, decided: Decided) -> Unranked:
             if all(name.isdecimal() or not name or name == names[0] == ranking.name for name in names)
             else "names"
         )
+        kind = "two names" if kind == "names" and len(set(names) - {""}) <= 2 else kind
         kind = kind if request.answers == "as found" else request.answers
     decided["answers"] = kind
     role = "log_odds" if request.settings.log_odds else "prob"

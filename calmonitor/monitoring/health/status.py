@@ -18,7 +18,7 @@ from calmonitor.reports.accuracy import accuracy_around_change, accuracy_lately
 from calmonitor.reports.calibration import fault_sentence
 from calmonitor.reports.commands import naming
 from calmonitor.reports.data import Notice
-from calmonitor.reports.input_changes import NO_LABELS_NEEDED, UNSETTLED
+from calmonitor.reports.input_changes import NO_LABELS_NEEDED, NOT_CLEARED, UNSETTLED
 from calmonitor.reports.wording import counted, iso_time
 from calmonitor.state import (
     epochs,
@@ -135,9 +135,12 @@ def standing(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -
             state = "waiting" if inputs["state"] == "unknown" else "in_control"
             sentence = inputs["summary"] + (f" {NO_LABELS_NEEDED}" if inputs["state"] == "steady" else "")
         elif inputs["state"] == "changed" and state in _QUIET:
-            sentence = (
-                f"{inputs['summary']} {'' if monitor.settings.labelling.on_change else f'{UNSETTLED} '}{sentence}"
+            unsettled = (
+                ""
+                if monitor.settings.labelling.on_change
+                else f"{NOT_CLEARED if epoch and epoch.charted else UNSETTLED} "
             )
+            sentence = f"{inputs['summary']} {unsettled}{sentence}"
         if held and state in _QUIET:
             until = "label_wait has passed" if monitor.settings.label_wait else "their time point is complete"
             sentence += f" Held until {until}: {counted(held, 'labelled prediction')}."
@@ -148,6 +151,7 @@ def standing(monitor: MonitorContext, *, without: Container[WarningKind] = ()) -
         found = [
             *_health_warnings(row, epoch, silence),
             *(_fit_warnings(monitor, connection, row, epoch) if epoch else ()),
+            *warnings.missing_cells(row.skipped or {}, sum(each.scored for each in history)),
             *_input_warnings(monitor, connection, quarantined, unmatched),
             *(_dated_ahead(monitor, connection, history) if held else ()),
             *(warnings.undelivered(entry) for entry in outbox.pending(connection, monitor.id) if entry.last_error),
@@ -236,7 +240,8 @@ def _state(
         )
     if restarts := epoch.progress.restarts:
         since = f" in {counted(rows, unit)}" if (rows := epoch.charted - restarts[-1]) else ""
-        return "in_control", f"No signal{since} since the charts were restarted."
+        absorbed = f" `adapt` has absorbed {counted(count, 'signal')}." if (count := epoch.progress.absorbed) else ""
+        return "in_control", f"No signal{since} since the charts were restarted.{absorbed}"
     return "in_control", f"No signal in {counted(epoch.charted, unit)}."
 
 

@@ -4,7 +4,7 @@ The statistics word their own notes and warnings, beside the thresholds that the
 Early warnings are plain text here, as they are stored so. `status` gives them their kind.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from calmonitor.reports.wording import counted, format_time
@@ -137,6 +137,19 @@ def quarantined(examples: Sequence[QuarantineRow], this_week: int, total: int) -
     example = f"{examples[0].item}. {examples[0].reason}"
     heading = f"Quarantined in the last week, and so not checked: {this_week:,}, such as {example}"
     return [MonitorWarning("quarantine", text, heading) for text in texts]
+
+
+def missing_cells(skipped: Mapping[str, int], scored: int) -> list[MonitorWarning]:
+    """A few such rows are ordinary, and only counted."""
+    many = [
+        (why, skipped[why])
+        for why in ("missing prediction", "missing id")
+        if skipped.get(why, 0) >= max(100, scored / 10)
+    ]
+    return [
+        MonitorWarning("note", f"{rows:,} rows were skipped for a {why}, beside {scored:,} taken in.")
+        for why, rows in many
+    ]
 
 
 def _ambiguity(key: str) -> str:

@@ -81,7 +81,7 @@ def is_up_to_date(monitor: MonitorContext, epoch: EpochRow) -> bool:
 
 
 def _description(monitor: MonitorContext, epoch: EpochRow, run: Run, now: Standing | str) -> str:
-    """An epoch that has ended has only a verdict. The links come early, as those in a long text's fade don't work."""
+    """An epoch that has ended has only a verdict."""
     with monitor.read() as connection:
         closed = [
             each for each in reviews.of_monitor(connection, monitor.id) if each.epoch_id == epoch.id and each.closed_at

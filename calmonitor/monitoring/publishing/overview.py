@@ -1,6 +1,7 @@
 """The overview in MLflow. Each monitor keeps its own row in a tag, so sites that share an MLflow share the page."""
 
 import json
+import textwrap
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
@@ -90,15 +91,21 @@ def row_of(monitor: MonitorContext, own: MonitorRow) -> OverviewRow:
         monitor=monitor.name,
         site=own.site or "",
         state=state,
-        verdict=" ".join([*retraining_news(monitor, current.open_review), current.verdict])[:_LONGEST_VERDICT],
+        verdict=_shortened(
+            " ".join([*retraining_news(monitor, current.open_review), current.verdict]), _LONGEST_VERDICT
+        ),
         chart=None,
         labels_waiting=counted(current.open_requests, "request") if picks else f"{current.awaiting_labels:,}",
         last_run=own.last_pass_at,
         links=links_of(monitor, current, relative=True),
         warnings=len(notices),
-        worst_warning=notices[0].text[:_LONGEST_WARNING] if notices else "",
+        worst_warning=_shortened(notices[0].text, _LONGEST_WARNING) if notices else "",
         silent_from=silent_from,
     )
+
+
+def _shortened(text: str, length: int) -> str:
+    return textwrap.shorten(text, length, placeholder=" …")
 
 
 def _nearness(connection: sa.Connection, epoch: EpochRow) -> list[float]:

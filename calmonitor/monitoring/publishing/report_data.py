@@ -22,6 +22,7 @@ from calmonitor.scoring.images.thumbnails import thumbnail
 from calmonitor.state import epochs, history, recalibrations, reviews
 from calmonitor.state.documents import Gallery, StoredRecalibration
 from calmonitor.state.rows import EpochRow, ReviewRow
+from calmonitor.stats.forecaster.cost import COST_SIGNAL
 from calmonitor.stats.recalibration.familiarity import NoveltySource
 
 # The end of an epoch's chart is drawn from every value, and the rest from the thinned points.
@@ -98,7 +99,7 @@ def review_report(monitor: MonitorContext, connection: sa.Connection, review: Re
 
 
 def _with_diagnosis(report: ReportData, review: ReviewRow) -> ReportData:
-    found = review.findings
+    found, report = review.findings, replace(report, is_signal_of_cost=review.chart == COST_SIGNAL)
     return replace(report, diagnosis=found.diagnosis, change=found.change) if found else report
 
 
@@ -116,6 +117,8 @@ def _latest_facts(epoch: EpochRow, status: Status) -> Iterator[tuple[str, str]]:
         yield "Accuracy", accuracy_lately(epoch.observations.accuracy)
     if epoch.closed_at is None and status.inputs["state"] != "changed":
         yield "Inputs", status.inputs["summary"]
+    if status.skipped and epoch.closed_at is None:
+        yield "Not charted, in all epochs", "; ".join(f"{rows:,} ({why})" for why, rows in status.skipped.items())
     if cost := cost_status(epoch):
         yield "Cost", cost["summary"]
     if status.adaptation and epoch.closed_at is None:

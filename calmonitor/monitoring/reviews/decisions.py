@@ -19,9 +19,9 @@ from calmonitor.monitoring.reviews.next_steps import request_labels
 from calmonitor.reports.calibration import fault_sentence
 from calmonitor.reports.outside import CANT_ADD_A_CLASS
 from calmonitor.reports.wording import counted
-from calmonitor.state import epochs, predictions, recalibrations, reviews
+from calmonitor.state import epochs, notes, predictions, recalibrations, reviews
 from calmonitor.state.documents import StoredRecalibration
-from calmonitor.state.rows import ChartedPrediction, EpochRow, ReviewRow
+from calmonitor.state.rows import ChartedPrediction, EpochRow, NoteRow, ReviewRow
 from calmonitor.stats.accuracy import Accuracy
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.diagnosis.decision import Decision
@@ -118,8 +118,15 @@ def _recalibrate(monitor: MonitorContext, connection: sa.Connection, review: Rev
         shrinkage = Shrinkage(served.apply(data.scores), trust)
     stored = fit_to(monitor, in_use.model, data, origin=origin, can_be_tuned=in_use.can_be_tuned, shrinkage=shrinkage)
     earlier = training_rows.rows_before_change(connection, review, _ROWS_COMPARED)
-    for warning in *stored.warnings, *_harm_of(monitor, served, stored, earlier):
+    for warning in (
+        *stored.warnings,
+        *([fault_sentence(stored.fault, monitor.settings.publish_as)] if stored.fault else ()),
+    ):
         monitor.listener.warn(f"{monitor.name}: {warning}")
+    for harm in _harm_of(monitor, served, stored, earlier):
+        monitor.listener.warn(f"{monitor.name}: {harm}")
+        # Whoever decides in a browser sees no terminal.
+        notes.put(connection, monitor.id, NoteRow("harmful_refit", harm), monitor.now())
     new = begin_epoch(monitor, connection, keep(monitor, connection, stored), f"recalibrated after review {review.id}")
     _hand_on(monitor, connection, epoch, new, review.findings.diagnosis)
 
@@ -144,8 +151,6 @@ def _harm_of(
     monitor: MonitorContext, old: StoredRecalibration, new: StoredRecalibration, rows: list[ChartedPrediction]
 ) -> Iterator[str]:
     """A fit to a broken camera's rows, or to a new kind's, is applied to ordinary inputs too, such as `rows`."""
-    if new.fault:
-        yield fault_sentence(new.fault, monitor.settings.publish_as)
     if len(rows) < training_rows.LEAST_ROWS // 2:
         return
     scores, outcomes = predictions.scores_of(rows), predictions.latest_outcomes_of(rows)

@@ -25,6 +25,7 @@ from calmonitor.state.rows import ChartedPrediction, EpochRow, ReviewRow
 from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.diagnosis.decide import decide
 from calmonitor.stats.diagnosis.diagnosis import Facts
+from calmonitor.stats.diagnosis.facts.changed_inputs import ChangedInputs
 from calmonitor.stats.diagnosis.gather import Gathered, Reference, Stretch, gather_facts, with_novelty
 from calmonitor.stats.diagnosis.signals import last_step_to_diagnose, steps_to_diagnose
 from calmonitor.stats.outside import OTHER_NAME, OUTSIDE_CHART
@@ -127,7 +128,8 @@ def _gather(
     with monitor.read() as connection:
         facts = with_second_labels(connection, stream, _with_monitors_facts(monitor, connection, stream))
     if facts.changed_inputs:
-        facts = replace(facts, changed_inputs=replace(facts.changed_inputs, have_gone_back=_have_gone_back(epoch)))
+        is_confined = facts.changed_inputs.is_confined or _was_confined_before_more_were_asked(review, epoch, rows)
+        facts = replace(facts, changed_inputs=ChangedInputs(is_confined, _have_gone_back(epoch)))
     return replace(found, facts=facts), gallery(
         stored.familiarity, stream
     ) if stored.familiarity and facts.novelty else None
@@ -136,6 +138,17 @@ def _gather(
 def _index_of(step: int, rows: Sequence[ChartedPrediction]) -> int:
     """Of the last row up to that step. Retention and answers outside the classes leave gaps."""
     return bisect_right(rows, step, key=lambda row: row.step) - 1
+
+
+def _was_confined_before_more_were_asked(review: ReviewRow, epoch: EpochRow, rows: Sequence[ChartedPrediction]) -> bool:
+    """A decision's labels are mostly random, and hold changed rows too. So they can't show that the others are off."""
+    found, check = (
+        review.findings and review.findings.diagnosis.changed_inputs,
+        epoch.progress.inputs and epoch.progress.inputs.check,
+    )
+    if not (found and found.is_confined and check):
+        return False
+    return sum(row.pick_reason in CHECK_REASONS and row.step >= (check.first_step or 0) for row in rows) > check.asked
 
 
 def _have_gone_back(epoch: EpochRow) -> bool:

@@ -78,7 +78,7 @@ def keep_findings(
     monitor: MonitorContext, connection: sa.Connection, review: ReviewRow, findings: ReviewFindings
 ) -> None:
     reviews.set_findings(connection, review.id, findings)
-    _publish(monitor, connection, review)
+    publish(monitor, connection, review)
 
 
 def undecided(monitor: MonitorContext, connection: sa.Connection, review_id: int) -> ReviewRow:
@@ -107,13 +107,13 @@ def decide(
 ) -> None:
     """`retrain` requests a retraining. Every other decision closes the review."""
     now = monitor.now()
-    reviews.add_decision(connection, review.id, decision, by or _login_name(), reason, now)
+    reviews.add_decision(connection, review.id, decision, by or _login_name(), reason or None, now)
     if decision == "retrain":
         retraining = reviews.add_retraining(connection, review.id, now)
         outbox.add(connection, monitor.id, "retrain", retraining.uid, now, Payload(review=review.id))
     else:
         reviews.close(connection, review.id, now)
-    _publish(monitor, connection, review)
+    publish(monitor, connection, review)
 
 
 def supersede(monitor: MonitorContext, connection: sa.Connection, cause: str) -> None:
@@ -166,10 +166,10 @@ def fail_abandoned_retraining(monitor: MonitorContext) -> None:
 def _end_retraining(monitor: MonitorContext, connection: sa.Connection, retraining: RetrainingRow) -> None:
     reviews.save_retraining(connection, retraining)
     outbox.cancel(connection, monitor.id, "retrain", retraining.uid)
-    _publish(monitor, connection, reviews.get(connection, retraining.review_id))
+    publish(monitor, connection, reviews.get(connection, retraining.review_id))
 
 
-def _publish(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) -> None:
+def publish(monitor: MonitorContext, connection: sa.Connection, review: ReviewRow) -> None:
     outbox.add(connection, monitor.id, "publish_review", review.id, monitor.now())
     # The current epoch's run shows the monitor's state.
     for epoch in (epochs.get(connection, review.epoch_id), epochs.current(connection, monitor.id)):

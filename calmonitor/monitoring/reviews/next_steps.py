@@ -1,6 +1,8 @@
 """What can be done about an open review. A step that would be refused gives way to what must come first."""
 
 import json
+import shlex
+from pathlib import Path
 from urllib.parse import quote
 
 from calmonitor.errors import InputError
@@ -54,6 +56,9 @@ def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
         first = [Action("List the labelled rows, to train a new model on", f"calmonitor export {monitor.name}")]
     elif advised and (refusal := refusals[advised]):
         first = [_meanwhile(monitor, epoch, review, refusal), steps.pop(advised)]
+    elif advised and review.labels_needed and _has_no_routine_labels(monitor, epoch):
+        lack = f"About {review.labels_needed:,} more labels should make the advice firm. This requests some"
+        first = [Action(f"{lack}: answer them, and run a pass", _to_label(monitor, epoch, review)), steps.pop(advised)]
     else:
         first = [steps.pop(advised)] if advised else []
     return [*first, *steps.values(), *others]
@@ -63,7 +68,8 @@ def review_form(monitor: MonitorContext, review_id: int) -> str | None:
     """Where to decide it in a browser, if a Prefect server has a deployment for that."""
     with monitor.read() as connection:
         form = monitors.get(connection, monitor.id).review_form
-    return form and f"{form}?parameters={quote(json.dumps({'review': review_id}), safe='')}"
+    # Prefect shows a box to type in only for a parameter that has a value.
+    return form and f"{form}?parameters={quote(json.dumps({'review': review_id, 'by': '', 'reason': ''}), safe='')}"
 
 
 def request_what_advice_lacks(monitor: MonitorContext) -> None:
@@ -75,9 +81,11 @@ def request_what_advice_lacks(monitor: MonitorContext) -> None:
         if reviews.latest_retraining(connection, review.id):
             return
     refusal = _refusals(monitor, epoch, review).get(review.findings.diagnosis.recommendation)
-    if isinstance(refusal, TooFewLabelsError):
+    to_be_firm = (review.findings.diagnosis.labels_needed or 0) if _has_no_routine_labels(monitor, epoch) else 0
+    lot = min(to_be_firm, monitor.settings.labelling.on_change or 0)
+    if lacking := refusal.more if isinstance(refusal, TooFewLabelsError) else lot:
         with monitor.locked():
-            request_labels(monitor, refusal.more)
+            request_labels(monitor, lacking)
 
 
 def request_labels(monitor: MonitorContext, labels: int) -> int:
@@ -97,6 +105,19 @@ def request_labels(monitor: MonitorContext, labels: int) -> int:
 
 def _can_request(monitor: MonitorContext, epoch: EpochRow) -> bool:
     return epoch.design.picks and not monitor.settings.labelling.per_day
+
+
+def _has_no_routine_labels(monitor: MonitorContext, epoch: EpochRow) -> bool:
+    return epoch.design.picks and monitor.settings.labelling.is_on_change_alone
+
+
+def _to_label(monitor: MonitorContext, epoch: EpochRow, review: Review) -> str:
+    """It writes where the answers belong, under a name that is new once they are charted."""
+    command, labels = f"calmonitor to-label {monitor.name}", monitor.settings.labels
+    if not (isinstance(labels, str) and (folder := Path(monitor.project.locate(labels))).is_dir()):
+        return command
+    file = folder / f"review-{review.id}-{epoch.charted}.csv"
+    return command if file.exists() else f"{command} --to {shlex.quote(str(file))}"
 
 
 def _refusals(monitor: MonitorContext, epoch: EpochRow, review: ReviewRow) -> dict[Decision, InputError | None]:
@@ -119,7 +140,7 @@ def _purpose(decision: Decision, refusal: InputError | None, is_firm: bool) -> s
 
 
 def _meanwhile(monitor: MonitorContext, epoch: EpochRow, review: Review, refusal: InputError) -> Action:
-    to_label, step = f"calmonitor to-label {monitor.name}", review.recommendation
+    to_label, step = _to_label(monitor, epoch, review), review.recommendation
     if not isinstance(refusal, TooFewLabelsError):
         return Action(f"Before you can {step}, answer the open requests, whatever their reason", to_label)
     lack = f"To {step} takes about {refusal.more:,} more labels."

@@ -9,9 +9,9 @@ import sqlalchemy as sa
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.reports.findings import name_of_signal, sentences
 from calmonitor.reports.input_changes import CHECK_FIRST
-from calmonitor.reports.periods import Period
+from calmonitor.reports.periods import DAY, Period
 from calmonitor.reports.wording import format_time, iso_time
-from calmonitor.state import epochs, history, reviews
+from calmonitor.state import days, epochs, history, reviews
 from calmonitor.state.rows import RecordedDecision, RetrainingRow, RetrainingState, ReviewRow
 from calmonitor.stats.challenge import Challenge, Contender
 from calmonitor.stats.charts.segments import chart_name
@@ -126,7 +126,8 @@ def changed_inputs(connection: sa.Connection, review: ReviewRow) -> list[str]:
     """A sentence for an open review, if the inputs have changed too. No refit or new model mends a dead camera."""
     epoch = epochs.get(connection, review.epoch_id)
     seen = epoch.progress.inputs if review.closed_at is None and epoch.closed_at is None else None
-    return [f"{CHECK_FIRST} {seen.summary}"] if seen and seen.state == "changed" else []
+    is_explained = review.findings and review.findings.diagnosis.is_new_mix
+    return [f"{CHECK_FIRST} {seen.summary}"] if seen and seen.state == "changed" and not is_explained else []
 
 
 def _findings(connection: sa.Connection, review: ReviewRow, *, brief: bool = False) -> list[str]:
@@ -135,14 +136,23 @@ def _findings(connection: sa.Connection, review: ReviewRow, *, brief: bool = Fal
 
 
 def reviews_during(monitor: MonitorContext, connection: sa.Connection, period: Period) -> list[tuple[ReviewRow, float]]:
-    """Those that were open in it, or whose fault built up in it, each with the time of the row that signalled."""
+    """Those that were open in it, each with the time of the row that signalled.
+
+    A backlog's dates are not the clock's, so one also belongs to the days from its change to its last predictions.
+    """
     found, signal_times = [], history.first_signal_times(connection, monitor.id)
+    spans = days.spans(connection, monitor.id)
     for review in reviews.of_monitor(connection, monitor.id):
-        signalled_at = signal_times.get(review.id, review.opened_at)
-        began_at = min(review.findings.changed_at, signalled_at) if review.findings else signalled_at
-        if period.overlaps(began_at, signalled_at) or period.overlaps(
-            review.opened_at, review.closed_at or monitor.now()
-        ):
+        began_at = last_at = signalled_at = signal_times.get(review.id, review.opened_at)
+        if review.findings:
+            began_at = min(review.findings.changed_at, signalled_at)
+            last_at = history.time_reached(connection, review.epoch_id, review.findings.through_step) or last_at
+        # One that is open, or that closed with its epoch, has seen all of the epoch's predictions.
+        is_dismissed = review.closed_at and reviews.decisions_on(connection, review.id)[-1].decision == "dismiss"
+        if review.epoch_id in spans and not is_dismissed:
+            last_at = spans[review.epoch_id][1] * DAY
+        was_open = period.overlaps(review.opened_at, review.closed_at or monitor.now())
+        if was_open or period.overlaps(began_at, max(last_at, signalled_at)):
             found.append((review, signalled_at))
     return found
 

@@ -159,3 +159,28 @@ def test_sorted_scores_with_no_names_get_no_verdict_on_the_model():
     result = calmonitor.check(table, classes=CLASSES).to_dict()
     assert any("highest first" in each for each in result["warnings"])
     assert result["recommendation"]["decision"] == "dismiss"
+
+
+def test_with_two_named_classes_labels_of_0_and_1_are_never_guessed_to_mean_right_and_wrong():
+    random = np.random.default_rng(1)
+    p = random.random(1000)
+    truth, said = (random.random(1000) < p) * 1, np.where(p > 0.5, "dog", "cat")
+    table = pd.DataFrame({"label": truth, "pred_label": said, "confidence": np.maximum(p, 1 - p)})
+    with pytest.raises(InputError, match="list their names in `classes`"):
+        calmonitor.check(table)
+    right = truth == (p > 0.5)
+    for result in calmonitor.check(table, classes=["cat", "dog"]), calmonitor.check(table.assign(label=right)):
+        assert (result.used, result.signal) == (1000, None)
+
+
+def test_top_answers_that_name_the_classes_otherwise_than_the_labels_are_noticed():
+    names = np.array(CLASSES)
+    table = pd.DataFrame({"label": names[TRUTH], "pred_label": RANKS[:, 0], "confidence": CHANCES.max(axis=1)})
+    table = pd.concat([table] * 4)
+    assert not any("order" in text for text in calmonitor.check(table, classes=CLASSES).warnings)
+    swapped = calmonitor.check(table, classes=[CLASSES[index] for index in (0, 2, 1, 3, 4)])
+    assert any("The order of the classes seems wrong" in text for text in swapped.warnings)
+    shortened = calmonitor.check(
+        table.assign(pred_label=names[table["pred_label"]]).replace({"label": {CLASSES[0]: "tench"}})
+    )
+    assert any("the label is mostly 'tench'" in text for text in shortened.warnings)

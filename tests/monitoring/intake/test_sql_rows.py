@@ -392,3 +392,20 @@ def test_a_locked_table_and_an_endless_query_are_outages(log, monkeypatch):
     endless = "WITH RECURSIVE c(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM c) SELECT n AS serial, 0.5 AS prob FROM c"
     with pytest.raises(UnavailableError, match="didn't answer in time"):
         log.site.configure(inbox=log.source(query=endless)).run()
+
+
+@pytest.mark.parametrize("state_url", ["sqlite"], indirect=True)
+def test_a_new_column_does_not_become_the_id_and_one_time_in_another_zone_costs_its_row(log):
+    log.do("CREATE TABLE plain (n INTEGER PRIMARY KEY, prob REAL, label INTEGER, time TEXT)")
+    log.site.configure(inbox=log.source(table="plain", cursor="n"))
+    insert, rows = (
+        "INSERT INTO plain (prob, label, time) VALUES (:prob, :label, :time)",
+        ROWS.assign(time="2026-01-01 10:00"),
+    )
+    log.do(insert, rows[:100].to_dict("records"))
+    log.site.run()
+    log.do("ALTER TABLE plain ADD COLUMN path TEXT")
+    rows.loc[110, "time"] = "2026-01-01T10:00:00+02:00"
+    log.do(insert, rows[100:].to_dict("records"))
+    status = log.site.run()
+    assert (status.charted, status.quarantined, status.skipped) == (149, 1, {})

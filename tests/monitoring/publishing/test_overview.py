@@ -1,5 +1,6 @@
 """What MLflow shows of a monitor before anyone opens its run."""
 
+import re
 from pathlib import Path
 from urllib.parse import parse_qsl
 
@@ -19,7 +20,7 @@ def overview(site):
     client = site.client()
     (run,) = client.search_runs([client.get_experiment_by_name("calmonitor overview").experiment_id])
     text = Path(client.download_artifacts(run.info.run_id, "overview.md", str(site.folder))).read_text()
-    return [line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("| **")]
+    return re.findall(r"^(\*\*.*?) · (.*)\n\n(!\[.*\))? ?Labels waiting: (.*)\. Last run: (.*)\.$", text, re.M)
 
 
 def pixels(site):

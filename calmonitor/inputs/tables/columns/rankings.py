@@ -211,6 +211,10 @@ class _Finder:
             are_winners = not (parse_numbers(trimmed(self.block.columns[score])) < 0.5).any()
             are_words = any(is_truth(text) and not text.isdecimal() for text in answers)
             return are_winners and not are_words and (is_confidence or self._names_classes(answer))
+        if labels and is_confidence and self._names_classes(answer) and not self._names_classes(truth):
+            has_names = not any(text.isdecimal() for text in answers)
+            is_low = (parse_numbers(trimmed(self.block.columns[score])) < 0.5).any()
+            return has_names and (len(answers) > 2 or not is_low)
         if labels:
             return self._names_classes(truth) and self._names_classes(answer)
         return is_confidence or is_called_a_class or bool(self.request.classes)

@@ -17,6 +17,7 @@ from calmonitor.inputs.tables.values.numbers import find_decimal, parse_numbers
 # From 1980 to 2100. In seconds, milliseconds, microseconds and nanoseconds, these ranges don't overlap.
 _EPOCH_RANGE = (315_532_800, 4_102_444_800)
 # A column of numbers holds dates if no more than this share of them fail to be one.
+_FEW_STRAYS = 0.1
 _MOST_MISFITS = 0.05
 # What databases, spreadsheets and clocks that were never set write for "no time".
 _NEVER = (
@@ -54,7 +55,7 @@ class TimeReader:
             return times
         present, numbers = cells.filter(filled), sieve.numbers[filled]
         if self.reads_dates:
-            times[filled] = self._read_dates(present, numbers, later)
+            times[filled] = self._read_dates(present, numbers, later, sieve)
         if "times" not in self.decided:
             judged = ~suspect[filled] | suspect[filled].all()
             counted = np.isfinite(parse_numbers(present))[judged]
@@ -81,9 +82,11 @@ class TimeReader:
         )
         return times
 
-    def _read_dates(self, cells: pa.Array, numbers: NDArray[np.int64], later: LookAhead) -> NDArray[np.float64]:
+    def _read_dates(
+        self, cells: pa.Array, numbers: NDArray[np.int64], later: LookAhead, sieve: Sieve
+    ) -> NDArray[np.float64]:
         if not self.request.settings.timezone and (plain := iso_seconds(cells)) is not None:
-            self._check_zones(cells, numbers, naive=np.ones(len(plain), bool), local=np.zeros(len(plain), bool))
+            self._check_zones(cells, numbers, sieve, naive=np.ones(len(plain), bool), local=np.zeros(len(plain), bool))
             return plain
         dates = split_dates(cells)
         order = self.request.settings.date_order or self.decided.get("date_order")
@@ -91,7 +94,7 @@ class TimeReader:
             order = self._find_order(cells, numbers, dates, later)
         wall = dates.wall_seconds(order or "dmy")
         naive = np.isfinite(wall) & np.isnan(dates.offset)
-        self._check_zones(cells, numbers, naive=naive, local=np.isfinite(wall) & (np.abs(dates.offset) > 0))
+        self._check_zones(cells, numbers, sieve, naive=naive, local=np.isfinite(wall) & (np.abs(dates.offset) > 0))
         times = wall - np.nan_to_num(dates.offset)
         if self.request.settings.timezone and naive.any():
             whole = np.floor(wall[naive])
@@ -141,14 +144,38 @@ class TimeReader:
             )
         return left[0]
 
+    def _without_strays(
+        self, numbers: NDArray[np.int64], sieve: Sieve, naive: NDArray[np.bool_], local: NDArray[np.bool_]
+    ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """A few times of the other kind cost their own rows, and don't stop a monitor."""
+        before = self.decided.get("usable_rows", 0)
+        counts = [
+            rows.sum() + before * (key in self.decided)
+            for rows, key in ((naive, "first_naive"), (local, "first_local"))
+        ]
+        if not 0 < min(counts) <= _FEW_STRAYS * max(counts):
+            return naive, local
+        strays, what = (naive, "has no time zone") if counts[0] < counts[1] else (local, "has a time zone")
+        remedy = f"unlike the others. Say which zone those with none are in, with {self.request.option('timezone')}"
+        sieve.reject(np.isin(sieve.numbers, numbers[strays]), lambda _: f"its time {what}, {remedy}")
+        return naive & ~strays, local & ~strays
+
     def _check_zones(
-        self, cells: pa.Array, numbers: NDArray[np.int64], *, naive: NDArray[np.bool_], local: NDArray[np.bool_]
+        self,
+        cells: pa.Array,
+        numbers: NDArray[np.int64],
+        sieve: Sieve,
+        *,
+        naive: NDArray[np.bool_],
+        local: NDArray[np.bool_],
     ) -> None:
         """Beside times in UTC, one with no zone is in UTC too. Beside local times it could be in either."""
 
         def first(rows: NDArray[np.bool_]) -> str:
             return f"{quoted(cells[int(rows.argmax())].as_py())} in row {numbers[rows.argmax()]}"
 
+        if self.request.joined_by_id and self.request.settings.timezone is None:
+            naive, local = self._without_strays(numbers, sieve, naive, local)
         if naive.any():
             self.decided.setdefault("first_naive", first(naive))
         if local.any():

@@ -1,5 +1,7 @@
 """Labels beside a model's top answers, where the event is that the two agree."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 
@@ -18,6 +20,7 @@ from calmonitor.inputs.tables.values.labels import (
 from calmonitor.stats.outside import UNSURE, UNSURE_NAME
 
 _ROWS_TO_JUDGE = 30
+_SAYS_IF_RIGHT = re.compile("correct|right")
 
 
 def place_in(classes: tuple[str, ...], text: str) -> int | None:
@@ -50,7 +53,7 @@ def read_labels(cells: pa.Array, answers: pa.Array | None, name: str, request: R
     given = sieve.kept & (is_label & ~is_unsure)[places]
     used = [texts[place] for place in np.unique(places[given])]
     codes = np.array([label_code(text) for text in texts], np.int64) * is_label
-    if _are_verdicts(used, None if said is None else said[given], request):
+    if _are_verdicts(used, None if said is None else said[given], name, request):
         outcomes, named = np.array([truth_of(text) or 0 for text in texts], np.int64)[places], is_unsure
     else:
         outcomes, named = np.zeros(len(places), np.int64) if said is None else (names[places] == said) * 1, is_label
@@ -64,11 +67,19 @@ def read_labels(cells: pa.Array, answers: pa.Array | None, name: str, request: R
     )
 
 
-def _are_verdicts(texts: list[str], answers: np.ndarray | None, request: Request) -> bool:
+def _are_verdicts(texts: list[str], answers: np.ndarray | None, column: str, request: Request) -> bool:
     if any(truth_of(text) is None or class_index(text, request.classes or ()) is not None for text in texts):
         return False
     if not any(fold(text).isdecimal() for text in texts) or (request.answers == "names" and not request.classes):
         return True
+    if request.answers == "two names" and not request.classes:
+        if _SAYS_IF_RIGHT.search(column.lower()) or (answers is not None and len(set(answers)) > 2):
+            return True
+        raise request.error(
+            f"column {quoted(column)} holds 0 and 1, and the model answers with names. If those are the classes' "
+            f"numbers, list their names in {request.option('classes')}. If they say whether the answer was right, "
+            "write FALSE and TRUE."
+        )
     # As classes, 0 and 1 would leave out most of those that the model gives.
     both = [class_name(each, request.classes) for each in "01"]
     return answers is not None and len(answers) >= _ROWS_TO_JUDGE and np.isin(answers, both).mean() < 0.5

@@ -7,11 +7,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from calmonitor.config.monitor import MonitorSettings
 from calmonitor.inputs.databases import Row, SqlTable
 from calmonitor.monitoring.intake.identity.fingerprints import occurrences
 from calmonitor.state.documents import RowKey
 from calmonitor.stats.log_odds import Integers, Mask
 
+# Not the label: naming its column would switch off the check that it isn't the model's own answer.
+_KEPT_ROLES = ("id", "time")
 _VERSION_BITS = 24
 _NEARLY_ALL = 0.99
 
@@ -19,9 +22,20 @@ _NEARLY_ALL = 0.99
 def key_for(table: SqlTable, roles: Mapping[str, Sequence[str]]) -> RowKey:
     """`roles` has the names of the id and of the charted columns."""
     charted = tuple(sorted({name for names in roles.values() for name in names}))
+    found = {"id": "none"} | {role: roles[role][0] for role in _KEPT_ROLES if len(roles.get(role, ())) == 1}
     if "id" not in roles and "label" in roles and table.has_serial_cursor():
-        return RowKey((table.cursor_name,), charted, is_serial=True)
-    return RowKey(charted, (table.cursor_name,))
+        return RowKey((table.cursor_name,), charted, is_serial=True, roles=tuple(found.items()))
+    return RowKey(charted, (table.cursor_name,), roles=tuple(found.items()))
+
+
+def as_first_read(settings: MonitorSettings, table: SqlTable, key: RowKey | None) -> MonitorSettings:
+    """The settings, with those roles of the `key` that they leave open and whose columns are still there."""
+    kept = {
+        role: name
+        for role, name in (key.roles if key else ())
+        if not getattr(settings.table, role) and name in ("none", *table.columns)
+    }
+    return settings.model_copy(update={"table": settings.table.model_copy(update=kept)})
 
 
 def hashes_of(table: SqlTable, rows: Sequence[Row], key: RowKey | None) -> Integers:

@@ -44,7 +44,7 @@ def take_sql_rows(monitor: MonitorContext, epoch: EpochRow, kind: SourceKind, se
     with monitor.sql_table("inbox" if kind == "table" else "labels") as table:
         sql = _SqlSource(monitor, epoch, kind, settings, table)
         if first := table.rows(Range(None, None), _ROWS_OUTLINED):
-            roles = outline_of(monitor.settings, Records(table.columns, first), kind, table.name).columns
+            roles = outline_of(sql.settings, Records(table.columns, first), kind, table.name).columns
             sql.take_new_rows(database_rows.key_for(table, roles), roles)
         sql.warn_of_null_cursors()
 
@@ -66,6 +66,8 @@ class _SqlSource:
                 cursor_ranges.forget_refused(connection, source.id)
                 sources.set_resume(connection, source.id, None)
             sources.set_read_with(connection, source.id, digest)
+            key = cursor_ranges.of_source(connection, source.id)[-1].hashed_by if source.read_with == digest else None
+        self.settings = database_rows.as_first_read(monitor.settings, table, key)
 
     def take_new_rows(self, key: RowKey, roles: Mapping[str, Sequence[str]]) -> None:
         self.key, self.roles, self.departed = key, roles, np.empty(0, np.int64)
@@ -105,7 +107,7 @@ class _SqlSource:
 
     def _has_stored(self, row: Row) -> bool:
         """Whether a prediction has this row's score. If so the table was updated, and not emptied and filled again."""
-        scores = next(read_rows(self.monitor.settings, Records(self.table.columns, [row]), "table")).scores
+        scores = next(read_rows(self.settings, Records(self.table.columns, [row]), "table")).scores
         with self.monitor.read() as connection:
             return scores is None or not len(scores) or predictions.has_score(connection, self.source, scores[0])
 
@@ -245,9 +247,7 @@ class _SqlSource:
         monitor, table, source = self.monitor, self.table, sources.get(connection, self.source.id)
         resume, cursor = source.resume and replace(source.resume, position=None), table.cursor_name
         called = f"{table.name}, in the new rows from where {cursor} is {page[0][table.columns.index(cursor)]}"
-        chunks = list(
-            read_rows(monitor.settings, Records(table.columns, page), source.kind, resume=resume, name=called)
-        )
+        chunks = list(read_rows(self.settings, Records(table.columns, page), source.kind, resume=resume, name=called))
         if self.key.is_serial:
             chunks = [replace(rows, ids=self._serial_ids([page[n - 1] for n in rows.numbers])) for rows in chunks]
         ids = [name for name in table.columns if name in self.roles.get("id", ())]
@@ -282,7 +282,7 @@ class _SqlSource:
         """Whether a sample of the rows whose cursor is NULL has no label, so that skipping them loses none."""
         sample = Records(self.table.columns, self.table.without_cursor(_ROWS_SAMPLED))
         try:
-            return not any(rows.label_codes.any() for rows in read_rows(self.monitor.settings, sample, "labels"))
+            return not any(rows.label_codes.any() for rows in read_rows(self.settings, sample, "labels"))
         except InputError:
             return False
 

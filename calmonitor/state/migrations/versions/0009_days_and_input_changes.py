@@ -30,6 +30,9 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id", name="pk_input_changes"),
     )
     op.create_index("ix_input_changes_epoch_id", "input_changes", ["epoch_id"])
+    op.create_index(
+        "ix_unmatched_labels_monitor_id_received_at_id", "unmatched_labels", ["monitor_id", "received_at", "id"]
+    )
     op.add_column("monitors", sa.Column("tallied_through", sa.BigInteger(), nullable=True))
     op.add_column("monitors", sa.Column("config", sa.Text(), nullable=True))
     op.add_column("monitors", sa.Column("review_form", sa.Text(), nullable=True))
