@@ -85,7 +85,11 @@ def request_what_advice_lacks(monitor: MonitorContext) -> None:
     lot = min(to_be_firm, monitor.settings.labelling.on_change or 0)
     if lacking := refusal.more if isinstance(refusal, TooFewLabelsError) else lot:
         with monitor.locked():
-            request_labels(monitor, lacking)
+            if not request_labels(monitor, lacking):
+                monitor.listener.say(
+                    f"Review {review.id} needs more labels, but no row since its change is left to request. "
+                    "Wait for more predictions, and run a pass."
+                )
 
 
 def request_labels(monitor: MonitorContext, labels: int) -> int:
