@@ -28,6 +28,7 @@ _KINDS: dict[type, Callable[[str], object]] = {
     date: date.fromisoformat,
 }
 _TIMED_OUT = {"55P03", "57014"}  # PostgreSQL's codes.
+_FEW_SCANS = 3
 
 
 class Range(NamedTuple):
@@ -112,11 +113,18 @@ class SqlTable:
     def cells(self, ranges: Sequence[Range], columns: Sequence[str]) -> list[int]:
         """How many cells of these `columns` have a value, in each range. The database counts them, in one query."""
         conditions = [self._in(each) for each in ranges]
-        part = sa.case(*((each, sa.literal_column(str(number))) for number, each in enumerate(conditions)))
-        filled = (sa.case((sa.column(name).is_(None), None), else_=sa.literal_column("1")) for name in columns)
-        inner = sa.select(part.label("part"), *(each.label(f"c{n}") for n, each in enumerate(filled)))
-        numbered = inner.select_from(self._rows).where(sa.or_(*conditions)).subquery("calmonitor_parts")
-        query = sa.select(numbered.c.part, *map(sa.func.count, list(numbered.c)[1:])).group_by(numbered.c.part)
+        numbers = [sa.literal_column(str(number), sa.Integer) for number in range(len(ranges))]
+        filled = [sa.case((sa.column(name).is_(None), None), else_=sa.literal_column("1")) for name in columns]
+        query: sa.Executable
+        if len(ranges) <= _FEW_SCANS or self.has_serial_cursor():
+            # Counting each range by itself needs no sorting, but with no index each is a scan of the table.
+            parts = (sa.select(number, *map(sa.func.count, filled)).select_from(self._rows) for number in numbers)
+            query = sa.union_all(*(part.where(each) for part, each in zip(parts, conditions, strict=True)))
+        else:
+            part = sa.case(*zip(conditions, numbers, strict=True))
+            inner = sa.select(part.label("part"), *(each.label(f"c{n}") for n, each in enumerate(filled)))
+            numbered = inner.select_from(self._rows).where(sa.or_(*conditions)).subquery("calmonitor_parts")
+            query = sa.select(numbered.c.part, *map(sa.func.count, list(numbered.c)[1:])).group_by(numbered.c.part)
         counts = {row[0]: sum(row[1:]) for row in self._connection.execute(query)}
         return [counts.get(number, 0) for number in range(len(ranges))]
 
