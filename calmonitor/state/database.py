@@ -4,6 +4,7 @@ import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -14,6 +15,8 @@ SCHEMA_REVISION = "0009"
 VERSION_TABLE = "calmonitor_version"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
+# An engine outlives its connections, for the statements that it has compiled: a third of a small pass.
+_ENGINES_KEPT = 8
 _SQLITE_WAIT_SECONDS = 60
 # The first with RETURNING.
 _OLDEST_SQLITE = (3, 35)
@@ -125,22 +128,32 @@ def _create_engine(url: str) -> sa.Engine:
     if parsed is None or parsed.get_backend_name() not in ("sqlite", "postgresql", "postgres"):
         raise InputError("`state` should be sqlite:///PATH or postgresql://USER:PASSWORD@HOST/DATABASE.")
     if parsed.get_backend_name() == "sqlite":
+        _require_usable_sqlite()
+        Path(parsed.database or ".").parent.mkdir(parents=True, exist_ok=True)
         return _sqlite_engine(parsed)
+    return _postgresql_engine(parsed)
+
+
+@lru_cache(_ENGINES_KEPT)
+def _postgresql_engine(url: sa.URL) -> sa.Engine:
     try:
         return sa.create_engine(
-            parsed.set(drivername="postgresql+psycopg"), pool_pre_ping=True, connect_args={"connect_timeout": 10}
+            url.set(drivername="postgresql+psycopg"), pool_pre_ping=True, connect_args={"connect_timeout": 10}
         )
     except ImportError:
         raise InputError("State in PostgreSQL needs its driver: install calmonitor's `postgres` extra.") from None
 
 
-def _sqlite_engine(url: sa.URL) -> sa.Engine:
+def _require_usable_sqlite() -> None:
     if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
         raise InputError(
             f"This Python has SQLite {'.'.join(map(str, sqlite3.sqlite_version_info))}, and calmonitor needs 3.35 or "
             "later. Use a Python with a newer one, or set `state` to a PostgreSQL database."
         )
-    Path(url.database or ".").parent.mkdir(parents=True, exist_ok=True)
+
+
+@lru_cache(_ENGINES_KEPT)
+def _sqlite_engine(url: sa.URL) -> sa.Engine:
     engine = sa.create_engine(url, connect_args={"timeout": _SQLITE_WAIT_SECONDS, "isolation_level": None})
 
     @sa.event.listens_for(engine, "connect")

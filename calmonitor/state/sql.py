@@ -28,6 +28,8 @@ class RowReader(Generic[Row]):
     def __init__(self, table: type[Table], row: type[Row]) -> None:
         self.table, self.row = table, row
         self.columns: list[Column] = [getattr(table, name) for name in row._fields]
+        # The table's own columns: SQLAlchemy takes several times as long to match the classes' attributes to a result.
+        self._select = sa.select(*(each.property.columns[0] for each in self.columns))
 
     def all(
         self, connection: sa.Connection, *where: Condition, order: Order = (), limit: int | None = None
@@ -37,7 +39,7 @@ class RowReader(Generic[Row]):
     def pages(
         self, connection: sa.Connection, *where: Condition, order: Order = (), limit: int | None = None
     ) -> Generator[list[Row]]:
-        with connection.execute(sa.select(*self.columns).where(*where).order_by(*order).limit(limit)) as result:
+        with connection.execute(self._select.where(*where).order_by(*order).limit(limit)) as result:
             yield from (list(map(self.row._make, page)) for page in result.partitions(_PAGE))
 
     def first(self, connection: sa.Connection, *where: Condition, order: Order = ()) -> Row | None:
@@ -50,7 +52,7 @@ class RowReader(Generic[Row]):
     def among(
         self, connection: sa.Connection, column: Column, values: Sequence[object], *where: Condition
     ) -> list[Row]:
-        return list(map(self.row._make, among(connection, sa.select(*self.columns).where(*where), column, values)))
+        return list(map(self.row._make, among(connection, self._select.where(*where), column, values)))
 
     def insert(self, connection: sa.Connection, values: Mapping[Column, object]) -> Row:
         statement = sa.insert(self.table).values(values).returning(*self.columns)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pytest
 from scipy.special import expit
 from scipy.stats import beta
 
@@ -16,6 +17,7 @@ def forecasts(rows, gamma, seed):
     return Scored(scores, (random.random(rows) < expit(gamma * scores)).astype(np.int64))
 
 
+@pytest.mark.exhaustive
 def test_a_rarer_change_takes_longer_and_leaves_the_images_as_they_were():
     usual, unusual = forecasts(4000, 1, seed=0), forecasts(1000, 0, seed=1)
     changes = {"half": (unusual, 0.5), "tenth": (unusual, 0.1), "none": (unusual, 0.0)}

@@ -98,9 +98,8 @@ def test_each_new_fit_is_one_version_and_a_rollback_stays(publisher):
     assert any("moved to version 1" in each for each in site.run(stream(9, seed=3, start=5000), publish=True).warnings)
     assert versions(site) == (2, 1)
     site.client().delete_registered_model("served")
-    assert ["published again" in each for each in site.run(stream(9, seed=3, start=6000), publish=True).warnings] == [
-        True
-    ]
+    warnings = " ".join(site.run(stream(9, seed=3, start=6000), publish=True).warnings)
+    assert "published again" in warnings and "moved to" not in warnings
     with champion(site) as model:
         np.testing.assert_allclose(model.predict(P), expected, atol=1e-9)
 

@@ -235,6 +235,7 @@ def test_stopping_serve_cancels_a_running_flow_and_leaves_no_process(site, empty
         assert database.execute(started).fetchall() == [("CANCELLED",)]
 
 
+@pytest.mark.exhaustive
 def test_the_users_own_deployment_can_be_the_trainer(image_site, shared_prefect):
     site = image_site.configure(retrain={"deployment": "train/mine"})
     site.batch("1", 500, seed=1, mid_grey=True)

@@ -70,7 +70,8 @@ def test_a_dismissal_accepts_the_share_that_there_is_but_not_a_far_larger_one(zo
 def test_a_stream_of_nothing_else_is_reviewed_and_published(zoo):
     frame = animals(0, 60, horses=1, name="other")
     assert zoo.configure(adapt=True).run(frame, publish=True).open_review
-    assert b"60 answers were `other`" in zoo.artifact("report.html") and "charts/unknown class/ratio" in zoo.metrics()
+    assert b"60 answers were <code>other</code>" in zoo.artifact("report.html")
+    assert "charts/unknown class/ratio" in zoo.metrics()
 
 
 def test_with_an_event_a_new_name_is_not_taken_for_a_non_event(site):

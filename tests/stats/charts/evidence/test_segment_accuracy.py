@@ -75,6 +75,7 @@ def test_charts_that_began_without_them_go_on_with_the_whole_stream_s_full_share
     np.testing.assert_array_equal(found["accuracy"].limit, unsegmented["accuracy"].limit)
 
 
+@pytest.mark.exhaustive
 def test_twenty_segments_with_no_reference_keep_their_share_of_the_false_alarms():
     random, streams, names, alarms = np.random.default_rng(9), 40, [str(row % 20) for row in range(8000)], 0
     for _ in range(streams):
