@@ -21,13 +21,13 @@ from calmonitor.inputs.tables.resume import Decided
 from calmonitor.inputs.tables.rows import TOP_ANSWER, Note, Rows, Sieve
 from calmonitor.inputs.tables.unranking import unranked
 from calmonitor.inputs.tables.values.label_checks import LabelCheck
-from calmonitor.inputs.tables.values.labels import NO_LABEL, LabelReader, Labels, fold
+from calmonitor.inputs.tables.values.labels import NO_LABEL, LabelReader, Labels
 from calmonitor.inputs.tables.values.lists import holds_lists, read_embeddings, split_lists
 from calmonitor.inputs.tables.values.numbers import find_decimal, parse_numbers
 from calmonitor.inputs.tables.values.precision import probability_precision
 from calmonitor.inputs.tables.values.scores import read_values, to_scores, unassigned
 from calmonitor.inputs.tables.values.times import TimeReader
-from calmonitor.inputs.tables.values.top_answers import read_labels
+from calmonitor.inputs.tables.values.top_answers import class_name, read_labels
 
 _TOTAL = r"(?i)(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|mean):?"
 
@@ -139,7 +139,7 @@ class Interpreter:
         rows = np.flatnonzero(sieve.kept & np.isin(labels.codes, list(labels.names)))
         if said is not None and len(rows):
             names, classes = [labels.names[code] for code in labels.codes[rows].tolist()], self.request.classes
-            spelled = classes and [fold(name) for name in classes]
+            spelled = classes and [class_name(name, None) for name in classes]
             if text := wrong_names(strings(said.take(rows)), names, spelled, self.request.option("classes")):
                 sieve.notes.append(Note("class_order", text))
 

@@ -184,3 +184,12 @@ def test_top_answers_that_name_the_classes_otherwise_than_the_labels_are_noticed
         table.assign(pred_label=names[table["pred_label"]]).replace({"label": {CLASSES[0]: "tench"}})
     )
     assert any("the label is mostly 'tench'" in text for text in shortened.warnings)
+
+
+def test_a_row_with_no_first_rank_is_skipped_and_a_full_stop_makes_no_mistake():
+    names, scores = np.array(CLASSES)[RANKS], np.take_along_axis(CHANCES, RANKS, 1)
+    ranks = numbered("class_{}", names.T[:2]) | numbered("prob_{}", scores.T[:2])
+    table = pd.DataFrame({"label": np.array(CLASSES)[TRUTH], **ranks})
+    untidy = table.assign(label=table["label"] + ".", prob_0=table["prob_0"].mask(table.index == 0))
+    found, expected = (dict(calmonitor.check(each).facts()) for each in (untidy, table[1:]))
+    assert found["Accuracy"] == expected["Accuracy"]

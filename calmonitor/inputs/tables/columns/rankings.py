@@ -119,7 +119,9 @@ class _Finder:
         """timm's `index_0` and `prob_0`, or `top1_label` and `top1_score`, and so on down the ranks."""
 
         def read(*cells: str) -> Pairs:
-            pairs = zip(cells[len(cells) // 2 :], cells, strict=False)
+            # Without the first rank, the second would pass for the top answer.
+            has_top = cells[0].lower() not in MISSING and cells[len(cells) // 2]
+            pairs = zip(cells[len(cells) // 2 :] if has_top else (), cells, strict=False)
             return [(name, score) for name, score in pairs if name and score.lower() not in MISSING]
 
         series: dict[str, dict[int, int]] = defaultdict(dict)

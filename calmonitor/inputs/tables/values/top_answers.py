@@ -35,7 +35,7 @@ def place_in(classes: tuple[str, ...], text: str) -> int | None:
 def class_name(text: str, classes: tuple[str, ...] | None) -> str:
     """One spelling for an answer and for a label that mean the same class. It is stored."""
     index = place_in(classes, text) if classes else None
-    return fold(text if classes is None or index is None else classes[index])
+    return fold(text if classes is None or index is None else classes[index]).removesuffix(".")
 
 
 def read_labels(cells: pa.Array, answers: pa.Array | None, name: str, request: Request, sieve: Sieve) -> Labels:
@@ -47,7 +47,7 @@ def read_labels(cells: pa.Array, answers: pa.Array | None, name: str, request: R
     texts, places = strings(encoded.dictionary), encoded.indices.to_numpy()
     names = np.array([class_name(text, request.classes) for text in texts], object)
     said = np.array(strings(answers), object) if answers is not None else None
-    known = {*(map(fold, request.classes or ())), *(() if said is None else said)} - {""}
+    known = {*((class_name(each, None) for each in request.classes or ())), *(() if said is None else said)} - {""}
     is_label = np.array([each in known or each not in MISSING | PLACEHOLDERS for each in names], bool)
     is_unsure = (names == UNSURE_NAME) & (UNSURE_NAME not in known)
     given = sieve.kept & (is_label & ~is_unsure)[places]
