@@ -47,7 +47,7 @@ def read_labels(cells: pa.Array, answers: pa.Array | None, name: str, request: R
     texts, places = strings(encoded.dictionary), encoded.indices.to_numpy()
     names = np.array([class_name(text, request.classes) for text in texts], object)
     said = np.array(strings(answers), object) if answers is not None else None
-    known = {*((class_name(each, None) for each in request.classes or ())), *(() if said is None else said)} - {""}
+    known = {*(class_name(each, None) for each in request.classes or ()), *(() if said is None else said)} - {""}
     is_label = np.array([each in known or each not in MISSING | PLACEHOLDERS for each in names], bool)
     is_unsure = (names == UNSURE_NAME) & (UNSURE_NAME not in known)
     given = sieve.kept & (is_label & ~is_unsure)[places]
