@@ -14,6 +14,7 @@ from calmonitor.stats.diagnosis.diagnosis import Diagnosis
 from calmonitor.stats.diagnosis.facts.class_evidence import ClassEvidence
 from calmonitor.stats.diagnosis.facts.column_evidence import ColumnEvidence
 from calmonitor.stats.forecaster.cost import COST_SIGNAL
+from calmonitor.stats.forecaster.follower import BLOCK_ROWS
 from calmonitor.stats.recalibration.familiarity import UnfamiliarShare
 from calmonitor.stats.recalibration.interface import describe_estimate
 
@@ -168,7 +169,8 @@ def _may_be_dependence(diagnosis: Diagnosis) -> bool:
 
 def prospects(diagnosis: Diagnosis) -> Iterator[Finding]:
     """What the fault has cost, and whether `adapt` would help."""
-    if diagnosis.cost:
+    # The fit that it is compared with first moves after a block of rows.
+    if diagnosis.cost and diagnosis.cost.rows >= 2 * BLOCK_ROWS:
         is_whole = diagnosis.cost.rows >= diagnosis.rows_since
         when = "since the change" if is_whole else f"on the latest {diagnosis.cost.rows:,} predictions"
         yield Finding("cost", cost_sentence(diagnosis.cost.share, when))

@@ -30,6 +30,7 @@ _WIDTH, _HEADER, _ROW, _FOOTER = 9.0, 0.58, 1.75, 0.2
 _NAMES = 0.14
 _STATISTIC_BUCKETS, _LIMIT_BUCKETS = 700, 120
 _MOST_MARKS = 50
+_LONGEST_BOLD_TITLE = 52
 # Up to this multiple of the limit the axis is linear, and beyond it logarithmic.
 _LINEAR_REACH = 1.5
 
@@ -129,14 +130,9 @@ def _name_panel(figure: Figure, chart: ChartSeries, left: float, top: float, wid
         mark = f"SIGNAL at {max(chart.signal_steps):,}"
         write(figure, left + width, top + 0.28, mark, room=2, size=8, color=VERMILION, weight="bold", ha="right")
     question = f"{segment}: {chart.meaning}?" if segment else f"{chart.meaning[:1].upper()}{chart.meaning[1:]}?"
-    write(
-        figure,
-        left - 0.4,
-        top + 0.12,
-        "Close-up of the signal" if close_up else question,
-        room=width + 1.3,
-        weight="bold",
-    )
+    title = "Close-up of the signal" if close_up else question
+    style: _Style = {"weight": "bold"} if len(title) <= _LONGEST_BOLD_TITLE else {"size": 7.7}
+    write(figure, left - 0.4, top + 0.12, title, room=width + 0.7, **style)
     write(figure, left - 0.4, top + 0.28, chart.name, room=room + 0.4, size=8, color=GREY)
 
 
