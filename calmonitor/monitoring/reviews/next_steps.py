@@ -52,6 +52,8 @@ def actions_for(monitor: MonitorContext, review: Review) -> list[Action]:
         preferred = comparison and comparison.get("preferred", "challenger" if comparison.get("better") else None)
         instead = steps.pop("dismiss" if preferred == "champion" else "recalibrate")
         first = [take, instead] if preferred == "challenger" else [instead, take]
+    elif retraining and retraining["state"] == "finished":
+        first, others = others, []
     elif advised and advised not in steps:
         first = [Action("List the labelled rows, to train a new model on", f"calmonitor export {monitor.name}")]
     elif advised and (refusal := refusals[advised]):
@@ -78,7 +80,8 @@ def request_what_advice_lacks(monitor: MonitorContext) -> None:
         review, epoch = reviews.open_review(connection, monitor.id), epochs.current(connection, monitor.id)
         if not (review and review.findings and epoch and epoch.id == review.epoch_id and _can_request(monitor, epoch)):
             return
-        if reviews.latest_retraining(connection, review.id):
+        # Answers that are still held may be all that it lacks.
+        if reviews.latest_retraining(connection, review.id) or predictions.count_held(connection, epoch.id):
             return
     refusal = _refusals(monitor, epoch, review).get(review.findings.diagnosis.recommendation)
     to_be_firm = (review.findings.diagnosis.labels_needed or 0) if _has_no_routine_labels(monitor, epoch) else 0
