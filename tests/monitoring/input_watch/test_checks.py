@@ -7,6 +7,7 @@ from scipy.special import expit, softmax
 
 from calmonitor.demo.receiver import receiver
 from calmonitor.errors import InputError
+from calmonitor.monitoring.reviews.next_steps import request_labels
 from tests.sites import DAY
 
 CAMERAS = ["dock", *"abcd"]
@@ -199,3 +200,15 @@ def test_a_check_takes_nothing_from_a_spent_daily_budget_and_asks_once_of_a_grou
     status = team.answer_all()
     clips = pd.concat(team.asked)["clip"]
     assert clips.is_unique and status.charted == len(clips) > 120
+
+
+def test_the_random_labels_of_a_decision_leave_a_fault_on_the_changed_inputs_one_for_retraining(team):
+    team.send()
+    team.send(new=0.2, gamma=0.1)
+    team.answer_all()
+    with team.site.open() as monitor, monitor.locked():
+        assert request_labels(monitor, 400) > 300
+    team.answer_all()
+    review = team.site.reviews()[0]
+    assert review.recommendation == "retrain"
+    assert "The fault lies on the inputs that have changed" in review.findings[0]
