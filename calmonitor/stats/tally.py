@@ -89,7 +89,8 @@ class Tally(Document):
         p, own = expit(log_odds), weights * counted
         errors = own * (happened * known - p)
         terms = errors, errors**2, own**2 * p * (1 - p)
-        tally.bins[:] = np.column_stack([np.bincount(bins_of(p), term, BINS) for term in terms])
+        bins = bins_of(p)
+        tally.bins[:] = np.column_stack([np.bincount(bins, term, BINS) for term in terms])
         return tally
 
     @classmethod

@@ -12,6 +12,7 @@ from calmonitor.monitoring.input_watch.changes import Change, WatchedEpoch, inpu
 from calmonitor.monitoring.input_watch.checks import MOST_AT_ONCE, make_request, next_request
 from calmonitor.monitoring.table_rows import segments_of
 from calmonitor.reports import input_changes as say
+from calmonitor.reports.periods import DAY, day_of
 from calmonitor.state import (
     days,
     epochs,
@@ -32,7 +33,6 @@ from calmonitor.stats.input_watch.check import Check
 from calmonitor.stats.input_watch.stream import BLOCK_ROWS
 from calmonitor.stats.input_watch.watch import Arrived, InputWatch
 
-_DAY = 86_400
 _ROWS_AT_ONCE, _SCORES_AT_ONCE = 20_000, 2_000_000
 _ROWS_TO_START_FROM = 10_000
 
@@ -76,7 +76,7 @@ def watch_inputs(monitor: MonitorContext) -> None:
         input_watches.save(connection, epoch.id, watch)
         input_changes.record(connection, epoch.id, history, watch.apart)
         if history:
-            days.publish_again(connection, epoch.id, int(min(each.began_at for each in history) // _DAY))
+            days.publish_again(connection, epoch.id, day_of(min(each.began_at for each in history)))
         epochs.set_progress(connection, epoch.id, epoch.progress)
         outbox.add(connection, monitor.id, "publish_epoch", epoch.id, now)
         if request:
@@ -160,6 +160,6 @@ def _independent(
 
 def _day(epoch: EpochRow, row: WatchedPrediction, at: float) -> int:
     """A row with no date is of the day it came. On an epoch's first, each batch counts as a day, as a backlog's are."""
-    if row.time is None and at < epoch.opened_at + _DAY:
+    if row.time is None and at < epoch.opened_at + DAY:
         return -(10**9) - row.source_id
-    return int(at // _DAY)
+    return day_of(at)

@@ -41,7 +41,8 @@ def performance_in(
 ) -> Performance:
     """Over the epochs in `history`. Classes are given for those that have the classes of the period's last."""
     rows = days.between(connection, [each.id for each in history], *period)
-    shown = [each for each in history if each.id in {row.epoch_id for row in rows}]
+    with_days = {row.epoch_id for row in rows}
+    shown = [each for each in history if each.id in with_days]
     names = {each.id: class_names(recalibrations.of_epoch(connection, each)) for each in shown}
     latest = shown[-1] if shown else None
     by_day: dict[int, Breakdown] = defaultdict(Breakdown)

@@ -173,7 +173,7 @@ def _require_retrainable(monitor: MonitorContext, connection: sa.Connection, rev
         )
     if not (_unchanged_recalibration(monitor, connection, review).can_be_tuned or monitor.settings.retrain.has_trainer):
         raise InputError(CANT_TUNE)
-    if review.findings and review.findings.diagnosis.outside and not monitor.settings.retrain.has_trainer:
+    if training_rows.is_of_outside_answers(review) and not monitor.settings.retrain.has_trainer:
         raise InputError(CANT_ADD_A_CLASS)
     training_rows.split_for_retraining(monitor, connection, review)
 

@@ -169,11 +169,7 @@ def history_of(review: Review) -> list[str]:
         if comparison := retraining["comparison"]:
             result = [comparison["summary"]]
         else:
-            result = [
-                f"Retraining failed: {retraining['error']}"
-                if retraining["error"]
-                else f"Retraining is {retraining['state']}."
-            ]
+            result = [_unfinished_retraining(retraining["state"], retraining["error"])]
     return [*decisions[:1], *result, *decisions[1:]]
 
 
@@ -188,7 +184,7 @@ def retraining_news(monitor: MonitorContext, review_id: int | None) -> list[str]
     if found is None:
         return []
     if found.state != "finished":
-        return [f"Retraining failed: {found.error}" if found.error else f"Retraining is {found.state}."]
+        return [_unfinished_retraining(found.state, found.error)]
     if not (found.challenger_version and isinstance(found.comparison, Challenge)):
         return ["Retraining has finished, and waits for a decision."]
     how = "better" if found.comparison.better else "not clearly better"
@@ -202,3 +198,7 @@ def _retraining(row: RetrainingRow) -> Retraining:
         challenger_version=int(row.challenger_version) if row.challenger_version else None,
         comparison=cast(RetrainingResult, row.comparison.to_dict()) if row.comparison else None,
     )
+
+
+def _unfinished_retraining(state: str, error: str | None) -> str:
+    return f"Retraining failed: {error}" if error else f"Retraining is {state}."

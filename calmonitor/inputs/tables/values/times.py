@@ -17,8 +17,9 @@ from calmonitor.inputs.tables.values.numbers import find_decimal, parse_numbers
 # From 1980 to 2100. In seconds, milliseconds, microseconds and nanoseconds, these ranges don't overlap.
 _EPOCH_RANGE = (315_532_800, 4_102_444_800)
 # A column of numbers holds dates if no more than this share of them fail to be one.
-_FEW_STRAYS = 0.1
 _MOST_MISFITS = 0.05
+# Times with a zone among those with none, or the reverse, are strays up to this share of the others.
+_FEW_STRAYS = 0.1
 # What databases, spreadsheets and clocks that were never set write for "no time".
 _NEVER = (
     r"(?:(?:0000|0001|1601|1677|2262|2999|3000|4712|9999)[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:000[01]|9999))"
