@@ -7,12 +7,13 @@ the errors are.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from calmonitor.documents import Document
+from calmonitor.stats.compiled import compiled
 from calmonitor.stats.log_odds import Floats, Integers, as_binary
 from calmonitor.stats.special import expit
 from calmonitor.stats.stored_arrays import PackedFloats
@@ -62,16 +63,11 @@ class LagSums(Document):
 
     def extended(self, residuals: Residuals, totals: Floats) -> tuple[Self, Floats]:
         """With more rows. `totals` are the running totals of the residuals before them, and are returned moved on."""
-        values, rows = residuals.values, residuals.values.shape[1]
-        totals = np.hstack([totals, _running(totals[:, -1], values)])
-
-        back = sliding_window_view(totals, rows, axis=1)[:, MEMORY::-1]  # The running totals, by lag.
-        now, near, far = back[:, :1], back[:, REACHES], back[:, 4 * REACHES]
-        before = now - near - (near - far) / 3
-        products = _running(self.products, values[:, None] * before)[..., -1]
-        variances = _running(self.variances, (values**2 + residuals.variances)[:, None] / 2 * before**2)[..., -1]
-        squares = _running(self.squares, values**2)[:, -1]
-        return type(self)(self.rows + rows, squares, products, variances), totals[:, rows:]
+        rows = residuals.values.shape[1]
+        sums = type(self)(self.rows + rows, self.squares.copy(), self.products.copy(), self.variances.copy())
+        totals = np.concatenate([totals, np.empty((2, rows))], axis=1)
+        _add_residuals(sums.squares, sums.products, sums.variances, totals, *residuals)
+        return sums, totals[:, rows:]
 
     def __add__(self, other: Self) -> Self:
         return type(self)(
@@ -81,7 +77,7 @@ class LagSums(Document):
             self.variances + other.variances,
         )
 
-    @property
+    @cached_property
     def design_effect(self) -> float:
         """The variance of a long sum of residuals, over what independence would give. 1 unless it is clearly more."""
         return self.design_effect_beyond(_CLEAR)
@@ -137,5 +133,22 @@ def order_follows_outcome(scores: Floats, outcomes: Integers) -> bool:
     return bool(seen < expected / 4 and expected - seen > 3 * np.sqrt(2 * (expected + seen)))
 
 
-def _running(start: Floats, terms: Floats) -> Floats:
-    return np.cumsum(np.concatenate([start[..., None], terms], axis=-1), axis=-1)[..., 1:]
+@compiled
+def _add_residuals(
+    squares: Floats, products: Floats, variances: Floats, totals: Floats, residuals: Floats, predicted: Floats
+) -> None:
+    """Add n rows' `residuals` and `predicted` variances, each (2, n), to the arrays of a `LagSums`, in place.
+
+    `totals`, (2, MEMORY + 1 + n), starts with the running totals before these rows. The rest is filled in.
+    """
+    for series in range(2):
+        for row in range(residuals.shape[1]):
+            value, now = residuals[series, row], MEMORY + row
+            variance = (value**2 + predicted[series, row]) / 2
+            for i in range(len(REACHES)):
+                near, far = totals[series, now - REACHES[i]], totals[series, now - 4 * REACHES[i]]
+                before = totals[series, now] - near - (near - far) / 3
+                products[series, i] += value * before
+                variances[series, i] += variance * before**2
+            squares[series] += value**2
+            totals[series, now + 1] = totals[series, now] + value

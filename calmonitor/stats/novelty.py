@@ -43,17 +43,21 @@ class Neighbours:
 
     def distances(self, features: Features, own: Integers | None = None) -> Floats:
         """`own` has, for each row, the neighbour that is the row itself or of its group and so doesn't count, or -1."""
-        # Made unit length again, or their rounding would drown the small distances of a fixed camera.
-        known, found = _unit(self.features.astype(np.float32)).T, np.empty(len(features))
+        found = np.empty(len(features))
         nearest = max(1, min(_NEAREST, len(self.features) - 1))
         for start in range(0, len(features), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            likeness = _unit(features[rows]) @ known
+            likeness = _unit(features[rows]) @ self._directions.T
             if own is not None:
                 likeness[own[rows] >= 0, own[rows][own[rows] >= 0]] = -1
             likeness.partition(-nearest, axis=1)
             found[rows] = 1 - likeness[:, -nearest:].mean(axis=1, dtype=np.float64)
         return found
+
+    @cached_property
+    def _directions(self) -> Features:
+        """Made unit length again, or their rounding would drown the small distances of a fixed camera."""
+        return _unit(self.features.astype(np.float32))
 
     @cached_property
     def axes(self) -> Features:

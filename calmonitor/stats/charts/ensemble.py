@@ -79,6 +79,7 @@ class ChartSet:
         self.calibration, self.evidence = plan_evidence(setup)
         self.charts = {chart.name: chart for evidence in self.evidence for chart in evidence.charts}
         self._signalled = False
+        self._is_single_precision = True
         self._groups: Integers | None = None
         in_time = TimeBudget() if design.false_alarm_period else None
         self._budget = FalseAlarmBudget(design, self.calibration.usable_budget, per_time_point, in_time)
@@ -232,6 +233,9 @@ class ChartSet:
             checks_changes=CHANGED_CHART in state.evidence,
         )
         charts._runs = {(chart, segment): run for chart, segment, run in state.runs}
+        # Charts that began in double precision stay in it, when restarted and for new segments too.
+        limits = state.runs[0][2].limits
+        charts._is_single_precision = isinstance(limits, GridLimits) and limits.is_single_precision
         for evidence in charts.evidence:
             evidence.restore(state.evidence[evidence.name])
         budget = charts._budget
@@ -285,7 +289,7 @@ class ChartSet:
     def _new_limits(self, chart: str) -> GridLimits | MonteCarloLimits:
         """Limits for the chart of this name, before any row: computed on a grid, or simulated if the design says so."""
         if self.design.limits != "monte_carlo":
-            return GridLimits()
+            return GridLimits(is_single_precision=self._is_single_precision)
         seed = self.design.seed, list(self.charts).index(chart)
         return MonteCarloLimits.start(seed, self.design.draws, self._budget.alpha(self.charts[chart]))
 

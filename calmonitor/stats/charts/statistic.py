@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from calmonitor.documents import Document
-from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.limits.computed import GridLimits
 from calmonitor.stats.charts.limits.monte_carlo import MonteCarloLimits
+from calmonitor.stats.compiled import compiled
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 
 

@@ -114,7 +114,7 @@ class StoredCounters(Document):
 
 
 @dataclass(frozen=True)
-class StoredCharts(Document, name="chart", format=3):
+class StoredCharts(Document, name="chart", format=4):
     design: ChartDesign
     runs: list[tuple[str, str | None, ChartRun]]
     """Each chart's name and segment, with its state."""

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from calmonitor.documents import Document
-from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.design import RAREST_FALSE_ALARM
+from calmonitor.stats.compiled import compiled
 from calmonitor.stats.log_odds import Floats
 from calmonitor.stats.stored_arrays import PackedFloats
 

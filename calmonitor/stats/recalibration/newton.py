@@ -90,13 +90,15 @@ def fit_logistic(
     def evaluate(parameters: Floats) -> Iterate:
         log_odds = offset + parameters @ columns
         # All terms come from the rarer outcome's odds, which neither overflow nor round to 1.
-        odds = np.exp(-np.abs(log_odds))
+        distances = np.abs(log_odds)
+        odds = np.exp(-distances)
         rarer = odds / (1 + odds)
         likely = log_odds > 0
         surprises = np.where(likely, missed, happened)
-        log_likelihood = -np.sum(trials * np.log1p(odds) + surprises * np.abs(log_odds))
-        residuals = np.where(likely, -1.0, 1.0) * (surprises - trials * rarer)
-        information = (columns * (trials * rarer * (1 - rarer))) @ columns.T
+        log_likelihood = -(trials * np.log1p(odds) + surprises * distances).sum()
+        expected = trials * rarer
+        residuals = np.where(likely, -1.0, 1.0) * (surprises - expected)
+        information = (columns * (expected * (1 - rarer))) @ columns.T
         return Iterate(parameters, float(log_likelihood), columns @ residuals, information).penalised(prior)
 
     return maximise(evaluate, np.zeros(len(columns)) if start is None else start)
@@ -113,7 +115,11 @@ def _bounded_step(point: Iterate, lowest: Floats) -> Floats:
 
 def _solve(information: Floats, right: Floats) -> Floats:
     """Solve with the diagonal scaled to 1 and slightly raised, so that a flat direction still gives a finite answer."""
-    scale = 1 / np.sqrt(np.maximum(np.diag(information), 1e-40))
-    scaled = information * np.outer(scale, scale)
-    np.fill_diagonal(scaled, 1 + 1e-12)
-    return (scale * scipy.linalg.cho_solve(scipy.linalg.cho_factor(scaled), (scale * right.T).T).T).T
+    scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-40))
+    scaled = information * (scale[:, None] * scale)
+    scaled.flat[:: len(scale) + 1] = 1 + 1e-12
+    # For systems this small, the checks of `cho_factor` and `cho_solve` take ten times as long as LAPACK.
+    _, solution, failed = scipy.linalg.lapack.dposv(scaled, (scale * right.T).T)
+    if failed or not np.isfinite(solution).all():
+        raise np.linalg.LinAlgError("The information matrix is not positive definite")
+    return (scale * solution.T).T

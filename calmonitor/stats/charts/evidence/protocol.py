@@ -90,6 +90,8 @@ class LabelledRows:
         return len(self.outcomes)
 
     def __getitem__(self, rows: slice | Mask | Integers) -> Self:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self
         return type(self)(*(column[rows] for column in vars(self).values()))
 
 

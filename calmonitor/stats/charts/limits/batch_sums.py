@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.limits.kernels import PAD, REACH, clear, convolve, find_tail, likeliest_outcome, make_taps
+from calmonitor.stats.compiled import compiled
 from calmonitor.stats.log_odds import Floats
 
 _WIDTH = 16 * REACH
@@ -20,9 +20,9 @@ _LOWER_TAIL = 1e-4
 
 
 @compiled
-def new_sum_buffers() -> tuple[Floats, Floats]:
-    """Two zeroed arrays, as scratch space for `sum_weights`."""
-    return np.zeros(_WIDTH + 4 * PAD), np.zeros(_WIDTH + 4 * PAD)
+def new_sum_buffers(masses: Floats) -> tuple[Floats, Floats]:
+    """Two zeroed arrays in the precision of `masses`, as scratch space for `sum_weights`."""
+    return np.zeros(_WIDTH + 4 * PAD, masses.dtype), np.zeros(_WIDTH + 4 * PAD, masses.dtype)
 
 
 @compiled

@@ -7,11 +7,11 @@ distribution of S is moved by those weights, what falls below 0 is folded into 0
 
 import math
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import numpy as np
 
-from calmonitor.documents import Document
-from calmonitor.stats.charts.compiled import compiled
+from calmonitor.documents import UNLESS_EMPTY, Document
 from calmonitor.stats.charts.limits.batch_sums import new_sum_buffers, sum_weights
 from calmonitor.stats.charts.limits.kernels import (
     PAD,
@@ -24,6 +24,7 @@ from calmonitor.stats.charts.limits.kernels import (
     new_taps,
     total,
 )
+from calmonitor.stats.compiled import compiled
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.stored_arrays import PackedFloats
 
@@ -44,6 +45,8 @@ class GridLimits(Document):
     # The statistic and the chance of the path on which every prediction takes its likeliest outcome. With very sharp
     # predictions it holds most of the mass for long, and on the grid alone it would be smeared and then worn away.
     likeliest: PackedFloats = field(default_factory=lambda: np.array([0.0, 1.0]))
+    # Single precision halves the work. Its seven digits are of each mass, however small, as nothing is subtracted.
+    is_single_precision: Annotated[bool, UNLESS_EMPTY] = False
 
     def advance(self, weights: Floats, chances: Floats, sizes: Integers, alphas: Floats) -> tuple[Floats, Floats]:
         """Advance the distribution, and return each time point's control limit and the false-alarm chance it attains.
@@ -72,8 +75,9 @@ class GridLimits(Document):
             or not len(sizes) == len(alphas) == len(limits)
         ):
             raise ValueError("weights, chances, sizes and the entries per time point don't match in shape")
+        masses = self.masses.astype(np.float32 if self.is_single_precision else np.float64)
         self.masses, self.cell, attained = _propagate(
-            self.masses, self.cell, self.likeliest, weights, chances, sizes, alphas, limits, given
+            masses, self.cell, self.likeliest, weights, chances, sizes, alphas, limits, given
         )
         return attained
 
@@ -96,12 +100,12 @@ def _propagate(
     meet its false-alarm chance in `alphas`. `likeliest`, the likeliest path's [statistic, chance], is updated in place.
     Returns the new masses and cell, and each time point's chance of a signal.
     """
-    source, target = np.zeros(REACH + 2 * PAD), np.zeros(REACH + 2 * PAD)
+    source, target = np.zeros(REACH + 2 * PAD, masses.dtype), np.zeros(REACH + 2 * PAD, masses.dtype)
     top, stale_top = PAD + len(masses), PAD
     for i in range(len(masses)):
         source[PAD + i] = masses[i]
-    taps = new_taps()
-    buffers = new_sum_buffers() if len(sizes) < len(weights) else (source, target)
+    taps = new_taps(masses)
+    buffers = new_sum_buffers(masses) if len(sizes) < len(weights) else (source, target)
     attained = np.empty(len(sizes))
     row = 0
     for t in range(len(sizes)):

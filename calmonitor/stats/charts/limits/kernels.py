@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy import uint64
 
-from calmonitor.stats.charts.compiled import compiled, compiled_sum
+from calmonitor.stats.compiled import compiled, compiled_sum
 from calmonitor.stats.log_odds import Floats, Integers
 
 REACH = 2048  # The furthest that a tap moves mass, in cells.
@@ -19,9 +19,9 @@ _FEW_OUTCOMES = 8
 
 
 @compiled
-def new_taps() -> tuple[Integers, Floats, Floats]:
-    """Empty arrays for one row's taps (moves along the grid): their offsets in cells, chances, and scratch space."""
-    return np.empty(PAD, np.int64), np.empty(PAD), np.zeros(PAD)
+def new_taps(masses: Floats) -> tuple[Integers, Floats, Floats]:
+    """Empty arrays for one row's taps: their offsets in cells, chances in the precision of `masses`, and scratch."""
+    return np.empty(PAD, np.int64), np.empty(PAD, masses.dtype), np.zeros(PAD)
 
 
 @compiled
@@ -94,7 +94,7 @@ def clear(masses: Floats, start: int, stop: int) -> None:
 
 @compiled_sum
 def total(masses: Floats, start: int, stop: int) -> float:
-    """The sum of masses[start:stop]."""
+    """The sum of masses[start:stop], in double precision so that a processor's order of adding hardly shows."""
     mass = 0.0
     for i in range(uint64(max(stop - start, 0))):
         mass += masses[uint64(start) + i]

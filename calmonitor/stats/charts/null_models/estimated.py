@@ -16,12 +16,12 @@ from typing import ClassVar, Self
 import numpy as np
 
 from calmonitor.stats.charts.chart import View
-from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.design import ChartSpec
 from calmonitor.stats.charts.null_models.exact import Forecasts
 from calmonitor.stats.charts.null_models.margin import margin
 from calmonitor.stats.charts.null_models.schedule import LearningSchedule
 from calmonitor.stats.charts.stored import AllowanceKind, StoredAllowance, WindowSums
+from calmonitor.stats.compiled import compiled
 from calmonitor.stats.log_odds import LOG_ODDS_CLIP, Floats, Integers
 from calmonitor.stats.recalibration.interface import Fit
 from calmonitor.stats.recalibration.newton import fit_logistic
@@ -113,8 +113,9 @@ class Allowance:
             _add_rows(window.sums, self._columns(scores, weights), chances, np.array(outcomes), np.ones(len(scores)))
         window.rows += len(scores)
         if window.bins is not None:
-            for sums, terms in zip(window.bins, np.array([np.ones(len(scores)), outcomes, scores]), strict=True):
-                np.add.at(sums, bin_of(scores), terms)
+            bins = bin_of(scores)
+            for sums, terms in zip(window.bins, (1.0, outcomes.astype(np.float64), scores), strict=True):
+                np.add.at(sums, bins, terms)
 
     def end_window(self, design_effect: float) -> None:
         """Close the learning window, its sums divided by `design_effect`, and learn from an older one if it is due."""

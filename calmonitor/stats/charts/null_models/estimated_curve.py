@@ -27,6 +27,11 @@ from calmonitor.stats.special import expit, log_softmax
 _BEND_PRECISIONS = (0.1 * (1 + BENDS)) ** -2.0
 _CURVE_PRECISIONS = np.concatenate([[VAGUE, VAGUE], _BEND_PRECISIONS, _BEND_PRECISIONS])
 _LARGEST_WEIGHT = 50.0
+# Each feature is the log odds less a knot, kept between a floor and a ceiling.
+_KNOTS, _FLOORS, _CEILINGS = np.transpose(
+    [(0, 1, 1), (0, -np.inf, np.inf), *((bend, 0, np.inf) for bend in BENDS), *((-bend, -np.inf, 0) for bend in BENDS)]
+).copy()
+_CORNERS = np.concatenate([[-LOG_ODDS_CLIP], -BENDS[::-1], BENDS, [LOG_ODDS_CLIP]])
 
 
 class CurveAllowance(Allowance):
@@ -48,8 +53,7 @@ class CurveAllowance(Allowance):
         return allowance
 
     def correct(self, scores: Floats) -> Floats:
-        corners = np.concatenate([[-LOG_ODDS_CLIP], -BENDS[::-1], BENDS, [LOG_ODDS_CLIP]])
-        return scores + np.interp(scores, corners, _features(corners) @ self.correction)
+        return scores + np.interp(scores, _CORNERS, _features(_CORNERS) @ self.correction)
 
     def _refit(self, bins: Floats) -> None:
         counts, events, sums = bins[:, bins[0] > 0]
@@ -67,7 +71,8 @@ class CurveAllowance(Allowance):
         information, directions = counts * forecasts.chances.prod(axis=1), []
         for spec in self.specs:
             weights = forecasts.weights(spec)
-            gaps, pulls = np.diff(weights)[:, 0], information * np.diff(_ratios(weights))[:, 0]
+            ratios = _ratios(weights)
+            gaps, pulls = weights[:, 1] - weights[:, 0], information * (ratios[:, 1] - ratios[:, 0])
             directions.append((pulls @ features / max(pulls @ gaps, 1e-12), max(information @ gaps**2, 1e-12) / rows))
         return directions
 
@@ -127,8 +132,7 @@ def restore_allowance(stored: StoredAllowance, specs: Sequence[ChartSpec]) -> Al
 
 def _features(log_odds: Floats) -> Floats:
     """A linear spline basis, shape (n, features): 1, the log odds, and how far they lie beyond each knot ±`BENDS`."""
-    log_odds = log_odds[:, None]
-    return np.hstack([log_odds**0, log_odds, np.maximum(log_odds - BENDS, 0), np.minimum(log_odds + BENDS, 0)])
+    return np.minimum(np.maximum(log_odds[:, None] - _KNOTS, _FLOORS), _CEILINGS)
 
 
 def _ratios(weights: Floats) -> Floats:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.design import ChartSpec
+from calmonitor.stats.compiled import compiled
 from calmonitor.stats.log_odds import Floats, Integers
 from calmonitor.stats.recalibration.families import CURVES
 from calmonitor.stats.special import log_softmax

@@ -12,9 +12,9 @@ import numpy as np
 
 from calmonitor.documents import Document
 from calmonitor.stats.charts.chart import View
-from calmonitor.stats.charts.compiled import compiled
 from calmonitor.stats.charts.design import ChartSpec
 from calmonitor.stats.charts.null_models.exact import Forecasts
+from calmonitor.stats.compiled import compiled
 from calmonitor.stats.log_odds import Floats, Integers, Mask
 from calmonitor.stats.rounding import exact_zeros
 from calmonitor.stats.special import log_softmax
@@ -116,6 +116,8 @@ class Resolution(Document):
     def reread(self, scores: Floats) -> RoundedRows | None:
         """As `read`, for earlier rows, by the resolution that is known now. It changes nothing."""
         ends = self.ends[: 2 if scores.ndim == 1 else 1]
+        if not ends[:, _ZEROS].any():
+            return None
         in_use = np.tile(ends[:, _RESOLUTION] * (ends[:, _ZEROS] > 0), (len(scores), 1))
         shares = np.tile(_share_at_the_bound(ends[:, _NEAR], ends[:, _ZEROS]), (len(scores), 1))
         return _in_doubt(Forecasts(scores).chances, exact_zeros(scores), in_use, shares, np.zeros(len(scores)))
