@@ -1,72 +1,126 @@
-"""What the pictures share: a figure with no global state, labels that can't break it, and PNG bytes."""
+"""What the pictures share: a sheet with no global state, labels that can't break it, and PNG bytes.
+
+Matplotlib draws the lines and Pillow the words: Matplotlib's text and ticks would take a third of a small pass.
+"""
 
 import io
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 
 # Black, blue and vermilion stay apart for every common kind of colour blindness; line styles repeat the difference.
 INK, BLUE, VERMILION, GREY = "#000000", "#0050d0", "#c43e00", "#595959"
-FONT = "DejaVu Sans"
 _DPI = 150
-# Matplotlib shares its fonts and text caches between figures, and is not safe across threads.
+_TICK_PIXELS = 5
+_LONGEST_TEXT = 300
+# Neither Matplotlib nor a FreeType font is safe across threads.
 _DRAWING = threading.Lock()
+
+Align = Literal["left", "center", "right", "upright"]
+"""Which part of a text is at its place. "upright" is centred, and reads from bottom to top."""
+Box = tuple[float, float, float, float]
+
+
+class Label(NamedTuple):
+    text: str
+    place: tuple[float, float]
+    """In pixels from the top left corner."""
+    font: ImageFont.FreeTypeFont
+    color: str
+    align: Align
+
+
+class Sheet:
+    """A white picture. Places on it are in inches from the top left corner."""
+
+    def __init__(self, width: float, height: float) -> None:
+        self.width, self.height = width, height
+        self.figure = Figure(figsize=(width, height), dpi=_DPI, facecolor="white", layout="none")
+        self.labels: list[Label] = []
+        self._ticks: list[Box] = []
+
+    def add_panel(self, left: float, top: float, width: float, height: float) -> Axes:
+        """Placed by hand, as a layout engine would take longer than the drawing. `mark_axes` gives it its ticks."""
+        box = (left / self.width, 1 - (top + height) / self.height, width / self.width, height / self.height)
+        panel = self.figure.add_axes(box, facecolor="white")
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.spines[["left", "bottom"]].set_color(GREY)
+        panel.xaxis.set_visible(False)
+        panel.yaxis.set_visible(False)
+        return panel
+
+    def mark_axes(self, panel: Axes, across: Mapping[float, str], upward: Mapping[float, str]) -> None:
+        """Put a tick and its label at each of these values. The panel's limits and scales must be final."""
+        corner, font, foot = (panel.get_xlim()[0], panel.get_ylim()[0]), _font(8, False), self.height * _DPI
+        for value, text in across.items():
+            x, y = panel.transData.transform((value, corner[1])).round()
+            self._ticks.append((x, foot - y, x, foot - y + _TICK_PIXELS))
+            self.labels.append(Label(text, (x, foot - y + 3.5 * _TICK_PIXELS), font, GREY, "center"))
+        for value, text in upward.items():
+            x, y = panel.transData.transform((corner[0], value)).round()
+            self._ticks.append((x - _TICK_PIXELS, foot - y, x, foot - y))
+            self.labels.append(Label(text, (x - 2 * _TICK_PIXELS, foot - y), font, GREY, "right"))
+
+    def write(
+        self,
+        left: float,
+        top: float,
+        text: str,
+        *,
+        room: float,
+        size: float = 9,
+        bold: bool = False,
+        color: str = INK,
+        align: Align = "left",
+    ) -> float:
+        """Put any text on one line of at most `room` inches, and return the inches that it takes."""
+        font, whole = _font(size, bold), _drawable(text)
+        kept = min(len(whole), _LONGEST_TEXT)
+        while (length := font.getlength(text := _shortened(whole, kept)) / _DPI) > room and kept > 1:
+            kept = max(1, min(kept - 1, int(kept * room / length)))
+        self.labels.append(Label(text, (left * _DPI, top * _DPI), font, color, align))
+        return length
+
+    def png(self) -> bytes:
+        return self.png_with_pieces([])[0]
+
+    def png_with_pieces(self, boxes: Sequence[Box]) -> tuple[bytes, list[bytes]]:
+        """The whole, and the part in each box: its left, top, right and bottom."""
+        canvas = FigureCanvasAgg(self.figure)
+        canvas.draw()
+        image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        pen = ImageDraw.Draw(image)
+        for tick in self._ticks:
+            pen.line(tick, GREY, width=2)
+        for label in self.labels:
+            _paint(pen, label)
+        pieces = (image.crop((a * _DPI, b * _DPI, c * _DPI, d * _DPI)) for a, b, c, d in boxes)
+        return _encoded(image), [_encoded(piece) for piece in pieces]
 
 
 @contextmanager
-def drawing(width: float, height: float) -> Iterator[Figure]:
-    """A white figure, measured in inches."""
+def drawing(width: float, height: float) -> Iterator[Sheet]:
     with _DRAWING:
-        figure = Figure(figsize=(width, height), dpi=_DPI, facecolor="white")
-        figure.set_layout_engine("none")
-        yield figure
+        yield Sheet(width, height)
 
 
-def add_panel(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
-    """Placed in inches from the top left corner: a layout engine would take longer than the drawing."""
-    across, down = figure.get_size_inches()
-    box = (left / across, 1 - (top + height) / down, width / across, height / down)
-    panel = figure.add_axes(box, facecolor="white")
-    panel.spines[["top", "right"]].set_visible(False)
-    panel.spines[["left", "bottom"]].set_color(GREY)
-    panel.tick_params(labelsize=8, length=2.5, pad=2, colors=GREY, labelfontfamily=FONT)
-    return panel
-
-
-def write(figure: Figure, left: float, top: float, text: str, *, room: float, size: float = 9, **style: Any) -> None:
-    """Put any text on one line of at most `room` inches, at a place in inches from the top left corner."""
-    across, down = figure.get_size_inches()
-    most = int(room * 72 / (size * (0.66 if style.get("weight") == "bold" else 0.56)))
-    text = _drawable(text)
-    if len(text) > most:
-        # The end is kept as well, as that is where the names of segments differ.
-        text = f"{text[: most * 2 // 3]}…{text[-(most // 3 - 1) :]}"
-    properties: dict[str, Any] = {"color": INK, "va": "center", **style}
-    figure.text(
-        left / across, 1 - top / down, text, size=size, family=FONT, parse_math=False, usetex=False, **properties
-    )
-
-
-def png_bytes(figure: Figure) -> bytes:
-    return png_with_pieces(figure, [])[0]
-
-
-def png_with_pieces(figure: Figure, boxes: Sequence[tuple[float, float, float, float]]) -> tuple[bytes, list[bytes]]:
-    """The whole, and the part in each box: its left, top, right and bottom, in inches."""
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    pieces = (image.crop((left * _DPI, top * _DPI, right * _DPI, bottom * _DPI)) for left, top, right, bottom in boxes)
-    return _encoded(image), [_encoded(piece) for piece in pieces]
+def _paint(pen: ImageDraw.ImageDraw, label: Label) -> None:
+    text, (x, y), font, color, align = label
+    if align != "upright":
+        pen.text((x, y), text, color, font, anchor={"left": "lm", "center": "mm", "right": "rm"}[align])
+        return
+    length, height = round(font.getlength(text)), round(2 * font.size)
+    ImageDraw.Draw(strip := Image.new("L", (length, height))).text((0, height / 2), text, 255, font, anchor="lm")
+    pen.bitmap((x - height / 2, y - length / 2), strip.rotate(90, expand=True), color)
 
 
 def _encoded(image: Image.Image) -> bytes:
@@ -75,13 +129,29 @@ def _encoded(image: Image.Image) -> bytes:
     return buffer.getvalue()
 
 
+def _shortened(text: str, most: int) -> str:
+    """The end is kept as well, as that is where the names of segments differ."""
+    return text if len(text) <= most else f"{text[: most * 2 // 3]}…{text[len(text) + 1 - most // 3 :]}"
+
+
 def _drawable(text: str) -> str:
     """Characters that the font lacks are spelt as code points: empty boxes would make all such names look alike."""
     return "".join(c if ord(c) in _glyphs() else f"<{ord(c):X}>" for c in " ".join(text.split()))
 
 
 @cache
+def _font(points: float, bold: bool) -> ImageFont.FreeTypeFont:
+    return ImageFont.truetype(_font_file(bold), points * _DPI / 72)
+
+
+def _font_file(bold: bool) -> str:
+    """Matplotlib brings this font with it."""
+    return str(
+        font_manager.findfont(font_manager.FontProperties(family="DejaVu Sans", weight="bold" if bold else "normal"))
+    )
+
+
+@cache
 def _glyphs() -> frozenset[int]:
-    faces = (font_manager.FontProperties(family=FONT, weight=weight) for weight in ("normal", "bold"))
-    regular, bold = (font_manager.get_font(font_manager.findfont(face)).get_charmap() for face in faces)
+    regular, bold = (font_manager.get_font(_font_file(each)).get_charmap() for each in (False, True))
     return frozenset(regular.keys() & bold.keys())

@@ -6,22 +6,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLocator, PercentFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from calmonitor.reports.canvas import (
-    BLUE,
-    FONT,
-    GREY,
-    INK,
-    VERMILION,
-    add_panel,
-    drawing,
-    png_bytes,
-    png_with_pieces,
-    write,
-)
+from calmonitor.reports.canvas import BLUE, GREY, INK, VERMILION, Sheet, drawing
 from calmonitor.reports.data import ChartPicture, ChartSeries, ReportData, StepNames, by_urgency
 from calmonitor.stats.reliability import Reliability
 
@@ -60,44 +48,50 @@ def draw_charts(data: ReportData) -> ChartPicture:
     rows = max(1, (len(views) + 1) // 2)
     pitch, names = _ROW + (_NAMES if data.step_names else 0), data.step_names and cache(data.step_names)
     height = _HEADER + rows * pitch + _FOOTER
-    with drawing(_WIDTH, height) as figure:
-        write(figure, 0.12, 0.17, data.title, room=_WIDTH - 0.3, size=11, weight="bold")
+    with drawing(_WIDTH, height) as sheet:
+        sheet.write(0.12, 0.17, data.title, room=_WIDTH - 0.3, size=11, bold=True)
         if not views:
-            write(figure, _WIDTH / 2, height / 2, "Nothing has been charted yet.", room=4, color=GREY, ha="center")
-            return ChartPicture(png_bytes(figure), [])
+            sheet.write(_WIDTH / 2, height / 2, "Nothing has been charted yet.", room=4, color=GREY, align="center")
+            return ChartPicture(sheet.png(), [])
         first = min(chart.steps[0] for chart in shown)
         last = max(chart.steps[-1] for chart in shown)
         corners = [(place % 2 * _WIDTH / 2, _HEADER + place // 2 * pitch) for place in range(len(views))]
         for (chart, window), (edge, top) in zip(views, corners, strict=True):
             left, width = edge + 0.55, _WIDTH / 2 - 0.9
-            _name_panel(figure, chart, left, top, width, close_up=window is not None)
-            panel = add_panel(figure, left, top + 0.4, width, _ROW - 0.7)
-            _draw_chart(panel, chart, window or (first, last), change_step, data.restarts)
+            _name_panel(sheet, chart, left, top, width, close_up=window is not None)
+            panel = sheet.add_panel(left, top + 0.4, width, _ROW - 0.7)
+            heights = _draw_chart(panel, chart, window or (first, last), change_step, data.restarts)
+            ticks = _ticks(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1), *panel.get_xlim())
+            sheet.mark_axes(panel, {tick: f"{tick:,.0f}" for tick in ticks}, {y: _height(y) for y in heights})
+            if panel.get_yscale() != "linear":
+                sheet.write(left + 0.04, top + 0.48, "log scale", room=1, size=7, color=GREY)
             if names:
-                _name_steps(figure, panel, window or (first, last), names, left, top + _ROW - 0.04, width)
-        _add_legend(figure, signalled=signalled, change=change_step is not None, restart=len(data.restarts) > 0)
+                _name_steps(sheet, panel, ticks, window or (first, last), names, left, top + _ROW - 0.04, width)
+        _add_legend(sheet, signalled=signalled, change=change_step is not None, restart=len(data.restarts) > 0)
         axis_title = "Step, and its date or batch" if names else "Step"
-        write(figure, _WIDTH / 2, height - 0.1, axis_title, room=3, size=8, color=GREY, ha="center")
+        sheet.write(_WIDTH / 2, height - 0.1, axis_title, room=3, size=8, color=GREY, align="center")
         if len(urgent) > len(shown):
             note = f"{len(shown)} of {len(urgent)} charts: the first to signal, or the nearest to their limit"
-            write(figure, _WIDTH - 0.25, 0.44, note, room=4.4, size=8, color=GREY, ha="right")
-        return ChartPicture(*png_with_pieces(figure, [(x, y, x + _WIDTH / 2, y + pitch) for x, y in corners]))
+            sheet.write(_WIDTH - 0.25, 0.44, note, room=4.4, size=8, color=GREY, align="right")
+        return ChartPicture(*sheet.png_with_pieces([(x, y, x + _WIDTH / 2, y + pitch) for x, y in corners]))
 
 
 def reliability_png(tables: _Tables, *, multiclass: bool = False, beside: _Tables = ()) -> bytes:
     """A panel for each named table: how often predictions came true, on one scale with any `beside` them."""
     side, pitch = 2.3, 3.1
-    with drawing(pitch * len(tables), side + 0.95) as figure:
+    with drawing(pitch * len(tables), side + 0.95) as sheet:
         for place, (name, table) in enumerate(tables):
             left = 0.65 + place * pitch
-            write(figure, left, 0.13, name, room=side, weight="bold")
-            write(figure, left, 0.3, f"{table.total:,} predictions", room=side, size=8, color=GREY)
-            panel = add_panel(figure, left, 0.45, side, side)
-            _draw_reliability(panel, table, _reliability_reach([table for _, table in (*tables, *beside)]))
+            sheet.write(left, 0.13, name, room=side, bold=True)
+            sheet.write(left, 0.3, f"{table.total:,} predictions", room=side, size=8, color=GREY)
+            panel = sheet.add_panel(left, 0.45, side, side)
+            _draw_reliability(panel, table, reach := _reliability_reach([table for _, table in (*tables, *beside)]))
+            ticks = {tick: f"{100 * tick:g}%" for tick in (0, reach / 2, reach)}
+            sheet.mark_axes(panel, ticks, ticks)
             across = "Probability of the top prediction" if multiclass else "Predicted"
-            write(figure, left + side / 2, side + 0.82, across, room=3, size=8, color=GREY, ha="center")
-            write(figure, left - 0.55, 0.45 + side / 2, "Came true", room=side, size=8, color=GREY, rotation=90)
-        return png_bytes(figure)
+            sheet.write(left + side / 2, side + 0.82, across, room=3, size=8, color=GREY, align="center")
+            sheet.write(left - 0.5, 0.45 + side / 2, "Came true", room=side, size=8, color=GREY, align="upright")
+        return sheet.png()
 
 
 def peaks(steps: np.ndarray, values: np.ndarray, buckets: int) -> np.ndarray:
@@ -122,23 +116,24 @@ def _close_up(chart: ChartSeries, change_step: int | None) -> tuple[int, int] | 
     return (int(first), int(last)) if worthwhile else None
 
 
-def _name_panel(figure: Figure, chart: ChartSeries, left: float, top: float, width: float, *, close_up: bool) -> None:
+def _name_panel(sheet: Sheet, chart: ChartSeries, left: float, top: float, width: float, *, close_up: bool) -> None:
     """By what it watches for, with the name that commands use under that."""
     room, (_, _, segment) = width, chart.name.partition("/")
     if len(chart.signal_steps) and not close_up:
         room -= 1.4
         mark = f"SIGNAL at {max(chart.signal_steps):,}"
-        write(figure, left + width, top + 0.28, mark, room=2, size=8, color=VERMILION, weight="bold", ha="right")
+        sheet.write(left + width, top + 0.28, mark, room=2, size=8, color=VERMILION, bold=True, align="right")
     question = f"{segment}: {chart.meaning}?" if segment else f"{chart.meaning[:1].upper()}{chart.meaning[1:]}?"
     title = "Close-up of the signal" if close_up else question
-    style: _Style = {"weight": "bold"} if len(title) <= _LONGEST_BOLD_TITLE else {"size": 7.7}
-    write(figure, left - 0.4, top + 0.12, title, room=width + 0.7, **style)
-    write(figure, left - 0.4, top + 0.28, chart.name, room=room + 0.4, size=8, color=GREY)
+    style: _Style = {"bold": True} if len(title) <= _LONGEST_BOLD_TITLE else {"size": 7.7}
+    sheet.write(left - 0.4, top + 0.12, title, room=width + 0.7, **style)
+    sheet.write(left - 0.4, top + 0.28, chart.name, room=room + 0.4, size=8, color=GREY)
 
 
 def _draw_chart(
     panel: Axes, chart: ChartSeries, window: tuple[int, int], change_step: int | None, restarts: Sequence[int]
-) -> None:
+) -> list[float]:
+    """Returns the heights to mark on its axis."""
     first, last = window
     inside = slice(np.searchsorted(chart.steps, first), np.searchsorted(chart.steps, last, side="right"))
     steps, statistic, limit = chart.steps[inside], chart.statistic[inside], chart.limit[inside]
@@ -160,45 +155,49 @@ def _draw_chart(
 
     margin = max(0.01 * (last - first), 0.5)
     panel.set_xlim(first - margin, last + margin)
-    panel.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-    panel.xaxis.set_major_formatter("{x:,.0f}")
-    _scale_statistic(panel, float(np.max(limit, where=np.isfinite(limit), initial=1)), float(statistic.max()))
+    return _scale_statistic(panel, float(np.max(limit, where=np.isfinite(limit), initial=1)), float(statistic.max()))
 
 
 def _name_steps(
-    figure: Figure, panel: Axes, window: tuple[int, int], names: StepNames, left: float, top: float, width: float
+    sheet: Sheet,
+    panel: Axes,
+    ticks: list[float],
+    window: tuple[int, int],
+    names: StepNames,
+    left: float,
+    top: float,
+    width: float,
 ) -> None:
     """Under each tick, its date or batch, unless that is the same as the last tick's."""
     start, end = panel.get_xlim()
-    ticks = [tick for tick in panel.get_xticks().tolist() if start <= tick <= end]
     steps = tuple(int(np.clip(tick, *window)) for tick in ticks)
     found, previous = names(steps), None
     room = min(width * (ticks[1] - ticks[0]) / (end - start) if len(ticks) > 1 else width, 1.1)
     for tick, step in zip(ticks, steps, strict=True):
         if (name := found.get(step)) not in (None, previous):
             place = left + width * (tick - start) / (end - start)
-            write(
-                figure,
+            sheet.write(
                 min(place, left + width + 0.3 - room / 2),
                 top,
                 str(name),
                 room=room,
                 size=7,
                 color=GREY,
-                ha="center",
+                align="center",
             )
         previous = name
 
 
-def _scale_statistic(panel: Axes, limit: float, peak: float) -> None:
-    """A statistic far above its limit is squeezed into a shaded strip at the top, so that the crossing stays clear."""
+def _scale_statistic(panel: Axes, limit: float, peak: float) -> list[float]:
+    """A statistic far above its limit is squeezed into a shaded strip at the top, so that the crossing stays clear.
+
+    Returns the heights to mark.
+    """
     knee = _LINEAR_REACH * limit
-    ticks = MaxNLocator(4, steps=[1, 2, 5, 10])
+    heights = MaxNLocator(4, steps=[1, 2, 5, 10])
     if peak <= 2.5 * knee:
         top = 1.08 * max(limit, peak)
-        panel.set_ylim(-0.02 * top, top)
-        panel.yaxis.set_major_locator(ticks)
-        return
+        return _ticks(heights, *panel.set_ylim(-0.02 * top, top))
     per_log = 0.6 * knee / np.log(peak / knee)
     forward = lambda y: np.minimum(y, knee) + per_log * np.log(np.maximum(y, knee) / knee)  # noqa: E731
     inverse = lambda v: np.minimum(v, knee) * np.exp(np.maximum(v - knee, 0) / per_log)  # noqa: E731
@@ -206,14 +205,18 @@ def _scale_statistic(panel: Axes, limit: float, peak: float) -> None:
     top = float(inverse(1.68 * knee))
     panel.set_ylim(-0.03 * knee, top)
     panel.axhspan(knee, top, color="#efefef", linewidth=0, zorder=0)
-    panel.text(0.01, 0.97, "log scale", transform=panel.transAxes, size=7, family=FONT, color=GREY, va="top")
-    panel.set_yticks([tick for tick in ticks.tick_values(0, knee) if tick <= knee] + [float(f"{peak:.2g}")])
-    panel.yaxis.set_minor_locator(NullLocator())
-    short = EngFormatter(sep="", usetex=False, useMathText=False)
-    panel.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:,g}" if y < 10_000 else short(y)))
+    return [*_ticks(heights, 0, knee), float(f"{peak:.2g}")]
 
 
-def _add_legend(figure: Figure, *, signalled: bool, change: bool, restart: bool) -> None:
+def _ticks(locator: MaxNLocator, low: float, high: float) -> list[float]:
+    return [float(tick) + 0.0 for tick in locator.tick_values(low, high) if low <= tick <= high]  # Never -0.
+
+
+def _height(value: float) -> str:
+    return f"{value:,g}" if value < 10_000 else EngFormatter(sep="", usetex=False, useMathText=False)(value)
+
+
+def _add_legend(sheet: Sheet, *, signalled: bool, change: bool, restart: bool) -> None:
     entries = [
         ("CUSUM", _STATISTIC, True),
         ("limit", _LIMIT, True),
@@ -221,19 +224,11 @@ def _add_legend(figure: Figure, *, signalled: bool, change: bool, restart: bool)
         ("change", _CHANGE, change),
         ("restart", _RESTART, restart),
     ]
-    across, down = figure.get_size_inches()
-    font: _Style = {"family": FONT, "size": 8}
-    figure.legend(
-        handles=[Line2D([], [], label=label, **style) for label, style, wanted in entries if wanted],
-        loc="center left",
-        bbox_to_anchor=(0.03 / across, 1 - 0.44 / down),
-        ncols=len(entries),
-        frameon=False,
-        prop=font,
-        labelcolor=INK,
-        columnspacing=1.1,
-        handletextpad=0.4,
-    )
+    left, top, inches = 0.13, 0.44, sheet.figure.dpi_scale_trans
+    for label, style in ((label, style) for label, style, is_wanted in entries if is_wanted):
+        ends = [left + 0.11] if "marker" in style else [left, left + 0.22]
+        sheet.figure.add_artist(Line2D(ends, [sheet.height - top] * len(ends), transform=inches, **style))
+        left += 0.42 + sheet.write(left + 0.28, top, label, room=1, size=8)
 
 
 def _reliability_reach(tables: Sequence[Reliability]) -> float:
@@ -250,6 +245,3 @@ def _draw_reliability(panel: Axes, table: Reliability, reach: float) -> None:
     areas = [6 + 50 * np.sqrt(row.count / table.total) for row in rows]
     panel.scatter(predicted, observed, areas, color=INK, linewidths=0, zorder=3)
     panel.set(xlim=(-0.04 * reach, 1.04 * reach), ylim=(-0.04 * reach, 1.04 * reach))
-    for axis in (panel.xaxis, panel.yaxis):
-        axis.set_ticks(np.linspace(0, reach, 3))
-        axis.set_major_formatter(PercentFormatter(1, decimals=1 if reach == 0.05 else 0))
