@@ -1,8 +1,9 @@
-"""What a whole pass costs, and how that grows: `python -m benchmarks.passes [images] [idle] [history]`.
+"""What a whole pass costs, and how that grows: `python -m benchmarks.passes [PART ...]`.
 
-Each measurement is a process of its own, so that peak memory is its own too. Start-up (imports, opening MLflow, loading
-the model) comes before the clock starts. Images are CIFAR-10's test JPEGs from CALMONITOR_TEST_DATA, linked many times
-over. The network's weights are random, which doesn't affect speed.
+The parts are images, idle, history, publishing and database; the last needs CALMONITOR_TEST_POSTGRES. Times are CPU
+seconds. Each measurement is a process of its own, so that peak memory is its own too. Start-up (imports, opening
+MLflow, loading the model) comes before the clock starts. Images are CIFAR-10's test JPEGs from CALMONITOR_TEST_DATA,
+linked many times over. The network's weights are random, which doesn't affect speed.
 """
 
 import argparse
@@ -12,8 +13,9 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,7 @@ from scipy.special import expit
 
 from calmonitor.config.project import Project
 from calmonitor.monitoring.context import MonitorContext
+from calmonitor.monitoring.pipeline import Pipeline
 from calmonitor.monitoring.recalibration.fit import watched_model
 from calmonitor.monitoring.scoring_jobs import ScoringJob
 from calmonitor.orchestration.operations import Operations
@@ -89,18 +92,18 @@ def time_image_pass(folder: Path, name: str, warm_up: str, with_scoring_alone: b
     with opened(folder, warm_up) as monitor:
         Operations(monitor).run()
     with opened(folder, name) as monitor:
-        started = time.perf_counter()
+        started = time.process_time()
         Operations(monitor).run()
-        whole, memory = time.perf_counter() - started, peak_megabytes()
+        whole, memory = time.process_time() - started, peak_megabytes()
         if not with_scoring_alone:
             return whole, memory
         inbox, (model, _) = monitor.folder("inbox"), watched_model(monitor)
         assert model
         paths, alone = [inbox.url(file.path) for file in inbox.all_files()], []
         for novelty in None, NoveltySource("model"):
-            started = time.perf_counter()
+            started = time.process_time()
             ScoringJob(monitor, model, paths, novelty).run()
-            alone.append(time.perf_counter() - started)
+            alone.append(time.process_time() - started)
         return whole, memory, *alone
 
 
@@ -121,9 +124,9 @@ def time_idle_pass(folder: Path) -> tuple[float, int, bool]:
     sys.addaudithook(lambda event, args: read.append(1) if event == "open" and str(args[0]).endswith(".jpg") else None)
     with opened(folder, "full-0") as monitor:
         watched_model(monitor)
-        started = time.perf_counter()
+        started = time.process_time()
         Operations(monitor).run()
-    return time.perf_counter() - started, len(read), "torch" in sys.modules
+    return time.process_time() - started, len(read), "torch" in sys.modules
 
 
 def idle(folder: Path) -> None:
@@ -136,12 +139,15 @@ def idle(folder: Path) -> None:
     print(f"  {size / 100_000:.0f} bytes of state for each image")
 
 
-def write_table(folder: Path, start: int, rows: int) -> None:
+def table_of(start: int, rows: int) -> pd.DataFrame:
     random = np.random.default_rng(start)
     probability, numbers = expit(random.normal(0, 2, rows)), np.arange(start, start + rows)
     columns = {"id": [f"{number:010}" for number in numbers], "time": pd.to_datetime(1.7e9 + numbers, unit="s")}
-    table = pd.DataFrame(columns | {"prob": probability, "label": random.random(rows) < probability})
-    table.to_parquet(folder / "inbox" / f"{start}.parquet")
+    return pd.DataFrame(columns | {"prob": probability, "label": random.random(rows) < probability})
+
+
+def write_table(folder: Path, start: int, rows: int) -> None:
+    table_of(start, rows).to_parquet(folder / "inbox" / f"{start}.parquet")
 
 
 def set_up_history(folder: Path, stored: int) -> None:
@@ -157,10 +163,10 @@ def time_next_thousand(folder: Path, start: int) -> tuple[float, float]:
     """The first of two passes warms the process up."""
     for first in (start, start + 1000):
         write_table(folder, first, 1000)
-        started = time.perf_counter()
+        started = time.process_time()
         with opened(folder, "m") as monitor:
             assert Operations(monitor).run().charted == first + 1000
-    return time.perf_counter() - started, peak_megabytes()
+    return time.process_time() - started, peak_megabytes()
 
 
 def history(folder: Path, many: int) -> None:
@@ -182,14 +188,83 @@ def history(folder: Path, many: int) -> None:
     print(f"  the report {page.stat().st_size / 1e3:.0f} kB")
 
 
+class Unpublished(Pipeline):
+    """A pass that leaves MLflow's share of the work in the outbox."""
+
+    def stage(self, name: str, work: Callable[[], Any]) -> Any:
+        return None if name == "publish" else work()
+
+
+def time_small_passes(folder: Path, kind: type[Pipeline]) -> float:
+    """The median of 20, after one that warms the process up."""
+    set_up_history(folder, 20_000)
+    seconds = []
+    for first in range(20_000, 24_200, 200):
+        write_table(folder, first, 200)
+        started = time.process_time()
+        with opened(folder, "m") as monitor:
+            assert Operations(monitor, kind).run().charted == first + 200
+        seconds.append(time.process_time() - started)
+    return float(np.median(seconds[1:]))
+
+
+def publishing(folder: Path) -> None:
+    print("A pass of 200 new predictions with 20,000 stored, in a running process")
+    whole, unpublished = (apart(time_small_passes, folder / kind.__name__, kind) for kind in (Pipeline, Unpublished))
+    print(f"  {whole:.3f} s; {unpublished:.3f} s without publishing")
+    report("a pass that doesn't publish", whole / unpublished)
+
+
+def time_first_pass(folder: Path, inbox: object, rows: int) -> tuple[float, float]:
+    """Another monitor's small pass warms the process up."""
+    set_up_history(folder, 1000)
+    (folder / "calmonitor.yaml").write_text(yaml.safe_dump({"monitors": {"large": {"inbox": inbox, **QUIET}}}))
+    started = time.process_time()
+    with opened(folder, "large") as monitor:
+        assert Operations(monitor).run().charted == rows
+    return time.process_time() - started, peak_megabytes()
+
+
+@contextmanager
+def in_postgres(table: pd.DataFrame) -> Iterator[dict[str, str]]:
+    """The `inbox` setting for a new table of these rows, which is dropped afterwards."""
+    import psycopg
+
+    url, name = os.environ["CALMONITOR_TEST_POSTGRES"], f"benchmark_{os.getpid()}"
+    with psycopg.connect(url, autocommit=True) as connection:
+        columns = "serial bigserial PRIMARY KEY, id text, time timestamp, prob float8, label boolean"
+        connection.execute(f"CREATE TABLE {name} ({columns})")
+        try:
+            with connection.cursor().copy(f"COPY {name} (id, time, prob, label) FROM STDIN (FORMAT csv)") as copy:
+                copy.write(table.to_csv(index=False, header=False))
+            connection.execute(f"ANALYZE {name}")
+            yield {"url": url, "table": name, "cursor": "serial"}
+        finally:
+            connection.execute(f"DROP TABLE {name}")
+
+
+def database(folder: Path, rows: int) -> None:
+    print(f"A first pass over {rows:,} rows. PostgreSQL's own work is not counted")
+    table = table_of(0, rows)
+    (folder / "files").mkdir()
+    table.assign(serial=table.index + 1).to_parquet(folder / "files" / "all.parquet")
+    from_file, file_memory = apart(time_first_pass, folder / "parquet", str(folder / "files"), rows)
+    with in_postgres(table) as inbox:
+        seconds, memory = apart(time_first_pass, folder / "postgres", inbox, rows)
+    print(f"  PostgreSQL {seconds:.1f} s and {memory:,.0f} MB; Parquet {from_file:.1f} s and {file_memory:,.0f} MB")
+    report("the same rows from Parquet", seconds / from_file)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["images", "idle", "history"])
+    parser.add_argument("parts", nargs="*", default=["images", "idle", "history", "publishing", "database"])
     parser.add_argument("--stored", type=int, default=10_000_000)
+    parser.add_argument("--rows", type=int, default=1_000_000, help="in the database")
     options = parser.parse_args()
     os.environ.update(NO_TELEMETRY)
     os.environ.pop("MLFLOW_TRACKING_URI", None)
     parts = {"images": images, "idle": idle, "history": lambda folder: history(folder, options.stored)}
+    parts |= {"publishing": publishing, "database": lambda folder: database(folder, options.rows)}
     for part in options.parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[part](Path(scratch))

@@ -82,7 +82,7 @@ class SqlTable:
 
     def rows(self, within: Range, limit: int | None = None) -> list[Row]:
         query = self._all.where(self._in(within)).order_by(self._cursor).limit(limit)
-        rows: list[Row] = list(self._connection.execute(query))
+        rows: list[Row] = list(map(tuple, self._connection.execute(query).all()))
         self._connection.rollback()  # Its lock must not hold up a change to the table while the rows are stored.
         for row in rows[:1]:
             self._stored(row[self.columns.index(self.cursor_name)])  # A cursor of no use is refused from the first row.
@@ -131,9 +131,8 @@ class SqlTable:
     def hashes(self, rows: Sequence[Row], columns: Collection[str]) -> Integers:
         """Of the values in those `columns`. They are stored. One that has no value, or is gone, counts for nothing."""
         order = sorted((name, index) for index, name in enumerate(self.columns) if name in columns)
-        return stable_hash(
-            ["\0".join([f"{name}={_plain(row[i])}" for name, i in order if row[i] is not None]) for row in rows]
-        )
+        cells = [["" if row[i] is None else f"\0{name}={_plain(row[i])}" for row in rows] for name, i in order]
+        return stable_hash(["".join(each)[1:] for each in zip([""] * len(rows), *cells, strict=True)])
 
     def _in(self, within: Range) -> sa.ColumnElement[bool]:
         lower, upper = (None if each is None else _value(each) for each in within)

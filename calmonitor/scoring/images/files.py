@@ -36,8 +36,11 @@ def _read_local(path: str, max_megabytes: float) -> bytes:
             if not stat.S_ISREG(status.st_mode):
                 raise UnusableImageError("not a regular file")
             _check_size(status.st_size, max_megabytes)
+            if len(data := os.read(descriptor, status.st_size + 1)) == status.st_size:
+                return data
+            # It is still growing, or came in part.
             with open(descriptor, "rb", buffering=0, closefd=False) as file:
-                return file.readall()
+                return data + file.readall()
         finally:
             os.close(descriptor)
     except FileNotFoundError:
