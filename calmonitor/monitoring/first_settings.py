@@ -23,7 +23,7 @@ _FOLDER_NAMES = {
     "inbox": ("inbox", "incoming", "batches", "predictions"),
     "labels": ("labels",),
 }
-_OF_A_MODEL = ("model", "classes", "event", "preprocess")
+_COLUMNS = "    # table: {prob: risk, label: paid}    # only where the columns' names aren't obvious"
 _MODELS_LISTED = 10
 
 
@@ -33,6 +33,7 @@ class Draft:
     """By setting. None comments it out."""
     notes: list[str] = field(default_factory=list)
     name: str | None = None
+    is_of_tables: bool = False
 
     def text(self) -> str:
         text = resources.files("calmonitor.config").joinpath("template.yaml").read_text(encoding="utf-8")
@@ -43,6 +44,8 @@ class Draft:
                 return f"{line[1]}{setting:<35}   {line[3] or ''}".rstrip()
 
             text = re.sub(rf"(?m)^( {{4}}|)(?:# )?{key}: (.*?)(?: +(# .*))?$", filled, text, count=1)
+        if self.is_of_tables:
+            text = re.sub(r"(?m)^    preprocess: .*\n", "", re.sub(r"(?m)^    model: .*", _COLUMNS, text))
         return text.replace("  vehicles:", f"  {_as_yaml(self.name)}:") if self.name else text
 
 
@@ -51,8 +54,8 @@ def draft_for(folder: Path) -> Draft:
     places = {setting: place for setting in _FOLDER_NAMES if (place := next(_named(folder, setting), None))}
     draft.values |= {setting: place.relative_to(folder).as_posix() for setting, place in places.items()}
     if _holds_tables_alone(places):
-        draft.name = "predictions"
-        draft.values = dict.fromkeys((*_OF_A_MODEL, "reference")) | draft.values
+        draft.name, draft.is_of_tables = "predictions", True
+        draft.values = dict.fromkeys(("classes", "event", "reference")) | draft.values
         draft.notes.append("The data are tables and no images, so this is a monitor of tables.")
         return draft
     try:
@@ -96,7 +99,8 @@ def _fill_in_model(draft: Draft, folder: Path, reference: Path | None) -> None:
     alias = published.CHAMPION if published.CHAMPION in aliases else next(iter(aliases)) if len(aliases) == 1 else None
     model = registry.get_version(tracking, name, aliases[alias]) if alias else registry.newest_version(tracking, name)
     draft.name = re.sub(r"[^\w.-]+|^\W", "_", name)[:64]
-    draft.values |= {"model": f"models:/{name}@{alias}" if alias else model.uri} | dict.fromkeys(_OF_A_MODEL[1:])
+    draft.values["model"] = f"models:/{name}@{alias}" if alias else model.uri
+    draft.values |= dict.fromkeys(("classes", "event", "preprocess"))
     _fill_in_scoring(draft, registry.local_copy(tracking, model, folder / ".calmonitor" / "models"), folder, reference)
 
 
