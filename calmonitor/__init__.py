@@ -79,7 +79,10 @@ else:
     # Out of a type checker's sight, or it would accept any name.
     def __getattr__(name: str) -> object:
         if name == "__version__":
-            return metadata.version("calmonitor")
+            try:
+                return metadata.version("calmonitor")
+            except metadata.PackageNotFoundError:
+                return metadata.version("calmonitor-skinny")
         for module, names in _HOMES.items():
             if name in names:
                 return getattr(import_module(f"calmonitor.{module}"), name)

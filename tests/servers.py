@@ -41,11 +41,11 @@ def answers(url):
         return False
 
 
-def start(arguments, folder, log, env=None):
+def start(arguments, folder, log, env=None, python=sys.executable):
     """`python -m ...`, in a process group of its own."""
     with (folder / log).open("a") as output:
         return subprocess.Popen(
-            [sys.executable, "-m", *map(str, arguments)],
+            [python, "-m", *map(str, arguments)],
             cwd=folder,
             env=os.environ | (env or {}),
             stdin=subprocess.DEVNULL,
@@ -67,8 +67,8 @@ def wait_for_health(process, url, log):
 
 
 @contextmanager
-def running(arguments, folder, log, *, health=None, env=None):
-    process = start(arguments, folder, log, env)
+def running(arguments, folder, log, *, health=None, env=None, python=sys.executable):
+    process = start(arguments, folder, log, env, python)
     try:
         if health:
             wait_for_health(process, health, folder / log)

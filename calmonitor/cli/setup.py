@@ -9,6 +9,7 @@ from rich.text import Text
 from calmonitor.cli.options import DEFAULT_CONFIG, AnyName, Config
 from calmonitor.cli.output import BAD_INPUT, FAILED, IN_CONTROL, Shell, Terminal, out
 from calmonitor.errors import InputError
+from calmonitor.scoring.refusals import require_pytorch
 
 _MARKS = {
     "ok": ("ok  ", "green"),
@@ -27,6 +28,7 @@ def demo(
     ] = 0,
 ) -> None:
     """The whole story, on handwritten digits. Downloads nothing."""
+    require_pytorch()
     from calmonitor.demo.story import tell_story
 
     def tell(text: str, heading: bool = False) -> None:
