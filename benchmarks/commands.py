@@ -64,9 +64,23 @@ def _classes(folder: Path, count: int) -> Path:
     return project(folder, {"inbox/a": table}, classes=names)
 
 
+def _adapting(folder: Path, count: int) -> Path:
+    """Dated rows with embeddings and five cameras, so that the watch on the inputs has all its work."""
+
+    def embedded(table: pd.DataFrame) -> pd.DataFrame:
+        features = np.random.default_rng(len(table)).normal(size=(len(table), 16)).astype(np.float32)
+        times = pd.to_datetime(1.7e9 + 60 * table.index, unit="s")
+        return table.assign(time=times, camera=table.index % 5, features=list(features))
+
+    tables = {"inbox/a": embedded(rows(count)), "reference": embedded(rows(500, 10**7))}
+    settings = {"adapt": True, "watch_inputs": True, "segment_by": "camera", "table": {"embedding": "features"}}
+    return project(folder, tables, reference="reference.parquet", **settings)
+
+
 # What grows, its usual size, and how to make a project of a size.
 GROWING: dict[str, tuple[int, Callable[[Path, int], Path]]] = {
     "rows": (50_000, lambda folder, n: project(folder, {"inbox/a": rows(n)})),
+    "rows, adapt, inputs": (20_000, _adapting),
     "waiting labels": (30_000, lambda folder, n: project(folder, {"inbox/a": rows(100), "labels/a": rows(n, 100)})),
     "groups": (
         10_000,
@@ -93,7 +107,7 @@ def growth(scratch: Path) -> None:
     for name, (size, make) in GROWING.items():
         usual, tenfold = (cost(make(scratch / f"{name}-{n}", n)) for n in (size, 10 * size))
         print(
-            f"{10 * size:>8,} {name:15}{tenfold[0]:6.1f} s {tenfold[1]:5.0f} MB; for a tenth {usual[0]:5.1f} s "
+            f"{10 * size:>8,} {name:20}{tenfold[0]:6.1f} s {tenfold[1]:5.0f} MB; for a tenth {usual[0]:5.1f} s "
             f"{usual[1]:5.0f} MB; time beyond start-up {((tenfold - least) / (usual - least))[0]:.1f} times",
             flush=True,
         )

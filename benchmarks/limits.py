@@ -20,10 +20,12 @@ from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.stats.recalibration.interface import Fit
 
 
-def simulated_limits(scores: Floats, size: int, alpha: float, draws: int) -> Floats:
-    """The paper's algorithm for `scale_down`: run `draws` paths, read off a quantile, resample the survivors."""
+def simulated_limits(
+    scores: Floats, size: int, alpha: float, draws: int, delta: float = 1, gamma: float = 0.5
+) -> Floats:
+    """The paper's algorithm for one chart: run `draws` paths, read off a quantile, resample the survivors."""
     rng = np.random.default_rng(0)
-    weights, chances = llo_steps(scores, 1, 0.5)
+    weights, chances = llo_steps(scores, delta, gamma)
     jumps = weights[:, 1] - weights[:, 0]
     paths, limits = np.zeros(draws), np.empty(len(scores) // size)
     rank = draws - 1 - int(alpha * draws)
@@ -66,6 +68,16 @@ def speed_up(source: str, size: int, time_points: int, alpha: float, draws: int)
     )
 
 
+def default_charts() -> None:
+    """A monitor's four charts share one allowance, and the simulation has to be run for each."""
+    scores, outcomes = calibrated_rows(np.random.default_rng(0), true_log_odds("cifar"), 7500)
+    fit = fit_recalibration(*calibrated_rows(np.random.default_rng(1), true_log_odds("cifar"), 2500), family="auto")
+    design = ChartDesign(false_alarm_every=25_000)
+    simulated = seconds(lambda: [simulated_limits(scores, 1, 1e-5, 100_000, c.delta, c.gamma) for c in design.specs], 1)
+    computed = seconds(lambda: ChartSet(design, fit).update(scores, outcomes), 20)
+    print(f"The four default charts with the allowance, at α = 1e-5 each: {simulated / computed:,.0f}×\n")
+
+
 def throughput() -> None:
     rng = np.random.default_rng(0)
     scores, outcomes = calibrated_rows(rng, true_log_odds("cifar"), 1_000_000)
@@ -93,4 +105,5 @@ if __name__ == "__main__":
         for source in "cifar", "uniform":
             speed_up(source, *case)
     print()
+    default_charts()
     throughput()

@@ -31,17 +31,22 @@ PHOTOS = 96
 IMAGENET = Preprocess(resize=256, size=(224, 224), mean=(0.485, 0.456, 0.406), std=(0.229, 0.224, 0.225))
 
 
+def clocks() -> np.ndarray:
+    """The CPU seconds of this process and its finished children, and the seconds that have passed."""
+    return np.array([sum(os.times()[:4]), time.perf_counter()])
+
+
 def best_rates(contenders: dict[str, Callable[[], object]], images: int, rounds: int) -> dict[str, float]:
-    """Images a second at each one's best. They take turns, so that a busy spell falls on all alike."""
-    seconds = dict.fromkeys(contenders, float("inf"))
+    """Images a CPU second at each one's best, its workers' included. They take turns, so a busy spell falls on all."""
+    seconds = dict.fromkeys(contenders, np.full(2, np.inf))
     for _ in range(rounds):
         for name, run in contenders.items():
-            started = time.perf_counter()
+            started = clocks()
             run()
-            seconds[name] = min(seconds[name], time.perf_counter() - started)
-    for name, taken in seconds.items():
-        print(f"  {name:<52}{images / taken:>9,.1f} images/s")
-    return {name: images / taken for name, taken in seconds.items()}
+            seconds[name] = np.minimum(seconds[name], clocks() - started)
+    for name, (cpu, elapsed) in seconds.items():
+        print(f"  {name:<52}{images / cpu:>9,.1f} images a CPU second, {images / elapsed:>9,.1f} by the clock")
+    return {name: images / cpu for name, (cpu, _) in seconds.items()}
 
 
 def make_scorer(network: torch.nn.Module, folder: Path, recipe: Preprocess, shape: tuple[int, ...]) -> Scorer:

@@ -65,6 +65,8 @@ def _spare_the_garbage_collector() -> None:
 def main() -> None:
     for name, value in NO_TELEMETRY.items():
         os.environ.setdefault(name, value)
+    # NumPy's threads would otherwise spin after each product, for a tenth of a large command's processor time.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     _spare_the_garbage_collector()
     # As for Ctrl-C: unwinding releases the lock, and stops any server that we started.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))

@@ -5,6 +5,7 @@ Matplotlib draws the lines and Pillow the words: Matplotlib's text and ticks wou
 
 import io
 import threading
+from bisect import bisect
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -44,7 +45,8 @@ class Sheet:
 
     def __init__(self, width: float, height: float) -> None:
         self.width, self.height = width, height
-        self.figure = Figure(figsize=(width, height), dpi=_DPI, facecolor="white", layout="none")
+        self.figure = Figure(figsize=(width, height), dpi=_DPI, facecolor="white")
+        self.figure.set_layout_engine("none")
         self.labels: list[Label] = []
         self._ticks: list[Box] = []
 
@@ -83,12 +85,12 @@ class Sheet:
         align: Align = "left",
     ) -> float:
         """Put any text on one line of at most `room` inches, and return the inches that it takes."""
-        font, whole = _font(size, bold), _drawable(text)
-        kept = min(len(whole), _LONGEST_TEXT)
-        while (length := font.getlength(text := _shortened(whole, kept)) / _DPI) > room and kept > 1:
-            kept = max(1, min(kept - 1, int(kept * room / length)))
+        font, text = _font(size, bold), _shortened(_drawable(text), _LONGEST_TEXT)
+        if font.getlength(text) > room * _DPI:
+            shorter = [_shortened(text, most) for most in range(len(text))]
+            text = shorter[max(bisect(shorter, room * _DPI, key=font.getlength) - 1, 0)]
         self.labels.append(Label(text, (left * _DPI, top * _DPI), font, color, align))
-        return length
+        return font.getlength(text) / _DPI
 
     def png(self) -> bytes:
         return self.png_with_pieces([])[0]
@@ -120,7 +122,7 @@ def _paint(pen: ImageDraw.ImageDraw, label: Label) -> None:
         return
     length, height = round(font.getlength(text)), round(2 * font.size)
     ImageDraw.Draw(strip := Image.new("L", (length, height))).text((0, height / 2), text, 255, font, anchor="lm")
-    pen.bitmap((x - height / 2, y - length / 2), strip.rotate(90, expand=True), color)
+    pen.bitmap((round(x - height / 2), round(y - length / 2)), strip.rotate(90, expand=True), color)
 
 
 def _encoded(image: Image.Image) -> bytes:

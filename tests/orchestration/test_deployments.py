@@ -119,8 +119,10 @@ def test_a_worker_runs_the_three_deployments_of_prefect_yaml(site, pytestconfig,
     from prefect.settings import PREFECT_API_URL, temporary_settings
 
     copy_deployment_files(pytestconfig.rootpath, site, interval=600)
-    (site.folder / "table_trainer.py").write_text("def train(manifest, champion):\n    pass\n")
-    site.configure(retrain={"trainer": "table_trainer:train"}).put("a.csv", sites.drifting(500, 300, seed=1, delta=4))
+    (site.folder / "deployed_trainer.py").write_text("def train(manifest, champion):\n    pass\n")
+    site.configure(retrain={"trainer": "deployed_trainer:train"}).put(
+        "a.csv", sites.drifting(500, 300, seed=1, delta=4)
+    )
     with servers.prefect_server(site.folder, empty_prefect_home) as env, deployed_with_a_worker(site, env):
         start_run(env, "monitor")
         servers.wait_until(lambda: {"COMPLETED", "FAILED", "CRASHED"} & {*states_of(env, "monitor")}, "the pass")

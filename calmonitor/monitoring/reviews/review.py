@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass
 from datetime import datetime
+from itertools import chain
 from typing import Any, Required, TypedDict, cast
 
 import sqlalchemy as sa
@@ -160,8 +161,8 @@ def reviews_during(monitor: MonitorContext, connection: sa.Connection, period: P
 def history_of(review: Review) -> list[str]:
     """What has been decided and done, a sentence each. The latest decision comes first."""
     decisions = [
-        f"Decision: {each['decision']}, by {each['by']} at {_in_words(each['at'])}."
-        + (f" Reason: {each['reason']}" if each["reason"] else "")
+        [f"Decision: {each['decision']}, by {each['by']} at {_in_words(each['at'])}."]
+        + ([f"Reason: {each['reason']}"] if each["reason"] else [])
         for each in reversed(review.decisions)
     ]
     result = []
@@ -170,7 +171,7 @@ def history_of(review: Review) -> list[str]:
             result = [comparison["summary"]]
         else:
             result = [_unfinished_retraining(retraining["state"], retraining["error"])]
-    return [*decisions[:1], *result, *decisions[1:]]
+    return [*chain(*decisions[:1], result, *decisions[1:])]
 
 
 def _in_words(time: str) -> str:

@@ -1,5 +1,6 @@
 """Fetch, decode and prepare images, on several threads where that pays."""
 
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +17,8 @@ from calmonitor.scoring.pytorch.preprocessing import Preprocessor
 
 _CONCURRENT_FETCHES = 16
 _MOST_DECODERS = 8
-_SHORTEST_WINDOW = 64
+# PyTorch's threads spin for a while each time that it stops for decoding, so small images are read many at a time.
+_SHORTEST_WINDOW, _LONGEST_WINDOW, _VALUES_A_WINDOW = 64, 1024, 2**22
 # Decoding a smaller file is mostly Python, so threads would only queue for the interpreter's lock.
 _BYTES_WORTH_A_THREAD = 8_000
 
@@ -37,7 +39,10 @@ class ImageReader:
 
         `looks` has a row for each path, which is filled in as the image is decoded.
         """
-        window = max(batch_size, _SHORTEST_WINDOW if self._preprocessor.shape else _CONCURRENT_FETCHES)
+        shape = self._preprocessor.shape
+        window = max(batch_size, _CONCURRENT_FETCHES)
+        if shape:
+            window = max(window, _SHORTEST_WINDOW, min(_VALUES_A_WINDOW // math.prod(shape), _LONGEST_WINDOW))
         pool = ThreadPoolExecutor(_CONCURRENT_FETCHES, thread_name_prefix="calmonitor-images")
         try:
             for start in range(0, len(paths), window):

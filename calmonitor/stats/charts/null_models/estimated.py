@@ -114,7 +114,7 @@ class Allowance:
         window.rows += len(scores)
         if window.bins is not None:
             bins = bin_of(scores)
-            for sums, terms in zip(window.bins, (1.0, outcomes.astype(np.float64), scores), strict=True):
+            for sums, terms in zip(window.bins, np.array([np.ones(len(scores)), outcomes, scores]), strict=True):
                 np.add.at(sums, bins, terms)
 
     def end_window(self, design_effect: float) -> None:
