@@ -24,6 +24,7 @@ import pandas as pd
 import yaml
 from scipy.special import expit
 
+from calmonitor.cli.app import spare_the_processor
 from calmonitor.config.project import Project
 from calmonitor.monitoring.context import MonitorContext
 from calmonitor.monitoring.pipeline import Pipeline
@@ -40,7 +41,9 @@ QUIET = {"false_alarm_every": 10**13}
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    """In a new process, set up as the command line's is."""
+    spare_the_processor()  # The new one inherits its environment.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), spare_the_processor) as pool:
         return pool.submit(function, *arguments).result()
 
 

@@ -56,8 +56,11 @@ def _options(
     pass
 
 
-def _spare_the_garbage_collector() -> None:
-    """Imports make objects by the million that live to the end. Searching them takes a fifth of a short command."""
+def spare_the_processor() -> None:
+    """Process-wide settings that a command may choose and a library may not. Call it before NumPy is imported."""
+    # NumPy's threads would spin after each product, for a tenth of a large command's processor time.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    # Imports make objects by the million that live to the end. Searching them takes a fifth of a short command.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 
@@ -65,9 +68,7 @@ def _spare_the_garbage_collector() -> None:
 def main() -> None:
     for name, value in NO_TELEMETRY.items():
         os.environ.setdefault(name, value)
-    # NumPy's threads would otherwise spin after each product, for a tenth of a large command's processor time.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
-    _spare_the_garbage_collector()
+    spare_the_processor()
     # As for Ctrl-C: unwinding releases the lock, and stops any server that we started.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     try:

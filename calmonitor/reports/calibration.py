@@ -56,10 +56,10 @@ def verdict_sentences(assessment: Assessment) -> list[str]:
     elif assessment.rows_wanted:
         advice += f" With about {assessment.rows_wanted:,} rows, it would catch an early change sooner."
     sentences, replays = [advice, found], verdict.replays
-    if replays.shuffled:
+    if replays.signalled > replays.allowed:
         sentences.append(
-            f"As a test, held-out reference rows were charted {replays.shuffled} times, {replays.rows_charted:,} at a "
-            f"time, with low limits. {replays.signalled or 'None'} signalled; {replays.allowed} may by chance."
+            f"In a self-test on held-out rows, {replays.signalled} of {replays.shuffled} runs of "
+            f"{replays.rows_charted:,} signalled, where {replays.allowed} may by chance."
         )
     return sentences
 
