@@ -17,6 +17,7 @@ nav:
   - index.md
   - Start: [start/one-table.md, start/first-monitor.md, start/concepts.md]
   - How-to guides:
+      - how-to/install.md
       - how-to/models.md
       - how-to/predictions.md
       - how-to/labelling.md

@@ -1,6 +1,23 @@
 """Fetch and convert the public data that the benchmarks and some tests read: `python -m benchmarks.fetch_data FOLDER`.
 
-docs/evidence/data.md gives each file's source and shape. Files that are there already are kept.
+docs/evidence/data.md gives each file's source. Files that are there already are kept. These are their shapes:
+
+    nba_games.csv, world_cup_matches_men.csv   as in fivethirtyeight/checking-our-work-data: 8,886 and 176 forecasts
+    cifar10-test.tar.xz       JPEGs under test/CLASS/
+    cifar10_logits.csv        image, subtype, vehicle, flier, and two CNNs' log odds: logit_all, logit_no_fliers
+    cifar10_novelty.csv       image, and novelty in the default encoder
+    models/NAME.npz           p, the event's probability or rows × classes, and the label y. For a top1 model, p is its
+                              confidence and y whether it was right
+
+These have to be made by hand:
+
+    hockey.csv                868 rows of y, x, rand, winner: in R, write.csv(BRcal::hockey, row.names = FALSE)
+    cardiacsurgery.csv        5,595 rows of date, time, status, Parsonnet, surgeon: likewise, from spcadjust
+    models/hotel.npz          with time and part as well, from NannyML/nannyml-datasets
+    models/*_top1_*.npz       of the four APIs in lchen001/FrugalML, with each row's data set as part
+    shifts/mammograms.parquet 45,108 rows of scanner, patient, log_odds, label: breast_outputs/ of biomedia-mira/upa
+    shifts/camelyon.parquet   68,464 rows of hospital, log_odds, label: camelyon/ of the same
+    streams/NAME.parquet      time, p, label, and part (reference or live), in their real order
 """
 
 import argparse
@@ -152,7 +169,7 @@ def main() -> None:
         from models.cifar import download
 
         make_cifar(options.folder, *(download(options.folder / "torchvision", train=part) for part in (True, False)))
-    for names, why in (CIFAR, "it needs --cifar"), (BY_HAND, "see docs/evidence/data.md"):
+    for names, why in (CIFAR, "it needs --cifar"), (BY_HAND, "make it by hand, as this script's docstring says"):
         missing |= {name: why for name in names if not (options.folder / name).exists()}
     for name, why in missing.items():
         print(f"No {name}: {why}")

@@ -132,7 +132,7 @@ def _delays(pool: Inputs, known: Integers, draw: Callable[[np.random.Generator],
     return f"median {np.median(delays):,.0f} rows, seen in {np.isfinite(delays).sum()} of {streams}; {early} before it"
 
 
-def _mixed(known: Integers, changed: Integers, share: float) -> Callable[[np.random.Generator], Integers]:
+def mixed(known: Integers, changed: Integers, share: float) -> Callable[[np.random.Generator], Integers]:
     return lambda rng: np.where(rng.random(A_RUN) < share, rng.choice(changed, A_RUN), rng.choice(known, A_RUN))
 
 
@@ -145,7 +145,7 @@ def shifts(streams: int) -> None:
             known, changed = (np.flatnonzero(places == each) for each in (usual, place))
             for share in (1, 0.2):
                 print(
-                    f"{file.stem}, {share:.0%} {place}: {_delays(pool, known, _mixed(known, changed, share), streams)}"
+                    f"{file.stem}, {share:.0%} {place}: {_delays(pool, known, mixed(known, changed, share), streams)}"
                 )
 
 
@@ -155,7 +155,7 @@ def images(streams: int) -> None:
     for with_encoder in (False, True):
         pool, _, kinds = unseen_kinds.watched_inputs(with_encoder=with_encoder)
         for title, (kind, share) in cases.items():
-            delays = _delays(pool, kinds["known"], _mixed(kinds["known"], kinds[kind], share), streams)
+            delays = _delays(pool, kinds["known"], mixed(kinds["known"], kinds[kind], share), streams)
             print(f"{title}, {'with' if with_encoder else 'without'} the encoder: {delays}", flush=True)
 
 

@@ -98,11 +98,17 @@ def test_the_first_guide_from_top_to_bottom(folder, command):
     assert (endless, "in control. No signal in 50 predictions" in printed) == ("serve", True)
 
 
+def test_the_manual_and_the_first_settings_stay_short(tmp_path, command):
+    assert sum(len(page.read_text().split()) for page in PAGES) <= 24_000
+    assert command(tmp_path, "init")[0] == 0
+    assert len((tmp_path / "calmonitor.yaml").read_text().splitlines()) <= 15
+
+
 @pytest.mark.parametrize("page", pages_with("yaml"))
 def test_settings_are_valid(page, tmp_path, monkeypatch):
     for text in blocks(page, "yaml"):
         for variable in re.findall(r"\$\{(\w+)}", text):
-            monkeypatch.setenv(variable, "x")
+            monkeypatch.setenv(variable, "http://x" if variable.endswith("UI_URL") else "x")
         settings = yaml.safe_load(text)
         whole = settings if "monitors" in settings else {"monitors": {"m": {"inbox": "inbox", **settings}}}
         (tmp_path / "calmonitor.yaml").write_text(yaml.safe_dump(whole))
