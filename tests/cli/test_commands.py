@@ -120,7 +120,7 @@ def test_export_gives_every_value_and_keeps_formulas_as_text(command, stored_sit
     assert site.history()["predictions"]["id"][0] == "=1+1"
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_design_tells_the_cost_at_the_users_volume(command, site):
     assert command(site.folder, "design")[0] == 2
     site.put("a.csv", stream(3000, seed=1))

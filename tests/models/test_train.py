@@ -59,6 +59,7 @@ def test_training_is_seeded(class_folders):
     assert not np.array_equal(logits(1), logits(2))
 
 
+@pytest.mark.exhaustive
 def test_brief_training_beats_always_saying_animal(cifar_images):
     images = cifar.load_folder(cifar_images, per_class=300)
     seen, unseen = images[np.arange(len(images)) % 3 > 0], images[::3]

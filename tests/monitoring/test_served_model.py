@@ -186,7 +186,7 @@ def test_requirements_have_what_the_inner_model_needs_and_no_old_mlflow(tmp_path
     assert [each.partition("==")[0] for each in found] == ["onnxruntime-gpu>=1.17", "numpy<3", "onnx", "scipy"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_model_whose_class_is_in_the_projects_folder_takes_that_code_along(site, tmp_path, monkeypatch):
     (site.folder / "own_weights.py").write_text("SCALE = 6\n")
     (site.folder / "own_net.py").write_text(

@@ -46,6 +46,7 @@ def test_scoring_fans_out_and_survives_a_killed_worker(image_site, tmp_path, mlf
     pd.testing.assert_frame_equal(site.history()["charts"], alone.history()["charts"], check_exact=True)
 
 
+@pytest.mark.exhaustive
 def test_one_setting_starts_local_workers(image_site, shared_prefect):
     image_site.name = "local-workers"
     image_site.configure(dask=2).batch("1", 30, seed=1)

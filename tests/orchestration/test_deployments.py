@@ -18,7 +18,6 @@ import calmonitor
 from calmonitor.demo import digits
 from calmonitor.demo.receiver import receiver
 from tests import servers, sites
-from tests.marks import exhaustive_case
 from tests.startup import sitecustomize
 
 TRAINER = """
@@ -220,9 +219,10 @@ def test_serve_needs_no_server_or_work_pool(site, empty_prefect_home, tmp_path):
     assert json.loads(site.command("status", "--json").stdout)[0]["state"] == "in_control"
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "stop",
-    [subprocess.Popen.terminate, exhaustive_case(press_ctrl_c)],
+    [subprocess.Popen.terminate, press_ctrl_c],
     ids=["sigterm", "ctrl-c"],
 )
 def test_stopping_serve_cancels_a_running_flow_and_leaves_no_process(site, empty_prefect_home, stop):

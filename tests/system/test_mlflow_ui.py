@@ -52,6 +52,7 @@ def test_as_a_file_the_reports_can_be_read_at_400_pixels(site, page, command):
     assert min(page.locator(".frame svg").evaluate_all("all => all.map(each => each.clientWidth)")) > 300
 
 
+@pytest.mark.exhaustive
 def test_the_review_reads_well_inside_mlflow(image_site, page, tmp_path):
     site, port = image_site, servers.free_port()
     site.batch("1", 300, seed=1)

@@ -35,6 +35,7 @@ def test_with_mlflow_down_a_pass_goes_on_and_publishing_catches_up(image_site, t
         assert b"review 1" in site.artifact("reviews/review-1.html")
 
 
+@pytest.mark.exhaustive
 def test_with_prefect_down_a_run_still_charts_reviews_and_notifies(site, tmp_path, empty_mlflow):
     undisturbed = Site(tmp_path / "undisturbed", empty_mlflow)
     for each in (site, undisturbed):
@@ -66,6 +67,7 @@ def leave_free(disk, size):
     (disk / "filler").write_bytes(bytes(shutil.disk_usage(disk).free - size))
 
 
+@pytest.mark.exhaustive
 def test_a_full_disk_stops_a_pass_and_loses_nothing(small_disk, tmp_path, empty_mlflow):
     site, undisturbed = Site(small_disk / "site", empty_mlflow), Site(tmp_path / "undisturbed", empty_mlflow)
     rows = drifting(1500, 500, seed=1, delta=4)

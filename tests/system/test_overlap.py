@@ -1,12 +1,14 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
+import pytest
 
 from calmonitor.demo.receiver import receiver
 from tests.marks import postgresql_is_exhaustive
 from tests.sites import Site, drifting
 
 
+@pytest.mark.exhaustive
 @postgresql_is_exhaustive
 def test_four_runs_at_once_give_the_result_of_one(stored_site, tmp_path, empty_mlflow):
     alone, rows = Site(tmp_path / "alone", empty_mlflow), drifting(600, 300, seed=1, gamma=0.2)

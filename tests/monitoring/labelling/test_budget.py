@@ -105,6 +105,7 @@ def test_picks_that_were_complained_of_are_charted_in_step_with_the_answers(site
     assert (status.state, status.charted, status.open_requests) == ("in_control", 3000, 0)
 
 
+@pytest.mark.exhaustive
 def test_complaints_get_their_share_of_the_charts_when_runs_are_small_and_some_requests_go_unanswered(site):
     site.configure(labelling={"share": 0.2})
     frame = with_novelty(1500, seed=1)

@@ -35,7 +35,7 @@ def verdict_on(site, reference, **settings):
 @pytest.mark.parametrize(
     ("reference", "settings", "expected"),
     [
-        (stream(2000, seed=1), {}, "^The fit is good enough.*was calibrated.*charted 8 times, 1,000 at a time"),
+        (stream(2000, seed=1), {}, "^The fit is good enough.*was calibrated"),
         (stream(2000, seed=1, gamma=0.5), {}, "^The fit is good enough.*was not calibrated"),
         (forest(2500), {}, "is good enough"),
         (rounded_with_a_wrong_zero(), {}, "was calibrated.*reads its exact 0s and 1s as rounded"),

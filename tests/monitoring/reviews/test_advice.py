@@ -137,7 +137,7 @@ def test_most_false_alarms_are_dismissed_a_thousand_rows_later(real_data):
     assert len(said) > 10 and sum(each in ("firmly recalibrate", "firmly retrain") for each in said) <= 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["bike", *map(exhaustive_case, ["late_flights", "rain_cities", "nfl"])])
 def test_following_the_reviews_pays_on_real_streams(real_data, name):
     stream = lifetimes.read_stream(name)

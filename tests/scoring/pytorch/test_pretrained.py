@@ -77,7 +77,7 @@ def test_a_recipe_can_follow_hugging_faces_processor(tmp_path, photos):
     np.testing.assert_allclose(logits, own, atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_hugging_face_export_loads_in_a_process_that_never_imported_transformers(tmp_path, pictures):
     transformers = pytest.importorskip("transformers")
     tiny = transformers.ResNetConfig(embedding_size=4, hidden_sizes=[8], depths=[1], num_labels=2)

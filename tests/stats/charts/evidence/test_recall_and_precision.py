@@ -51,7 +51,7 @@ def test_a_large_reference_s_error_covers_a_threshold_inside_a_bin(rate):
         assert abs(found.right - (1 - wrong[counted].mean())) < 2 * found.standard_error
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("reference", [0, 2500])
 def test_a_rare_event_keeps_their_share_of_the_promise(reference):
     streams, alarms = 60, 0

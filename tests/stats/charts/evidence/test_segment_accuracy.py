@@ -38,7 +38,7 @@ def test_a_segment_s_chart_is_a_bernoulli_cusum_against_its_own_accuracy():
     np.testing.assert_allclose(traces(charts, scores, outcomes, names)["accuracy/foggy"].statistic, expected, atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_cameras_that_always_differ_keep_the_promise():
     streams, alarms = 60, 0
     for seed in range(streams):

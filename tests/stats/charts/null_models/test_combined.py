@@ -16,7 +16,6 @@ from calmonitor.stats.charts.null_models.rounded import Resolution
 from calmonitor.stats.diagnosis.signals import first_crossings
 from calmonitor.stats.log_odds import from_probabilities
 from calmonitor.stats.recalibration.families import fit_recalibration
-from tests.marks import exhaustive_case
 from tests.stats.forecasts import class_scores
 
 # Eager charts, so that a few hundred short streams give alarms enough to tell 1 from 1.5 times the promise.
@@ -55,10 +54,8 @@ def test_the_promise_on_a_simulated_model_that_llo_does_not_fit():
     assert rate_ratio(np.array([signal(saturating, "llo", seed, EVERY) for seed in range(40)]), ROWS, EVERY)[0] > 1.5
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("case", "most"), [exhaustive_case(partial(drifted, "imdb", 2500), 1.15), (partial(flier_rows, 2500), 1.3)]
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("case", "most"), [(partial(drifted, "imdb", 2500), 1.15), (partial(flier_rows, 2500), 1.3)])
 def test_the_default_is_nearly_as_quick_as_llo(real_data, case, most):
     old, new = (np.array([signal(case, method, seed) for seed in range(40)]) for method in ("llo", "default"))
     both_quiet = np.minimum(old, new) > 3500
@@ -77,7 +74,7 @@ def rounded_rows(rng, classes, how, rows, gamma=1.0):
 WAYS = [(2, "2 decimals"), (2, "4 decimals"), (2, "bfloat16"), (2, "float16"), (2, "votes of 100"), (4, "2 decimals")]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_promise_on_rounded_rows():
     signals = []
     for seed, (classes, how) in enumerate(WAYS * 40):

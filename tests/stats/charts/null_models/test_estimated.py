@@ -15,7 +15,6 @@ from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.charts.null_models.margin import margin
 from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.stats.recalibration.llo import LloFit
-from tests.marks import exhaustive_case
 from tests.stats.forecasts import share_margin
 
 POOL = true_log_odds("uniform")
@@ -40,13 +39,13 @@ def test_false_alarms_on_real_outcomes(real_data):
     assert_only_the_allowance_keeps_the_promise(partial(shuffled, "cifar", 200), 7500, 20_000)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("pool", "size", "family"),
     [
         (POOL, 100, "llo"),
-        exhaustive_case(POOL, 100, "prelec"),
-        exhaustive_case(log_softmax(np.random.default_rng(0).normal(size=(2000, 3)), axis=1), 100, "llo"),
+        (POOL, 100, "prelec"),
+        (log_softmax(np.random.default_rng(0).normal(size=(2000, 3)), axis=1), 100, "llo"),
     ],
     ids=["llo", "prelec", "multiclass"],
 )
@@ -61,15 +60,15 @@ def test_false_alarms_with_a_reference_of_two_or_so_events():
     assert np.mean(found <= 3000) < promised(3000) + share_margin(promised(3000), 120)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("size", "most"), [(2500, 1.3), exhaustive_case(500, 1.5)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("size", "most"), [(2500, 1.3), (500, 1.5)])
 def test_fliers_are_caught_nearly_as_soon(real_data, size, most):
     plain, allowed = (signals(partial(fliers_stream, size), 60, how) for how in ("plain", "allow_for_error"))
     both_quiet = np.minimum(plain, allowed) > 3500
     assert median_delay(allowed[both_quiet], 3500) <= most * median_delay(plain[both_quiet], 3500)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_charts_do_not_go_deaf_with_age():
     young, old = (
         median_delay(signals(partial(simulated_stream, POOL, 500, at + 3000, truth=partial(shift_at, at)), 20), at)

@@ -7,7 +7,6 @@ from calmonitor.stats.charts.ensemble import ChartSet
 from calmonitor.stats.picking import Picker
 from calmonitor.stats.recalibration.families import fit_recalibration
 from calmonitor.stats.recalibration.strata import fit_strata
-from tests.marks import exhaustive_case
 from tests.sites import with_novelty
 
 
@@ -32,8 +31,8 @@ def healthy_run(seed, every, *, stratified=True):
     return (True, above.min() + 1) if len(above) else (False, len(scores))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("every", "streams"), [(500, 130), exhaustive_case(5000, 800)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("every", "streams"), [(500, 130), (5000, 800)])
 def test_the_promise_holds_on_picked_rows(every, streams):
     alarms, charted = np.sum([healthy_run(seed, every) for seed in range(streams)], axis=0)
     promised = charted / every

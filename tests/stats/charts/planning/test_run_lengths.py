@@ -9,7 +9,6 @@ from benchmarks.streams import draw_reference, true_log_odds
 from calmonitor.errors import InputError
 from calmonitor.stats.charts.design import STANDARD_CHARTS, ChartDesign, ChartSpec
 from calmonitor.stats.charts.planning.run_lengths import estimate_run_lengths
-from tests.marks import exhaustive_case
 from tests.stats.forecasts import class_scores, share_margin
 
 POOL = true_log_odds("uniform")
@@ -48,8 +47,8 @@ def test_the_allowance_is_included():
     assert allowing.median > plain.median
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("classes", [None, exhaustive_case(("a", "b", "c"))])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("classes", [None, ("a", "b", "c")])
 def test_several_charts_signal_no_later_and_not_much_sooner(classes):
     pool = class_scores(np.random.default_rng(2), 1000, 3, spread=1) if classes else POOL
     design = ChartDesign(20_000, classes=classes)
