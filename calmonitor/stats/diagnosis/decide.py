@@ -39,7 +39,7 @@ def decision_table() -> list[tuple[str, Decision, Callable[[Facts], Grounds | No
         ("There never was any", "retrain", never_separated),
         ("A refit wouldn't win it back", "retrain", _fall_outlasts_a_refit),
         ("Only the unfamiliar rows are off", "retrain", _only_unfamiliar_rows),
-        ("Only one segment is off", "retrain", _only_one_segment),
+        ("Only some segments are off", "retrain", _only_some_segments),
         ("It costs too little", "dismiss", _costs_too_little),
         ("Anything else", "recalibrate", _recalibrating_will_do),
     ]
@@ -230,14 +230,14 @@ def _only_unfamiliar_rows(facts: Facts) -> Grounds | None:
     )
 
 
-def _only_one_segment(facts: Facts) -> Grounds | None:
-    """Grounds to retrain where a segment's chart signalled, and the other rows speak against a fault."""
+def _only_some_segments(facts: Facts) -> Grounds | None:
+    """Grounds to retrain where some segments carry the evidence, and the other rows speak against a fault."""
     if facts.other_segments >= 0:
         return None
     return Grounds(
         facts.other_segments < -_FIRM_AGAINST_SEGMENTS,
-        "The other segments show no such change, and one recalibration serves them all, so recalibrating would put "
-        "them wrong. Look for the cause in this segment; then retrain, or give it a monitor of its own.",
+        "The other segments show no such change, taken together. One recalibration serves them all, so it would put "
+        "them wrong. Look for the cause where the evidence lies; then retrain, or give that a monitor of its own.",
     )
 
 

@@ -94,7 +94,7 @@ class Facts(ReportedFacts):
     share_seen: float = 1.0
     """The share of all labels that the chart sees."""
     other_segments: float = 0.0
-    """For a segment's signal: the log likelihood ratio that the other rows give to its chart's alternative."""
+    """Where some segments carry the evidence: the log likelihood ratio that the others give to the chart's fault."""
     familiar_rows: float = 0.0
     """For a signal on unfamiliar inputs: the log likelihood ratio that the familiar ones give to the same fault."""
     uneven_answers: bool = False

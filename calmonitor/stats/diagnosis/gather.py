@@ -14,6 +14,7 @@ from calmonitor.stats.charts.segments import Segments, chart_name
 from calmonitor.stats.diagnosis.chart_rows import facts_of_chart_rows
 from calmonitor.stats.diagnosis.diagnosis import Facts
 from calmonitor.stats.diagnosis.facts.changed_inputs import ChangedInputs
+from calmonitor.stats.diagnosis.facts.column_evidence import outstanding_rows
 from calmonitor.stats.diagnosis.facts.comparisons import LEAST_ROWS_BEFORE, Baseline, compare_overall
 from calmonitor.stats.diagnosis.facts.data_faults import one_outcome_fault, segment_fault
 from calmonitor.stats.diagnosis.facts.elsewhere import evidence_elsewhere
@@ -143,7 +144,7 @@ def gather_facts(
         share_seen=float(seen.mean()),
         fall=fall if is_fall_told else None,
         design_effect=explaining_design_effect(question, weights[seen], facts.change_index, known_effect),
-        other_segments=float(weights[~in_stream & is_since].sum()),
+        other_segments=_other_segments(evidence, stretch, weights, None if segment is None else in_stream, is_since),
         data_faults={} if segment is None else segment_fault(in_stream, has_segment, rows.scores, rows.outcomes),
     )
     # One recalibration serves all segments, so where they share the fault it is tried on them all.
@@ -181,6 +182,20 @@ def _weights(charts: ChartSet, chart: str, segment: str | None, stretch: Stretch
         for value, own in values.split(values.number(stretch.segments)):
             weights[own] = evidence.in_segment(value).weights(chart, stretch.rows[own])
     return weights
+
+
+def _other_segments(evidence: Evidence, stretch: Stretch, weights: Floats, own: Mask | None, is_since: Mask) -> float:
+    """The summed `weights` since the change of the segments that a fault has spared, or 0 if none is singled out.
+
+    Left out are the signal's `own` segment, if it has one, and any minority that stands out. Two failed cameras would
+    otherwise pass for a fault of all. Segments' error rates differ at all times, so none stands out on those charts.
+    """
+    at_fault = np.zeros(len(weights), bool) if own is None else own.copy()
+    if len(stretch.segments) and not evidence.rate and (judged := is_since & evidence.sees(stretch.rows)).any():
+        segments = list(compress(stretch.segments, judged.tolist()))
+        stand_out = outstanding_rows(segments, weights[judged], stretch.rows.outcomes[judged])
+        at_fault[judged] |= stand_out & (stand_out.mean() <= 0.5)
+    return float(weights[is_since & ~at_fault].sum()) if at_fault.any() else 0.0
 
 
 def _with_lasting_fall(

@@ -77,6 +77,14 @@ class _Residuals:
         return log_bounds < np.log(_FALSE_FLAGS_PER_COLUMN / np.count_nonzero(counts))
 
 
+def outstanding_rows(column: Sequence[str | None], weights: Floats, outcomes: Integers) -> Mask:
+    """Mark the rows whose value in `column` carries more of their `weights`, (n,), than chance allows."""
+    codes = np.unique([each or "" for each in column], return_inverse=True)[1]
+    return (_Residuals(weights, outcomes).stand_out(codes, np.bincount(codes)) & (np.bincount(codes, weights) > 0))[
+        codes
+    ]
+
+
 def columns_evidence(
     extras: Mapping[str, Sequence[str | None]], weights: Floats, outcomes: Integers, change: ChangeEstimate
 ) -> tuple[list[ColumnEvidence], list[Suspects]]:
