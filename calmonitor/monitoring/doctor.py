@@ -186,7 +186,8 @@ def _accuracy(monitor: MonitorContext, scorer: "Scorer") -> str:
         else outcome_of(classes[answer], classes, settings.event) == image.outcome
         for answer, image in zip(answers, sample, strict=True)
     ]
-    return f"Its accuracy on {counted(len(right), 'image')} of the reference is {np.mean(right):.0%}."
+    found = f"Its accuracy on {counted(len(right), 'image')} of the reference is {np.mean(right):.0%}."
+    return f"{found} If you expected more, check that `preprocess` does what training did."
 
 
 def _publishing(monitor: MonitorContext, name: str) -> str:

@@ -21,6 +21,8 @@ from calmonitor.tracking.registry import ModelVersion
 # Told the cause, within the commit that is about to start an epoch.
 OnChange = Callable[[MonitorContext, sa.Connection, str], None]
 
+_TO_KEEP_A_REFIT = "To keep it, undo the change. Or put recent rows in `reference`, and run `calmonitor calibrate`."
+
 
 def current_epoch(monitor: MonitorContext, on_change: OnChange, *, ask_registry: bool = True) -> EpochRow:
     """The epoch that new predictions belong to, started now if need be.
@@ -38,6 +40,9 @@ def current_epoch(monitor: MonitorContext, on_change: OnChange, *, ask_registry:
         cause = f"the model is now {model}" if model else "the monitor now has no model"
     elif in_use.digest != recalibration.document.digest:
         cause = "a new recalibration"
+        if in_use.is_a_reviews and in_use.basis != recalibration.document.basis:
+            cause = "new settings need a fit of their own, in place of a review's"
+            monitor.listener.warn(f"{monitor.name}: {cause}. {_TO_KEEP_A_REFIT}")
     elif epoch.design != design_of(monitor.settings):
         cause = "a new chart design"
     else:

@@ -23,7 +23,7 @@ _FOLDER_NAMES = {
     "inbox": ("inbox", "incoming", "batches", "predictions"),
     "labels": ("labels",),
 }
-_COLUMNS = "    # table: {prob: risk, label: paid}    # only where the columns' names aren't obvious"
+_COLUMNS = "    # table: {prob: risk, label: left}    # only where the columns' names aren't obvious"
 _MODELS_LISTED = 10
 
 
@@ -45,6 +45,7 @@ class Draft:
 
             text = re.sub(rf"(?m)^( {{4}}|)(?:# )?{key}: (.*?)(?: +(# .*))?$", filled, text, count=1)
         if self.is_of_tables:
+            text = text.replace("[animal, vehicle] ", "[stayed, churned] ").replace("event: vehicle", "event: churned")
             text = re.sub(r"(?m)^    preprocess: .*\n", "", re.sub(r"(?m)^    model: .*", _COLUMNS, text))
         return text.replace("  vehicles:", f"  {_as_yaml(self.name)}:") if self.name else text
 

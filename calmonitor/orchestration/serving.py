@@ -51,7 +51,7 @@ def serve_deployments(project: Project, every: timedelta, port: int, listener: L
             _clear_dead_runs(client, monitor := cast(UUID, deployments[0].apply()))
             client.create_flow_run_from_deployment(monitor)
         listener.say(
-            f"Monitoring every {every}. The first run starts now, and the next at "
+            f"Monitoring. The first run starts now, and the next at "
             f"{format_time(following.timestamp())}. Prefect is at {address.removesuffix('/api')}. Stop with Ctrl-C."
         )
         asyncio.run(_serve_until_stopped(deployments))

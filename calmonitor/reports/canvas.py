@@ -85,9 +85,9 @@ class Sheet:
         align: Align = "left",
     ) -> float:
         """Put any text on one line of at most `room` inches, and return the inches that it takes."""
-        font, text = _font(size, bold), _shortened(_drawable(text), _LONGEST_TEXT)
+        font, text = _font(size, bold), shortened(drawable(text), _LONGEST_TEXT)
         if font.getlength(text) > room * _DPI:
-            shorter = [_shortened(text, most) for most in range(len(text))]
+            shorter = [shortened(text, most) for most in range(len(text))]
             text = shorter[max(bisect(shorter, room * _DPI, key=font.getlength) - 1, 0)]
         self.labels.append(Label(text, (left * _DPI, top * _DPI), font, color, align))
         return font.getlength(text) / _DPI
@@ -118,7 +118,14 @@ def drawing(width: float, height: float) -> Iterator[Sheet]:
 def _paint(pen: ImageDraw.ImageDraw, label: Label) -> None:
     text, (x, y), font, color, align = label
     if align != "upright":
-        pen.text((x, y), text, color, font, anchor={"left": "lm", "center": "mm", "right": "rm"}[align])
+        # The mark keeps a line that starts with an Arabic or Hebrew name from being laid out from right to left.
+        pen.text(
+            (x, y),
+            f"\N{LEFT-TO-RIGHT MARK}{text}",
+            color,
+            font,
+            anchor={"left": "lm", "center": "mm", "right": "rm"}[align],
+        )
         return
     length, height = round(font.getlength(text)), round(2 * font.size)
     ImageDraw.Draw(strip := Image.new("L", (length, height))).text((0, height / 2), text, 255, font, anchor="lm")
@@ -131,12 +138,12 @@ def _encoded(image: Image.Image) -> bytes:
     return buffer.getvalue()
 
 
-def _shortened(text: str, most: int) -> str:
+def shortened(text: str, most: int) -> str:
     """The end is kept as well, as that is where the names of segments differ."""
     return text if len(text) <= most else f"{text[: most * 2 // 3]}…{text[len(text) + 1 - most // 3 :]}"
 
 
-def _drawable(text: str) -> str:
+def drawable(text: str) -> str:
     """Characters that the font lacks are spelt as code points: empty boxes would make all such names look alike."""
     return "".join(c if ord(c) in _glyphs() else f"<{ord(c):X}>" for c in " ".join(text.split()))
 

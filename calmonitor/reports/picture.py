@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from calmonitor.reports.canvas import BLUE, GREY, INK, VERMILION, Sheet, drawing
+from calmonitor.reports.canvas import BLUE, GREY, INK, VERMILION, Sheet, drawable, drawing, shortened
 from calmonitor.reports.data import ChartPicture, ChartSeries, ReportData, StepNames, by_urgency
 from calmonitor.stats.reliability import Reliability
 
@@ -18,7 +18,7 @@ _WIDTH, _HEADER, _ROW, _FOOTER = 9.0, 0.58, 1.75, 0.2
 _NAMES = 0.14
 _STATISTIC_BUCKETS, _LIMIT_BUCKETS = 700, 120
 _MOST_MARKS = 50
-_LONGEST_BOLD_TITLE = 52
+_LONGEST_BOLD_TITLE, _LONGEST_SEGMENT_IN_A_TITLE = 52, 18
 # Up to this multiple of the limit the axis is linear, and beyond it logarithmic.
 _LINEAR_REACH = 1.5
 
@@ -123,6 +123,7 @@ def _name_panel(sheet: Sheet, chart: ChartSeries, left: float, top: float, width
         room -= 1.4
         mark = f"SIGNAL at {max(chart.signal_steps):,}"
         sheet.write(left + width, top + 0.28, mark, room=2, size=8, color=VERMILION, bold=True, align="right")
+    segment = shortened(drawable(segment), _LONGEST_SEGMENT_IN_A_TITLE)
     question = f"{segment}: {chart.meaning}?" if segment else f"{chart.meaning[:1].upper()}{chart.meaning[1:]}?"
     title = "Close-up of the signal" if close_up else question
     style: _Style = {"bold": True} if len(title) <= _LONGEST_BOLD_TITLE else {"size": 7.7}

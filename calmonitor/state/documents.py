@@ -76,6 +76,11 @@ class StoredRecalibration(Document, name="recalibration", format=3):
     input_watch: Annotated[bytes | None, Field(exclude=True)] = field(default=None, compare=False, repr=False)
     """On a new fit to the reference: a watch with its inputs as the quiet past. It is stored apart, for its size."""
 
+    @property
+    def is_a_reviews(self) -> bool:
+        """Whether a review made it, from the stream's own rows."""
+        return self.origin.startswith("review ")
+
     def with_adjustment(self, adjustment: Floats | None) -> Self:
         return replace(self, adjustment=adjustment if adjustment is not None and adjustment.any() else None)
 
