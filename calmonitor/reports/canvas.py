@@ -105,6 +105,7 @@ class Sheet:
             pen.line(tick, GREY, width=2)
         for label in self.labels:
             _paint(pen, label)
+        image = _in_few_colours(image)
         pieces = (image.crop((a * _DPI, b * _DPI, c * _DPI, d * _DPI)) for a, b, c, d in boxes)
         return _encoded(image), [_encoded(piece) for piece in pieces]
 
@@ -130,6 +131,14 @@ def _paint(pen: ImageDraw.ImageDraw, label: Label) -> None:
     length, height = round(font.getlength(text)), round(2 * font.size)
     ImageDraw.Draw(strip := Image.new("L", (length, height))).text((0, height / 2), text, 255, font, anchor="lm")
     pen.bitmap((round(x - height / 2), round(y - length / 2)), strip.rotate(90, expand=True), color)
+
+
+def _in_few_colours(image: Image.Image) -> Image.Image:
+    """With a palette, a PNG is written four times as fast, and is under half the size."""
+    few = image.quantize(method=Image.Quantize.FASTOCTREE)
+    # Each entry is a mean of near colours, which would leave the paper slightly grey.
+    few.putpalette([255 if level > 250 else level for level in few.getpalette() or ()])
+    return few
 
 
 def _encoded(image: Image.Image) -> bytes:

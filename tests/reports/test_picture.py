@@ -85,7 +85,7 @@ def test_a_quiet_monitors_panels_keep_their_order(sheet_of):
 def test_any_names_and_lengths_give_a_picture(charts):
     image = Image.open(io.BytesIO(drawn(charts, title="$x^$ 犬", change_step=1, restarts=range(2000))))
     assert image.format == "PNG"
-    assert np.ptp(np.asarray(image)) == 255
+    assert np.ptp(np.asarray(image.convert("RGB"))) == 255
 
 
 def test_names_in_a_script_that_the_font_lacks_stay_distinct(sheet_of):
