@@ -52,9 +52,8 @@ def test_init_writes_a_valid_file_and_never_overwrites(command, tmp_path, monkey
         for line in file.read_text().splitlines()
     ]
     file.write_text("\n".join(lines))
-    monkeypatch.setenv("STATE_PASSWORD", "x")
     monkeypatch.setenv("ALERT_URL", "json://127.0.0.1")
-    assert Project.load(file).settings.monitors["vehicles"].label_wait.days == 30
+    assert Project.load(file).settings.monitors["vehicles"].labels == "data/labels"
 
 
 @pytest.mark.parametrize(
